@@ -1,0 +1,1 @@
+"""Joint direction-dependent calibration and imaging for radio interferometers."""
