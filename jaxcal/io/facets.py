@@ -1,0 +1,106 @@
+"""Facets that approximate the screens, and their DS9 region file."""
+
+import math
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.errors import InputError
+from jaxcal.grid import Grid, direction_cosines
+from jaxcal.result import Result
+
+DEFAULT_FACETS = 25
+MAX_FACETS = 1000
+
+_FAINTEST = 0.01  # of the brightest source
+_SOURCE_SHARE = 0.75  # of the facets; the rest keep empty parts of the field covered
+_CLOSEST = 0.2  # of the side of an average facet
+_MARGIN = 2  # pixels by which the facets overlap the image's edge
+
+Seeds = Float[np.ndarray, "facet 2"]  # pixel coordinates (y, x)
+
+
+def check_facets(count: int | None) -> None:
+    """Refuse a number of facets that cannot be written. None asks for the default."""
+    if count is not None and not (isinstance(count, Integral) and 1 <= count <= MAX_FACETS):
+        raise InputError(f"facets is {count!r}; give a whole number from 1 to {MAX_FACETS}")
+
+
+def choose_seeds(result: Result, count: int | None = None) -> Seeds:
+    """Where to sample the screens: at the brightest sources, then on a lattice, far from those."""
+    check_facets(count)
+    grid = result.screens.grid
+    count = count or (DEFAULT_FACETS if result.screens.support > 1 else 1)
+    spacing = math.sqrt(grid.size / count)
+    position, flux = _bright_points(result)
+    seeds: list[np.ndarray] = []
+    while len(flux) and len(seeds) < math.ceil(_SOURCE_SHARE * count):
+        seeds.append(position[flux.argmax()])
+        apart = np.hypot(*(position - seeds[-1]).T) > _CLOSEST * spacing
+        position, flux = position[apart], flux[apart]
+
+    steps = [math.ceil(size / spacing - 1e-9) for size in grid.shape]
+    lines = [(np.arange(n) + 0.5) * size / n - 0.5 for n, size in zip(steps, grid.shape, strict=True)]
+    lattice = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
+    distance = np.full(len(lattice), np.inf)
+    for number in range(count):
+        if number == len(seeds):
+            seeds.append(lattice[distance.argmax()])
+        distance = np.minimum(distance, np.hypot(*(lattice - seeds[number]).T))
+    return np.array(seeds)
+
+
+def facet_names(count: int) -> list[str]:
+    """The names that the region file and the H5parm share. They sort in the order of the seeds."""
+    return [f"facet{number:03}" for number in range(count)]
+
+
+def voronoi_cells(seeds: Seeds, shape: tuple[int, int]) -> list[Float[np.ndarray, "vertex 2"]]:
+    """For each seed, the polygon of the image's points that are nearest to it."""
+    from scipy.spatial import Voronoi
+
+    # Mirror images of the seeds in the four edges make those edges cell boundaries.
+    points = [seeds]
+    for axis, size in enumerate(shape):
+        for edge in (-_MARGIN, size - 1 + _MARGIN):
+            points.append(np.where(np.arange(2) == axis, 2 * edge - seeds, seeds))
+    diagram = Voronoi(np.concatenate(points))
+    cells = []
+    for seed, region in zip(seeds, diagram.point_region, strict=False):
+        vertices = np.unique(diagram.vertices[diagram.regions[region]].round(6), axis=0)
+        cells.append(vertices[np.argsort(np.arctan2(*(vertices - seed).T))])
+    return cells
+
+
+def write_regions(path: Path, seeds: Seeds, grid: Grid) -> None:
+    """Write each seed's Voronoi cell as a polygon, followed by the seed as a point."""
+
+    def degrees(pixels: np.ndarray) -> str:
+        return ",".join(f"{angle:.12f}" for angle in np.degrees(grid.radec(*pixels.T)).T.ravel())
+
+    lines = ["# Region file format: DS9 version 4.1", "fk5"]
+    for name, seed, cell in zip(
+        facet_names(len(seeds)), seeds, voronoi_cells(seeds, grid.shape), strict=True
+    ):
+        lines += [f'polygon({degrees(cell)}) # text="{name}"', f"point({degrees(seed)})"]
+    path.write_text("\n".join(lines) + "\n")
+
+
+def _bright_points(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and fluxes of the bright pixels, and of the bright listed sources in the field."""
+    sky, grid = result.sky, result.screens.grid
+    position, flux = np.zeros((0, 2)), np.zeros(0)
+    if sky.image is not None:
+        image = np.asarray(sky.image)
+        bright = image > max(_FAINTEST * image.max(), 0)
+        position, flux = np.argwhere(bright).astype(float), image[bright]
+    if (sources := sky.sources) is not None:
+        listed = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1)
+        inside = ((listed >= -0.5) & (listed <= np.subtract(grid.shape, 0.5))).all(axis=1)
+        inside &= direction_cosines(sources.ra, sources.dec, grid.centre)[:, 2] > 0
+        position = np.concatenate([position, listed[inside]])
+        flux = np.concatenate([flux, sources.flux_at(np.array([sky.frequency]))[0, inside]])
+    bright = flux > _FAINTEST * flux.max(initial=0)
+    return position[bright], flux[bright]

@@ -1,0 +1,195 @@
+"""The folder that a solve leaves. It is finished if, and only if, it holds summary.json."""
+
+import json
+import os
+import shutil
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from jaxcal.errors import InputError
+from jaxcal.io.facets import Seeds, choose_seeds, write_regions
+from jaxcal.io.fits_image import write_image
+from jaxcal.io.h5parm import write_h5parm
+from jaxcal.io.solution import read_solution, to_json, write_solution
+from jaxcal.io.source_list import write_source_list
+from jaxcal.result import Result, Status
+
+SUMMARY_VERSION = 1
+
+# Old files are removed in this order and new ones arrive in reverse, so the summary vouches for the rest.
+FILES = (
+    "summary.json",
+    "model.fits",
+    "residual.fits",
+    "image.fits",
+    "spectral-index.fits",
+    "report.png",
+    "solutions.h5parm",
+    "solutions.reg",
+    "model-sources.txt",
+    "solution.h5",
+)
+_SCRATCH = ".jaxcal-partial-"
+_MEANINGS = {
+    Status.CONVERGED: "The fit stopped improving.",
+    Status.MAX_CYCLES: "The limit on cycles was reached first; more cycles may improve the result.",
+    Status.DIVERGED: "The solver met values that are not finite; this is its last finite state.",
+}
+
+
+def check_destination(folder: str | Path, overwrite: bool) -> None:
+    """Refuse, before a long solve, a folder that `save` would refuse. Nothing is created or changed."""
+    folder = Path(folder)
+    try:
+        nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is not a folder; choose another place for the output")
+        for path in (folder / name for name in FILES):
+            if path.is_dir():
+                raise InputError(
+                    f"{path} is a folder with the name of an output; move it, or write elsewhere"
+                )
+            if os.path.lexists(path) and not overwrite:
+                raise InputError(f"{path} exists; choose another folder, or replace it with --overwrite")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}; choose another folder") from None
+
+
+def save(
+    result: Result,
+    folder: str | Path,
+    *,
+    overwrite: bool = False,
+    h5parm: bool = False,
+    facets: int | None = None,
+    source_list: bool = False,
+) -> None:
+    """Write the images, the solution, a report and a summary. Other files in `folder` are left alone.
+
+    Args:
+        overwrite: Replace the outputs of an earlier solve, once all the new ones have been written.
+        h5parm: Also write the screens as an H5parm, with its facet regions.
+        facets: The number of facets; giving it implies `h5parm`. The default is 25, or 1 for support 1.
+        source_list: Also write the sky as a WSClean source list.
+    """
+    folder = Path(folder)
+    check_destination(folder, overwrite)
+    seeds = choose_seeds(result, facets) if h5parm or facets is not None else None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for abandoned in folder.glob(f"{_SCRATCH}*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as name:
+            scratch = Path(name)
+            with ThreadPoolExecutor(1) as pool:  # the disk works while the report is drawn
+                data = pool.submit(_write_data, result, scratch, seeds, source_list)
+                _write_report(result, scratch / "report.png")
+                data.result()
+            _write_summary(result, scratch)
+            _publish(scratch, folder)
+    except (OSError, RuntimeError) as error:  # HDF5 reports a failure to flush as a RuntimeError
+        code = getattr(error, "errno", None)
+        cause = os.strerror(code) if code else " ".join(str(error).split())[:200]
+        raise InputError(f"cannot write in {folder}: {cause}; free some space, or write elsewhere") from error
+
+
+def load(folder: str | Path) -> Result:
+    """The result that `save` wrote. `folder` may also be the path of its solution.h5."""
+    path = Path(folder)
+    if path.is_dir() and not (path := path / "solution.h5").exists():
+        raise InputError(f"{folder} holds no solution.h5; give the output folder of a finished solve")
+    return read_solution(path)
+
+
+def _write_data(result: Result, folder: Path, seeds: Seeds | None, source_list: bool) -> None:
+    _write_images(result, folder)
+    write_solution(folder / "solution.h5", result)
+    if seeds is not None:
+        write_h5parm(folder / "solutions.h5parm", result.screens, seeds)
+        write_regions(folder / "solutions.reg", seeds, result.screens.grid)
+    if source_list:
+        write_source_list(folder / "model-sources.txt", result.sky)
+    _flush(folder)
+
+
+def _write_images(result: Result, folder: Path) -> None:
+    sky, (low, high) = result.sky, result.screens.band
+    images = [
+        ("model", result.model, "Jy/pixel", None),
+        ("residual", result.residual, "Jy/beam", result.beam),
+        ("image", result.image, "Jy/beam", result.beam),
+    ]
+    if sky.spectral_index is not None:
+        images.append(("spectral-index", _spectral_index(result), "", None))
+    for name, pixels, unit, beam in images:
+        write_image(
+            folder / f"{name}.fits",
+            pixels,
+            sky.grid or result.screens.grid,
+            frequency=sky.frequency or (low + high) / 2,
+            bandwidth=high - low or 1.0,  # FITS forbids a step of 0
+            unit=unit,
+            beam=beam,
+        )
+
+
+def _spectral_index(result: Result) -> np.ndarray:
+    """The index of each pixel of the model, with each listed source's slope in its nearest pixel."""
+    sky, grid = result.sky, result.screens.grid
+    index = np.array(sky.spectral_index, dtype=float)
+    if (sources := sky.sources) is not None and sky.frequency:
+        step = 1e-4
+        below, flux, above = sources.flux_at(sky.frequency * np.exp([-step, 0, step]))
+        y, x = np.round(grid.pixel(sources.ra, sources.dec)).astype(int)
+        inside = (y >= 0) & (y < grid.shape[0]) & (x >= 0) & (x < grid.shape[1])
+        # α = (dS / d ln ν) / S, and both add up over the components in a pixel.
+        total = np.zeros(grid.shape) if sky.image is None else np.array(sky.image, dtype=float)
+        slope = np.where(total != 0, total * index, 0)
+        np.add.at(total, (y[inside], x[inside]), flux[inside])
+        np.add.at(slope, (y[inside], x[inside]), (above - below)[inside] / (2 * step))
+        index = slope / np.where(total != 0, total, np.nan)
+    return np.where(np.asarray(result.model) != 0, index, np.nan)
+
+
+def _write_report(result: Result, path: Path) -> None:
+    from jaxcal import plots
+
+    plots.report(result).savefig(path, dpi="figure", pil_kwargs={"compress_level": 1})
+
+
+def _write_summary(result: Result, folder: Path) -> None:
+    major, minor, angle = np.degrees(result.beam)
+    summary = {
+        "format_version": SUMMARY_VERSION,
+        "jaxcal_version": version("jaxcal"),
+        "status": result.status,
+        "status_meaning": _MEANINGS[result.status],
+        "settings": result.settings,
+        "seconds": result.seconds,
+        "beam": {"major_arcsec": major * 3600, "minor_arcsec": minor * 3600, "angle_deg": angle},
+        "files": sorted(path.name for path in folder.iterdir()),
+        "objective": result.objective,
+    }
+    strict = json.loads(to_json(summary), parse_constant=lambda _: None)  # JSON has no NaN or infinity
+    (folder / "summary.json").write_text(json.dumps(strict, indent=2) + "\n")
+
+
+def _flush(folder: Path) -> None:
+    for path in folder.iterdir():
+        with path.open("rb") as stream:
+            os.fsync(stream.fileno())
+
+
+def _publish(scratch: Path, folder: Path) -> None:
+    """Swap the files in, such that no moment shows two runs' files, or a summary without all of its own."""
+    written = [name for name in reversed(FILES) if (scratch / name).exists()]
+    _flush(scratch)
+    for name in FILES:
+        (folder / name).unlink(missing_ok=True)
+    for name in written:
+        (scratch / name).replace(folder / name)

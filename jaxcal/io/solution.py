@@ -1,0 +1,109 @@
+"""A whole `Result` in one HDF5 file. docs/outputs.md gives the layout."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxcal.errors import InputError
+from jaxcal.grid import Grid
+from jaxcal.io.text import read_bytes
+from jaxcal.result import Beam, Result, Status
+from jaxcal.screens import Screens
+from jaxcal.sky import Sky, Sources
+
+FORMAT = "jaxcal solution"
+VERSION = 1
+
+# Spelled out, so that a change to a data type cannot change the format unnoticed.
+_IMAGES = ("model", "residual", "image")
+_SKY = ("image", "spectral_index")
+_SOURCES = ("ra", "dec", "flux", "shape", "spectrum", "logarithmic", "reference_frequency")
+_SCREENS = ("coefficients", "intervals", "solved")
+
+
+def to_json(value: Any) -> str:
+    """JSON, with NumPy values as Python ones and any other object as its text."""
+    return json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
+
+
+def write_solution(path: Path, result: Result) -> None:
+    """Store `result` exactly."""
+    sky, screens = result.sky, result.screens
+    record = {
+        "status": result.status,
+        "beam": result.beam,
+        "stages": len(result.objective),
+        "settings": result.settings,
+        "seconds": result.seconds,
+        "frequency": sky.frequency,
+        "sky_grid": None if sky.grid is None else asdict(sky.grid),
+        "source_names": None if sky.sources is None else sky.sources.names,
+        "screen_grid": asdict(screens.grid),
+        "antenna_names": screens.antenna_names,
+        "period": screens.period,
+        "band": screens.band,
+    }
+    arrays = {f"objective/{stage}": values for stage, values in enumerate(result.objective)}
+    for group, owner, names in [
+        ("images", result, _IMAGES),
+        ("sky", sky, _SKY),
+        ("sources", sky.sources, _SOURCES),
+        ("screens", screens, _SCREENS),
+    ]:
+        arrays |= {f"{group}/{name}": getattr(owner, name) for name in names if owner is not None}
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(format=FORMAT, version=VERSION)
+        file["record"] = to_json(record)
+        for name, values in arrays.items():
+            if values is not None:
+                file.create_dataset(name, data=np.asarray(values), fletcher32=np.size(values) > 0)
+
+
+def read_solution(path: Path) -> Result:
+    """The result that `write_solution` stored, in this release or an earlier one."""
+    if read_bytes(path, 4) != b"\x89HDF":
+        raise InputError(f"{path} is not a jaxcal solution; give the output folder of a solve")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise InputError(f"{path} is another kind of HDF5 file; give the output folder of a solve")
+            if (version := file.attrs["version"]) > VERSION:
+                raise InputError(f"{path} has format version {version}, newer than {VERSION}; upgrade jaxcal")
+            return _read(file)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError):
+        raise InputError(f"{path} is truncated or damaged; copy it again, or repeat the solve") from None
+
+
+def _read(file: h5py.File) -> Result:
+    def arrays(group: str, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: file[group][name][()] for name in names if f"{group}/{name}" in file}
+
+    record = json.loads(file["record"][()])
+    names = record["source_names"]
+    return Result(
+        sky=Sky(
+            grid=record["sky_grid"] and Grid(**record["sky_grid"]),
+            frequency=record["frequency"],
+            sources=None if names is None else Sources(tuple(names), **arrays("sources", _SOURCES)),
+            **arrays("sky", _SKY),
+        ),
+        screens=Screens(
+            antenna_names=tuple(record["antenna_names"]),
+            grid=Grid(**record["screen_grid"]),
+            period=record["period"],
+            band=tuple(record["band"]),
+            **arrays("screens", _SCREENS),
+        ),
+        beam=Beam(*record["beam"]),
+        status=Status(record["status"]),
+        objective=tuple(file[f"objective/{stage}"][()] for stage in range(record["stages"])),
+        settings=record["settings"],
+        seconds=record["seconds"],
+        **arrays("images", _IMAGES),
+    )
