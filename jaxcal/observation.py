@@ -1,6 +1,7 @@
 """Stokes I visibilities on a (time, baseline, channel) grid."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -13,6 +14,8 @@ from jaxcal.errors import InputError
 from jaxcal.grid import Direction
 
 SPEED_OF_LIGHT = 299792458.0
+_BLOCK_SAMPLES = 1 << 20
+_UVW_AGREEMENT = 0.01  # of a baseline; averaging under different flags moves a row's UVW a little
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,20 +180,56 @@ class Rows:
         )
 
 
-def arrange(layout: Layout, tables: Sequence[Rows]) -> Observation:
+def time_blocks(layout: Layout) -> list[tuple[int, int]]:
+    """(start, stop) of blocks of times that are small enough to hold in memory; the last may be shorter."""
+    times, baselines, channels = layout.shape
+    blocks = math.ceil(times / max(1, _BLOCK_SAMPLES // (baselines * channels)))
+    size = math.ceil(times / blocks)
+    return [(start, min(start + size, times)) for start in range(0, times, size)]
+
+
+def arrange(layout: Layout, tables: Iterable[Rows]) -> Observation:
     """Put rows on the axes of `layout`, which must hold all their times, baselines and channels."""
-    uvw = np.full((*layout.shape[:2], 3), np.nan)
-    weighted, weight = np.zeros(layout.shape, complex), np.zeros(layout.shape)
+    times, baselines, channels = layout.shape
+    uvw, has_data = np.full((times * baselines, 3), np.nan), np.zeros(times * baselines, bool)
+    vis, weight = np.zeros(layout.shape, complex), np.zeros(layout.shape)
     for rows in tables:
         time, baseline, channel = rows.locate(layout)
-        swapped = (rows.antenna1 > rows.antenna2)[:, None]
+        slot = (time * baselines + baseline)[:, 0]
         placed = np.isfinite(rows.uvw).all(axis=1)
         usable = placed[:, None] & np.isfinite(rows.vis) & np.isfinite(rows.weight) & (rows.weight > 0)
-        row_weight, vis = np.where(usable, rows.weight, 0.0), np.where(usable, rows.vis, 0).astype(complex)
-        # A flagged row may hold a wrong UVW, so it never replaces that of a row with data.
-        spare = placed & np.isnan(uvw[time[:, 0], baseline[:, 0], 0])
-        for chosen in (spare, usable.any(axis=1)):
-            uvw[time[chosen, 0], baseline[chosen, 0]] = np.where(swapped, -rows.uvw, rows.uvw)[chosen]
-        np.add.at(weighted, (time, baseline, channel), row_weight * np.where(swapped, vis.conj(), vis))
-        np.add.at(weight, (time, baseline, channel), row_weight)
-    return Observation(layout, uvw, weighted / np.where(weight > 0, weight, 1.0), weight)
+        row_weight = np.where(usable, rows.weight, 0).astype(float, copy=False)
+        weighted = np.where(usable, rows.vis, 0).astype(complex, copy=False)
+        weighted *= row_weight
+        swapped = rows.antenna1 > rows.antenna2
+        weighted[swapped] = weighted[swapped].conj()
+        row_uvw = rows.uvw * np.where(swapped, -1.0, 1.0)[:, None]
+        _place_uvw(uvw, has_data, slot[placed], row_uvw[placed], usable.any(axis=1)[placed])
+        # `add.at` is many times faster with one flat index than with several.
+        sample = (slot[:, None] * channels + channel).ravel()
+        np.add.at(vis.reshape(-1), sample, weighted.ravel())
+        np.add.at(weight.reshape(-1), sample, row_weight.ravel())
+    for part in (vis.real, vis.imag):
+        np.divide(part, weight, out=part, where=weight > 0)
+    return Observation(layout, uvw.reshape(times, baselines, 3), vis, weight)
+
+
+def _place_uvw(
+    uvw: np.ndarray, has_data: np.ndarray, slot: np.ndarray, row_uvw: np.ndarray, with_data: np.ndarray
+) -> None:
+    """Enter rows' UVW in their slots. A flagged row may hold a wrong one, so a row with data overrules it."""
+    spare = np.flatnonzero(~with_data & ~has_data[slot])
+    spare = spare[np.isnan(uvw[slot[spare], 0]) | ~uvw[slot[spare]].any(axis=1)]
+    uvw[slot[spare]] = row_uvw[spare]
+    slot, row_uvw = slot[with_data], row_uvw[with_data]
+    first = ~has_data[slot]
+    uvw[slot[first]] = row_uvw[first]
+    has_data[slot] = True
+    difference = uvw[slot] - row_uvw
+    if difference.any() and np.any(
+        np.linalg.norm(difference, axis=1) > _UVW_AGREEMENT * np.linalg.norm(row_uvw, axis=1)
+    ):
+        raise InputError(
+            "rows of one baseline and time have different UVW; give distinct antennas distinct names or "
+            "numbers, and distinct integrations distinct times"
+        )

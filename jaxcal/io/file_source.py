@@ -1,0 +1,260 @@
+"""The selected rows of one or more files, as one `VisibilitySource`."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcal.errors import InputError
+from jaxcal.io.row_index import RowIndex, pieces
+from jaxcal.io.selection import Selection, format_time
+from jaxcal.io.visibility_file import Samples, VisibilityFile, Window, choose_fields, same_direction
+from jaxcal.observation import Layout, Observation, Rows, arrange
+
+_TIME_ROUNDING = 0.01  # seconds: about the step of a single-precision fraction of a day
+_SCAN_GAP = 5  # in usual steps between time stamps
+
+
+@dataclass(eq=False)
+class Part:
+    """What one file contributes.
+
+    Attributes:
+        windows: Each selected window, with the positions of its selected channels.
+        runs: The selected runs of rows, in time order, with the layout's times.
+        antennas: The layout's index of each of the file's antennas.
+    """
+
+    index: RowIndex
+    fields: list[int]
+    windows: dict[Window, np.ndarray]
+    runs: np.ndarray
+    antennas: np.ndarray
+
+    @property
+    def file(self) -> VisibilityFile:
+        return self.index.file
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A bounded number of rows of one window, as stored, with their row numbers and the layout's times."""
+
+    part: Part
+    window: Window
+    rows: np.ndarray
+    time: np.ndarray
+    samples: Samples
+
+
+class FileSource:
+    """Visibilities that stay on disk until they are read.
+
+    With `every_row`, the layout also holds autocorrelations and windows without Stokes I, as is needed to
+    predict for each row.
+    """
+
+    def __init__(self, indexes: Sequence[RowIndex], selection: Selection, *, every_row: bool = False) -> None:
+        self._selection, self._every_row = selection, every_row
+        self._name = ", ".join(str(index.file.path) for index in indexes)
+        positions: dict[str, np.ndarray] = {}
+        for index in indexes:
+            for name, position in zip(index.antenna_names, index.file.antenna_positions, strict=True):
+                positions.setdefault(name, position)
+        numbers = {name: number for number, name in enumerate(positions)}
+        self.parts = [self._part(index, numbers) for index in indexes]
+        centre = self._phase_centre()
+        frequency = self._frequencies()
+        time, scan = self._select_times()
+        self.layout = Layout(
+            time,
+            scan,
+            frequency,
+            *self._baselines(len(numbers)),
+            tuple(positions),
+            np.array(list(positions.values())),
+            centre,
+        )
+
+    def read(self, start: int, stop: int) -> Observation:
+        """The times `start:stop`, with every baseline and channel of `layout`."""
+        return arrange(self.layout.between(start, stop), map(self.stokes_i, self.pieces(start, stop)))
+
+    def pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        """The stored rows of the times `start:stop`."""
+        times = self.layout.time[start:stop]
+        for part in self.parts if len(times) else []:
+            stamps = part.runs["time"]
+            runs = part.runs[bisect_left(stamps, times[0]) : bisect_right(stamps, times[-1])]
+            for window in part.windows:
+                for rows, time in pieces(runs, window):
+                    yield Piece(part, window, rows, time, part.file.samples(rows, window))
+
+    def stokes_i(self, piece: Piece) -> Rows:
+        """The weighted mean of the unflagged parallel hands, in the selected channels."""
+        samples, channels = piece.samples, piece.part.windows[piece.window]
+        frequency = piece.window.frequency[channels]
+        kept = (samples.antenna1 != samples.antenna2) | self._every_row
+        rows = slice(None) if kept.all() else kept
+        shape = (np.count_nonzero(kept), len(channels))
+        total, weighted = np.zeros(shape), np.zeros(shape, complex)
+        for vis, weight, flag in _hands(piece, rows):
+            usable = ~flag & np.isfinite(vis) & (weight > 0) & (weight < np.inf)
+            weight = np.where(usable, weight, 0).astype(float)
+            total += weight
+            weighted += weight * np.where(usable, vis, 0)
+        weighted *= 1 / np.where(total > 0, total, 1)
+        uvw = samples.uvw[rows]
+        if self._selection.uv_range is not None:
+            total *= self._selection.keeps_uv(uvw, frequency)
+        first, second = (piece.part.antennas[stored[rows]] for stored in (samples.antenna1, samples.antenna2))
+        return Rows(piece.time[rows], first, second, uvw, frequency, weighted, total)
+
+    def require_usable(self) -> None:
+        """Read as far as the first usable sample. If there is none, say which test none passed."""
+        unflagged = weighted = finite = False
+        start = 0
+        while start < len(self.layout.time):
+            stop = start + min(start + 1, 256)
+            for piece in self.pieces(start, stop):
+                rows = self.stokes_i(piece)
+                if rows.weight[np.isfinite(rows.uvw).all(axis=1)].any():
+                    return
+                cross = piece.samples.antenna1 != piece.samples.antenna2
+                placed = np.isfinite(piece.samples.uvw[cross]).all(axis=1, keepdims=True)
+                for vis, weight, flag in _hands(piece, cross):
+                    good = ~flag & (weight > 0) & (weight < np.inf)
+                    unflagged |= not flag.all()
+                    weighted |= bool(good.any())
+                    finite |= bool((good & placed & np.isfinite(vis)).any())
+            start = stop
+        if not unflagged:
+            raise InputError(
+                f"every selected visibility of {self._name} is flagged; unflag or select other data"
+            )
+        if not weighted:
+            raise InputError(
+                f"the weights of {self._name} (in {self.parts[0].file.weight_name}) are all zero or invalid; "
+                "set them first, for instance with CASA's initweights"
+            )
+        if not finite:
+            raise InputError(f"the data or UVW of {self._name} are all NaN or infinite; select other data")
+        raise InputError(f"no data of {self._name} lie in uv_range {self._selection.uv_range!r}; widen it")
+
+    def _part(self, index: RowIndex, numbers: dict[str, int]) -> Part:
+        file, selection = index.file, self._selection
+        fields = choose_fields(file, index.fields, selection.field)
+        windows = {}
+        for window in index.windows(fields):
+            number = np.array(window.number)
+            channels = np.arange(len(window.frequency))
+            channels = channels[selection.keeps("channels", channels, window.frequency)]
+            if selection.keeps("windows", number, number) and len(channels):
+                if not (np.isfinite(window.frequency) & (window.frequency > 0))[channels].all():
+                    raise InputError(
+                        f"window {window.number} of {file.path} has a frequency that is not positive; "
+                        "leave it out with --windows or --channels"
+                    )
+                windows[window] = channels
+        if windows and not self._every_row:
+            products = " ".join(next(iter(windows)).correlations)
+            windows = {window: channels for window, channels in windows.items() if window.hands}
+            if not windows:
+                raise InputError(
+                    f"{file.path} has only the correlations {products}, which hold no Stokes I; "
+                    "give data with a parallel hand (XX, YY, RR or LL) or I"
+                )
+        runs = index.runs
+        setups = [window.setup for window in windows]
+        runs = runs[
+            np.isin(runs["field"], fields)
+            & np.isin(runs["setup"], setups)
+            & (runs["cross"] | self._every_row)
+        ]
+        antennas = np.array([numbers[name] for name in index.antenna_names])
+        return Part(index, fields, windows, runs[np.argsort(runs["time"], kind="stable")], antennas)
+
+    def _phase_centre(self) -> tuple[float, float]:
+        first, *others = (part.file.fields[part.fields[0]].centre for part in self.parts)
+        for part, centre in zip(self.parts[1:], others, strict=True):
+            if not same_direction(first, centre):
+                raise InputError(
+                    f"{self.parts[0].file.path} and {part.file.path} have different phase centres; "
+                    "shift them to one, with chgcentre or CASA's phaseshift"
+                )
+        return first
+
+    def _frequencies(self) -> np.ndarray:
+        present = [window for part in self.parts for window in part.index.windows(part.fields)]
+        numbers = np.unique([window.number for window in present])
+        if not all(span.holds(numbers).any() for span in self._selection.ranges("windows")):
+            raise InputError(
+                f"windows {self._selection.windows!r} names one that {self._name} lacks; "
+                f"choose from {', '.join(map(str, numbers))}"
+            )
+        chosen = [window.frequency[kept] for part in self.parts for window, kept in part.windows.items()]
+        if not chosen:
+            band = np.concatenate([window.frequency for window in present]) / 1e6
+            raise InputError(
+                f"channels {self._selection.channels!r} selects nothing in {self._name}; choose within "
+                f"0~{max(len(window.frequency) for window in present) - 1} or {band.min():g}~{band.max():g}MHz"
+            )
+        return np.unique(np.concatenate(chosen))
+
+    def _select_times(self) -> tuple[np.ndarray, np.ndarray]:
+        """The layout's times and scans. Moves each part's runs onto those times, and drops the others."""
+        stamps = np.unique(np.concatenate([part.runs["time"] for part in self.parts]))
+        if len(stamps) == 0:
+            raise InputError(f"{self._name} holds only autocorrelations; give data with cross-correlations")
+        interval = min(part.index.interval for part in self.parts)
+        time = _merge_stamps(stamps, min(_TIME_ROUNDING, interval / 10))
+        kept = self._selection.keeps("times", np.arange(len(time)), time)
+        if not kept.any():
+            raise InputError(
+                f"times {self._selection.times!r} selects nothing in {self._name}; choose within "
+                f"0~{len(time) - 1} or {format_time(time[0])}~{format_time(time[-1])}"
+            )
+        scan, owner = np.zeros(len(time), int), np.zeros(len(time), int)
+        for number, part in reversed(list(enumerate(self.parts))):
+            slot = np.searchsorted(time, part.runs["time"], side="right") - 1
+            scan[slot], owner[slot] = part.runs["scan"], number
+            np.minimum.at(scan, slot, part.runs["scan"])
+            part.runs["time"] = time[slot]
+            part.runs = part.runs[kept[slot]]
+        if len(time) > 1:
+            # Scan numbers say nothing between files, nor in a format without them: there, a gap ends a scan.
+            steps = np.diff(time)
+            numbered = np.array([part.file.has_scans for part in self.parts])[owner[1:]] & (
+                np.diff(owner) == 0
+            )
+            gap = steps > _SCAN_GAP * max(np.median(steps), interval if interval < np.inf else 0)
+            scan[1:] += np.cumsum(gap & ~numbered & (np.diff(scan) == 0)) * (np.ptp(scan) + 1)
+        return time[kept], scan[kept]
+
+    def _baselines(self, antennas: int) -> tuple[np.ndarray, np.ndarray]:
+        present = np.zeros((antennas, antennas), bool)
+        for part in self.parts:
+            setups = set(np.unique(part.runs["setup"]).tolist())
+            for (field, setup), pairs in part.index.pairs.items():
+                if field in part.fields and setup in setups:
+                    present[np.ix_(part.antennas, part.antennas)] |= pairs
+        first, second = np.nonzero(np.triu(present | present.T, 0 if self._every_row else 1))
+        return first, second
+
+
+def _hands(piece: Piece, rows: slice | np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Visibility, weight and flag (row, channel) of each correlation that measures Stokes I."""
+    samples, kept = piece.samples, piece.part.windows[piece.window]
+    channels = slice(kept[0], kept[-1] + 1) if kept[-1] - kept[0] + 1 == len(kept) else kept
+    arrays = (samples.vis, np.broadcast_to(samples.weight, samples.vis.shape), samples.flag)
+    for hand in piece.window.hands:
+        yield tuple(np.ascontiguousarray(array[:, channels, hand][rows]) for array in arrays)
+
+
+def _merge_stamps(stamps: np.ndarray, tolerance: float) -> np.ndarray:
+    """The first of each cluster of ascending stamps. A chain longer than `tolerance` is real sampling."""
+    starts = np.diff(stamps, prepend=-np.inf) > tolerance
+    ends = np.append(starts[1:], True)
+    is_chain = stamps[ends] - stamps[starts] > tolerance
+    return stamps[starts | is_chain[np.cumsum(starts) - 1]]

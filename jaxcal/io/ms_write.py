@@ -1,0 +1,143 @@
+"""Write a new Measurement Set, or visibility columns into one that exists."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from casacore import tables
+
+from jaxcal.errors import InputError
+from jaxcal.io.atomic import replacing
+from jaxcal.io.ms import casacore_reason
+from jaxcal.io.ms_columns import check_columns, tiled_storage, write_columns
+from jaxcal.io.visibility_file import CORRELATIONS
+from jaxcal.observation import Layout, Observation, time_blocks
+
+__all__ = ["check_columns", "write_columns", "write_measurement_set"]
+
+_TOPOCENTRIC = 5  # casacore's code for that frequency frame
+
+
+def write_measurement_set(
+    path: str | os.PathLike[str], observation: Observation, *, overwrite: bool = False
+) -> None:
+    """Store an observation as XX = YY = I, each with half its weight, in single precision.
+
+    A baseline whose UVW is NaN gets no row. Where `path` holds a table, `overwrite` replaces it.
+    """
+    path = Path(path).absolute()
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or give --overwrite")
+    if path.exists() and not (path / "table.dat").is_file():
+        raise InputError(f"{path} exists and is not a Measurement Set; choose another name")
+    weight, single = np.asarray(observation.weight), np.finfo(np.float32)
+    if weight.max() > float(single.max) or weight.min(where=weight > 0, initial=1) < 2 * float(single.tiny):
+        raise InputError("the weights do not fit single precision; scale them to lie nearer 1")
+    shape = [len(observation.layout.frequency), 2]
+    kinds = {"DATA": 0j, "WEIGHT_SPECTRUM": 0.0, "FLAG": False}
+    columns = [
+        tables.makearrcoldesc(name, value, shape=shape, valuetype=kind, datamanagergroup=f"Tiled{name}")
+        for (name, value), kind in zip(kinds.items(), ("complex", "float", "boolean"), strict=True)
+    ]
+    columns += [
+        tables.makearrcoldesc(name, 0.0, shape=[2], valuetype="float") for name in ("WEIGHT", "SIGMA")
+    ]
+    storage = {
+        f"*{number}": {**tiled_storage(f"Tiled{name}", shape), "COLUMNS": [name]}
+        for number, name in enumerate(kinds, start=1)
+    }
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with (
+            replacing(path) as scratch,
+            tables.default_ms(str(scratch), tables.maketabdesc(columns), storage) as main,
+        ):
+            main.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
+            steps = np.diff(observation.layout.time)
+            interval = float(steps.min()) if len(steps) else 1.0
+            _write_subtables(scratch, observation.layout, interval)
+            for start, stop in time_blocks(observation.layout):
+                _append_rows(main, observation.read(start, stop), interval)
+            main.flush()
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"{path} cannot be written ({casacore_reason(error)}); check the folder and its free space"
+        ) from None
+
+
+def _append_rows(main: tables.table, block: Observation, interval: float) -> None:
+    layout, uvw = block.layout, np.asarray(block.uvw, float)
+    time, baseline = present = np.nonzero(np.isfinite(uvw).all(axis=-1))
+    start, count = main.nrows(), len(time)
+    if count == 0:
+        return
+    weight = np.repeat(np.asarray(block.weight)[present][..., None] / 2, 2, axis=-1).astype(np.float32)
+    flag = ~(weight > 0)
+    row_weight = weight.sum(axis=1, dtype=float) / np.maximum((~flag).sum(axis=1), 1)
+    main.addrows(count)
+    for name, values in {
+        "TIME": np.asarray(layout.time[time], float),
+        "TIME_CENTROID": np.asarray(layout.time[time], float),
+        "INTERVAL": np.full(count, interval),
+        "EXPOSURE": np.full(count, interval),
+        "SCAN_NUMBER": layout.scan[time].astype(np.int32),
+        "STATE_ID": np.full(count, -1, np.int32),
+        "PROCESSOR_ID": np.full(count, -1, np.int32),
+        "ANTENNA1": layout.antenna1[baseline].astype(np.int32),
+        "ANTENNA2": layout.antenna2[baseline].astype(np.int32),
+        "UVW": uvw[present],
+        "DATA": np.repeat(np.asarray(block.vis)[present][..., None], 2, axis=-1).astype(np.complex64),
+        "WEIGHT_SPECTRUM": weight,
+        "WEIGHT": row_weight.astype(np.float32),
+        "SIGMA": (np.where(row_weight > 0, row_weight, 1) ** -0.5).astype(np.float32),
+        "FLAG": flag,
+        "FLAG_ROW": flag.all(axis=(1, 2)),
+    }.items():
+        main.putcol(name, values, start, count)
+
+
+def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
+    frequency = np.asarray(layout.frequency, float)
+    width = np.full(len(frequency), np.diff(frequency).min() if len(frequency) > 1 else frequency[0] / 1000)
+    span = np.array([layout.time[0] - interval / 2, layout.time[-1] + interval / 2])
+    direction = np.array([layout.phase_centre], float)
+    subtables: dict[str, list[dict[str, object]]] = {
+        "ANTENNA": [
+            {"NAME": name, "STATION": name, "POSITION": position, "OFFSET": np.zeros(3)}
+            | {"TYPE": "GROUND-BASED", "MOUNT": "ALT-AZ", "DISH_DIAMETER": 1.0}
+            for name, position in zip(
+                layout.antenna_names, np.asarray(layout.antenna_positions, float), strict=True
+            )
+        ],
+        "FEED": [
+            {"ANTENNA_ID": antenna, "SPECTRAL_WINDOW_ID": -1, "BEAM_ID": -1, "NUM_RECEPTORS": 2}
+            | {"TIME": span.mean(), "INTERVAL": np.ptp(span), "POSITION": np.zeros(3)}
+            | {"POLARIZATION_TYPE": ["X", "Y"], "RECEPTOR_ANGLE": np.array([0, np.pi / 2])}
+            | {"BEAM_OFFSET": np.zeros((2, 2)), "POL_RESPONSE": np.eye(2, dtype=np.complex64)}
+            for antenna in range(len(layout.antenna_names))
+        ],
+        "FIELD": [
+            {"NAME": "field", "TIME": span[0], "SOURCE_ID": -1}
+            | dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
+        ],
+        "SPECTRAL_WINDOW": [
+            {"NAME": "window", "NUM_CHAN": len(frequency), "CHAN_FREQ": frequency, "NET_SIDEBAND": 1}
+            | {"REF_FREQUENCY": frequency[0], "TOTAL_BANDWIDTH": width.sum(), "MEAS_FREQ_REF": _TOPOCENTRIC}
+            | dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), width)
+        ],
+        "POLARIZATION": [
+            {
+                "NUM_CORR": 2,
+                "CORR_TYPE": np.array([CORRELATIONS.index(name) + 1 for name in ("XX", "YY")], np.int32),
+                "CORR_PRODUCT": np.array([[0, 0], [1, 1]], np.int32),
+            }
+        ],
+        "DATA_DESCRIPTION": [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}],
+        "OBSERVATION": [{"TELESCOPE_NAME": "jaxcal", "OBSERVER": "jaxcal", "TIME_RANGE": span}],
+    }
+    for name, rows in subtables.items():
+        with tables.table(str(path / name), readonly=False, ack=False) as table:
+            table.addrows(len(rows))
+            for row, cells in enumerate(rows):
+                for column, value in cells.items():
+                    table.putcell(column, row, value)

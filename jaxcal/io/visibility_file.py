@@ -1,0 +1,123 @@
+"""What every visibility format provides, and the choice of a field."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxcal.errors import InputError
+from jaxcal.grid import Direction, tangent_axes
+
+# In the order of a Measurement Set's CORR_TYPE, which counts from 1.
+CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
+_STOKES_I_PRODUCTS = ("I", "RR", "LL", "XX", "YY")
+_SAME_DIRECTION = 1e-10  # radians: the rounding of a FITS header, and a fiftieth of a milliarcsecond
+
+
+@dataclass(frozen=True)
+class Field:
+    """A phase centre. `problem` says why it cannot be used, if so."""
+
+    name: str
+    centre: Direction
+    problem: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A spectral window, held by the rows of one `setup` (a DATA_DESC_ID, or a UVFITS frequency set-up)."""
+
+    number: int
+    setup: int
+    frequency: Float[np.ndarray, " channel"]
+    correlations: tuple[str, ...]
+
+    @property
+    def hands(self) -> list[int]:
+        """The positions of the correlations that measure Stokes I."""
+        return [index for index, name in enumerate(self.correlations) if name in _STOKES_I_PRODUCTS]
+
+
+class RowKeys(NamedTuple):
+    """What places each of some rows. Times and intervals are in seconds; an unknown interval is 0."""
+
+    time: Float[np.ndarray, " row"]
+    interval: Float[np.ndarray, " row"]
+    antenna1: Int[np.ndarray, " row"]
+    antenna2: Int[np.ndarray, " row"]
+    field: Int[np.ndarray, " row"]
+    setup: Int[np.ndarray, " row"]
+    scan: Int[np.ndarray, " row"]
+
+
+class Samples(NamedTuple):
+    """Some rows of one window as they are stored. `weight` may have one channel that stands for all."""
+
+    antenna1: Int[np.ndarray, " row"]
+    antenna2: Int[np.ndarray, " row"]
+    uvw: Float[np.ndarray, "row 3"]
+    vis: Complex[np.ndarray, "row channel correlation"]
+    weight: Float[np.ndarray, "row #channel correlation"]
+    flag: Bool[np.ndarray, "row channel correlation"]
+
+
+class VisibilityFile(Protocol):
+    """A file's metadata, and access to its rows. Nothing stays open between calls."""
+
+    format: str
+    has_scans: bool
+    path: Path
+    telescope: str
+    row_count: int
+    columns: list[str]
+    weight_name: str
+    fields: dict[int, Field]
+    windows: list[Window]
+    antenna_names: list[str]
+    antenna_positions: Float[np.ndarray, "antenna 3"]
+
+    def keys(self, start: int, stop: int) -> RowKeys:
+        """The keys of the rows `start:stop`."""
+        ...
+
+    def samples(self, rows: np.ndarray, window: Window) -> Samples:
+        """The ascending `rows`, all of which hold `window`."""
+        ...
+
+
+def same_direction(first: Direction, second: Direction) -> bool:
+    return bool(np.linalg.norm(tangent_axes(first)[2] - tangent_axes(second)[2]) < _SAME_DIRECTION)
+
+
+def choose_fields(file: VisibilityFile, observed: Sequence[int], wanted: str | None) -> list[int]:
+    """The numbers of the wanted field: several only if they repeat one name and one centre."""
+    fields = {number: file.fields[number] for number in observed}
+    if wanted is None:
+        chosen = list(fields)
+    elif wanted.strip().isdecimal() and int(wanted) in fields:
+        chosen = [int(wanted)]
+    else:
+        chosen = [number for number, field in fields.items() if field.name == wanted.strip()] or [
+            number for number, field in fields.items() if field.name.casefold() == wanted.strip().casefold()
+        ]
+    listed = chosen or list(fields)
+    listing = ", ".join(f"{number} {fields[number].name!r}" for number in listed[:12])
+    listing += ", ..." * (len(listed) > 12)
+    if not chosen:
+        raise InputError(f"{file.path} has no data for the field {wanted!r}; choose from {listing}")
+    first = fields[chosen[0]]
+    for other in (fields[number] for number in chosen[1:]):
+        if other.name != first.name or not same_direction(other.centre, first.centre):
+            cause = "several fields" if wanted is None else f"several fields named {wanted!r}"
+            raise InputError(f"{file.path} has {cause} ({listing}); choose one by its number with --field")
+    for field in (fields[number] for number in chosen):
+        if field.problem or not np.isfinite(field.centre).all():
+            problem = field.problem or "has no finite phase centre"
+            raise InputError(
+                f"the field {field.name!r} of {file.path} {problem}; rephase the data to a fixed J2000 "
+                "direction first, with CASA's phaseshift or AIPS's UVFIX"
+            )
+    return chosen
