@@ -1,0 +1,1 @@
+"""The measurement equation in three exact forms, behind the one interface `Operator`."""
