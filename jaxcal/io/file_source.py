@@ -196,9 +196,10 @@ class FileSource:
         chosen = [window.frequency[kept] for part in self.parts for window, kept in part.windows.items()]
         if not chosen:
             band = np.concatenate([window.frequency for window in present]) / 1e6
+            last = max(len(window.frequency) for window in present) - 1
             raise InputError(
                 f"channels {self._selection.channels!r} selects nothing in {self._name}; choose within "
-                f"0~{max(len(window.frequency) for window in present) - 1} or {band.min():g}~{band.max():g}MHz"
+                f"0~{last} or {band.min():g}~{band.max():g}MHz"
             )
         return np.unique(np.concatenate(chosen))
 

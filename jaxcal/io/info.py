@@ -48,7 +48,7 @@ def _contents(index: RowIndex, selection: Selection) -> Iterator[Line]:
 
 def _selected(source: FileSource) -> Iterator[Line]:
     layout = source.layout
-    scans = 1 + np.count_nonzero(np.diff(layout.scan))
+    scans = 1 + int(np.count_nonzero(np.diff(layout.scan)))
     step = f", usually {np.median(np.diff(layout.time)):.4g} s apart" if len(layout.time) > 1 else ""
     yield "Times", f"{len(layout.time)} in {_count(scans, 'scan')}{step}, {_span(layout.time)}"
     yield "Channels", f"{len(layout.frequency)}, {_band(layout.frequency)}"
@@ -74,7 +74,7 @@ def _selected(source: FileSource) -> Iterator[Line]:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (int(number) != 1)}"
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _span(time: np.ndarray) -> str:

@@ -1,5 +1,7 @@
 """Read Measurement Sets (version 2)."""
 
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,21 +17,29 @@ _KEY_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DE
 _SUBTABLES = ("ANTENNA", "DATA_DESCRIPTION", "FIELD", "POLARIZATION", "SPECTRAL_WINDOW")
 
 
-def casacore_reason(error: Exception) -> str:
-    """casacore's message on one line."""
-    return " ".join(str(error).split())
+def casacore_path(path: Path | str) -> str:
+    """A path as casacore takes it, unless it would put a variable's value there and so open another."""
+    name = str(Path(path).absolute())
+    if any(variable in os.environ for variable in re.findall(r"\$\{?([^/}]+)", name)):
+        raise InputError(f"casacore would read the $ in {path} as an environment variable; rename it")
+    return name
+
+
+def unwritable(path: Path, error: Exception) -> InputError:
+    """A fault of casacore or of the system, as one line."""
+    reason = " ".join(str(error).split())
+    return InputError(f"{path} cannot be written ({reason}); check its permissions and the free space")
 
 
 @contextmanager
 def reading(path: Path | str) -> Iterator[tables.table]:
     """A table opened read-only and without a lock, whose faults become `InputError`s."""
     try:
-        with tables.table(str(Path(path).absolute()), ack=False, lockoptions="usernoread") as table:
+        with tables.table(casacore_path(path), ack=False, lockoptions="usernoread") as table:
             yield table
     except RuntimeError as error:
-        raise InputError(
-            f"{path} cannot be read ({casacore_reason(error)}); check that it is complete and readable"
-        ) from None
+        reason = " ".join(str(error).split())
+        raise InputError(f"{path} cannot be read ({reason}); check that it is whole and readable") from None
 
 
 @contextmanager

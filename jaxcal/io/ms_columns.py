@@ -2,9 +2,8 @@
 
 import os
 import re
-import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from jaxcal.errors import InputError
 from jaxcal.io.file_source import FileSource, Piece
-from jaxcal.io.ms import MeasurementSet, casacore_reason, read_cells, reading, view
+from jaxcal.io.ms import MeasurementSet, casacore_path, read_cells, reading, view
+from jaxcal.io.ms_draft import check_editable, draft_of, free_bytes
 from jaxcal.io.row_index import RowIndex, pieces
 from jaxcal.io.selection import Selection
 from jaxcal.io.visibilities import open_files
@@ -65,22 +65,28 @@ def write_columns(
     shapes = {
         (len(window.frequency), len(window.correlations)) for window in part.index.windows(part.index.fields)
     }
-    with _writing(Path(path)) as main:
-        _remove_scratch(main)
-        try:
-            for product in columns:
-                _add_column(main, _SCRATCH + product, shapes)
-            _copy_other_fields(main, part.index, part.fields, columns)
-            for layout, piece, prediction in _predictions(source, predict):
-                values = _products(layout, piece, *prediction)
-                with view(main, piece.rows) as (table, start, rows):
-                    for product in columns:
-                        table.putcol(_SCRATCH + product, values[product](), start, rows)
-            _rename(main, columns)
-        finally:
-            # After a failure here, the next write removes what is left.
-            with suppress(RuntimeError):
-                _remove_scratch(main)
+    with draft_of(Path(path)) as draft:
+        for product in columns:
+            _add_column(draft, _SCRATCH + product, shapes)
+        _copy_other_fields(draft, part.index, part.fields, columns)
+        for layout, piece, prediction in _predictions(source, predict):
+            values = _products(layout, piece, *prediction)
+            with view(draft, piece.rows) as (table, start, rows):
+                for product in columns:
+                    table.putcol(_SCRATCH + product, values[product](), start, rows)
+        for product, name in columns.items():
+            if name in draft.colnames():
+                draft.putcolkeywords(_SCRATCH + product, draft.getcolkeywords(name))
+                _retire(draft, name)
+            draft.renamecol(_SCRATCH + product, name)
+        retired = [name for name in draft.colnames() if name.startswith(_SCRATCH)]
+    if retired:
+        # Some storage managers cannot drop a column; it then stays, under its scratch name.
+        with (
+            suppress(RuntimeError),
+            tables.table(casacore_path(Path(path)), readonly=False, ack=False) as main,
+        ):
+            main.removecols(retired)
 
 
 def tiled_storage(name: str, shape: Sequence[int]) -> dict[str, Any]:
@@ -100,19 +106,14 @@ def _prepare(path: Path, columns: dict[str, str], overwrite: bool, selection: Se
         raise InputError(f"{path} is UVFITS, which has no columns to write; convert it to a Measurement Set")
     with reading(path) as main:
         existing = main.colnames()
-        is_plain = [Path(name).resolve() for name in main.partnames()] == [path.resolve()]
     _check_names(file, existing, list(columns.values()), overwrite)
-    if not is_plain:
-        raise InputError(f"{path} only refers to the rows of other tables; split it into a plain set first")
-    if not all(os.access(entry, os.W_OK) for entry in [path, *path.glob("table.*")]):
-        raise InputError(f"{path} is read-only; make it writable, or work on a copy")
+    check_editable(path)
     index = RowIndex(file)
     source = FileSource([index], Selection(field=selection.field), every_row=True)
     cells = {window.setup: len(window.frequency) * len(window.correlations) for window in file.windows}
     rows = np.bincount(index.runs["setup"], index.runs["count"])
     needed = len(columns) * sum(number * (8 * cells.get(setup, 0) + 24) for setup, number in enumerate(rows))
-    stale = any(name.startswith(_SCRATCH) for name in existing)  # its room is about to be freed
-    if needed > shutil.disk_usage(path).free and not stale:
+    if needed > free_bytes(path):
         raise InputError(
             f"the new columns of {path} need {needed / 1e6:.0f} MB, more than is free; make room"
         )
@@ -136,30 +137,17 @@ def _check_names(file: MeasurementSet, existing: list[str], names: list[str], ov
             raise InputError(f"{file.path} already has the column {name}; name another, or give --overwrite")
 
 
-@contextmanager
-def _writing(path: Path) -> Iterator[tables.table]:
-    try:
-        main = tables.table(str(path.absolute()), readonly=False, ack=False, lockoptions="permanent")
-    except RuntimeError as error:
-        raise InputError(
-            f"{path} cannot be opened for writing ({casacore_reason(error)}); close other programs that use it"
-        ) from None
-    with main:
-        yield main
-
-
 def _add_column(main: tables.table, name: str, shapes: set[tuple[int, int]]) -> None:
     """Give the column files of its own, so that writing it touches those of no other column."""
     taken = {manager["NAME"] for manager in main.getdminfo().values()}
     manager = next(label for number in count() if (label := f"jaxcal{number}") not in taken)
     if len(shapes) == 1:
-        shape = list(*shapes)
+        shape = list(min(shapes))
         storage = tiled_storage(manager, shape)
     else:
         shape, storage = [], {"TYPE": "StandardStMan", "NAME": manager, "SPEC": {"BUCKETSIZE": 32768}}
     description = tables.makearrcoldesc(name, 0j, ndim=2, shape=shape, valuetype="complex")
     main.addcols(tables.maketabdesc(description), storage)
-    main.flush()
 
 
 def _copy_other_fields(
@@ -215,25 +203,10 @@ def _products(
     return {"model": model_cells, "residual": lambda: data - model_cells(), "corrected": corrected_cells}
 
 
-def _rename(main: tables.table, columns: dict[str, str]) -> None:
-    """Give the finished columns their names. The table's description changes on disk in one step."""
-    main.flush()
-    renamed = []
-    try:
-        for product, name in columns.items():
-            if name in main.colnames():
-                main.putcolkeywords(_SCRATCH + product, main.getcolkeywords(name))
-                renamed.append((name, f"{_SCRATCH}old_{product}"))
-                main.renamecol(*renamed[-1])
-            main.renamecol(_SCRATCH + product, name)
-    finally:
-        for name, aside in renamed:
-            if name not in main.colnames():
-                main.renamecol(aside, name)
-    main.flush()
-
-
-def _remove_scratch(main: tables.table) -> None:
-    if stale := [name for name in main.colnames() if name.startswith(_SCRATCH)]:
-        main.removecols(stale)
-        main.flush()
+def _retire(draft: tables.table, name: str) -> None:
+    """Remove a column, or only set it aside if it shares files, which a draft must not change."""
+    if any(list(manager["COLUMNS"]) == [name] for manager in draft.getdminfo().values()):
+        draft.removecols(name)
+    else:
+        taken = draft.colnames()
+        draft.renamecol(name, next(aside for n in count() if (aside := f"{_SCRATCH}{n}") not in taken))

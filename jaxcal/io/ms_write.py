@@ -8,7 +8,7 @@ from casacore import tables
 
 from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
-from jaxcal.io.ms import casacore_reason
+from jaxcal.io.ms import casacore_path, unwritable
 from jaxcal.io.ms_columns import check_columns, tiled_storage, write_columns
 from jaxcal.io.visibility_file import CORRELATIONS
 from jaxcal.observation import Layout, Observation, time_blocks
@@ -25,7 +25,7 @@ def write_measurement_set(
 
     A baseline whose UVW is NaN gets no row. Where `path` holds a table, `overwrite` replaces it.
     """
-    path = Path(path).absolute()
+    path = Path(casacore_path(Path(path)))
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name, or give --overwrite")
     if path.exists() and not (path / "table.dat").is_file():
@@ -60,9 +60,7 @@ def write_measurement_set(
                 _append_rows(main, observation.read(start, stop), interval)
             main.flush()
     except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"{path} cannot be written ({casacore_reason(error)}); check the folder and its free space"
-        ) from None
+        raise unwritable(path, error) from None
 
 
 def _append_rows(main: tables.table, block: Observation, interval: float) -> None:

@@ -165,7 +165,7 @@ class Uvfits:
         self._subarrays = len(hdus)
         self._stations: dict[int, int] = {}
         known: dict[tuple[str, int], int] = {}
-        positions = []
+        positions: list[np.ndarray] = []
         for hdu in hdus:
             names = [_text(name) for name in hdu.data["ANNAME"]]
             for row, position in enumerate(_itrf_positions(hdu)):
@@ -242,7 +242,9 @@ class Uvfits:
             Window(
                 number,
                 row * len(self.fields) + offset,
-                self._axis_values("FREQ", width[row, number]) + start[row, number] + shift[offset, number],
+                self._axis_values("FREQ", width.item(row, number))
+                + start[row, number]
+                + shift[offset, number],
                 correlations,
             )
             for row, offset, number in np.ndindex(shape[0], len(offsets), self._if_count)
