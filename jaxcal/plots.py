@@ -36,14 +36,15 @@ def report(result: Result) -> Figure:
     figure.suptitle(f"RA {ra % 360:.5f}°, Dec {dec:+.5f}°; solver status: {result.status}", y=0.99)
 
     image, residual = _shrink(result.image), _shrink(result.residual)
-    peak, worst = np.abs(image).max() or 1.0, np.abs(residual).max()
+    peak, worst = np.abs(image).max(), np.abs(residual).max()
     rms = float(np.sqrt(np.mean(np.square(np.nan_to_num(result.residual, posinf=0, neginf=0)))))
-    unit, jansky = _unit(_FLUXES, peak)
-    knee = np.clip(3 * rms, 1e-5 * peak, 0.1 * peak) / jansky
+    unit, jansky = _unit(_FLUXES, peak or 1.0)
+    top = peak / jansky or 1.0
+    knee = np.clip(3 * rms / jansky, 1e-5 * top, 0.1 * top)  # linear below this, logarithmic above
     axes = figure.add_axes((0.055, 0.385, 0.366, 0.55))
-    stretch = AsinhNorm(knee, vmin=-knee / 2, vmax=peak / jansky)
+    stretch = AsinhNorm(knee, vmin=-knee / 2, vmax=top)
     shown = _draw_sky(axes, image / jansky, grid, cmap="inferno", norm=stretch)
-    decades = 10.0 ** np.arange(np.ceil(np.log10(knee / 2)), np.log10(peak / jansky) + 1e-9)
+    decades = 10.0 ** np.arange(np.ceil(np.log10(knee / 2)), np.log10(top) + 1e-9)
     _colour_bar(shown, f"{unit}/beam", ticks=[0, *decades])
     _title(axes, f"Restored image, peak {peak / jansky:.3g} {unit}/beam")
 
@@ -111,8 +112,8 @@ def screens(
 
 
 def _unit(units: dict[str, float], value: float) -> tuple[str, float]:
-    """The largest unit in which `value` is at least 2, or else the smallest."""
-    return next(((name, size) for name, size in units.items() if value >= 2 * size), list(units.items())[-1])
+    """The largest unit in which `value` is at least 1, or else the smallest."""
+    return next(((name, size) for name, size in units.items() if value >= size), list(units.items())[-1])
 
 
 def _title(axes: Axes, text: str) -> None:

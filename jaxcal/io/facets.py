@@ -32,7 +32,8 @@ def choose_seeds(result: Result, count: int | None = None) -> Seeds:
     """Where to sample the screens: at the brightest sources, then on a lattice, far from those."""
     check_facets(count)
     grid = result.screens.grid
-    count = count or (DEFAULT_FACETS if result.screens.support > 1 else 1)
+    # One facet would hold a flat screen, but the major cycles of WSClean 3.1 go wrong with only one.
+    count = count or (DEFAULT_FACETS if result.screens.support > 1 else 2)
     spacing = math.sqrt(grid.size / count)
     position, flux = _bright_points(result)
     seeds: list[np.ndarray] = []

@@ -74,7 +74,8 @@ def _read_plane(hdu: fits.ImageHDU, primary: fits.Header) -> Sky:
         slice(None) if axis in (ra, dec) else _plane_index(header, axis)
         for axis in range(header["NAXIS"], 0, -1)
     ]
-    plane = hdu.section[tuple(index)]
+    shape = [header[f"NAXIS{axis}"] for axis in sorted((ra, dec), reverse=True)]
+    plane = hdu.section[tuple(index)].reshape(shape)  # a section may keep an axis of length 1
     plane = (plane if ra < dec else plane.T)[:: steps[0], :: steps[1]]
     image = np.array(plane, dtype=float, order="C")
     if np.isinf(image).any():

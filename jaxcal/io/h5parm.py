@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from jaxcal.io.facets import Seeds, facet_names
+from jaxcal.io.hdf5 import creating
 from jaxcal.screens import Screens
 
 _CHANNELS_PER_DEGREE = 16  # readers take the nearest channel, so a polynomial needs many
@@ -34,7 +35,7 @@ def write_h5parm(path: Path, screens: Screens, seeds: Seeds) -> None:
     }
     shape = tuple(map(len, axes.values()))
 
-    with h5py.File(path, "w", locking=False) as file:
+    with creating(path) as file:
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")
         solset["antenna"] = _table(antennas, "position", np.zeros((len(antennas), 3), np.float32))

@@ -74,7 +74,7 @@ def save(
     Args:
         overwrite: Replace the outputs of an earlier solve, once all the new ones have been written.
         h5parm: Also write the screens as an H5parm, with its facet regions.
-        facets: The number of facets; giving it implies `h5parm`. The default is 25, or 1 for support 1.
+        facets: The number of facets; giving it implies `h5parm`. The default is 25, or 2 for support 1.
         source_list: Also write the sky as a WSClean source list.
     """
     folder = Path(folder)
@@ -92,9 +92,8 @@ def save(
                 data.result()
             _write_summary(result, scratch)
             _publish(scratch, folder)
-    except (OSError, RuntimeError) as error:  # HDF5 reports a failure to flush as a RuntimeError
-        code = getattr(error, "errno", None)
-        cause = os.strerror(code) if code else " ".join(str(error).split())[:200]
+    except OSError as error:
+        cause = error.strerror or " ".join(str(error).split())[:200]
         raise InputError(f"cannot write in {folder}: {cause}; free some space, or write elsewhere") from error
 
 

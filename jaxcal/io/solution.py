@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcal.errors import InputError
 from jaxcal.grid import Grid
+from jaxcal.io.hdf5 import creating
 from jaxcal.io.text import read_bytes
 from jaxcal.result import Beam, Result, Status
 from jaxcal.screens import Screens
@@ -55,7 +56,7 @@ def write_solution(path: Path, result: Result) -> None:
         ("screens", screens, _SCREENS),
     ]:
         arrays |= {f"{group}/{name}": getattr(owner, name) for name in names if owner is not None}
-    with h5py.File(path, "w", locking=False) as file:
+    with creating(path) as file:
         file.attrs.update(format=FORMAT, version=VERSION)
         file["record"] = to_json(record)
         for name, values in arrays.items():

@@ -87,7 +87,7 @@ def write_source_list(path: Path, sky: Sky) -> None:
                 name += f"_{number}"
             taken.add(name)
             major, minor, angle = source.shape
-            widths = f"{major / ARCSEC:.12g},{minor / ARCSEC:.12g},{math.degrees(angle):.12g}"
+            widths = f"{major / ARCSEC:.15g},{minor / ARCSEC:.15g},{math.degrees(angle):.15g}"
             kind, shape = ("GAUSSIAN", widths) if major or minor else ("POINT", ",,")
             ra = _format_angle(math.degrees(source.ra) % 360 / 15, ":")
             dec = _format_angle(math.degrees(source.dec), ".")
@@ -141,10 +141,13 @@ def _parse_header(text: str) -> Header:
     text = re.sub(r"\s*=\s*", "=", text.strip())
     first = re.search(r"[,;]", re.sub(r"\[.*?\]", "", text))
     separator = first[0] if first else " "
-    fields = [field.partition("=") for field in _split(text, separator)]
-    columns = [name.lower() for name, _, _ in fields]
+    # A spreadsheet takes "Format =" for part of a name, and quotes it so.
+    fields = [re.sub("(?i)^format=", "", field).partition("=") for field in _split(text, separator)]
+    columns = [re.sub("[ _]", "", name.lower()) for name, _, _ in fields]
+    # While one of the usual columns is absent, an unknown name may be a misspelling of it.
+    complete = set(_COLUMNS.lower().split(", ")) <= set(columns)
     for column, (name, _, _) in zip(columns, fields, strict=True):
-        if column not in _USED and not _UNUSED.fullmatch(column):
+        if not (complete or column in _USED or _UNUSED.fullmatch(column)):
             raise InputError(f"the column {name[:40]!r} is unknown; correct it, or name it dummy to skip it")
         if column in _USED and columns.count(column) > 1:
             raise InputError(f"the header names {name} twice; rename one to dummy")

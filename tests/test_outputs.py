@@ -1,0 +1,228 @@
+import errno
+import json
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from handmade_results import make_result
+
+from jaxcal.errors import InputError
+from jaxcal.grid import Grid
+from jaxcal.io import outputs
+from jaxcal.io.sky_models import read_sky
+from jaxcal.io.solution import write_solution
+from jaxcal.result import Status
+from jaxcal.sky import Sky
+
+ALWAYS = {"model.fits", "residual.fits", "image.fits", "solution.h5", "summary.json", "report.png"}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("outputs") / "new" / "out"
+    outputs.save(make_result(), folder, h5parm=True, source_list=True)
+    return folder
+
+
+@pytest.fixture
+def earlier(saved, tmp_path, monkeypatch):
+    """A finished folder with a file of the user's. Later reports are not drawn, which saves time."""
+    monkeypatch.setattr(outputs, "_write_report", lambda result, path: path.write_text("new report"))
+    folder = shutil.copytree(saved, tmp_path / "out")
+    (folder / "checkpoint.h5").write_text("mine")
+    return folder
+
+
+def contents(folder):
+    return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
+
+
+def assert_identical(first, second):
+    assert type(first) is type(second)
+    if is_dataclass(first):
+        for field in fields(first):
+            assert_identical(getattr(first, field.name), getattr(second, field.name))
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            assert_identical(*pair)
+    elif isinstance(first, np.ndarray):
+        np.testing.assert_array_equal(first, second, strict=True)
+    else:
+        assert first == second
+
+
+def test_everything_is_written_and_loads_exactly(saved):
+    assert set(contents(saved)) == set(outputs.FILES)
+    assert_identical(outputs.load(saved), make_result())
+    assert (saved / "report.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_sparse_single_precision_result_loads_exactly(tmp_path):
+    result = make_result()
+    screens = replace(result.screens, coefficients=result.screens.coefficients.astype(np.complex64))
+    sky = Sky(sources=replace(result.sky.sources, names=("α\0", "")), frequency=1e9)
+    result = replace(result, sky=sky, screens=screens, objective=(np.zeros(0), np.array([np.nan])))
+    write_solution(tmp_path / "solution.h5", result)
+    assert_identical(outputs.load(tmp_path), result)
+
+
+def test_images_carry_coordinates_units_and_beam(saved):
+    result = make_result()
+    for name, unit in [("model", "Jy/pixel"), ("residual", "Jy/beam"), ("image", "Jy/beam")]:
+        pixels, header = fits.getdata(saved / f"{name}.fits", header=True)
+        np.testing.assert_array_equal(pixels[0, 0], getattr(result, name))
+        assert header["BUNIT"] == unit
+        expected = *np.degrees(result.sky.grid.radec(3, 40)), 1.4e9, 1
+        np.testing.assert_allclose(WCS(header).all_pix2world(40, 3, 0, 0, 0), expected, rtol=1e-12)
+    np.testing.assert_allclose(np.radians([header[key] for key in ("BMAJ", "BMIN", "BPA")]), result.beam)
+    np.testing.assert_array_equal(read_sky(saved / "model.fits").image, result.model)
+
+
+def test_the_index_map_covers_pixels_and_listed_sources(saved):
+    index = fits.getdata(saved / "spectral-index.fits")[0, 0]
+    model = make_result().model
+    np.testing.assert_array_equal(np.isnan(index), model == 0)
+    np.testing.assert_allclose(index[model > 0], [0.2 / 0.5, -0.75, -0.25, -0.5, -0.7], rtol=1e-6)
+
+
+def test_the_summary_is_strict_json(earlier):
+    settings = {"support": np.int64(3), "eta": np.float32("inf"), "note": "NaN"}
+    result = replace(make_result(), status=Status.DIVERGED, objective=(np.r_[1, np.nan],), settings=settings)
+    outputs.save(result, earlier, overwrite=True)
+    summary = json.loads((earlier / "summary.json").read_text(), parse_constant=pytest.fail)
+    assert (summary["format_version"], summary["status"]) == (1, "diverged")
+    assert summary["objective"] == [[1, None]]
+    assert summary["settings"] == {"support": 3, "eta": None, "note": "NaN"}
+    assert summary["beam"]["major_arcsec"] == pytest.approx(82.506, abs=1e-3)
+
+
+def test_outputs_are_kept_unless_overwritten_and_other_files_always(earlier):
+    before, result = contents(earlier), make_result()
+    with pytest.raises(InputError, match="--overwrite"):
+        outputs.save(result, earlier)
+    assert contents(earlier) == before
+    (earlier / ".jaxcal-partial-killed").mkdir()
+    outputs.save(replace(result, sky=replace(result.sky, spectral_index=None)), earlier, overwrite=True)
+    assert set(contents(earlier)) == ALWAYS | {"checkpoint.h5"}
+    assert (earlier / "checkpoint.h5").read_text() == "mine"
+
+
+def test_checking_a_destination_changes_nothing(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    outputs.check_destination(tmp_path, False)
+    outputs.check_destination(tmp_path / "a" / "b", False)
+    with pytest.raises(InputError, match="not a folder"):
+        outputs.check_destination(tmp_path / "notes" / "out", True)
+    assert contents(tmp_path) == {"notes": b"mine"}
+    (tmp_path / "model.fits").mkdir()
+    with pytest.raises(InputError, match="name of an output"):
+        outputs.check_destination(tmp_path, True)
+
+
+def test_an_unwritable_place_is_refused(tmp_path, monkeypatch):
+    def denied(*arguments, **options):  # file modes would not stop a test that runs as root
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="Permission denied"):
+        patch.setattr(os, "open", denied)
+        outputs.check_destination(tmp_path / "out", False)
+
+
+def test_a_full_disk_leaves_the_earlier_outputs(earlier, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "full")
+
+    before = contents(earlier)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="No space left"):
+        outputs.save(make_result(), earlier, overwrite=True)
+    assert contents(earlier) == before
+
+
+def test_a_failure_inside_hdf5_ends_in_one_message(earlier):
+    script = """
+import resource, sys
+from handmade_results import make_result
+from jaxcal import plots
+from jaxcal.io import outputs
+resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
+try:
+    outputs.save(make_result((200, 200)), sys.argv[1], overwrite=True)
+except outputs.InputError as error:
+    print(error)
+"""
+    before = contents(earlier)
+    command = [sys.executable, "-c", script, earlier]
+    run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, check=True)
+    assert ("File too large" in run.stdout, run.stderr) == (True, "")
+    assert contents(earlier) == before
+
+
+def test_no_moment_of_an_overwrite_mixes_runs_or_looks_finished(earlier, monkeypatch):
+    old, moments = contents(earlier), []
+
+    def watched(operation):
+        def run(*arguments, **options):
+            operation(*arguments, **options)
+            moments.append({name: data for name, data in contents(earlier).items() if name in outputs.FILES})
+
+        return run
+
+    for name in ("unlink", "replace"):
+        monkeypatch.setattr(Path, name, watched(getattr(Path, name)))
+    outputs.save(make_result(shape=(20, 20)), earlier, overwrite=True)
+    assert ["summary.json" in moment for moment in moments] == [False] * (len(moments) - 1) + [True]
+    assert set(moments[-1]) >= ALWAYS
+    for moment in moments:
+        assert len({data == old[name] for name, data in moment.items()}) <= 1
+
+
+def test_newer_damaged_and_foreign_solutions_are_refused(earlier):
+    path = earlier / "solution.h5"
+    whole = path.read_bytes()
+    with h5py.File(path, "r+") as file:
+        file.attrs["version"] = 2
+        start = file["images/residual"].id.get_chunk_info(0).byte_offset
+    for content, cause in [
+        (path.read_bytes(), "upgrade jaxcal"),
+        (whole[: len(whole) // 2], "truncated"),
+        (whole[:start] + bytes(8) + whole[start + 8 :], "damaged"),
+        ((earlier / "solutions.h5parm").read_bytes(), "another kind"),
+        (b"text", "not a jaxcal solution"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            outputs.load(earlier)
+    path.unlink()
+    with pytest.raises(InputError, match="holds no solution"):
+        outputs.load(earlier)
+
+
+def test_a_version_1_file_still_opens():
+    """The stored file must never be rewritten: it stands for the files that users have."""
+    result = outputs.load(Path(__file__).parent / "data" / "solution-v1.h5")
+    sky, screens = result.sky, result.screens
+    assert sky.grid == screens.grid == Grid((8, 10), 1e-4, (1.0, -0.6))
+    assert (sky.frequency, sky.image[1, 2], sky.spectral_index[1, 2]) == (1.4e9, 3, -0.75)
+    assert sky.sources.names == ("Cyg A, east", "blob")
+    np.testing.assert_allclose(sky.sources.flux_at(np.array([1.4e10])), [[2.5 * 10**-0.6, 2.3]])
+    np.testing.assert_allclose(sky.grid.pixel(sky.sources.ra, sky.sources.dec), [[6.65, 0.8], [5.7, 7]])
+    np.testing.assert_array_equal(sky.sources.shape[1], [2e-4, 1e-4, 0.5])
+    assert (screens.antenna_names, screens.period) == (("m000", "m001", "m002"), 2)
+    assert screens.band == (1.3e9, 1.5e9)
+    assert (screens.intervals[3, 1], np.argwhere(~screens.solved).tolist()) == (5e9 + 6600, [[1, 2]])
+    assert screens.gains(1, 2, 1.45e9)[3, 0, 1, 0] == pytest.approx(0.97730558 - 0.32058378j)
+    assert (result.model.sum(), result.residual[0, 0], result.image[1, 2]) == pytest.approx(
+        (9, 0.00095442228, 3.4290005)
+    )
+    assert (result.status, result.beam) == (Status.CONVERGED, pytest.approx((4e-4, 3e-4, 0.5)))
+    assert [stage.tolist() for stage in result.objective] == [[900, 80, 70], [9, 5]]
+    assert (result.settings["eta"], result.seconds) == (0.1, {"solve": 1.5})
