@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -13,6 +15,7 @@ from jaxcal.priors import wavelets
 from jaxcal.priors.protocol import Image, check_iterations, in_dtype_of
 
 _FRAME_SCALE = (1 + wavelets.BASES) ** -0.5
+_WAVELETS = np.arange(wavelets.BASES, dtype=np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +69,11 @@ class L1(_WeightedNorm):
 
 
 class Dual(NamedTuple):
-    """A subgradient of the weighted norm and its synthesis. Neither scales with the step."""
+    """A subgradient of the weighted norm, in its two parts, and its synthesis. None scales with the step."""
 
-    coefficients: Float[Array, "basis y x"]
-    image: Image
+    pixels: Image
+    planes: Float[Array, "wavelet y x"]
+    synthesis: Image
 
 
 @jax.tree_util.register_dataclass
@@ -92,31 +96,48 @@ class Sara(_WeightedNorm):
     def analyse(self, image: Image) -> Float[Array, "basis y x"]:
         """Ψᵀ·image: the pixels, then one plane for each wavelet, with its coarsest scale at [0, 0]."""
         scaled = _FRAME_SCALE * jnp.asarray(image)
-        return jnp.concatenate([scaled[None], wavelets.decompose(scaled)])
+        planes = jax.lax.map(partial(wavelets.decompose, scaled), _WAVELETS)
+        return jnp.concatenate([scaled[None], planes])
 
     def synthesise(self, coefficients: Float[Array, "basis y x"]) -> Image:
         """Ψ·coefficients, the adjoint of `analyse` and its left inverse."""
-        return _FRAME_SCALE * (coefficients[0] + wavelets.recompose(jnp.asarray(coefficients[1:])))
+
+        def add(total: Image, item: tuple[Array, Array]) -> tuple[Image, None]:
+            return total + wavelets.recompose(*item), None
+
+        return _FRAME_SCALE * jax.lax.scan(add, coefficients[0], (coefficients[1:], _WAVELETS))[0]
 
     def start(self, image: Image) -> Dual:
         """A dual variable of zero."""
         zero = jnp.zeros_like(*in_dtype_of(image, image))
-        return Dual(jnp.zeros((1 + wavelets.BASES, *zero.shape), zero.dtype), zero)
+        return Dual(zero, jnp.zeros((wavelets.BASES, *zero.shape), zero.dtype), zero)
 
     def prox(
         self, image: Image, step: ArrayLike, lower: ArrayLike, upper: ArrayLike, state: Dual
     ) -> tuple[Image, Dual]:
         """Iterate z = clip(image − step·Ψp), p ← clip(p + Ψᵀz / step, ±weights). See `Prior.prox`."""
         size, weights, low, high = in_dtype_of(image, step, self.weights, lower, upper)
+        weights = jnp.array(weights, ndmin=3)
+        weights = jnp.broadcast_to(weights, (1 + wavelets.BASES, *weights.shape[1:]))
         largest = jnp.max(size)
-        rate = jnp.where(largest > 0, 1 / jnp.where(largest > 0, largest, 1), 0)
+        rate = jnp.where(largest > 0, _FRAME_SCALE / jnp.where(largest > 0, largest, 1), 0)
 
         def primal(dual: Dual) -> Image:
-            return jnp.clip(image - size * dual.image, low, high)
+            return jnp.clip(image - size * dual.synthesis, low, high)
 
         def ascend(dual: Dual, _: None) -> tuple[Dual, None]:
-            moved = jnp.clip(dual.coefficients + self.analyse(rate * primal(dual)), -weights, weights)
-            return Dual(moved, self.synthesise(moved)), None
+            direction = rate * primal(dual)
+
+            # Finishing one basis before the next keeps its plane in the cache.
+            def update(total: Image, item: tuple[Array, Array]) -> tuple[Image, Array]:
+                plane, basis = item
+                bound = weights[basis + 1]
+                plane = jnp.clip(plane + wavelets.decompose(direction, basis), -bound, bound)
+                return total + wavelets.recompose(plane, basis), plane
+
+            pixels = jnp.clip(dual.pixels + direction, -weights[0], weights[0])
+            total, planes = jax.lax.scan(update, pixels, (dual.planes, _WAVELETS))
+            return Dual(pixels, planes, _FRAME_SCALE * total), None
 
         state, _ = jax.lax.scan(ascend, state, length=self.iterations)
         return primal(state), state

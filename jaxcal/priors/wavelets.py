@@ -1,23 +1,28 @@
-"""Orthonormal periodic Daubechies transforms of an image, all eight at once.
+"""Orthonormal periodic Daubechies transforms of an image.
 
 Each level replaces a corner of the plane by its low-pass and high-pass halves along both axes. Where a side
 of the corner is odd, its last sample joins the low-pass half as it is, so that the transform stays
 square and orthonormal at any size. Where 16 divides the sides it is PyWavelets' "periodization" mode.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import comb
+from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 BASES = 8
 LEVELS = 4
 
+Basis: TypeAlias = Int[Array, ""]  # traced, so that a loop over the bases is compiled once
+
 _TAPS = 2 * BASES
 _BLOCK = 16  # outputs of one banded product
-_DENSE_UP_TO = 128  # shorter axes take one full matrix, which runs as fast and compiles faster
+_HALO = _TAPS // 2
+_DENSE_UP_TO = 64  # shorter axes take one full matrix, which runs as fast and compiles faster
 
 
 def daubechies(order: int) -> Float[np.ndarray, " tap"]:
@@ -55,71 +60,87 @@ def _matrix(length: int) -> Float[np.ndarray, "basis out in"]:
     return matrix
 
 
-def _product(left: Array | np.ndarray, right: Array | np.ndarray, dtype: np.dtype) -> Array:
-    return jnp.matmul(jnp.asarray(left, dtype), jnp.asarray(right, dtype), precision="highest")
-
-
-def _banded(planes: Array, inverse: bool) -> Array:
-    """`_matrix`, or its transpose, along y at a cost that is linear in the length.
-
-    Every block of outputs is the same small matrix times a window of inputs twice as long.
-    """
-    length, width = planes.shape[1:]
-    half, odd = divmod(length, 2)
-    starts = np.arange(0, 2 * half, _BLOCK)[:, None]
+@cache
+def _band(inverse: bool) -> Float[np.ndarray, "basis block window"]:
+    """The repeating block of `_matrix` or its transpose, when low and high pass are interleaved."""
     # A level of three blocks holds the band of its middle block without wrapping it.
-    sample, span = np.arange(3 * _BLOCK), np.arange(-BASES, _BLOCK + BASES)
-    interleaved = _matrix(3 * _BLOCK)[:, sample // 2 + sample % 2 * (3 * _BLOCK // 2)]
-    band = (interleaved.swapaxes(1, 2) if inverse else interleaved)[:, _BLOCK : 2 * _BLOCK, _BLOCK + span]
-    rows = (starts + span) % (2 * half)
+    matrix = _matrix(3 * _BLOCK)[:, _interleaving(np.arange(3 * _BLOCK), 3 * _BLOCK)]
+    matrix = matrix.swapaxes(1, 2) if inverse else matrix
+    return matrix[:, _BLOCK : 2 * _BLOCK, _BLOCK - _HALO : 2 * _BLOCK + _HALO]
+
+
+def _interleaving(position: np.ndarray, length: int) -> np.ndarray:
+    """Where a level of this length stores its outputs, counted as low, high, low, high…"""
+    return position // 2 + position % 2 * ((length + 1) // 2)
+
+
+def _choose(matrices: np.ndarray, basis: Basis, like: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(jnp.asarray(matrices, like.dtype), basis, keepdims=False)
+
+
+_product = partial(jnp.matmul, precision="highest")
+
+
+def _along_y(plane: Array, basis: Basis, inverse: bool) -> Array:
+    """One level, at linear cost: each block of rows is the band times a window of rows."""
+    length, width = plane.shape
+    if length <= _DENSE_UP_TO:
+        matrix = _matrix(length)
+        return _product(_choose(matrix.swapaxes(1, 2) if inverse else matrix, basis, plane), plane)
+    half, odd = divmod(length, 2)
+    rows = (np.arange(0, 2 * half, _BLOCK)[:, None] + np.arange(-_HALO, _BLOCK + _HALO)) % (2 * half)
+    rows = _interleaving(rows, length) if inverse else rows
+    windows = plane.at[rows.astype(np.int32)].get(mode="promise_in_bounds")
+    band = jnp.broadcast_to(_choose(_band(inverse), basis, plane), (len(rows), _BLOCK, 2 * _BLOCK))
+    out = _product(band, windows).reshape(-1, width)[: 2 * half]
     if inverse:
-        rows = rows // 2 + rows % 2 * (half + odd)
-    windows = planes.at[:, rows.astype(np.int32)].get(mode="promise_in_bounds")
-    out = _product(band[:, None], windows, planes.dtype).reshape(BASES, -1, width)[:, : 2 * half]
+        return jnp.concatenate([out, plane[half : half + odd]])
+    return _split(out.reshape(half, 2, width).swapaxes(0, 1), plane[2 * half :], axis=0)
+
+
+def _along_x(plane: Array, basis: Basis, inverse: bool) -> Array:
+    """As `_along_y`, without transposing the plane: each block of a row feeds two blocks of outputs."""
+    height, length = plane.shape
+    if length <= _DENSE_UP_TO:
+        matrix = _matrix(length)
+        return _product(plane, _choose(matrix if inverse else matrix.swapaxes(1, 2), basis, plane))
+    half, odd = divmod(length, 2)
+    even = plane[:, : 2 * half]
     if inverse:
-        return jnp.concatenate([out, planes[:, half : half + odd]], axis=1)
-    low, high = jnp.moveaxis(out.reshape(BASES, half, 2, width), 2, 0)
-    return jnp.concatenate([low, planes[:, 2 * half :], high], axis=1)
+        even = jnp.stack([plane[:, :half], plane[:, half + odd :]], axis=-1).reshape(height, -1)
+    padded = jnp.concatenate([even[:, -_HALO:], even, even[:, : _HALO + -2 * half % _BLOCK]], axis=1)
+    halves = _band(inverse).reshape(BASES, _BLOCK, 2, _BLOCK).swapaxes(1, 3).reshape(BASES, _BLOCK, -1)
+    parts = _product(padded.reshape(-1, _BLOCK), _choose(halves, basis, plane)).reshape(height, -1, 2, _BLOCK)
+    out = (parts[:, :-1, 0] + parts[:, 1:, 1]).reshape(height, -1)[:, : 2 * half]
+    if inverse:
+        return jnp.concatenate([out, plane[:, half : half + odd]], axis=1)
+    return _split(out.reshape(height, half, 2).swapaxes(1, 2), plane[:, 2 * half :], axis=1)
 
 
-def _level(planes: Array, inverse: bool) -> Array:
-    """One level along both axes of (basis, y, x)."""
-    height, width = planes.shape[1:]
-    if height <= _DENSE_UP_TO:
-        planes = _product(
-            _matrix(height).swapaxes(1, 2) if inverse else _matrix(height), planes, planes.dtype
-        )
-    else:
-        planes = _banded(planes, inverse)
-    if width <= _DENSE_UP_TO:
-        return _product(planes, _matrix(width) if inverse else _matrix(width).swapaxes(1, 2), planes.dtype)
-    return _banded(planes.swapaxes(1, 2), inverse).swapaxes(1, 2)
+def _split(passes: Array, odd_sample: Array, axis: int) -> Array:
+    """Join the low and high pass, which are stacked along `axis`, in the order of `_matrix`."""
+    if odd_sample.size:
+        low, high = jnp.unstack(passes, axis=axis)
+        return jnp.concatenate([low, odd_sample, high], axis=axis)
+    return jax.lax.collapse(passes, axis, axis + 2)
 
 
-def _corner(planes: Array) -> Array:
-    return planes[:, : (planes.shape[1] + 1) // 2, : (planes.shape[2] + 1) // 2]
+def _corner(plane: Array) -> Array:
+    return plane[: (plane.shape[0] + 1) // 2, : (plane.shape[1] + 1) // 2]
 
 
-def _with_corner(planes: Array, corner: Array) -> Array:
-    return planes.at[:, : corner.shape[1], : corner.shape[2]].set(corner)
+def _with_corner(plane: Array, corner: Array) -> Array:
+    return jax.lax.dynamic_update_slice(plane, corner, (np.int32(0), np.int32(0)))
 
 
-def decompose(image: Float[Array, "y x"]) -> Float[Array, "basis y x"]:
-    """The coefficients in each basis, with the coarsest scale in the corner at [0, 0]."""
-
-    def descend(planes: Array, levels: int) -> Array:
-        planes = _level(planes, inverse=False)
-        return planes if levels == 1 else _with_corner(planes, descend(_corner(planes), levels - 1))
-
-    return descend(jnp.broadcast_to(image, (BASES, *image.shape)), LEVELS)
+def decompose(image: Float[Array, "y x"], basis: Basis, levels: int = LEVELS) -> Float[Array, "y x"]:
+    """The coefficients in Daubechies `basis + 1`, with the coarsest scale in the corner at [0, 0]."""
+    plane = _along_x(_along_y(image, basis, inverse=False), basis, inverse=False)
+    return plane if levels == 1 else _with_corner(plane, decompose(_corner(plane), basis, levels - 1))
 
 
-def recompose(coefficients: Float[Array, "basis y x"]) -> Float[Array, "y x"]:
-    """The adjoint of `decompose`: the sum of the eight inverse transforms."""
-
-    def ascend(planes: Array, levels: int) -> Array:
-        if levels > 1:
-            planes = _with_corner(planes, ascend(_corner(planes), levels - 1))
-        return _level(planes, inverse=True)
-
-    return ascend(coefficients, LEVELS).sum(axis=0)
+def recompose(plane: Float[Array, "y x"], basis: Basis, levels: int = LEVELS) -> Float[Array, "y x"]:
+    """The adjoint and inverse of `decompose`."""
+    if levels > 1:
+        plane = _with_corner(plane, recompose(_corner(plane), basis, levels - 1))
+    return _along_y(_along_x(plane, basis, inverse=True), basis, inverse=True)
