@@ -37,7 +37,8 @@ def report(result: Result) -> Figure:
 
     image, residual = _shrink(result.image), _shrink(result.residual)
     peak, worst = np.abs(image).max(), np.abs(residual).max()
-    rms = float(np.sqrt(np.mean(np.square(np.nan_to_num(result.residual, posinf=0, neginf=0)))))
+    scaled = np.nan_to_num(np.asarray(result.residual), posinf=0, neginf=0) / (worst or 1.0)
+    rms = worst * np.sqrt(np.mean(np.square(scaled)))  # a diverged residual may be too large to square
     unit, jansky = _unit(_FLUXES, peak or 1.0)
     top = peak / jansky or 1.0
     knee = np.clip(3 * rms / jansky, 1e-5 * top, 0.1 * top)  # linear below this, logarithmic above

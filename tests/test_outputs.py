@@ -138,7 +138,7 @@ def test_an_unwritable_place_is_refused(tmp_path, monkeypatch):
 
 def test_a_full_disk_leaves_the_earlier_outputs(earlier, monkeypatch):
     def full(descriptor):
-        raise OSError(errno.ENOSPC, "full")
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     before = contents(earlier)
     monkeypatch.setattr(os, "fsync", full)

@@ -31,14 +31,14 @@ def test_one_bright_pixel_of_a_large_image_appears_in_the_north_east():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("fill", [0.0, np.nan])
+@pytest.mark.parametrize("fill", [0.0, np.nan, 1e200])
 def test_a_failed_solve_still_has_a_report(fill):
     result = make_result(support=1)
     result.screens.solved[:] = False
     blank = np.full(result.image.shape, fill)
     figure = plots.report(replace(result, image=blank, residual=blank, objective=(np.array([fill]),)))
     figure.savefig(io.BytesIO(), format="raw")
-    assert "peak 0" in figure.axes[0].get_title()
+    assert f"peak {np.nan_to_num(fill):g} Jy" in figure.axes[0].get_title()
 
 
 def test_a_direction_map_has_north_up_and_leaves_unsolved_screens_blank():

@@ -58,7 +58,9 @@ def write_image(
     header.update(BUNIT=unit, ORIGIN="jaxcal")
     if beam is not None:
         header.update(zip(("BMAJ", "BMIN", "BPA"), np.degrees(beam), strict=True))
-    fits.PrimaryHDU(np.asarray(pixels)[None, None], header).writeto(path, overwrite=True)
+    # A copy in FITS byte order: astropy would swap the caller's array in place while other threads read it.
+    stored = np.array(pixels, dtype=pixels.dtype.newbyteorder(">"))
+    fits.PrimaryHDU(stored[None, None], header).writeto(path, overwrite=True)
 
 
 def _read_plane(hdu: fits.ImageHDU, primary: fits.Header) -> Sky:
