@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,7 @@ class Sara(_WeightedNorm):
     def synthesise(self, coefficients: Float[Array, "basis y x"]) -> Image:
         """Ψ·coefficients, the adjoint of `analyse` and its left inverse."""
 
-        def add(total: Image, item: tuple[Array, Array]) -> tuple[Image, None]:
+        def add(total: Image, item: tuple[Array, Any]) -> tuple[Image, None]:
             return total + wavelets.recompose(*item), None
 
         return _FRAME_SCALE * jax.lax.scan(add, coefficients[0], (coefficients[1:], _WAVELETS))[0]
@@ -129,7 +129,7 @@ class Sara(_WeightedNorm):
             direction = rate * primal(dual)
 
             # Finishing one basis before the next keeps its plane in the cache.
-            def update(total: Image, item: tuple[Array, Array]) -> tuple[Image, Array]:
+            def update(total: Image, item: tuple[Array, Any]) -> tuple[Image, Array]:
                 plane, basis = item
                 bound = weights[basis + 1]
                 plane = jnp.clip(plane + wavelets.decompose(direction, basis), -bound, bound)

@@ -1,0 +1,146 @@
+"""True gain screens: band-limited ones, and physical ones that lie in no Fourier basis."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
+
+from jaxcal.errors import InputError
+from jaxcal.grid import Grid
+
+Position: TypeAlias = Float[np.ndarray, "direction 2"]
+Snapshots: TypeAlias = Iterator[Complex[np.ndarray, "#channel antenna direction"]]
+
+IONOSPHERE_RMS = (0.5, 0.2, 0.08)
+POINTING_RMS = 0.065
+AMPLITUDE_RMS = 0.05
+TIMESCALE = 1700.0
+
+_SINUSOIDS = 32  # in each random drift
+
+
+@dataclass(frozen=True)
+class Gains:
+    """Screens as a function. Multiply two to apply both.
+
+    `sample(position, frequency)` yields the gains of each time, as (channel or 1, antenna, direction).
+    `position` is (y, x) in fields of view, as `Grid.field_position` gives it, and `frequency` is in Hz.
+    """
+
+    sample: Callable[[Position, Float[np.ndarray, " channel"]], Snapshots]
+
+    def __mul__(self, other: "Gains") -> "Gains":
+        def sample(position: Position, frequency: np.ndarray) -> Snapshots:
+            pairs = zip(self.sample(position, frequency), other.sample(position, frequency), strict=True)
+            return (first * second for first, second in pairs)
+
+        return Gains(sample)
+
+    def at(
+        self, grid: Grid, y: ArrayLike, x: ArrayLike, frequency: ArrayLike
+    ) -> Complex[np.ndarray, "time channel antenna direction"]:
+        """The gains at pixel coordinates of `grid`, which may be fractional."""
+        channels = np.atleast_1d(frequency)
+        gains = np.stack(list(self.sample(grid.field_position(y, x).reshape(-1, 2), channels)))
+        return gains * np.ones((len(channels), 1, 1), complex)
+
+
+def band_limited(
+    rng: np.random.Generator, times: int, antennas: int, support: int = 7, spread: float = 0.05
+) -> Gains:
+    """The paper's screens: support × support Fourier coefficients, drawn anew for each time and antenna.
+
+    Real and imaginary parts have the standard deviation `spread`, around ±1 at the centre and 0 elsewhere.
+    """
+    if support < 1 or support % 2 == 0:
+        raise InputError(f"support is {support}; give an odd number, so that a screen has a centre")
+    parts = rng.normal(0, spread, (times, antennas, support**2, 2))
+    parts[:, :, support**2 // 2] += rng.choice([-1.0, 1.0], (times, antennas, 2))
+    kernels = parts.view(complex)[..., 0]
+
+    def sample(position: Position, frequency: np.ndarray) -> Snapshots:
+        along_y, along_x = np.exp(
+            2j * np.pi * (np.arange(support)[:, None] - support // 2) * position.T[:, None]
+        )
+        waves = (along_y[:, None] * along_x).reshape(support**2, -1)
+        return ((kernel @ waves)[None] for kernel in kernels)
+
+    return Gains(sample)
+
+
+def ionosphere(
+    rng: np.random.Generator,
+    time: Float[np.ndarray, " time"],
+    antennas: int,
+    reference_frequency: float,
+    *,
+    rms: ArrayLike = IONOSPHERE_RMS,
+    timescale: float = TIMESCALE,
+) -> Gains:
+    """A phase that is quadratic across the field, falls as 1/ν, and drifts independently above each antenna.
+
+    `rms` is in radians at `reference_frequency`, for the constant, each slope and each curvature term, with
+    the edge of the field at distance 1. The correlation over Δt seconds is exp(−Δt² / 2·timescale²).
+    """
+    terms = _drift(rng, time, (antennas, 6), timescale) * np.repeat(rms, [1, 2, 3])
+
+    def sample(position: Position, frequency: np.ndarray) -> Snapshots:
+        y, x = 2 * position.T
+        shapes = np.stack([np.ones_like(x), y, x, y * x, x**2 - y**2, x**2 + y**2 - 2 / 3])
+        dispersion = reference_frequency / frequency[:, None, None]
+        return (np.exp(1j * dispersion * (now @ shapes)) for now in terms)
+
+    return Gains(sample)
+
+
+def pointing_errors(
+    rng: np.random.Generator,
+    time: Float[np.ndarray, " time"],
+    antennas: int,
+    reference_frequency: float,
+    *,
+    rms: float = POINTING_RMS,
+    width: float = 0.9,
+    apparent: bool = True,
+    timescale: float = TIMESCALE,
+) -> Gains:
+    """The voltage beam exp(−|position − offset|² / 2σ²), with an offset that drifts for each antenna.
+
+    `rms`, the offset along each axis, and `width`, σ at `reference_frequency`, are in fields of view; σ falls
+    as 1/ν. With `apparent` the well-pointed beam is divided out, so that the sky stands for the apparent one.
+    """
+    offsets = rms * _drift(rng, time, (antennas, 2), timescale)
+
+    def sample(position: Position, frequency: np.ndarray) -> Snapshots:
+        sharpness = (frequency[:, None, None] / reference_frequency / width) ** 2 / 2
+        nominal = np.sum(position**2, axis=-1) * apparent
+        return (np.exp(sharpness * (nominal - np.sum((position - now[:, None]) ** 2, -1))) for now in offsets)
+
+    return Gains(sample)
+
+
+def amplitude_drift(
+    rng: np.random.Generator,
+    time: Float[np.ndarray, " time"],
+    antennas: int,
+    *,
+    rms: float = AMPLITUDE_RMS,
+    timescale: float = TIMESCALE,
+) -> Gains:
+    """A gain that is the same in all directions, and whose logarithm drifts with this `rms`."""
+    amplitudes = np.exp(rms * _drift(rng, time, (1, antennas, 1), timescale))
+    return Gains(lambda position, _: (now * np.ones(len(position)) for now in amplitudes))
+
+
+def _drift(
+    rng: np.random.Generator, time: np.ndarray, shape: tuple[int, ...], timescale: float
+) -> np.ndarray:
+    """Independent smooth processes of unit variance, (time, *shape), as sums of random sinusoids."""
+    elapsed = (np.asarray(time) - time[0]) / timescale
+    total = np.zeros((len(elapsed), *shape))
+    for _ in range(_SINUSOIDS):
+        total += np.cos(np.multiply.outer(elapsed, rng.normal(size=shape)) + rng.uniform(0, 2 * np.pi, shape))
+    return total * np.sqrt(2 / _SINUSOIDS)
