@@ -27,6 +27,7 @@ def test_a_layout_reads_however_it_was_saved(tmp_path, text, encoding):
     [
         ("", "lists 0 antennas"),
         ("0 1 2 3\n1 4 5 6", "line 1: it has 4 columns"),
+        ("name e n u\na 1 2 3\nb 1 1 1\nTotal 2 3 4", "line 4: it is a total"),
         ("1 2 3\n4 nan 6", "line 2: north is 'nan'"),
         ("1,5 2,5 0\n3 4 0", "line 1: east is '1,5'"),
         ("5109224 2006790 -3239100\n5109237 2006805 -3239069", "geocentric"),

@@ -39,6 +39,8 @@ def read_layout(path: str | Path) -> Float[np.ndarray, "antenna 3"]:
                 columns, width = [axes.index(axis) for axis in range(3)], len(cells)
             elif _NO_DATA.fullmatch(content):
                 continue
+            elif cells[0].lower() in ("total", "totals", "sum"):
+                raise InputError("it is a total, not an antenna; delete it, or start it with #")
             elif len(cells) != width:
                 raise InputError(
                     f"it has {len(cells)} columns, not {width}; give east, north and up in metres, "
