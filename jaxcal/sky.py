@@ -65,3 +65,8 @@ class Sky:
     spectral_index: Float[np.ndarray, "y x"] | None = None
     frequency: float | None = field(default=None, metadata={"static": True})
     sources: Sources | None = None
+
+    @property
+    def has_spectra(self) -> bool:
+        """Whether any part changes with frequency."""
+        return self.spectral_index is not None or bool(self.sources and self.sources.spectrum.any())

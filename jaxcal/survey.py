@@ -9,11 +9,12 @@ from jaxtyping import Bool, Float, Int
 from jaxcal.grid import Grid, direction_cosines, tangent_axes
 from jaxcal.observation import SPEED_OF_LIGHT, Layout, Observation, VisibilitySource
 
-_BLOCK_SAMPLES = 2**20
+_BLOCK_SAMPLES = 2**19
+_STEADY_SECONDS = 120.0  # gains are taken not to change over this time
 
 
 def blocks(source: VisibilitySource, start: int = 0, stop: int | None = None) -> Iterator[Observation]:
-    """The times `start:stop`, about a million samples at once."""
+    """The times `start:stop`, about half a million samples at once."""
     times, baselines, channels = source.layout.shape
     stop, step = times if stop is None else stop, max(_BLOCK_SAMPLES // (baselines * channels), 1)
     for first in range(start, stop, step):
@@ -63,6 +64,7 @@ class Survey:
         active: The antennas that they involve.
         weight: The sum of their weights.
         amplitude: Their median amplitude.
+        noise: The median of weight · |noise|², from neighbours that see the same sky; NaN if there are none.
         extent: The greatest |u|, |v| and |w|.
         misclosure: The greatest error of any coordinate as a difference of antenna positions.
         off_lattice: The greatest distance from the uv cells of the unpadded image, in cells. Several channels
@@ -73,6 +75,7 @@ class Survey:
     active: Bool[np.ndarray, "time antenna"]
     weight: Float[np.ndarray, " time"]
     amplitude: Float[np.ndarray, " time"]
+    noise: Float[np.ndarray, " time"]
     extent: Float[np.ndarray, "time 3"]
     misclosure: Float[np.ndarray, " time"]
     off_lattice: Float[np.ndarray, " time"]
@@ -97,7 +100,7 @@ class Survey:
 def survey(observation: Observation, grid: Grid) -> Survey:
     """Survey an observation that is phased to the grid's tangent point."""
     layout, usable = observation.layout, observation.weight > 0
-    used = usable.any(axis=2)
+    used = observation.weight.max(axis=2) > 0
     waves = layout.frequency / SPEED_OF_LIGHT
     uvw = np.where(used[..., None], observation.uvw, 0.0)
     positions = antenna_uvw(layout, uvw, used)
@@ -117,7 +120,27 @@ def survey(observation: Observation, grid: Grid) -> Survey:
                 for vis, kept in zip(observation.vis, usable, strict=True)
             ]
         ),
+        noise=np.array([_noise(observation, time, grid) for time in range(len(used))]),
         extent=np.abs(uvw).max(axis=1) * waves.max(),
         misclosure=misclosure.max(axis=(1, 2)) * waves.max(),
         off_lattice=off_lattice if len(waves) == 1 else np.full(len(used), 0.5),
     )
+
+
+def _noise(observation: Observation, time: int, grid: Grid) -> float:
+    """Compare each sample with the next channel, or the previous time, where that is nearly the same uv point."""
+    layout, uvw, vis, weight = observation.layout, observation.uvw, observation.vis, observation.weight
+    cells = grid.cell * max(grid.shape) / SPEED_OF_LIGHT
+    if len(layout.frequency) > 1:
+        shift = np.linalg.norm(uvw[time, :, :2], axis=1)[:, None] * np.diff(layout.frequency) * cells
+        here, there = np.s_[time, :, 1:], np.s_[time, :, :-1]
+    elif time > 0 and layout.time[time] - layout.time[time - 1] <= _STEADY_SECONDS:
+        shift = np.linalg.norm((uvw[time] - uvw[time - 1])[:, :2], axis=1)[:, None] * layout.frequency * cells
+        here, there = np.s_[time, :, :], np.s_[time - 1, :, :]
+    else:
+        return np.nan
+    close = (shift < 0.05) & (weight[here] > 0) & (weight[there] > 0)
+    if not close.any():
+        return np.nan
+    variance = 1 / weight[here][close] + 1 / weight[there][close]
+    return float(np.median(np.abs(vis[here][close] - vis[there][close]) ** 2 / variance))

@@ -5,6 +5,7 @@ cosine, are several times slower.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -29,6 +30,15 @@ def hermitian(matrices: Array) -> Array:
 def power(z: Array) -> Array:
     """|z|², differentiable at 0."""
     return z.real**2 + z.imag**2
+
+
+def for_each_matrix(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """Apply LAPACK-backed work along the leading axis.
+
+    On CPU, jaxlib splits a batched call over its thread pool and waits, which deadlocks when every thread of
+    the pool does so at once. One matrix at a time is as fast there.
+    """
+    return jax.lax.platform_dependent(matrices, cpu=partial(jax.lax.map, function), default=jax.vmap(function))
 
 
 def multiply(a: Pair, b: Pair) -> Pair:

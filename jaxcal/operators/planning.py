@@ -128,20 +128,24 @@ class Planner:
         """Targets for flat pixel indices, or for the whole image."""
         if isinstance(recipe, Lattice):
             period = recipe.cells[0] // (self.grid.shape[0] * recipe.stride)
-            sampled = self._cast(basis(facet_positions(recipe.lags // 2 + 1, period)))
+            sampled = self.cast(basis(facet_positions(recipe.lags // 2 + 1, period)))
             if pixels is None:
                 return Targets(self.grid.size, sampled)
-            return Targets(len(pixels), sampled, pixels=self._cast(pixels))
+            return Targets(len(pixels), sampled, pixels=self.cast(pixels))
         y, x = np.unravel_index(np.arange(self.grid.size) if pixels is None else pixels, self.grid.shape)
         l, m = self.grid.lm(y, x)
         visible = l**2 + m**2 < 1
-        sampled = self._cast(basis(self.grid.field_position(y, x)) * visible)
+        sampled = self.cast(basis(self.grid.field_position(y, x)) * visible)
         return Targets(len(l), sampled, self._directions(np.stack([l, m, n_minus_one(l, m)])))
 
+    def source_positions(self, sources: Sources) -> Float[np.ndarray, "source 2"]:
+        """Field positions. A source beyond the image sees the screens at the nearest edge."""
+        return np.clip(self.grid.field_position(*self.grid.pixel(sources.ra, sources.dec)), -0.5, 0.5)
+
     def source_targets(self, sources: Sources, basis: Basis) -> Targets:
-        """Targets for a list. A source beyond the image sees the screens at the nearest edge."""
+        """Targets for a list."""
         l, m, n = direction_cosines(sources.ra, sources.dec, self.grid.centre).T
-        position = np.clip(self.grid.field_position(*self.grid.pixel(sources.ra, sources.dec)), -0.5, 0.5)
+        position = self.source_positions(sources)
         extent = None
         if sources.shape[:, :2].any():
             major, minor, angle = sources.shape.T
@@ -149,16 +153,18 @@ class Planner:
                 major * np.array([np.sin(angle), np.cos(angle)]),
                 minor * np.array([np.cos(angle), -np.sin(angle)]),
             ]
-            extent = self._cast(np.array(axes) * np.pi / math.sqrt(4 * math.log(2)))
+            extent = self.cast(np.array(axes) * np.pi / math.sqrt(4 * math.log(2)))
         lmn = np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)])
-        return Targets(len(sources), self._cast(basis(position)), self._directions(lmn), extent)
+        return Targets(len(sources), self.cast(basis(position)), self._directions(lmn), extent)
 
     def form(self, recipe: Recipe, observation: Observation, capacity: int | None = None) -> Form:
         """The form for the unflagged samples of an observation, whose number is padded to `capacity`."""
         layout, usable = observation.layout, observation.weight > 0
-        waves, mix = layout.frequency / SPEED_OF_LIGHT, self._cast(self.spectrum.mix)
+        waves, mix = layout.frequency / SPEED_OF_LIGHT, self.cast(self.spectrum.mix)
         if recipe == "components":
-            positions = antenna_uvw(layout, observation.uvw, usable.any(axis=2))[:, self.antennas]
+            positions = antenna_uvw(layout, observation.uvw, observation.weight.max(axis=2) > 0)[
+                :, self.antennas
+            ]
             return Components(self._split(positions[:, None] * waves[:, None, None]), mix)
 
         time, channel, baseline = np.nonzero(usable.swapaxes(1, 2))
@@ -170,7 +176,7 @@ class Planner:
         shape = (len(layout.time), len(waves), len(self.antennas))
         slot = np.pad(time * len(waves) + channel, padding, constant_values=shape[0] * shape[1])
         samples = Samples(
-            shape, *map(self._cast, (slot, np.pad(first, padding), np.pad(second, padding))), mix
+            shape, self.cast(slot), self.cast(np.pad(first, padding)), self.cast(np.pad(second, padding)), mix
         )
         return (
             self._lags(recipe, samples, uvw)
@@ -185,7 +191,7 @@ class Planner:
         first, second = (
             np.searchsorted(self.antennas, end[kept]) for end in (layout.antenna1, layout.antenna2)
         )
-        values = self._cast(values[:, kept].swapaxes(1, 2))
+        values = self.cast(values[:, kept].swapaxes(1, 2))
         result = np.zeros((*values.shape[:2], count, count), values.dtype)
         result[:, :, second, first] = values.conj()
         result[:, :, first, second] = values
@@ -200,7 +206,7 @@ class Planner:
         l, m = self.grid.lm(self.grid.shape[0] // 2, self.grid.shape[1] // 2)
         low, high = n_range(self.grid)
         turns = np.stack([(u * l + v * m + w * (low + high) / 2) % 1, w * (high - low) / 2], axis=1)
-        return Lags(samples, lattice, *map(self._cast, (corner.astype(int), first - cell, turns)))
+        return Lags(samples, lattice, *map(self.cast, (corner.astype(int), first - cell, turns)))
 
     def _closes(self, radius: float) -> bool:
         return 2 * math.pi * self.survey.misclosure.max() * radius < self.accuracy
@@ -211,11 +217,18 @@ class Planner:
     def _split(self, values: np.ndarray) -> Any:
         return split(values, self.dtype)
 
-    def _cast(self, array: np.ndarray) -> Any:
+    def cast(self, array: np.ndarray) -> Any:
+        """In the solver's precision."""
         kind = array.dtype.kind
         return array.astype(
             np.int32 if kind in "iu" else complex_type(self.dtype) if kind == "c" else self.dtype
         )
+
+
+def round_up(count: int, bits: int) -> int:
+    """To a few significant bits, so that similar lengths share one compiled program."""
+    step = 2 ** max(count.bit_length() - bits, 0)
+    return -(-count // step) * step
 
 
 def _pair(values: np.ndarray) -> tuple[int, int]:

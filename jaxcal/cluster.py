@@ -1,0 +1,144 @@
+"""Run one function on every batch of the data, over all devices and processes, within a memory budget.
+
+A `Spread` holds one pytree for each batch. Batches go in rounds of one a device; a round's arrays are sharded
+along a leading axis. Only what `sweep` sums ever leaves a device.
+"""
+
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "time"
+
+
+class Shelf(Protocol):
+    """Puts arrays away, out of memory. The returned function brings them back; dropping it frees the space."""
+
+    def __call__(self, arrays: list[np.ndarray]) -> Callable[[], list[np.ndarray]]: ...
+
+
+Spread = list[Callable[[], Any]]  # fetches each round's pytree
+
+
+class Cluster:
+    """Attributes:
+    batches: Their number, a multiple of the devices'.
+    budget: Bytes of `Spread`s that this process keeps in memory; the rest goes on the shelf.
+    workers: Rounds in flight at once.
+    """
+
+    def __init__(
+        self, devices: list[Any], batches: int, budget: float, shelf: Shelf, workers: int = 1
+    ) -> None:
+        self.mesh = Mesh(np.array(devices), (_AXIS,))
+        self.batches, self.budget, self.workers = batches, budget, workers
+        self._own = [
+            index for index, device in enumerate(devices) if device.process_index == jax.process_index()
+        ]
+        self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
+
+    def spread(self, build: Callable[[int], Any]) -> Spread:
+        """`build(batch)` for each batch. A process builds only those of its own devices."""
+        spread = []
+        for first in range(0, self.batches, self.mesh.size):
+            own = [build(first + index) for index in self._own]
+            spread.append(self._keep(jax.tree.map(lambda *parts: self._shard(np.stack(parts)), *own)))
+        return spread
+
+    def sweep(
+        self, function: Callable[..., tuple[Any, Any]], *spreads: Spread, shared: Any
+    ) -> tuple[Spread, Any]:
+        """Call `function(*batch_values, shared) -> (kept, summed)`, compiled, on each batch.
+
+        Returns the first results as a `Spread`, and the sum of the second as NumPy arrays.
+        """
+        compiled, double = compile_sweep(function, self.mesh), jax.enable_x64.value
+
+        def run(round_: int) -> tuple[Callable[[], Any], Any]:
+            with jax.enable_x64(double):  # the setting is local to a thread
+                kept, summed = jax.block_until_ready(
+                    compiled(tuple(spread[round_]() for spread in spreads), shared)
+                )
+                return self._keep(kept), jax.tree.map(np.asarray, summed)
+
+        results, total = [], None
+        rounds = range(self.batches // self.mesh.size)
+        with ThreadPoolExecutor(self.workers) as pool:
+            for first in rounds[:: self.workers]:
+                others = [pool.submit(run, round_) for round_ in rounds[first + 1 : first + self.workers]]
+                for kept, summed in [run(first), *(other.result() for other in others)]:
+                    results.append(kept)
+                    total = summed if total is None else jax.tree.map(np.add, total, summed)
+        return results, total
+
+    def share(self, tree: Any) -> Any:
+        """Copy arrays to every device once, to pass to many sweeps."""
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        return jax.tree.map(
+            lambda array: jax.make_array_from_process_local_data(everywhere, np.asarray(array)), tree
+        )
+
+    def gather(self, spread: Spread) -> Any:
+        """Every batch's values, stacked on a leading axis, in every process."""
+        rounds = [multihost_utils.process_allgather(fetch(), tiled=True) for fetch in spread]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
+
+    def _shard(self, own: np.ndarray) -> jax.Array:
+        return jax.make_array_from_process_local_data(NamedSharding(self.mesh, PartitionSpec(_AXIS)), own)
+
+    def _keep(self, tree: Any) -> Callable[[], Any]:
+        leaves, structure = jax.tree.flatten(tree)
+        size = sum(leaf.nbytes for leaf in leaves) * len(self._own) // self.mesh.size
+        if size and self._resident + size > self.budget:
+            fetch = self._shelf(
+                [np.concatenate([shard.data for shard in leaf.addressable_shards]) for leaf in leaves]
+            )
+            return lambda: structure.unflatten(map(self._shard, fetch()))
+
+        def resident() -> Any:
+            return tree
+
+        self._account(size)
+        weakref.finalize(resident, self._account, -size)
+        return resident
+
+    def _account(self, size: int) -> None:
+        with self._lock:
+            self._resident += size
+
+
+@cache
+def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Any:
+    """One round of `Cluster.sweep`."""
+
+    def on_device(own: tuple[Any, ...], shared: Any) -> tuple[Any, Any]:
+        kept, summed = function(*jax.tree.map(lambda array: array[0], own), shared)
+        return jax.tree.map(lambda array: array[None], kept), jax.lax.psum(
+            summed, _AXIS
+        ) if mesh.size > 1 else summed
+
+    on_device.__name__ = function.__name__
+    specs = PartitionSpec(_AXIS), PartitionSpec()
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False))
+
+
+def own_share(count: int) -> tuple[int, int]:
+    """This process's run of `count` items, as (start, stop)."""
+    index, processes = jax.process_index(), jax.process_count()
+    return count * index // processes, count * (index + 1) // processes
+
+
+def sum_over_processes(array: np.ndarray) -> np.ndarray:
+    """The elementwise sum of every process's array, at full precision."""
+    if jax.process_count() == 1:
+        return array
+    with jax.enable_x64(True):
+        return multihost_utils.process_allgather(array).sum(axis=0).astype(array.dtype)

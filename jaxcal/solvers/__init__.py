@@ -1,0 +1,1 @@
+"""The solvers. Each turns a `Problem` into a `Solution`."""

@@ -1,0 +1,1 @@
+"""The default solver: joint Gauss-Newton steps on screens and sky, with settings learnt from the data."""

@@ -1,0 +1,90 @@
+"""The noise and the screens' prior, estimated from the data by maximising their evidence."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.problem import Problem
+from jaxcal.solvers.fast.kernels import HISTOGRAM_EDGES, Totals, Uncertainty
+from jaxcal.solvers.fast.modes import Modes
+
+PerMode = Float[np.ndarray, " mode"]
+GAUSSIAN = 1e4  # degrees of freedom
+_FREEDOMS = np.array([3.0, 6.0, 12.0, 24.0, 48.0, GAUSSIAN])
+_LARGEST_UPDATE = 10.0
+
+
+def fit_noise(histogram: Float[np.ndarray, " bin"], robust: bool) -> tuple[float, float]:
+    """The σ² and degrees of freedom of the complex Student-t that fits weight · |residual|² best."""
+    squared, share = np.exp(HISTOGRAM_EDGES[:-1] + 0.05), histogram / histogram.sum()
+    if not robust:
+        return float(share @ squared), GAUSSIAN
+    freedom = _FREEDOMS[:, None]
+    variance = np.full(freedom.shape, np.exp(share @ np.log(squared)))
+    for _ in range(50):
+        variance = ((freedom + 2) / (freedom + 2 * squared / variance) * squared) @ share[:, None]
+    cost = np.log(variance[:, 0]) + ((freedom / 2 + 1) * np.log1p(2 * squared / variance / freedom)) @ share
+    return float(variance[cost.argmin(), 0]), float(_FREEDOMS[cost.argmin()])
+
+
+@dataclass(frozen=True)
+class Smoothness:
+    """The screens' Gaussian prior; `kernels` gives its form.
+
+    Attributes:
+        mean: Of the first mode. The others have mean 0.
+        determined: The share of each mode's coefficients that the data, not the prior, fix.
+    """
+
+    mean: float
+    level: PerMode
+    roughness: PerMode
+    determined: PerMode
+
+    @staticmethod
+    def guess(modes: Modes, gain: float, variance: float, smooth_time: bool) -> "Smoothness":
+        """A free overall gain, and shapes whose power adds up to variance · gain²."""
+        term, _, degree = modes.table
+        share = (1.0 if modes.period == 1 else 3.0) ** -degree * 10.0**-term
+        level = np.r_[1.0, share[1:].sum() / (variance * share[1:])] / gain**2
+        return Smoothness(gain, level, level * smooth_time, np.zeros(len(modes)))
+
+    def promoted(self, old: Modes, new: Modes, guess: "Smoothness") -> "Smoothness":
+        """Keep what was learnt of the groups that `new` shares with `old`."""
+        shared, own = np.nonzero((new.table[[0, 2], :, None] == old.table[[0, 2], None]).all(axis=0))
+        level, roughness = guess.level.copy(), guess.roughness.copy()
+        level[shared], roughness[shared] = self.level[own], self.roughness[own]
+        return Smoothness(self.mean, level, roughness, guess.determined)
+
+    def updated(self, problem: Problem, modes: Modes, totals: Totals, posterior: Uncertainty) -> "Smoothness":
+        """One Fellner-Schall step: each precision becomes the freedom that it removes over its sum of squares."""
+        lengths, antennas = np.diff(problem.schedule.windows), len(problem.planner.antennas)
+        eigenvalues = np.concatenate([4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in lengths])[
+            :, None
+        ]
+        prior = antennas / (self.level + self.roughness * eigenvalues)
+        free_level = self.level * (prior.sum(axis=0) - posterior.spread)
+        free_roughness = self.roughness * ((prior * eigenvalues).sum(axis=0) - posterior.change)
+        count = lengths.sum() * antennas
+        ceiling = 1e10 * count / np.trace(totals.moment)
+
+        def step(precision: PerMode, freedom: PerMode, squares: PerMode) -> PerMode:
+            pooled, total = (np.bincount(modes.groups, part)[modes.groups] for part in (freedom, squares))
+            wanted = np.where((total > 0) & (pooled > 0), pooled / np.where(total > 0, total, 1), precision)
+            return np.clip(
+                wanted, precision / _LARGEST_UPDATE, np.minimum(precision * _LARGEST_UPDATE, ceiling)
+            )
+
+        return Smoothness(
+            mean=float(totals.gain) / count,
+            level=step(self.level, free_level, totals.spread),
+            roughness=step(self.roughness, free_roughness, totals.change),
+            determined=np.clip((free_level + free_roughness) / count, 0, 1),
+        )
+
+    def scaled(self, factor: float) -> "Smoothness":
+        """The prior of screens multiplied by `factor`."""
+        return replace(
+            self, mean=self.mean * factor, level=self.level / factor**2, roughness=self.roughness / factor**2
+        )

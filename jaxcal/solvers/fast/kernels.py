@@ -1,0 +1,280 @@
+"""The fast solver's work on one batch. Each public function is a `Cluster.sweep` kernel.
+
+With z the screens' coefficients, q = weight · |residual|² / σ², and ν the degrees of freedom, a batch adds
+
+    Σ_{a<b} (ν/2 + 1) log(1 + 2q/ν)  +  Σ level · |z − mean|²  +  Σ roughness · |z_t − twist · z_{t−1}|²
+
+to the objective. The twist turns a screen's shape along with its overall phase.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcal.imaging import Residual
+from jaxcal.operators.arithmetic import contract, einsum, power
+from jaxcal.operators.interface import Flux, Form, Gains, Operator, Targets, adjoint_of
+from jaxcal.problem import Batch
+from jaxcal.solvers.fast import tridiagonal
+from jaxcal.solvers.fast.tridiagonal import Blocks, Factors, Vectors
+
+Scalar = Float[Array, ""]
+PerMode = Float[Array, " mode"]
+Moment = Float[Array, "mode mode"]
+HISTOGRAM_EDGES = np.arange(-400, 301) / 10  # of log(weight · |residual|²)
+
+
+class Model(NamedTuple):
+    """Attributes:
+    in_frequency: Each mode's polynomial.
+    shape_of: 1 at each mode's spatial shape.
+    """
+
+    targets: tuple[Targets, ...]
+    in_frequency: Float[Array, "channel mode"]
+    shape_of: Float[Array, "mode shape"]
+
+    def gains(self, batch: Batch, z: Vectors) -> Gains:
+        gains = jax.lax.complex(
+            *contract("icaj,js->icas", z[:, None] * self.in_frequency[:, None], self.shape_of)
+        )
+        return jnp.repeat(gains, len(batch.vis) // len(z), axis=0)
+
+
+class Hyper(NamedTuple):
+    """The constants of the objective above."""
+
+    variance: Scalar
+    freedom: Scalar
+    mean: PerMode
+    level: PerMode
+    roughness: PerMode
+
+
+class Totals(NamedTuple):
+    """Attributes:
+    spread, change: Σ |z − mean|² and Σ |z_t − twist · z_{t−1}|².
+    gain: Σ Re z₀.
+    moment: Σ Re z zᴴ over the solved screens.
+    sensitivity: Σ robust weight · |g_a g_b|² over ordered pairs, with g the direction-independent gain.
+    """
+
+    misfit: Scalar
+    spread: PerMode
+    change: PerMode
+    gain: Scalar
+    moment: Moment
+    sensitivity: Scalar
+    histogram: Float[Array, " bin"]
+
+
+class Uncertainty(NamedTuple):
+    """The posterior variances that correspond to `Totals.spread`, `change` and `moment`."""
+
+    spread: PerMode
+    change: PerMode
+    moment: Moment
+
+
+class Search(NamedTuple):
+    """The screens' part of the conjugate-gradient vectors."""
+
+    step: Vectors
+    residual: Vectors
+    preconditioned: Vectors
+    direction: Vectors
+    product: Vectors
+    metric: Vectors  # the preconditioner's inverse times the direction
+
+
+def move(
+    batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux]
+) -> tuple[Residual, None]:
+    """The residual, with the data's own weights."""
+    model, flux = shared
+    gains = model.gains(batch, z)
+    return Residual(
+        batch.vis - Operator(forms, model.targets).predict(flux, gains), batch.weight, gains[..., 0]
+    ), None
+
+
+def assess(
+    batch: Batch, residual: Residual, z: Vectors, anchor: Vectors, hyper: Hyper
+) -> tuple[Residual, Totals]:
+    """The residual with robust weights, over σ², and the sums of the objective. `anchor` sets the twist."""
+    squared = batch.weight * power(residual.vis)
+    q = squared / hyper.variance
+    weight = batch.weight / hyper.variance * (hyper.freedom + 2) / (hyper.freedom + 2 * q)
+    bins = jnp.clip(
+        (jnp.log(squared + 1e-30) - float(HISTOGRAM_EDGES[0])) * 10, 0, len(HISTOGRAM_EDGES) - 2
+    ).astype(jnp.int32)
+    gain = power(residual.gain)
+    totals = Totals(
+        misfit=(hyper.freedom / 4 + 0.5) * jnp.log1p(2 * q / hyper.freedom).sum(),
+        spread=_total(batch, power(z - hyper.mean)),
+        change=_total(batch, power(_change(z, _twist(batch, anchor), batch.tied))),
+        gain=_total(batch, z.real)[0],
+        moment=_moment(batch, z, z),
+        sensitivity=(weight * gain[..., None] * gain[..., None, :]).sum(),
+        histogram=jnp.zeros(len(HISTOGRAM_EDGES) - 1, q.dtype)
+        .at[bins]
+        .add((batch.weight > 0).astype(q.dtype) / 2),
+    )
+    return residual._replace(weight=weight), totals
+
+
+def sky_gradient(
+    batch: Batch, forms: tuple[Form, ...], residual: Residual, z: Vectors, shared: tuple[Model, Flux]
+) -> tuple[None, Flux]:
+    """The misfit's gradient with respect to the sky."""
+    model, flux = shared
+    operator = Operator(forms, model.targets)
+    return None, -operator.adjoint(
+        operator.kernel(model.gains(batch, z)), residual.weight * residual.vis, len(flux)
+    )
+
+
+def linearise(
+    batch: Batch,
+    forms: tuple[Form, ...],
+    residual: Residual,
+    z: Vectors,
+    shared: tuple[Model, Flux, Hyper, Moment],
+) -> tuple[tuple[Any, Vectors], Flux]:
+    """The operator's linearisation and the gradient; `pull` is the gauge's gradient in the moment."""
+    model, flux, hyper, pull = shared
+    operator = Operator(forms, model.targets)
+    point = operator.linearise(flux, model.gains(batch, z))
+    backward = adjoint_of(lambda flux, z: operator.jacobian(point, flux, model.gains(batch, z)), flux, z)
+    to_flux, to_z = backward(-residual.weight * residual.vis)
+    return (point, to_z + _prior_gradient(batch, z, z, hyper.mean, hyper) + _pulled(batch, z, pull)), to_flux
+
+
+def curvature(
+    batch: Batch, forms: tuple[Form, ...], residual: Residual, z: Vectors, shared: tuple[Model, Flux]
+) -> tuple[Blocks, None]:
+    """Hᴴ W H: each antenna's own block of half the misfit's Hessian."""
+    model, flux = shared
+    operator = Operator(forms, model.targets)
+    design = operator.design(operator.view(flux), model.gains(batch, z))
+    stacked = jnp.concatenate([design.real, design.imag], axis=-1) * jnp.sqrt(residual.weight)[..., None]
+    products = batch.by_interval(einsum("tcabs,tcabr->tcasr", stacked, stacked)).sum(axis=1)
+    (rr, ri), (ir, ii) = (jnp.split(half, 2, axis=-1) for half in jnp.split(products, 2, axis=-2))
+    shape = model.shape_of.argmax(axis=1).astype(jnp.int32)
+    polynomials = model.in_frequency[:, None, :, None] * model.in_frequency[:, None, None]
+    return (jax.lax.complex(rr + ii, ri - ir)[..., shape, :][..., shape] * polynomials).sum(axis=1), None
+
+
+def factorise(batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]) -> tuple[Factors, Uncertainty]:
+    """Each antenna's posterior precision: a multiple of `curvature`, plus the prior's."""
+    hyper, scale = shared
+    ties = (batch.tied + jnp.roll(batch.tied, -1))[:, None, None]
+    twist = _twist(batch, z)
+    blocks = scale * blocks + (hyper.level + hyper.roughness * ties)[..., None] * jnp.eye(z.shape[-1], dtype=ties.dtype)
+    factors = tridiagonal.factorise(blocks, hyper.roughness * twist)
+
+    covariance, cross = tridiagonal.covariance(factors)
+    variance = jnp.diagonal(covariance, axis1=-2, axis2=-1).real
+    change = _total(batch, ties * variance - 2 * (jnp.roll(twist, -1, axis=0) * cross).real)
+    moment = (covariance.real * _solved(batch)[..., None]).sum(axis=(0, 1))
+    return factors, Uncertainty(_total(batch, variance), change, moment)
+
+
+def begin(linearised: tuple[Any, Vectors], _: None) -> tuple[Search, None]:
+    """Conjugate gradients at a step of zero."""
+    zero = jnp.zeros_like(linearised[1])
+    return Search(zero, -linearised[1], zero, zero, zero, zero), None
+
+
+def multiply(
+    batch: Batch,
+    forms: tuple[Form, ...],
+    linearised: tuple[Any, Vectors],
+    residual: Residual,
+    z: Vectors,
+    search: Search,
+    shared: tuple[Model, Hyper, Flux, Moment, Float[Array, " 2"]],
+) -> tuple[Search, tuple[Flux, Scalar]]:
+    """The next direction, a blend of the preconditioned residual and the last, times the Gauss-Newton matrix."""
+    model, hyper, flux, pull, blend = shared
+    operator = Operator(forms, model.targets)
+    direction = blend[0] * search.preconditioned + blend[1] * search.direction
+
+    def jacobian(flux: Flux, z: Vectors) -> Array:
+        return operator.jacobian(linearised[0], flux, model.gains(batch, z))
+
+    to_flux, product = adjoint_of(jacobian, flux, direction)(residual.weight * jacobian(flux, direction))
+    product += _prior_gradient(batch, direction, z, 0.0, hyper) + _pulled(batch, z, pull)
+    metric = blend[0] * search.residual + blend[1] * search.metric
+    product += blend[2] * metric
+    return search._replace(direction=direction, product=product, metric=metric), (to_flux, _dot(direction, product))
+
+
+def advance(
+    batch: Batch, factors: Factors, z: Vectors, search: Search, length: Scalar
+) -> tuple[Search, tuple[Scalar, Moment]]:
+    """Step along the direction and precondition. Sums the residual's energy, and the moment's derivative."""
+    residual = search.residual - length * search.product
+    preconditioned = tridiagonal.solve(factors, residual) / 2
+    search = search._replace(
+        step=search.step + length * search.direction, residual=residual, preconditioned=preconditioned
+    )
+    return search, (_dot(residual, preconditioned), 2 * _moment(batch, z, preconditioned))
+
+
+def take(z: Vectors, search: Search, length: Scalar) -> tuple[Vectors, None]:
+    """The screens after a part of the step."""
+    return z + length * search.step, None
+
+
+def transform(z: Vectors, matrix: Float[Array, "mode other"]) -> tuple[Vectors, None]:
+    """Rescale the screens, or change their basis."""
+    return jax.lax.complex(*contract("iaj,jk->iak", z, matrix)), None
+
+
+def _solved(batch: Batch) -> Float[Array, "interval antenna 1"]:
+    return (batch.by_interval(batch.weight).sum(axis=(1, 2, 4)) > 0).astype(batch.weight.dtype)[..., None]
+
+
+def _total(batch: Batch, values: Float[Array, "interval antenna mode"]) -> PerMode:
+    return (values * batch.present[:, None, None]).sum(axis=(0, 1))
+
+
+def _dot(a: Vectors, b: Vectors) -> Scalar:
+    return (a.conj() * b).real.sum()
+
+
+def _moment(batch: Batch, a: Vectors, b: Vectors) -> Moment:
+    a = a * _solved(batch)
+    moment = einsum("iaj,iak->jk", a.real, b.real) + einsum("iaj,iak->jk", a.imag, b.imag)
+    return (moment + moment.T) / 2
+
+
+def _pulled(batch: Batch, z: Vectors, pull: Moment) -> Vectors:
+    """The gradient of Σ pull · moment."""
+    return 2 * _solved(batch) * transform(z, pull)[0]
+
+
+def _twist(batch: Batch, anchor: Vectors) -> Vectors:
+    """0 where a window starts; otherwise 1 for the first mode, and its change of phase for the others."""
+    turn = anchor[..., :1] * jnp.roll(anchor[..., :1], 1, axis=0).conj()
+    unit = jnp.where(turn == 0, 1, turn / jnp.where(turn == 0, 1, abs(turn)))
+    return jnp.where(np.arange(anchor.shape[-1]) == 0, 1, unit) * batch.tied[:, None, None]
+
+
+def _change(z: Vectors, twist: Vectors, tied: Array) -> Vectors:
+    return tied[:, None, None] * z - twist * jnp.roll(z, 1, axis=0)
+
+
+def _prior_gradient(batch: Batch, z: Vectors, anchor: Vectors, mean: Array | float, hyper: Hyper) -> Vectors:
+    twist = _twist(batch, anchor)
+
+    def prior(z: Vectors) -> Scalar:
+        return _total(
+            batch, hyper.level * power(z - mean) + hyper.roughness * power(_change(z, twist, batch.tied))
+        ).sum()
+
+    return jax.grad(prior)(z).conj()

@@ -1,0 +1,38 @@
+"""Which screens to fit: one gain for each antenna first, then finer ones for as long as the data determine them."""
+
+import numpy as np
+
+from jaxcal.observation import Layout
+from jaxcal.options import Options
+from jaxcal.solvers.fast.modes import Modes
+
+_RUNGS = ((3, 3), (5, 3), (7, 2), (11, 2))  # support and period
+_WELL_DETERMINED = 0.5
+
+
+def frequency_terms(layout: Layout, options: Options) -> int:
+    """Two over a narrow band, and one more for each further 30% of it."""
+    low, high = layout.frequency[[0, -1]]
+    return min(options.frequency_terms or min(2 + int(np.log(high / low) / 0.25), 4), len(layout.frequency))
+
+
+def ladder(layout: Layout, options: Options, antennas: int) -> list[Modes]:
+    """The bases in the order in which they are tried. No chosen one has more shapes than there are antennas."""
+    terms = frequency_terms(layout, options)
+    rungs = [Modes(1, options.period or 1, terms, True)]
+    if options.support is None:
+        finer = (
+            Modes(support, options.period or period, terms, options.period == 1) for support, period in _RUNGS
+        )
+        rungs += [modes for modes in finer if len(modes.shapes) < antennas]
+    elif options.support > 1:
+        rungs.append(
+            Modes(options.support, options.period or (3 if options.support <= 5 else 2), terms, True)
+        )
+    return rungs
+
+
+def saturated(modes: Modes, determined: np.ndarray) -> bool:
+    """Whether the data still determine the roughest shapes, which suggests that rougher ones exist."""
+    term, _, degree = modes.table
+    return bool(determined[(term == 0) & (degree == degree.max())].mean() > _WELL_DETERMINED)
