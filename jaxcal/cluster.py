@@ -45,6 +45,11 @@ class Cluster:
         ]
         self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
 
+    @property
+    def in_flight(self) -> int:
+        """The batches that this process works on at once."""
+        return len(self._own) * self.workers
+
     def spread(self, build: Callable[[int], Any]) -> Spread:
         """`build(batch)` for each batch. A process builds only those of its own devices."""
         spread = []

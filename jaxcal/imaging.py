@@ -1,6 +1,5 @@
-"""Residual images, point-spread functions and the restoring beam."""
+"""Residual images and point-spread functions."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,16 +10,14 @@ from jaxtyping import Array, Complex, Float
 from scipy import fft
 
 from jaxcal.cluster import Spread
-from jaxcal.grid import Grid
 from jaxcal.operators.arithmetic import power
 from jaxcal.operators.interface import Operator, Targets, Visibilities
 from jaxcal.operators.lags import Lags
 from jaxcal.problem import Batch, Problem
+from jaxcal.restoring import Image, fit_beam
 from jaxcal.result import Beam
 
 IMAGE_ACCURACY = 5e-3  # relative to the residual itself, and only in the field's corners
-FWHM = math.sqrt(8 * math.log(2))
-Image = Float[np.ndarray, "y x"]
 
 
 class Residual(NamedTuple):
@@ -94,33 +91,10 @@ def padded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
     )
 
 
-def fit_beam(psf: Image, grid: Grid) -> Beam:
-    """Least squares on −log PSF, over the pixels joined to the peak above half of it, and its neighbours."""
-    from scipy import ndimage
-
-    y0, x0 = psf.shape[0] // 2, psf.shape[1] // 2
-    labels = ndimage.label(psf > 0.5)[0]
-    lobe = labels == labels[y0, x0]
-    lobe[max(y0 - 1, 0) : y0 + 2, max(x0 - 1, 0) : x0 + 2] = True
-    y, x = np.nonzero(lobe)
-    value, east, north = np.clip(psf[y, x], 0.02, 1), x0 - x, y - y0
-    terms = np.stack([east**2, 2 * east * north, north**2], axis=1) / 2
-    ee, en, nn = np.linalg.lstsq(terms * value[:, None], -np.log(value) * value)[0]
-    curvature, axes = np.linalg.eigh([[ee, en], [en, nn]])
-    major, minor = FWHM / np.sqrt(np.maximum(curvature, (FWHM / max(psf.shape)) ** 2)) * grid.cell
-    return Beam(float(major), float(minor), (math.atan2(*axes[:, 0]) + math.pi / 2) % math.pi - math.pi / 2)
-
-
-def convolve(image: Image, beam: Beam, grid: Grid) -> Image:
-    """Jy/pixel to Jy/beam."""
-    reach = min(math.ceil(2.5 * beam.major / grid.cell), max(grid.shape))
-    north, west = np.mgrid[-reach : reach + 1, -reach : reach + 1] * grid.cell
-    along = north * math.cos(beam.angle) - west * math.sin(beam.angle)
-    across = north * math.sin(beam.angle) + west * math.cos(beam.angle)
-    kernel = np.exp(-(FWHM**2) / 2 * ((along / beam.major) ** 2 + (across / beam.minor) ** 2))
-    shape = [fft.next_fast_len(size + 2 * reach, real=True) for size in image.shape]
-    full = fft.irfft2(fft.rfft2(image, shape) * fft.rfft2(kernel, shape), shape)
-    return full[reach : reach + image.shape[0], reach : reach + image.shape[1]]
+def blur(image: Float[Array, "y x"], transfer: Float[Array, "v u"]) -> Float[Array, "y x"]:
+    """Convolve with the PSF whose `Imager.transfer` is given."""
+    padded = padded_shape(image.shape)
+    return jnp.fft.irfft2(jnp.fft.rfft2(image, padded) * transfer, padded)[: image.shape[0], : image.shape[1]]
 
 
 def _bohman(size: int) -> np.ndarray:

@@ -113,6 +113,7 @@ class Options:
     memory: float | None = option(
         None, float, "The most memory that a process may use, such as 4GB.", low=1, unit="bytes"
     )
+    checkpoint_seconds: float = option(30.0, float, "The least time between checkpoints (fast).", low=0)
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -19,8 +19,7 @@ from jaxcal.problem import Problem, cross_correlations
 from jaxcal.resources import Footprint, check_image, default_memory
 from jaxcal.schedule import Schedule, scan_starts
 from jaxcal.sky import Sky
-from jaxcal.solvers.fast.driver import MOST_PIXELS
-from jaxcal.solvers.fast.ladder import ladder
+from jaxcal.solvers.fast.ladder import MOST_PIXELS, ladder
 from jaxcal.survey import Survey, blocks, rephase, survey
 
 _WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which spectral indices are fitted
@@ -75,7 +74,7 @@ def prepare(
     in_flight = footprint.in_flight(schedule.length, own * workers)
     state = footprint.state * schedule.length * batches / jax.process_count()
     cluster = Cluster(devices, batches, max(memory - in_flight, 0), shelf, workers)
-    return Problem(source, known, options, planner, schedule, cluster), min(
+    return Problem(source, known, options, planner, schedule, cluster, memory), min(
         in_flight + state, max(memory, in_flight)
     )
 

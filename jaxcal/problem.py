@@ -65,6 +65,7 @@ class Solution:
 class Problem:
     """Attributes:
     known: Always with an image, a grid and a frequency.
+    memory: The limit on this process, in bytes.
     """
 
     source: VisibilitySource
@@ -73,6 +74,7 @@ class Problem:
     planner: Planner
     schedule: Schedule
     cluster: Cluster
+    memory: float
     imagers: dict[tuple[str, float], Any] = field(default_factory=dict)
     _forms: dict[Recipe, Spread] = field(default_factory=dict)
 

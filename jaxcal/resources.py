@@ -12,7 +12,7 @@ from jaxcal.operators.lags import Lattice
 from jaxcal.operators.planning import Planner, Recipe
 
 RUNTIME_BYTES = 7e8  # Python, JAX, the compiler and a block of rows being read
-_BATCH_BYTES = 2.5e8  # larger batches are no faster
+_BATCH_BYTES = 2.5e8
 _WINDOW_SAMPLES = 2**17
 _WINDOW_INTERVALS = 64
 
@@ -54,12 +54,14 @@ class Footprint:
         transform: Taken by each batch in flight, for its FFTs.
         work: Taken for each solution interval of a batch in flight.
         state: Held for each solution interval of the whole data, in memory or on disk.
+        batch: The work beyond which a larger batch is no faster.
     """
 
     images: float
     transform: float
     work: float
     state: float
+    batch: float
 
     @staticmethod
     def of(
@@ -77,6 +79,7 @@ class Footprint:
         imaging = 30 * samples
         return Footprint(
             images=image_bytes(planner.grid, pixels == planner.grid.size),
+            batch=max(_BATCH_BYTES, 150 * number * cells * isinstance(recipe, Lattice), 10 * number * cells),
             transform=number * 3.0 * cells,
             work=number * (8 * entries + 5 * blocks + max(3 * design + 4 * kernel, 2 * imaging)),
             state=number
@@ -102,4 +105,4 @@ class Footprint:
             max(int(8 * _BATCH_BYTES / self.work), 1),
             fitting,
         )
-        return window, max(min(int(max(_BATCH_BYTES, self.transform) / self.work), fitting // 2), window)
+        return window, max(min(int(self.batch / self.work), fitting // 2), window)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from zlib import crc32
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -65,6 +66,7 @@ class Survey:
         weight: The sum of their weights.
         amplitude: Their median amplitude.
         noise: The median of weight · |noise|², from neighbours that see the same sky; NaN if there are none.
+        checksum: Of their values, weights and UVW.
         extent: The greatest |u|, |v| and |w|.
         misclosure: The greatest error of any coordinate as a difference of antenna positions.
         off_lattice: The greatest distance from the uv cells of the unpadded image, in cells. Several channels
@@ -76,6 +78,7 @@ class Survey:
     weight: Float[np.ndarray, " time"]
     amplitude: Float[np.ndarray, " time"]
     noise: Float[np.ndarray, " time"]
+    checksum: Int[np.ndarray, " time"]
     extent: Float[np.ndarray, "time 3"]
     misclosure: Float[np.ndarray, " time"]
     off_lattice: Float[np.ndarray, " time"]
@@ -121,6 +124,12 @@ def survey(observation: Observation, grid: Grid) -> Survey:
             ]
         ),
         noise=np.array([_noise(observation, time, grid) for time in range(len(used))]),
+        checksum=np.array(
+            [
+                crc32(b"".join(map(np.ndarray.tobytes, time)))
+                for time in zip(observation.vis, observation.weight, uvw, strict=True)
+            ]
+        ),
         extent=np.abs(uvw).max(axis=1) * waves.max(),
         misclosure=misclosure.max(axis=(1, 2)) * waves.max(),
         off_lattice=off_lattice if len(waves) == 1 else np.full(len(used), 0.5),

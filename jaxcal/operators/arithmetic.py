@@ -11,7 +11,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 Pair = tuple[Array, Array]
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -38,7 +38,9 @@ def for_each_matrix(function: Callable[[Array], Array], matrices: Array) -> Arra
     On CPU, jaxlib splits a batched call over its thread pool and waits, which deadlocks when every thread of
     the pool does so at once. One matrix at a time is as fast there.
     """
-    return jax.lax.platform_dependent(matrices, cpu=partial(jax.lax.map, function), default=jax.vmap(function))
+    return jax.lax.platform_dependent(
+        matrices, cpu=partial(jax.lax.map, function), default=jax.vmap(function)
+    )
 
 
 def multiply(a: Pair, b: Pair) -> Pair:
@@ -57,6 +59,16 @@ def contract(subscripts: str, a: Array, b: Array) -> Pair:
     if jnp.iscomplexobj(b):
         return contract_pairs(subscripts, (a.real, a.imag), (b.real, b.imag))
     return einsum(subscripts, a.real, b), einsum(subscripts, a.imag, b)
+
+
+def gram(
+    matrix: Complex[Array, "... row mode"], weight: Float[Array, "... row"]
+) -> Complex[Array, "... mode mode"]:
+    """matrixᴴ · diag(weight) · matrix, as one real product."""
+    stacked = jnp.concatenate([matrix.real, matrix.imag], axis=-1) * jnp.sqrt(weight)[..., None]
+    halves = jnp.split(einsum("...bs,...br->...sr", stacked, stacked), 2, axis=-2)
+    (rr, ri), (ir, ii) = (jnp.split(half, 2, axis=-1) for half in halves)
+    return jax.lax.complex(rr + ii, ri - ir)
 
 
 def rotation(turns: Array) -> Pair:

@@ -59,8 +59,11 @@ class Components:
     def apply(self, targets: Targets, kernel: tuple[Gains, Gains], flux: Flux) -> Visibilities:
         return self.correlate(targets, self.view(targets, flux), *kernel)
 
-    def linearise(self, targets: Targets, flux: Flux, gains: Gains) -> tuple[Spectra, Gains]:
+    def linearise(self, targets: Targets, flux: Flux, gains: Gains, sky_moves: bool) -> tuple[Spectra, Gains]:
         return self.view(targets, flux), gains
+
+    def design_at(self, targets: Targets, point: tuple[Spectra, Gains]) -> Design:
+        return self.design(targets, *point)
 
     def half_jacobian(
         self, targets: Targets, point: tuple[Spectra, Gains], flux: Flux, gains: Gains

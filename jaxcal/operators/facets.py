@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxcal.operators.arithmetic import contract, einsum, hermitian, phase
+from jaxcal.operators.arithmetic import contract, einsum, phase
 from jaxcal.operators.interface import Design, Flux, Gains, Targets, Visibilities
 
 PerDirection = Complex[Array, "sample direction"]
+Point = tuple[Design, tuple[Array, ...]]  # H, and the kernel if the sky moves
 
 
 @jax.tree_util.register_dataclass
@@ -100,14 +101,17 @@ class Facets(ABC):
         values = self._weigh(targets, kernel, flux)
         return self.samples.matrices(values[0], values[-1].conj())
 
-    def linearise(self, targets: Targets, flux: Flux, gains: Gains) -> tuple[Design, tuple[Array, ...]]:
-        return self.design(targets, self.view(targets, flux), gains), self.kernel(targets, gains, None)
+    def linearise(self, targets: Targets, flux: Flux, gains: Gains, sky_moves: bool) -> Point:
+        kernel = self.kernel(targets, gains, None) if sky_moves else ()
+        return self.design(targets, self.view(targets, flux), gains), kernel
 
-    def half_jacobian(
-        self, targets: Targets, point: tuple[Design, tuple[Array, ...]], flux: Flux, gains: Gains
-    ) -> Visibilities:
+    def design_at(self, targets: Targets, point: Point) -> Design:
+        return point[0]
+
+    def half_jacobian(self, targets: Targets, point: Point, flux: Flux, gains: Gains) -> Visibilities:
         design, kernel = point
-        return (design * gains[:, :, :, None]).sum(axis=-1) + hermitian(self.apply(targets, kernel, flux / 2))
+        by_screens = einsum("tcabs,tcas->tcab", design, gains)
+        return by_screens + self.apply(targets, kernel, flux / 2) if kernel else by_screens
 
     def _products(self, targets: Targets, left: Gains, right: Gains) -> tuple[PerDirection, PerDirection]:
         """The gains of V[a, b] and of conj(V[b, a])."""

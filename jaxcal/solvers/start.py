@@ -48,7 +48,9 @@ def _phases(
     products = batch.by_interval(weight * batch.vis * model.conj()).sum(axis=(1, 2))
     degree = abs(products).sum(axis=-1)
     scale = jnp.where(degree > 0, degree, 1) ** -0.5
-    leading = for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], products * scale[..., None] * scale[..., None, :])
+    leading = for_each_matrix(
+        lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], products * scale[..., None] * scale[..., None, :]
+    )
     phases = jnp.exp(1j * jnp.angle(leading))
     matched = (phases.conj()[..., None] * products * phases[..., None, :]).real.sum()
     return phases, (matched, (weight * power(model)).sum())

@@ -83,6 +83,15 @@ class Smoothness:
             determined=np.clip((free_level + free_roughness) / count, 0, 1),
         )
 
+    def describe(self, modes: Modes) -> dict[str, list[float]]:
+        """For each degree of shape: the prior's rms without smoothing, and the intervals that it smooths over."""
+        term, _, degree = modes.table
+        first = np.unique(degree[term == 0], return_index=True)[1]
+        return {
+            "screen_rms_by_degree": (self.level[first] ** -0.5).tolist(),
+            "screen_coherence_by_degree": np.sqrt(self.roughness / self.level)[first].tolist(),
+        }
+
     def scaled(self, factor: float) -> "Smoothness":
         """The prior of screens multiplied by `factor`."""
         return replace(

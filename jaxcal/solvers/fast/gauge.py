@@ -43,13 +43,15 @@ class Gauge:
         patterns = (patterns - (patterns @ weight)[:, None]) * np.sqrt(weight)
         _, strengths, axes = np.linalg.svd(patterns, full_matrices=False)
         self._rows = axes[strengths > 0.1] * np.sqrt(weight)
-        mean_power = weight @ self._power(moment + uncertainty)
-        self._stiffness, self._uncertainty = stiffness / mean_power**2, uncertainty
-        self._level = 0.0
+        self._weight, self._uncertainty = weight, uncertainty
+        self._screens, self._level = float(problem.solved.sum()), np.zeros(len(self._rows))
+        self._stiffness = stiffness / (self.mean_power(moment) * self._screens) ** 2
         if not problem.known_flux.any():  # then nothing else sets the flux scale: make the mean power 1
-            self._rows = np.vstack([self._rows, weight])
-            self._level = np.r_[np.zeros(len(self._rows) - 1), problem.solved.sum()]
-        self.power = float(mean_power / problem.solved.sum())
+            self._rows, self._level = np.vstack([self._rows, weight]), np.r_[self._level, self._screens]
+
+    def mean_power(self, moment: Moment) -> float:
+        """|d|², averaged over the directions that have flux."""
+        return float(self._weight @ self._power(moment + self._uncertainty)) / self._screens
 
     def value(self, moment: Moment) -> float:
         return float(self._stiffness * np.square(self._departure(moment)).sum())

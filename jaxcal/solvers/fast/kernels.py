@@ -7,6 +7,7 @@ With z the screens' coefficients, q = weight · |residual|² / σ², and ν the 
 to the objective. The twist turns a screen's shape along with its overall phase.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcal.imaging import Residual
-from jaxcal.operators.arithmetic import contract, einsum, power
+from jaxcal.operators.arithmetic import contract, einsum, gram, power
 from jaxcal.operators.interface import Flux, Form, Gains, Operator, Targets, adjoint_of
 from jaxcal.problem import Batch
 from jaxcal.solvers.fast import tridiagonal
@@ -137,43 +138,31 @@ def sky_gradient(
     )
 
 
-def linearise(
-    batch: Batch,
-    forms: tuple[Form, ...],
-    residual: Residual,
-    z: Vectors,
-    shared: tuple[Model, Flux, Hyper, Moment],
-) -> tuple[tuple[Any, Vectors], Flux]:
-    """The operator's linearisation and the gradient; `pull` is the gauge's gradient in the moment."""
-    model, flux, hyper, pull = shared
-    operator = Operator(forms, model.targets)
-    point = operator.linearise(flux, model.gains(batch, z))
-    backward = adjoint_of(lambda flux, z: operator.jacobian(point, flux, model.gains(batch, z)), flux, z)
-    to_flux, to_z = backward(-residual.weight * residual.vis)
-    return (point, to_z + _prior_gradient(batch, z, z, hyper.mean, hyper) + _pulled(batch, z, pull)), to_flux
+def linearise(batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux, bool | None]) -> tuple[Any, None]:
+    """The operator's linearisation. The last shared value is None if the sky stays as it is."""
+    model, flux, sky_moves = shared
+    return Operator(forms, model.targets).linearise(flux, model.gains(batch, z), sky_moves is not None), None
 
 
-def curvature(
-    batch: Batch, forms: tuple[Form, ...], residual: Residual, z: Vectors, shared: tuple[Model, Flux]
-) -> tuple[Blocks, None]:
+def curvature(batch: Batch, forms: tuple[Form, ...], linearised: Any, residual: Residual, model: Model) -> tuple[Blocks, None]:
     """Hᴴ W H: each antenna's own block of half the misfit's Hessian."""
-    model, flux = shared
-    operator = Operator(forms, model.targets)
-    design = operator.design(operator.view(flux), model.gains(batch, z))
-    stacked = jnp.concatenate([design.real, design.imag], axis=-1) * jnp.sqrt(residual.weight)[..., None]
-    products = batch.by_interval(einsum("tcabs,tcabr->tcasr", stacked, stacked)).sum(axis=1)
-    (rr, ri), (ir, ii) = (jnp.split(half, 2, axis=-1) for half in jnp.split(products, 2, axis=-2))
+    design = Operator(forms, model.targets).design_at(linearised)
+    products = batch.by_interval(gram(design, residual.weight)).sum(axis=1)
     shape = model.shape_of.argmax(axis=1).astype(jnp.int32)
     polynomials = model.in_frequency[:, None, :, None] * model.in_frequency[:, None, None]
-    return (jax.lax.complex(rr + ii, ri - ir)[..., shape, :][..., shape] * polynomials).sum(axis=1), None
+    return (products[..., shape, :][..., shape] * polynomials).sum(axis=1), None
 
 
-def factorise(batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]) -> tuple[Factors, Uncertainty]:
+def factorise(
+    batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]
+) -> tuple[Factors, Uncertainty]:
     """Each antenna's posterior precision: a multiple of `curvature`, plus the prior's."""
     hyper, scale = shared
     ties = (batch.tied + jnp.roll(batch.tied, -1))[:, None, None]
     twist = _twist(batch, z)
-    blocks = scale * blocks + (hyper.level + hyper.roughness * ties)[..., None] * jnp.eye(z.shape[-1], dtype=ties.dtype)
+    blocks = scale * blocks + (hyper.level + hyper.roughness * ties)[..., None] * jnp.eye(
+        z.shape[-1], dtype=ties.dtype
+    )
     factors = tridiagonal.factorise(blocks, hyper.roughness * twist)
 
     covariance, cross = tridiagonal.covariance(factors)
@@ -183,34 +172,45 @@ def factorise(batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Sca
     return factors, Uncertainty(_total(batch, variance), change, moment)
 
 
-def begin(linearised: tuple[Any, Vectors], _: None) -> tuple[Search, None]:
-    """Conjugate gradients at a step of zero."""
-    zero = jnp.zeros_like(linearised[1])
-    return Search(zero, -linearised[1], zero, zero, zero, zero), None
+def begin(
+    batch: Batch,
+    forms: tuple[Form, ...],
+    linearised: Any,
+    residual: Residual,
+    z: Vectors,
+    shared: tuple[Model, Hyper, Flux, Moment],
+) -> tuple[Search, Flux]:
+    """Conjugate gradients at a step of zero, and the sky's gradient. `pull` is the gauge's gradient in the moment."""
+    model, hyper, flux, pull = shared
+    to_flux, to_z = adjoint_of(_jacobian(batch, forms, linearised, model), flux, z)(-residual.weight * residual.vis)
+    gradient, zero = to_z + _prior_gradient(batch, z, z, hyper.mean, hyper) + _pulled(batch, z, pull), jnp.zeros_like(z)
+    return Search(zero, -gradient, zero, zero, zero, zero), to_flux
 
 
 def multiply(
     batch: Batch,
     forms: tuple[Form, ...],
-    linearised: tuple[Any, Vectors],
+    linearised: Any,
     residual: Residual,
     z: Vectors,
     search: Search,
-    shared: tuple[Model, Hyper, Flux, Moment, Float[Array, " 2"]],
+    shared: tuple[Model, Hyper, Flux, Moment, Float[Array, " 3"]],
 ) -> tuple[Search, tuple[Flux, Scalar]]:
-    """The next direction, a blend of the preconditioned residual and the last, times the Gauss-Newton matrix."""
+    """The next direction times the damped Gauss-Newton matrix.
+
+    `blend` holds the shares of the preconditioned residual and of the last direction, then the damping.
+    """
     model, hyper, flux, pull, blend = shared
-    operator = Operator(forms, model.targets)
     direction = blend[0] * search.preconditioned + blend[1] * search.direction
-
-    def jacobian(flux: Flux, z: Vectors) -> Array:
-        return operator.jacobian(linearised[0], flux, model.gains(batch, z))
-
+    jacobian = _jacobian(batch, forms, linearised, model)
     to_flux, product = adjoint_of(jacobian, flux, direction)(residual.weight * jacobian(flux, direction))
     product += _prior_gradient(batch, direction, z, 0.0, hyper) + _pulled(batch, z, pull)
     metric = blend[0] * search.residual + blend[1] * search.metric
     product += blend[2] * metric
-    return search._replace(direction=direction, product=product, metric=metric), (to_flux, _dot(direction, product))
+    return search._replace(direction=direction, product=product, metric=metric), (
+        to_flux,
+        _dot(direction, product),
+    )
 
 
 def advance(
@@ -233,6 +233,10 @@ def take(z: Vectors, search: Search, length: Scalar) -> tuple[Vectors, None]:
 def transform(z: Vectors, matrix: Float[Array, "mode other"]) -> tuple[Vectors, None]:
     """Rescale the screens, or change their basis."""
     return jax.lax.complex(*contract("iaj,jk->iak", z, matrix)), None
+
+
+def _jacobian(batch: Batch, forms: tuple[Form, ...], linearised: Any, model: Model) -> Callable[[Flux, Vectors], Array]:
+    return lambda flux, z: Operator(forms, model.targets).jacobian(linearised, flux, model.gains(batch, z))
 
 
 def _solved(batch: Batch) -> Float[Array, "interval antenna 1"]:

@@ -4,8 +4,11 @@ import numpy as np
 
 from jaxcal.observation import Layout
 from jaxcal.options import Options
+from jaxcal.problem import Problem
+from jaxcal.resources import Footprint
 from jaxcal.solvers.fast.modes import Modes
 
+MOST_PIXELS = 2048  # beyond this, the solver works on the whole image
 _RUNGS = ((3, 3), (5, 3), (7, 2), (11, 2))  # support and period
 _WELL_DETERMINED = 0.5
 
@@ -22,7 +25,8 @@ def ladder(layout: Layout, options: Options, antennas: int) -> list[Modes]:
     rungs = [Modes(1, options.period or 1, terms, True)]
     if options.support is None:
         finer = (
-            Modes(support, options.period or period, terms, options.period == 1) for support, period in _RUNGS
+            Modes(support, options.period or period, terms, options.period == 1)
+            for support, period in _RUNGS
         )
         rungs += [modes for modes in finer if len(modes.shapes) < antennas]
     elif options.support > 1:
@@ -30,6 +34,15 @@ def ladder(layout: Layout, options: Options, antennas: int) -> list[Modes]:
             Modes(options.support, options.period or (3 if options.support <= 5 else 2), terms, True)
         )
     return rungs
+
+
+def make_room(problem: Problem, modes: Modes, pixels: int) -> bool:
+    """Set memory aside for batches with these screens and so many pixels. False if the limit does not allow it."""
+    recipe = problem.planner.for_pixels(pixels, modes.support, modes.period)
+    footprint = Footprint.of(problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint)
+    need = footprint.in_flight(problem.schedule.length, problem.cluster.in_flight)
+    problem.cluster.budget = min(problem.cluster.budget, problem.memory - need) if need <= problem.memory else problem.cluster.budget
+    return need <= problem.memory
 
 
 def saturated(modes: Modes, determined: np.ndarray) -> bool:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcal.imaging import Image, padded_shape
+from jaxcal.imaging import blur
+from jaxcal.restoring import Image
 from jaxcal.priors import Prior
 
 _CANDIDATES = 8192
@@ -61,7 +62,9 @@ def around_resolved_peaks(model: Image, unknown: np.ndarray, threshold: float) -
     around = padded[y[:, None, None] + steps[:, None], x[:, None, None] + steps]
     peaks = np.flatnonzero(around[:, 1:4, 1:4].max(axis=(1, 2), initial=0) == model[y, x])
     peaks = peaks[np.argsort(-model[y, x][peaks], kind="stable")]
-    resolved = (around[peaks] > np.maximum(threshold, _COMPANION * model[y, x][peaks, None, None])).sum(axis=(1, 2)) > 1
+    resolved = (around[peaks] > np.maximum(threshold, _COMPANION * model[y, x][peaks, None, None])).sum(
+        axis=(1, 2)
+    ) > 1
     peaks = peaks[resolved | (2 * resolved[:_BRIGHTEST].sum() > len(resolved[:_BRIGHTEST]))]
     peaks = peaks[unknown[y[peaks], x[peaks]]]
     y, x = y[peaks, None, None], x[peaks, None, None]
@@ -83,17 +86,13 @@ class Quadratic(NamedTuple):
 @jax.jit
 def minimise(model: Quadratic, prior: Prior | None, strength: Float[Array, ""]) -> Float[Array, "y x"]:
     """Accelerated forward-backward steps on the quadratic plus strength·r."""
-    shape, padded = model.image.shape, padded_shape(model.image.shape)
     step = 1 / (model.transfer.max() + model.precision.max())
 
     def iterate(carry: tuple[Array, Array, Any], count: Array) -> tuple[tuple[Array, Array, Any], None]:
         image, previous, state = carry
         ahead = image + count / (count + 4) * (image - previous)
         change = ahead - model.image
-        blurred = jnp.fft.irfft2(jnp.fft.rfft2(change, padded) * model.transfer, padded)[
-            : shape[0], : shape[1]
-        ]
-        moved = ahead - step * (model.gradient + blurred + model.precision * change)
+        moved = ahead - step * (model.gradient + blur(change, model.transfer) + model.precision * change)
         if prior is None:
             return (jnp.clip(moved, model.lower, model.upper), image, state), None
         moved, state = prior.prox(moved, step * strength, model.lower, model.upper, state)

@@ -18,7 +18,7 @@ from jaxcal.problem import Problem
 Parameters = Float[np.ndarray, "row component"]  # flux, and spectral index if it is fitted
 PerComponent = Float[np.ndarray, " component"]
 INDEX_PRECISION = 1.0
-_SD = 1e-3
+STEP_DAMPING = 1e-3  # holds back directions so nearly free that the linearisation fails along them
 _DAMPING = 0.01  # of a pixel's own curvature: restrains what the uv coverage does not measure
 
 
@@ -39,7 +39,17 @@ class Selection:
 
     @cached_property
     def known(self) -> PerComponent:
-        return self.problem.known_flux[self.components] * self.real
+        return self.take(self.problem.known_flux)
+
+    def take(self, values: Float[np.ndarray, "... every"]) -> Float[np.ndarray, "... component"]:
+        """The selected entries of vectors over every component."""
+        return values[..., self.components] * self.real
+
+    def put(self, parameters: Parameters) -> Float[np.ndarray, "row every"]:
+        """The inverse of `take`. A component without flux keeps no spectral index."""
+        values = np.zeros((len(parameters), len(self.problem.known_flux)))
+        values[:, self.components[self.real]] = (parameters * (parameters[0] != 0))[:, self.real]
+        return values
 
     def planes(self, parameters: Parameters) -> Float[np.ndarray, "plane component"]:
         """The operator's flux."""
@@ -111,7 +121,10 @@ class SkyTerms:
 
     def hessian(self, parameters: Parameters) -> tuple[Callable[[Parameters], Parameters], float]:
         """A product with the curvature, and the typical size of r's part in it."""
-        listed, damping = self.selection.problem.listed, (_DAMPING if self.selection.whole else _SD) * self.curvature
+        listed, damping = (
+            self.selection.problem.listed,
+            (_DAMPING if self.selection.whole else STEP_DAMPING) * self.curvature,
+        )
         weights = None
         if isinstance(self.prior, Sara):
             weights = self.strength * _majorant(self.prior, self.image(parameters[0]), self.rounding)

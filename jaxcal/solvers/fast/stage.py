@@ -78,7 +78,7 @@ class Stage:
 
     def descend(
         self, start: Point, sky_step: Parameters, screens: Callable[[float], Spread]
-    ) -> tuple[Point, list[float]]:
+    ) -> tuple[Point, tuple[float, float]]:
         """Halve a step until the objective falls. Returns the new point, and the objective before and after."""
         before, length = self.value(start), 1.0
         while length >= _SHORTEST_STEP:
@@ -86,6 +86,6 @@ class Stage:
             parameters[0] = np.clip(parameters[0], *self.sky.bounds)
             trial = self.evaluator.evaluate(parameters, screens(length), self.hyper, start.z)
             if (after := self.value(trial)) <= before:
-                return trial, [before, after]
+                return trial, (before, after)
             length /= 2
-        return start, [before, before]
+        return start, (before, before)

@@ -30,7 +30,9 @@ def factorise(diagonal: Blocks, link: Vectors) -> Factors:
     def eliminate(previous: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         block, link = step
         schur = block * (1 + rounding * identity) - link[..., None] * previous * link[..., None, :].conj()
-        half = for_each_matrix(lambda matrix: solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True), schur)
+        half = for_each_matrix(
+            lambda matrix: solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True), schur
+        )
         inverse = einsum("aki,akj->aij", half.conj(), half)
         return inverse, inverse
 

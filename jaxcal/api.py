@@ -1,0 +1,184 @@
+"""The library's verbs."""
+
+import hashlib
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from difflib import get_close_matches
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxcal import progress as bar
+from jaxcal.errors import InputError
+from jaxcal.imaging import imager
+from jaxcal.io.checkpoint import read_checkpoint, write_checkpoint
+from jaxcal.io.scratch import shelve
+from jaxcal.observation import VisibilitySource
+from jaxcal.options import Options
+from jaxcal.preparation import prepare
+from jaxcal.problem import Problem, Solution
+from jaxcal.resources import gigabytes
+from jaxcal.restoring import convolve, render
+from jaxcal.result import Result
+from jaxcal.sky import Sky
+from jaxcal.solvers.fast import driver as fast
+from jaxcal.solvers.fast.state import State
+from jaxcal.solvers.paper import driver as paper
+
+log = logging.getLogger("jaxcal")
+_BRIGHT = 0.05  # of the first image's peak
+
+
+def solve(
+    observation: VisibilitySource,
+    known: Sky | None = None,
+    *,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    **options: Any,
+) -> Result:
+    """Recover the sky and every antenna's gain screen.
+
+    Args:
+        observation: An `Observation`, or a file from `open_visibilities`, which is then read piece by piece.
+        known: The bright part of the sky. Without it, the data are imaged first.
+        progress: Show a progress bar.
+        checkpoint: A file in which the fast solver saves its state, and from which it resumes if it exists.
+        **options: The fields of `Options`.
+    """
+    settings, clock = make_options(options), _Clock()
+    if checkpoint is not None and settings.method != "fast":
+        raise InputError(
+            f"the {settings.method} method keeps no checkpoints; leave them out, or use the fast method"
+        )
+    if jax.process_count() > 1 and settings.method != "fast":
+        raise InputError(
+            f"the {settings.method} method runs in one process; use the fast method across several"
+        )
+    # Idle BLAS threads spin, which takes cores from XLA.
+    with jax.enable_x64(settings.precision == "double"), threadpool_limits(1, "blas"):
+        if settings.method != "fast" and (known is None or (not known.sources and not np.any(known.image))):
+            known = _bright_part(observation, known, settings, progress)
+        with clock("prepare"):
+            problem, memory = prepare(observation, known, settings, shelve)
+        _announce(problem, memory)
+        most = settings.cycles or (fast.CYCLES if settings.method == "fast" else 2 * paper.CYCLES)
+        with clock("solve"), bar.showing(progress, most):
+            if settings.method == "fast":
+                solution = _solve_fast(problem, None if checkpoint is None else Path(checkpoint))
+            else:
+                solution = paper.solve_paper(problem)
+        with clock("restore"):
+            sky = problem.sky(solution.flux, solution.index)
+            model, beam = render(sky), imager(problem, settings.weighting, settings.briggs).beam
+            image = convolve(model, beam, problem.grid) + solution.residual
+    return Result(
+        sky=sky,
+        screens=solution.screens,
+        model=model,
+        residual=np.asarray(solution.residual, float),
+        image=image,
+        beam=beam,
+        status=solution.status,
+        objective=solution.objective,
+        settings=_plain(problem)
+        | solution.chosen
+        | {"size": max(problem.grid.shape), "scale": problem.grid.cell},
+        seconds=clock.seconds,
+    )
+
+
+def make_options(given: dict[str, Any]) -> Options:
+    """`Options`, with a clear error for a name that it lacks."""
+    names = [spec.name for spec in fields(Options)]
+    for name in given.keys() - set(names):
+        remedy = "".join(f"did you mean {close}?" for close in get_close_matches(name, names, 1))
+        raise InputError(f"there is no option {name!r}; {remedy or 'see jaxcal.Options'}")
+    return Options(**given)
+
+
+def _bright_part(observation: VisibilitySource, known: Sky | None, settings: Options, progress: bool) -> Sky:
+    """Self-calibrate with one gain for each antenna, and keep the image's bright pixels."""
+    kept = {name: getattr(settings, name) for name in ("size", "scale", "precision", "memory", "accuracy")}
+    first = solve(observation, known, progress=progress, support=1, spectral_index=False, **kept)
+    if not first.model.any():
+        raise InputError(
+            "the first image shows no source to calibrate on; give a model, or check the image size"
+        )
+    return replace(first.sky, image=np.where(first.model > _BRIGHT * first.model.max(), first.model, 0))
+
+
+def _solve_fast(problem: Problem, checkpoint: Path | None) -> Solution:
+    state, identity, saved = None, _identity(problem) if checkpoint else {}, time.monotonic()
+    if checkpoint and checkpoint.exists():
+        state = State.from_arrays(problem, read_checkpoint(checkpoint, identity))
+        log.info("Resuming after cycle %d.", len(state.misfit))
+
+    def save(state: State) -> None:
+        nonlocal saved
+        # Gathering the screens involves every process, so with several they cannot each consult a clock.
+        due = jax.process_count() > 1 or time.monotonic() - saved >= problem.options.checkpoint_seconds
+        if checkpoint and due:
+            arrays = state.to_arrays(problem)
+            if jax.process_index() == 0:
+                write_checkpoint(checkpoint, identity, arrays)
+            saved = time.monotonic()
+
+    return fast.solve_fast(problem, state, save)
+
+
+def _identity(problem: Problem) -> dict[str, Any]:
+    """All that a checkpoint's state depends on."""
+
+    def digest(tree: Any) -> str:
+        parts = [np.ascontiguousarray(leaf).tobytes() for leaf in jax.tree.leaves(tree)]
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
+    layout, known, free = (
+        problem.layout,
+        problem.known,
+        ("memory", "cycles", "checkpoint_seconds", "weighting", "briggs"),
+    )
+    return {name: value for name, value in _plain(problem).items() if name not in free} | {
+        "data": digest(
+            (problem.planner.survey.checksum, layout.time, layout.frequency, layout.antenna1, layout.antenna2)
+        ),
+        "model": digest((known, tuple(vars(problem.grid).values()), known.frequency)),
+        "prior weights": digest(problem.prior),
+        "time windows (set by the memory limit)": digest(
+            (problem.schedule.intervals, problem.schedule.windows)
+        ),
+    }
+
+
+def _plain(problem: Problem) -> dict[str, Any]:
+    """The options as JSON values."""
+    values = vars(problem.options) | {"prior": type(problem.prior).__name__.lower()}
+    return {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
+
+
+def _announce(problem: Problem, memory: float) -> None:
+    (ny, nx), cluster = problem.grid.shape, problem.cluster
+    log.info(
+        "%s visibilities, %d antennas, %d solution intervals, %d × %d pixels. Devices: %d. Estimated memory: %s.",
+        f"{problem.samples:,}", len(problem.planner.antennas), len(problem.solved), nx, ny, cluster.mesh.size,
+        gigabytes(memory),
+    )  # fmt: skip
+
+
+class _Clock:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = time.perf_counter() - start

@@ -1,0 +1,56 @@
+"""The fast solver's state between cycles, in a versioned HDF5 file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxcal.errors import InputError
+from jaxcal.io.atomic import replacing
+from jaxcal.io.hdf5 import creating
+
+FORMAT, VERSION = "jaxcal checkpoint", 1
+_AFRESH = "delete it, or start afresh with --overwrite"
+
+
+def write_checkpoint(path: Path, identity: dict[str, Any], state: dict[str, np.ndarray]) -> None:
+    """Replace the file in one step. `identity` names the data and the settings that the state belongs to."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as scratch, creating(scratch) as file:
+            file.attrs.update(format=FORMAT, version=VERSION, identity=json.dumps(identity))
+            for name, values in state.items():
+                file.create_dataset(
+                    name,
+                    data=values,
+                    compression="gzip" if np.size(values) > 4096 else None,
+                    compression_opts=1 if np.size(values) > 4096 else None,
+                )
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror or error}; free some space and --resume, the last checkpoint is intact"
+        ) from error
+
+
+def read_checkpoint(path: Path, identity: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The state, if the file was written for this `identity`."""
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs.get("format") != FORMAT:
+                raise InputError(f"{path} is not a jaxcal checkpoint; {_AFRESH}")
+            if file.attrs["version"] > VERSION:
+                raise InputError(
+                    f"{path} has format version {file.attrs['version']}; upgrade jaxcal to resume it"
+                )
+            stored = json.loads(file.attrs["identity"])
+            state = {name: file[name][()] for name in file}
+    except (OSError, KeyError):
+        raise InputError(f"{path} is damaged or not a checkpoint; {_AFRESH}") from None
+    differing = [name for name, value in stored.items() if identity.get(name) != value]
+    if differing:
+        raise InputError(
+            f"{path} is from a solve with other {', '.join(differing)}; resume with the same, {_AFRESH}"
+        )
+    return state
