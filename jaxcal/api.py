@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,16 +14,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from jaxcal import progress as bar
 from jaxcal.errors import InputError
 from jaxcal.imaging import imager
+from jaxcal.io import ms_columns
 from jaxcal.io.checkpoint import read_checkpoint, write_checkpoint
 from jaxcal.io.scratch import shelve
-from jaxcal.observation import VisibilitySource
+from jaxcal.measurement import Measurement, flat_pixels, measure_fourier
+from jaxcal.observation import Observation, VisibilitySource
+from jaxcal.operators.planning import DEFAULT_ACCURACY
 from jaxcal.options import Options
-from jaxcal.preparation import prepare
+from jaxcal.prediction import baseline_gains, predict
+from jaxcal.preparation import check_directions, prepare
 from jaxcal.problem import Problem, Solution
 from jaxcal.resources import gigabytes
 from jaxcal.restoring import convolve, render
@@ -42,6 +48,7 @@ def solve(
     *,
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
+    resume: bool = False,
     **options: Any,
 ) -> Result:
     """Recover the sky and every antenna's gain screen.
@@ -50,7 +57,8 @@ def solve(
         observation: An `Observation`, or a file from `open_visibilities`, which is then read piece by piece.
         known: The bright part of the sky. Without it, the data are imaged first.
         progress: Show a progress bar.
-        checkpoint: A file in which the fast solver saves its state, and from which it resumes if it exists.
+        checkpoint: A file in which the fast solver saves its state, replacing what is there.
+        resume: Go on from `checkpoint`, if it exists.
         **options: The fields of `Options`.
     """
     settings, clock = make_options(options), _Clock()
@@ -72,7 +80,7 @@ def solve(
         most = settings.cycles or (fast.CYCLES if settings.method == "fast" else 2 * paper.CYCLES)
         with clock("solve"), bar.showing(progress, most):
             if settings.method == "fast":
-                solution = _solve_fast(problem, None if checkpoint is None else Path(checkpoint))
+                solution = _solve_fast(problem, None if checkpoint is None else Path(checkpoint), resume)
             else:
                 solution = paper.solve_paper(problem)
         with clock("restore"):
@@ -92,6 +100,60 @@ def solve(
         | solution.chosen
         | {"size": max(problem.grid.shape), "scale": problem.grid.cell},
         seconds=clock.seconds,
+    )
+
+
+def measure(
+    observation: VisibilitySource,
+    known: Sky,
+    *,
+    support: int = 1,
+    period: int = 1,
+    solint: int = 1,
+    pixels: ArrayLike | None = None,
+    accuracy: float | None = None,
+) -> Measurement:
+    """The data and operator that `jaxcal.objective` and `jaxcal.fitting` work on, in JAX's current precision.
+
+    Args:
+        pixels: (y, x) rows. The sky is then a vector on these pixels alone, which is far cheaper than an image.
+            They must include the known image's sources.
+    """
+    precision = "double" if jax.enable_x64.value else "single"
+    settings = Options(
+        method="paper", support=support, period=period, solint=solint, accuracy=accuracy, precision=precision
+    )
+    problem = prepare(observation, known, settings, shelve)[0]
+    measurement = measure_fourier(
+        problem, support, period, None if pixels is None else flat_pixels(problem, pixels)
+    )
+    return measurement.replace(weight=measurement.weight / problem.weight_scale)
+
+
+def write_columns(
+    path: str | PathLike[str],
+    result: Result,
+    *,
+    model: str | None = None,
+    residual: str | None = None,
+    corrected: str | None = None,
+    overwrite: bool = False,
+    **selection: Any,
+) -> None:
+    """Write into a Measurement Set, under the names given: the prediction, data − prediction, and data / gains.
+
+    Every row of the field is written, flagged ones too. Each takes the screens of the nearest solution interval.
+    """
+
+    def predicted(block: Observation) -> tuple[np.ndarray, np.ndarray]:
+        check_directions(block.layout, result.screens.grid, result.sky)
+        accuracy = result.settings.get("accuracy") or DEFAULT_ACCURACY
+        return predict(block, result.sky, result.screens, accuracy), baseline_gains(
+            block.layout, result.screens
+        )
+
+    ms_columns.write_columns(
+        path, predicted, model=model, residual=residual, corrected=corrected, overwrite=overwrite, **selection
     )
 
 
@@ -115,9 +177,9 @@ def _bright_part(observation: VisibilitySource, known: Sky | None, settings: Opt
     return replace(first.sky, image=np.where(first.model > _BRIGHT * first.model.max(), first.model, 0))
 
 
-def _solve_fast(problem: Problem, checkpoint: Path | None) -> Solution:
-    state, identity, saved = None, _identity(problem) if checkpoint else {}, time.monotonic()
-    if checkpoint and checkpoint.exists():
+def _solve_fast(problem: Problem, checkpoint: Path | None, resume: bool) -> Solution:
+    state, identity, saved = None, _identity(problem) if checkpoint else {}, -math.inf
+    if checkpoint and resume and checkpoint.exists():
         state = State.from_arrays(problem, read_checkpoint(checkpoint, identity))
         log.info("Resuming after cycle %d.", len(state.misfit))
 

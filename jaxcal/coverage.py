@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from jaxcal.errors import InputError
 from jaxcal.grid import Direction, Grid
 from jaxcal.observation import SPEED_OF_LIGHT, VisibilitySource, time_blocks
+from jaxcal.units import ANGLES
 
 _PIXELS_PER_FRINGE = 4
 _FRINGES_PER_FIELD = 2
@@ -16,8 +17,6 @@ _SIZES = (8, 16, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 10
 _USUAL_SMALLEST = 128
 _WIDEST = 1.4  # a field's side in direction cosines: just under √2, where its corners meet the horizon
 _EDGES = np.logspace(-3, 12, 1501)  # wavelengths
-_DEGREE = math.pi / 180
-_UNITS = {"deg": _DEGREE, "amin": _DEGREE / 60, "asec": _DEGREE / 3600, "mas": _DEGREE / 3.6e6}
 
 
 class Coverage:
@@ -83,14 +82,14 @@ def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float
 def format_angle(radians: float) -> str:
     """An angle in its natural unit, such as "2.5asec"."""
     unit = _natural_unit(radians)
-    return f"{radians / _UNITS[unit]:.6g}{unit}"
+    return f"{radians / ANGLES[unit]:.6g}{unit}"
 
 
 def _natural_unit(radians: float) -> str:
-    return next((name for name, size in _UNITS.items() if radians >= size * (1 - 1e-9)), "mas")
+    return next((name for name, size in ANGLES.items() if radians >= size * (1 - 1e-9)), "mas")
 
 
 def _two_digits(radians: float, down: bool = False) -> float:
-    unit = _UNITS[_natural_unit(radians)]
+    unit = ANGLES[_natural_unit(radians)]
     step = 10.0 ** (math.floor(math.log10(radians / unit)) - 1)
     return (math.floor if down else round)(radians / unit / step) * step * unit

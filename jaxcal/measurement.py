@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
+from numpy.typing import ArrayLike
 
+from jaxcal.errors import InputError
 from jaxcal.operators.interface import Flux, Gains, Operator, Visibilities
 from jaxcal.operators.planning import Basis, Recipe
 from jaxcal.problem import Problem
@@ -49,7 +51,7 @@ class Measurement:
         return jnp.broadcast_to(each_time, (*self.vis.shape[:3], coefficients.shape[-1]))
 
 
-def measure(
+def _measure(
     problem: Problem, recipe: Recipe, basis: Basis, pixels: Int[np.ndarray, " pixel"] | None = None
 ) -> Measurement:
     """The measurement of a problem that has one batch, with weights times `problem.weight_scale`."""
@@ -69,6 +71,22 @@ def measure(
 def measure_fourier(
     problem: Problem, support: int, period: int, pixels: Int[np.ndarray, " pixel"] | None = None
 ) -> Measurement:
-    """`measure`, for screens given by their Fourier coefficients."""
+    """`_measure`, for screens given by their Fourier coefficients."""
     recipe = problem.planner.for_pixels(problem.grid.size if pixels is None else len(pixels), support, period)
-    return measure(problem, recipe, partial(fourier_basis, support, period), pixels)
+    return _measure(problem, recipe, partial(fourier_basis, support, period), pixels)
+
+
+def flat_pixels(problem: Problem, pixels: ArrayLike) -> Int[np.ndarray, " pixel"]:
+    """(y, x) rows as flat indices, checked."""
+    rows = np.asarray(pixels)
+    if rows.ndim != 2 or rows.shape[1] != 2 or rows.dtype.kind not in "iu" or not len(rows):
+        raise InputError("pixels is not a list of whole (y, x) pairs; give one such as np.argwhere(image)")
+    if ((rows < 0) | (rows >= problem.grid.shape)).any():
+        raise InputError(f"a pixel lies outside the image; give (y, x) within {problem.grid.shape}")
+    flat = np.ravel_multi_index(tuple(rows.T), problem.grid.shape)
+    if (
+        len(np.unique(flat)) < len(flat)
+        or not np.isin(np.flatnonzero(problem.known_flux[problem.listed :]), flat).all()
+    ):
+        raise InputError("pixels repeats one, or leaves out one of the known image; give each lit pixel once")
+    return flat

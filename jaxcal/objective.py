@@ -19,8 +19,8 @@ from jaxcal.priors import L1, Prior
 __all__ = [
     "Box",
     "Measurement",
-    "fidelity",
     "coupling",
+    "fidelity",
     "objective",
     "screen_box",
     "sigma",

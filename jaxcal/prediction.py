@@ -13,18 +13,17 @@ from jaxcal.grid import Grid
 from jaxcal.observation import Layout, Observation
 from jaxcal.operators.interface import Operator
 from jaxcal.operators.lags import Lattice
-from jaxcal.operators.planning import Planner, Spectrum, round_up
+from jaxcal.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum, round_up
 from jaxcal.screens import Screens, fourier_basis, frequency_basis
 from jaxcal.sky import Sky
 from jaxcal.survey import rephase, survey
 
 Values = Complex[np.ndarray, "time baseline channel"]
-ACCURACY = 1e-5
 _BLOCK_ELEMENTS = 2**22
 
 
-def predict_visibilities(
-    observation: Observation, sky: Sky, screens: Screens | None = None, accuracy: float = ACCURACY
+def predict(
+    observation: Observation, sky: Sky, screens: Screens | None = None, accuracy: float = DEFAULT_ACCURACY
 ) -> Values:
     """The model of every sample that has a UVW, flagged or not. Without screens every gain is 1."""
     layout = observation.layout

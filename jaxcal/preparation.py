@@ -135,7 +135,7 @@ def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory:
         raise InputError("the model image holds an infinite value; replace it with a flux or 0")
     if known.spectral_index is not None and known.frequency is None:
         raise InputError("the model has spectral indices but no frequency; give the frequency of its image")
-    _check_directions(layout, grid, known)
+    check_directions(layout, grid, known)
 
     image, index = (
         np.nan_to_num(image),
@@ -148,7 +148,9 @@ def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory:
     return Sky(image, grid, index, float(frequency), known.sources or None)
 
 
-def _check_directions(layout: Layout, grid: Grid, known: Sky) -> None:
+def check_directions(layout: Layout, grid: Grid, known: Sky) -> None:
+    """Refuse a model of another part of the sky."""
+
     def degrees_away(ra: np.ndarray, dec: np.ndarray) -> float:
         lmn = direction_cosines(ra, dec, layout.phase_centre)
         return math.degrees(np.arctan2(np.hypot(lmn[..., 0], lmn[..., 1]), lmn[..., 2]).min())

@@ -116,7 +116,10 @@ class Operator:
 
     def linearise(self, flux: Flux, gains: Gains, sky_moves: bool = True) -> tuple[Any, ...]:
         """What `jacobian` needs at (flux, gains), where d1 = d2. Without `sky_moves`, its flux must be 0."""
-        return tuple(form.linearise(targets, part, gains, sky_moves) for form, targets, part in self._with(self._divide(flux)))
+        return tuple(
+            form.linearise(targets, part, gains, sky_moves)
+            for form, targets, part in self._with(self._divide(flux))
+        )
 
     def design_at(self, point: tuple[Any, ...]) -> Design:
         """`design`, at a point from `linearise`."""

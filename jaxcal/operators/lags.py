@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcal.grid import Grid, n_minus_one
-from jaxcal.operators.arithmetic import complex_type, contract, rotation
+from jaxcal.operators.arithmetic import complex_type, rotation
 from jaxcal.operators.facets import Facets, PerDirection
 from jaxcal.operators.interface import Flux, Targets
 
@@ -115,13 +115,12 @@ class Lags(Facets):
 
     def view(self, targets: Targets, flux: Flux) -> PerDirection:
         patches = self._sum_planes(targets, flux, lambda patches, factor: patches * factor[:, None, None])
-        return self._lags_to_facets(self._interpolate(patches))
+        return (_fft2(self._interpolate(patches)) * self._centring(patches)).reshape(len(patches), -1)
 
     def _fold(self, targets: Targets, product: PerDirection) -> Patches:
         patches = jax.ShapeDtypeStruct((len(product), self.lattice.patch, self.lattice.patch), product.dtype)
-        return jax.linear_transpose(self._interpolate, patches)(
-            self._lags_to_facets(product).reshape(-1, *2 * [self.lattice.lags])
-        )[0]
+        lags = _fft2(product.reshape(-1, self.lattice.lags, self.lattice.lags) * self._centring(product))
+        return jax.linear_transpose(self._interpolate, patches)(lags)[0]
 
     def _weigh(self, targets: Targets, kernels: tuple[Patches, ...], flux: Flux) -> list[Array]:
         return self._sum_planes(
@@ -147,15 +146,11 @@ class Lags(Facets):
             patches = sum(terms[1:], terms[0])
         return patches
 
-    def _lags_to_facets(self, values: Array) -> PerDirection:
-        """The two-dimensional DFT between lags and the directions `facet_positions`. It is symmetric."""
+    def _centring(self, like: Array) -> Complex[Array, "lag lag"]:
+        """Turns the FFT of the lags, stored from the most negative, into values at `facet_positions`."""
         lags = self.lattice.lags
-        index = np.arange(lags) - lags // 2
-        transform = jnp.asarray(np.exp(-2j * np.pi * np.outer(index, index) / lags) / lags, values.dtype)
-        values = values.reshape(-1, lags, lags)
-        for _ in range(2):
-            values = jax.lax.complex(*contract("vij,jp->vpi", values, transform))
-        return values.reshape(len(values), -1)
+        along = np.exp(2j * np.pi * (lags // 2) * np.arange(lags) / lags) / lags
+        return jnp.asarray(np.outer(along, along), like.dtype)
 
     def _sum_planes(self, targets: Targets, flux: Flux, read: Callable[[Patches, Array], Any]) -> Any:
         """Σ read(patches, factor) over the planes in frequency and in n."""
@@ -192,7 +187,11 @@ class Lags(Facets):
 def facet_positions(support: int, period: int) -> Float[np.ndarray, "direction 2"]:
     """The (2s − 1)² field positions, spread over one period, whose screen values fix all the lags."""
     lags = 2 * support - 1
-    return (np.mgrid[:lags, :lags].reshape(2, -1).T - lags // 2) * period / lags
+    return np.mgrid[:lags, :lags].reshape(2, -1).T * period / lags
+
+
+def _fft2(values: Array) -> Array:
+    return values if values.shape[-1] == 1 else jnp.fft.fft2(values)
 
 
 def _plane_images(lattice: Lattice, nodes: Float[Array, " node"]) -> Callable[[Array], Float[Array, "y x"]]:

@@ -13,25 +13,31 @@ from jaxcal.priors import L1
 from jaxcal.problem import Problem, Solution
 from jaxcal.result import Status
 from jaxcal.solvers.fast import kernels, sky_update
-from jaxcal.solvers.fast.evidence import Smoothness, fit_noise
+from jaxcal.solvers.fast.evidence import Smoothness
 from jaxcal.solvers.fast.gauge import Gauge
 from jaxcal.solvers.fast.kernels import Hyper
 from jaxcal.solvers.fast.ladder import MOST_PIXELS, ladder, make_room, saturated
 from jaxcal.solvers.fast.newton import joint_step
 from jaxcal.solvers.fast.sky_terms import PerComponent, Selection, scale_weights
 from jaxcal.solvers.fast.stage import Evaluator, Point, Stage
-from jaxcal.solvers.fast.state import State
+from jaxcal.solvers.fast.state import Carried, State
 from jaxcal.solvers.start import first_gains
 
 log = logging.getLogger(__name__)
 
 CYCLES = 40
 CONVERGENCE = 0.02
-_COOLING = 5.0  # the most that σ² falls in a cycle: what only the priors fix must settle while they still count
+_COOLING = (
+    5.0  # the most that σ² falls in a cycle: what only the priors fix must settle while they still count
+)
 _WORTH_STAYING = 0.25  # a fall of the residual power that keeps the screens' basis for another cycle
+_FREEDOM = 8.0  # of the Student-t: 96% efficient on Gaussian noise, and safe up to 16% of outliers
+_PATIENCE = 4  # cycles
 _MOST_ABSORBED = 0.75
 _STALE = 0.1  # a change of the sky after which the preconditioner is built anew
-_CLEAN = 0.1  # a misfit below which screens and a whole image trade off enough to need joint steps
+_CLEAN = (
+    0.1  # noise above this power leaves screens and a whole image too little trade-off to need joint steps
+)
 _STRONG = 2000.0  # signal over residual power in one antenna's interval, beyond which the coarsest screens are skipped
 
 
@@ -47,7 +53,7 @@ def solve_fast(problem: Problem, state: State | None, save: Callable[[State], No
         except (FloatingPointError, np.linalg.LinAlgError):
             return solver.finish(state, Status.DIVERGED)
         progress.advance(state.misfit[-1])
-        if state.blocks is None:
+        if state.carried is None:
             save(state)
     return solver.finish(state, Status.CONVERGED)
 
@@ -70,33 +76,47 @@ class Solver:
 
     def converged(self, state: State) -> bool:
         """σ² has come down to the residual's, and neither fit nor sky still improves much."""
+        if state.age >= 2 and self._absorbed(state) == _MOST_ABSORBED and state.sky_change < self.convergence / 2:
+            return True  # the screens would take up any further fall of the misfit
         if state.age < 2 or self._variance(state) < 0.7 * state.variance or self._next_rung(state):
             return False
-        gain = self._gain(state)
-        return gain < self.convergence / 10 or (state.sky_change < self.convergence / 2 and gain < 10 * self.convergence)
+        stalled = state.age > _PATIENCE and self._gain(state, _PATIENCE) < self.convergence / 4
+        return stalled or (
+            state.sky_change < self.convergence / 2 and self._gain(state) < 10 * self.convergence
+        )
 
     def cycle(self, state: State) -> State:
         if rung := self._next_rung(state):
             state = self._climb(state, rung)
         evaluator, point = self._evaluate(state)
-        misfit, freedom = fit_noise(np.asarray(point.totals.histogram), self.options.robust)
-        state = replace(state, variance=self._variance(state, misfit), freedom=freedom)
+        state = replace(
+            state, variance=self._variance(state, float(point.totals.power) / self.problem.samples)
+        )
         hyper, absorbed = self._hyper(state), self._absorbed(state)
         point = evaluator.assess(point.parameters, point.z, point.residual, hyper)
         if state.age == 0 and state.sky[0].any():  # new screens first absorb what they can
             return self._step(state, evaluator, point, point.parameters[0])
         if state.whole:
-            sky = sky_update.penalties(evaluator.selection, point, point.parameters[0], state.variance, absorbed)
+            sky = sky_update.penalties(
+                evaluator.selection, point, point.parameters[0], state.variance, absorbed
+            )
             point, values = sky_update.whole_image_step(Stage(evaluator, hyper, sky), point)
-            return self._step(replace(state, objective=(*state.objective, values)), evaluator, point, point.parameters[0])
+            return self._step(
+                replace(state, objective=(*state.objective, values)), evaluator, point, point.parameters[0]
+            )
 
         problem = self.problem
         flux, explained = sky_update.likely_flux(problem, state.sky[0], point, absorbed)
-        if state.rung == 0 and explained < _WORTH_STAYING and problem.known_flux.any() and (rung := self._finer(state)):
+        if (
+            state.rung == 0
+            and explained < _WORTH_STAYING
+            and problem.known_flux.any()
+            and (rung := self._finer(state))
+        ):
             return self.cycle(self._climb(state, rung))
         pixels = int(np.count_nonzero(flux[problem.listed :]))
         if pixels > MOST_PIXELS and make_room(problem, self.rungs[state.rung], problem.grid.size):
-            return self.cycle(replace(state, whole=True, blocks=None))
+            return self.cycle(replace(state, whole=True, carried=None))
         if pixels > MOST_PIXELS or not make_room(problem, self.rungs[state.rung], pixels):
             log.info("The memory limit keeps the model at %d components.", np.count_nonzero(state.sky[0]))
             flux = state.sky[0]
@@ -113,7 +133,6 @@ class Solver:
             "frequency_terms": modes.terms,
             "tolerance": sky_update.tolerance(problem),
             "noise": math.sqrt(state.variance / problem.weight_scale),
-            "degrees_of_freedom": state.freedom,
             "eta": state.eta,
             "cycles": len(state.misfit),
             "convergence": self.convergence,
@@ -123,7 +142,9 @@ class Solver:
             flux=state.sky[0],
             index=state.sky[1] if len(state.sky) > 1 else None,
             screens=problem.screens(modes.to_fourier(z), modes.period),
-            residual=imager(problem, options.weighting, options.briggs).image(self._evaluate(state)[1].residual),
+            residual=imager(problem, options.weighting, options.briggs).image(
+                self._evaluate(state)[1].residual
+            ),
             status=status,
             objective=tuple(map(np.array, state.objective)),
             chosen=chosen,
@@ -131,28 +152,42 @@ class Solver:
 
     def _step(self, state: State, evaluator: Evaluator, point: Point, expected: PerComponent) -> State:
         """The joint step, and what it teaches about the constants."""
-        problem, modes, selection, hyper = self.problem, self.rungs[state.rung], evaluator.selection, self._hyper(state)
-        sky = sky_update.penalties(selection, point, expected, state.variance, self._absorbed(state))
-        sky_moves = not state.whole or state.variance < _CLEAN or problem.listed > 0 or len(state.sky) > 1
-        shared = evaluator.model, evaluator.flux(point.parameters), sky_moves or None
-        linearised, _ = problem.cluster.sweep(kernels.linearise, problem.data, evaluator.forms, point.z, shared=shared)
-        blocks = state.blocks or (
-            problem.cluster.sweep(kernels.curvature, problem.data, evaluator.forms, linearised, point.residual, shared=evaluator.model)[0],
-            sky.curvature,
+        problem, modes, selection, hyper = (
+            self.problem,
+            self.rungs[state.rung],
+            evaluator.selection,
+            self._hyper(state),
         )
-        shared_scale = hyper, problem.cast(sky.curvature / blocks[1])
-        factors, posterior = problem.cluster.sweep(kernels.factorise, problem.data, blocks[0], point.z, shared=shared_scale)
+        sky = sky_update.penalties(selection, point, expected, state.variance, self._absorbed(state))
+        noisy = _CLEAN < state.variance < 2 * problem.planner.survey.noise_variance * problem.weight_scale
+        sky_moves = not (state.whole and noisy) or problem.listed > 0 or len(state.sky) > 1
+        shared = evaluator.model, evaluator.flux(point.parameters), sky_moves or None
+        linearised, _ = problem.cluster.sweep(
+            kernels.linearise, problem.data, evaluator.forms, point.z, shared=shared
+        )
+        carried = state.carried
+        if carried is None:
+            spreads = problem.data, evaluator.forms, linearised, point.residual
+            carried = Carried(
+                [],
+                problem.cluster.sweep(kernels.curvature, *spreads, shared=evaluator.model)[0],
+                sky.curvature,
+            )
+        scaled = hyper, problem.cast(sky.curvature / carried.sensitivity)
+        factors, posterior = problem.cluster.sweep(
+            kernels.factorise, problem.data, carried.blocks, point.z, shared=scaled
+        )
         _require_finite(posterior.moment, point.totals.moment, expected)
         significance = np.abs(expected) * math.sqrt(sky.curvature)
         moments = np.asarray(point.totals.moment), posterior.moment
-        gauge = Gauge(problem, modes, selection.components, significance, sky.stiffness, *moments, len(state.sky) > 1)
+        gauge = Gauge(
+            problem, modes, selection.components, significance, sky.stiffness, *moments, len(state.sky) > 1
+        )
         point, values = joint_step(Stage(evaluator, hyper, sky, gauge), point, linearised, factors, sky_moves)
         _require_finite(values)
 
         new = selection.put(point.parameters)
-        unknown = problem.known_flux == 0
-        sizes = [np.linalg.norm(flux[unknown]) for flux in (new[0] - state.sky[0], new[0], state.sky[0])]
-        change = float(sizes[0] / max(*sizes[1:], 1e-300))
+        change = sky_update.change(problem, state.sky[0], new[0], state.whole)
         reusable = state.age > 0 and change < _STALE and len(state.misfit) % 4 != 3
         state = replace(
             state,
@@ -160,15 +195,15 @@ class Solver:
             z=point.z,
             smoothness=state.smoothness.updated(problem, modes, point.totals, posterior),
             age=state.age + 1,
-            misfit=(*state.misfit, fit_noise(np.asarray(point.totals.histogram), self.options.robust)[0]),
+            misfit=(*state.misfit, float(point.totals.power) / problem.samples),
             sky_change=change,
             eta=2 * sky.strength * state.variance / problem.weight_scale,
             objective=(*state.objective, values),
-            blocks=blocks if reusable else None,
+            carried=carried._replace(residual=point.residual) if reusable else None,
         )
         log.debug(
-            "cycle %d: support %d, misfit %.4g (%g), objective %.6g to %.6g, %d components, change %.3g, absorbed %.2f",
-            len(state.misfit), modes.support, state.misfit[-1], state.freedom, *values, np.count_nonzero(new[0]), change,
+            "cycle %d: support %d, misfit %.4g, objective %.6g to %.6g, %d components, change %.3g, absorbed %.2f",
+            len(state.misfit), modes.support, state.misfit[-1], *values, np.count_nonzero(new[0]), change,
             self._absorbed(state),
         )  # fmt: skip
         return self._rescaled(state, gauge.mean_power(np.asarray(point.totals.moment)))
@@ -183,7 +218,10 @@ class Solver:
     def _evaluate(self, state: State) -> tuple[Evaluator, Point]:
         selection = self._select(state.sky[0], state.whole)
         evaluator = Evaluator(selection, self.rungs[state.rung])
-        return evaluator, evaluator.evaluate(selection.take(state.sky), state.z, self._hyper(state))
+        parameters, hyper = selection.take(state.sky), self._hyper(state)
+        if state.carried:
+            return evaluator, evaluator.assess(parameters, state.z, state.carried.residual, hyper)
+        return evaluator, evaluator.evaluate(parameters, state.z, hyper)
 
     def _absorbed(self, state: State) -> float:
         """The share of the noise that the screens fit."""
@@ -200,17 +238,25 @@ class Solver:
     def _hyper(self, state: State) -> Hyper:
         prior = state.smoothness
         mean = np.r_[prior.mean, np.zeros(len(prior.level) - 1)]
-        return Hyper(*self.problem.cast((state.variance, state.freedom, mean, prior.level, prior.roughness)))
+        return Hyper(
+            *self.problem.cast(
+                (state.variance, _FREEDOM if self.options.robust else 1e9, mean, prior.level, prior.roughness)
+            )
+        )
 
-    def _gain(self, state: State) -> float:
-        """The last cycle's relative fall of the misfit."""
-        return 1 - max(state.misfit[-1], self.floor) / max(state.misfit[-2], self.floor)
+    def _gain(self, state: State, cycles: int = 1) -> float:
+        """The relative fall of the misfit over the last cycles."""
+        return 1 - max(state.misfit[-1], self.floor) / max(state.misfit[-1 - cycles], self.floor)
 
     def _next_rung(self, state: State) -> int:
         """The rung to climb to before the next cycle, or 0."""
         if state.age < 2 or self._gain(state) > _WORTH_STAYING:
             return 0
-        return self._finer(state) if state.rung == 0 or saturated(self.rungs[state.rung], state.smoothness.determined) else 0
+        return (
+            self._finer(state)
+            if state.rung == 0 or saturated(self.rungs[state.rung], state.smoothness.determined)
+            else 0
+        )
 
     def _finer(self, state: State) -> int:
         """The finest rung within reach that the memory allows, or 0."""
@@ -223,17 +269,26 @@ class Solver:
     def _climb(self, state: State, rung: int) -> State:
         problem, old, new = self.problem, self.rungs[state.rung], self.rungs[rung]
         gain = math.hypot(state.smoothness.mean, state.smoothness.level[0] ** -0.5)
-        excess = max(state.misfit[-1] - problem.planner.survey.noise_variance * problem.weight_scale, state.misfit[-1] / 100)
+        excess = max(
+            state.misfit[-1] - problem.planner.survey.noise_variance * problem.weight_scale,
+            state.misfit[-1] / 100,
+        )
         guess = Smoothness.guess(new, gain, min(excess / 2, 0.3), self.options.smooth_time)
         z, _ = problem.cluster.sweep(kernels.transform, state.z, shared=problem.cast(old.projection(new)))
-        return replace(state, z=z, smoothness=state.smoothness.promoted(old, new, guess), rung=rung, age=0, blocks=None)
+        return replace(
+            state, z=z, smoothness=state.smoothness.promoted(old, new, guess), rung=rung, age=0, carried=None
+        )
 
     def _rescaled(self, state: State, power: float) -> State:
         """Move flux between sky and screens, which changes no visibility, so that the flux scale is right."""
         problem, factor = self.problem, 1 / power
         if problem.known_flux.any():
             lit = np.flatnonzero(problem.known_flux)
-            factor = float(scale_weights(problem.known_flux[lit]) @ state.sky[0, lit]) if sky_update.tolerance(problem) else 1.0
+            factor = (
+                float(scale_weights(problem.known_flux[lit]) @ state.sky[0, lit])
+                if sky_update.tolerance(problem)
+                else 1.0
+            )
         if factor == 1 or not factor > 0:
             return state
         matrix = problem.cast(math.sqrt(factor) * np.eye(len(state.smoothness.level)))

@@ -1,4 +1,4 @@
-"""The noise and the screens' prior, estimated from the data by maximising their evidence."""
+"""The screens' prior, estimated from the data by maximising its evidence."""
 
 from dataclasses import dataclass, replace
 
@@ -6,26 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.problem import Problem
-from jaxcal.solvers.fast.kernels import HISTOGRAM_EDGES, Totals, Uncertainty
+from jaxcal.solvers.fast.kernels import Totals, Uncertainty
 from jaxcal.solvers.fast.modes import Modes
 
 PerMode = Float[np.ndarray, " mode"]
-GAUSSIAN = 1e4  # degrees of freedom
-_FREEDOMS = np.array([3.0, 6.0, 12.0, 24.0, 48.0, GAUSSIAN])
 _LARGEST_UPDATE = 10.0
-
-
-def fit_noise(histogram: Float[np.ndarray, " bin"], robust: bool) -> tuple[float, float]:
-    """The σ² and degrees of freedom of the complex Student-t that fits weight · |residual|² best."""
-    squared, share = np.exp(HISTOGRAM_EDGES[:-1] + 0.05), histogram / histogram.sum()
-    if not robust:
-        return float(share @ squared), GAUSSIAN
-    freedom = _FREEDOMS[:, None]
-    variance = np.full(freedom.shape, np.exp(share @ np.log(squared)))
-    for _ in range(50):
-        variance = ((freedom + 2) / (freedom + 2 * squared / variance) * squared) @ share[:, None]
-    cost = np.log(variance[:, 0]) + ((freedom / 2 + 1) * np.log1p(2 * squared / variance / freedom)) @ share
-    return float(variance[cost.argmin(), 0]), float(_FREEDOMS[cost.argmin()])
 
 
 @dataclass(frozen=True)

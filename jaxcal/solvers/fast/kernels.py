@@ -1,10 +1,11 @@
 """The fast solver's work on one batch. Each public function is a `Cluster.sweep` kernel.
 
-With z the screens' coefficients, q = weight · |residual|² / σ², and ν the degrees of freedom, a batch adds
+With z the screens' coefficients and q = weight · |residual|² / σ², a batch adds
 
     Σ_{a<b} (ν/2 + 1) log(1 + 2q/ν)  +  Σ level · |z − mean|²  +  Σ roughness · |z_t − twist · z_{t−1}|²
 
-to the objective. The twist turns a screen's shape along with its overall phase.
+to the objective. The Student-t's degrees of freedom ν grow with the power of a sample's model, since errors of
+the model grow with it and are no outliers. The twist turns a screen's shape along with its overall phase.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,6 @@ from jaxcal.solvers.fast.tridiagonal import Blocks, Factors, Vectors
 Scalar = Float[Array, ""]
 PerMode = Float[Array, " mode"]
 Moment = Float[Array, "mode mode"]
-HISTOGRAM_EDGES = np.arange(-400, 301) / 10  # of log(weight · |residual|²)
 
 
 class Model(NamedTuple):
@@ -61,6 +61,7 @@ class Totals(NamedTuple):
     gain: Σ Re z₀.
     moment: Σ Re z zᴴ over the solved screens.
     sensitivity: Σ robust weight · |g_a g_b|² over ordered pairs, with g the direction-independent gain.
+        power: Σ weight · |residual|², without the outliers.
     """
 
     misfit: Scalar
@@ -69,7 +70,7 @@ class Totals(NamedTuple):
     gain: Scalar
     moment: Moment
     sensitivity: Scalar
-    histogram: Float[Array, " bin"]
+    power: Scalar
 
 
 class Uncertainty(NamedTuple):
@@ -103,26 +104,24 @@ def move(
 
 
 def assess(
-    batch: Batch, residual: Residual, z: Vectors, anchor: Vectors, hyper: Hyper
+    batch: Batch, residual: Residual, z: Vectors, first: Residual, anchor: Vectors, hyper: Hyper
 ) -> tuple[Residual, Totals]:
-    """The residual with robust weights, over σ², and the sums of the objective. `anchor` sets the twist."""
-    squared = batch.weight * power(residual.vis)
-    q = squared / hyper.variance
-    weight = batch.weight / hyper.variance * (hyper.freedom + 2) / (hyper.freedom + 2 * q)
-    bins = jnp.clip(
-        (jnp.log(squared + 1e-30) - float(HISTOGRAM_EDGES[0])) * 10, 0, len(HISTOGRAM_EDGES) - 2
-    ).astype(jnp.int32)
+    """The residual with robust weights, over σ², and the sums of the objective.
+
+    `first` and `anchor` are the residual and z at the start of the stage, which set ν and the twist.
+    """
+    q = batch.weight * power(residual.vis) / hyper.variance
+    freedom = hyper.freedom * jnp.maximum(batch.weight * power(batch.vis - first.vis), 1)
+    weight = batch.weight / hyper.variance * (freedom + 2) / (freedom + 2 * q)
     gain = power(residual.gain)
     totals = Totals(
-        misfit=(hyper.freedom / 4 + 0.5) * jnp.log1p(2 * q / hyper.freedom).sum(),
+        misfit=((freedom / 4 + 0.5) * jnp.log1p(2 * q / freedom)).sum(),
         spread=_total(batch, power(z - hyper.mean)),
         change=_total(batch, power(_change(z, _twist(batch, anchor), batch.tied))),
         gain=_total(batch, z.real)[0],
         moment=_moment(batch, z, z),
         sensitivity=(weight * gain[..., None] * gain[..., None, :]).sum(),
-        histogram=jnp.zeros(len(HISTOGRAM_EDGES) - 1, q.dtype)
-        .at[bins]
-        .add((batch.weight > 0).astype(q.dtype) / 2),
+        power=hyper.variance * (q * (freedom + 4) / (freedom + 2 * q)).sum() / 2,
     )
     return residual._replace(weight=weight), totals
 
@@ -138,13 +137,17 @@ def sky_gradient(
     )
 
 
-def linearise(batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux, bool | None]) -> tuple[Any, None]:
+def linearise(
+    batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux, bool | None]
+) -> tuple[Any, None]:
     """The operator's linearisation. The last shared value is None if the sky stays as it is."""
     model, flux, sky_moves = shared
     return Operator(forms, model.targets).linearise(flux, model.gains(batch, z), sky_moves is not None), None
 
 
-def curvature(batch: Batch, forms: tuple[Form, ...], linearised: Any, residual: Residual, model: Model) -> tuple[Blocks, None]:
+def curvature(
+    batch: Batch, forms: tuple[Form, ...], linearised: Any, residual: Residual, model: Model
+) -> tuple[Blocks, None]:
     """Hᴴ W H: each antenna's own block of half the misfit's Hessian."""
     design = Operator(forms, model.targets).design_at(linearised)
     products = batch.by_interval(gram(design, residual.weight)).sum(axis=1)
@@ -182,8 +185,13 @@ def begin(
 ) -> tuple[Search, Flux]:
     """Conjugate gradients at a step of zero, and the sky's gradient. `pull` is the gauge's gradient in the moment."""
     model, hyper, flux, pull = shared
-    to_flux, to_z = adjoint_of(_jacobian(batch, forms, linearised, model), flux, z)(-residual.weight * residual.vis)
-    gradient, zero = to_z + _prior_gradient(batch, z, z, hyper.mean, hyper) + _pulled(batch, z, pull), jnp.zeros_like(z)
+    to_flux, to_z = adjoint_of(_jacobian(batch, forms, linearised, model), flux, z)(
+        -residual.weight * residual.vis
+    )
+    gradient, zero = (
+        to_z + _prior_gradient(batch, z, z, hyper.mean, hyper) + _pulled(batch, z, pull),
+        jnp.zeros_like(z),
+    )
     return Search(zero, -gradient, zero, zero, zero, zero), to_flux
 
 
@@ -235,7 +243,9 @@ def transform(z: Vectors, matrix: Float[Array, "mode other"]) -> tuple[Vectors, 
     return jax.lax.complex(*contract("iaj,jk->iak", z, matrix)), None
 
 
-def _jacobian(batch: Batch, forms: tuple[Form, ...], linearised: Any, model: Model) -> Callable[[Flux, Vectors], Array]:
+def _jacobian(
+    batch: Batch, forms: tuple[Form, ...], linearised: Any, model: Model
+) -> Callable[[Flux, Vectors], Array]:
     return lambda flux, z: Operator(forms, model.targets).jacobian(linearised, flux, model.gains(batch, z))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcal.imaging import blur
-from jaxcal.restoring import Image
 from jaxcal.priors import Prior
+from jaxcal.restoring import Image
 
 _CANDIDATES = 8192
 _DEPTH = 0.03  # of the first peak; the PSF is no better a model of the operator than that

@@ -26,7 +26,9 @@ def tolerance(problem: Problem) -> float:
     return TOLERANCE if problem.options.tolerance is None else problem.options.tolerance
 
 
-def penalties(selection: Selection, point: Point, expected: PerComponent, variance: float, absorbed: float) -> SkyTerms:
+def penalties(
+    selection: Selection, point: Point, expected: PerComponent, variance: float, absorbed: float
+) -> SkyTerms:
     """The sky's terms, reweighted so that they vanish on `expected` flux that is far above the noise.
 
     The screens fit the share `absorbed` of the noise, so the misfit's gradient holds only the rest.
@@ -35,14 +37,18 @@ def penalties(selection: Selection, point: Point, expected: PerComponent, varian
     prior, listed, noise, eta = problem.prior, problem.listed, curvature**-0.5, problem.options.eta
     gradient_noise = math.sqrt(1 - absorbed) / noise
     stiffness = _GAUGE_STIFFNESS * max(absorbed * problem.samples, len(problem.planner.antennas))
-    terms = SkyTerms(selection, imager(problem, "natural"), curvature, tolerance(problem), stiffness, 0 * expected)
+    terms = SkyTerms(
+        selection, imager(problem, "natural"), curvature, tolerance(problem), stiffness, 0 * expected
+    )
     given = None if eta is None else eta * problem.weight_scale / (2 * variance)
     if isinstance(prior, L1):
         strength = (_DIFFUSE if selection.whole else _DETECTION) * gradient_noise if given is None else given
         brightness = expected[listed:]
         if selection.whole:
             brightness = convolve(terms.image(expected), imager(problem, "briggs").beam, problem.grid).ravel()
-        weights = np.broadcast_to(prior.weights, problem.grid.shape).flat[selection.components[listed:] - listed]
+        weights = np.broadcast_to(prior.weights, problem.grid.shape).flat[
+            selection.components[listed:] - listed
+        ]
         slope = np.r_[np.zeros(listed), strength * weights / (1 + np.abs(brightness) / noise)]
         return replace(terms, slope=slope * (selection.known == 0), strength=strength)
 
@@ -57,7 +63,9 @@ def penalties(selection: Selection, point: Point, expected: PerComponent, varian
     return replace(terms, prior=prior, strength=strength, rounding=rounding)
 
 
-def likely_flux(problem: Problem, flux: PerComponent, point: Point, absorbed: float) -> tuple[PerComponent, float]:
+def likely_flux(
+    problem: Problem, flux: PerComponent, point: Point, absorbed: float
+) -> tuple[PerComponent, float]:
     """`flux` with the pixels that the residual image asks for, and the share of the residual that they explain."""
     sharp, sensitivity = imager(problem, "briggs"), float(point.totals.sensitivity)
     residual, flux = sharp.image(point.residual), flux.copy()
@@ -71,16 +79,32 @@ def likely_flux(problem: Problem, flux: PerComponent, point: Point, absorbed: fl
     return flux, found.explained * sensitivity / (2 * problem.samples)
 
 
+def change(problem: Problem, old: PerComponent, new: PerComponent, whole: bool) -> float:
+    """The change of the unknown sky relative to its size. A whole image is compared at the beam's resolution."""
+    pixels = np.flatnonzero((old != 0) | (new != 0)) if not whole else slice(problem.listed, None)
+    skies = [flux[pixels] * (problem.known_flux[pixels] == 0) for flux in (old, new)]
+    if whole:
+        beam = imager(problem, "briggs").beam
+        skies = [convolve(sky.reshape(problem.grid.shape), beam, problem.grid) for sky in skies]
+    return float(np.linalg.norm(skies[1] - skies[0]) / max(*map(np.linalg.norm, skies), 1e-300))
+
+
 def whole_image_step(stage: Stage, point: Point) -> tuple[Point, tuple[float, float]]:
     """From the exact gradient, minimise with the PSF as the Hessian, and search along the result."""
     evaluator, sky = stage.evaluator, stage.sky
     problem, flux = evaluator.problem, point.parameters[0]
     shared = evaluator.model, evaluator.flux(point.parameters)
-    _, to_flux = problem.cluster.sweep(kernels.sky_gradient, problem.data, evaluator.forms, point.residual, point.z, shared=shared)
+    _, to_flux = problem.cluster.sweep(
+        kernels.sky_gradient, problem.data, evaluator.forms, point.residual, point.z, shared=shared
+    )
     gradient = (evaluator.selection.tangents(point.parameters)[0] * to_flux).sum(axis=0)
     gradient += sky.slope + sky.precision * (flux - evaluator.selection.known)
     transfer = problem.cast(sky.curvature * sky.imager.transfer)
-    model = minor.Quadratic(sky.image(flux), sky.image(gradient), transfer, *map(sky.image, (sky.precision, *sky.bounds)))
+    model = minor.Quadratic(
+        sky.image(flux), sky.image(gradient), transfer, *map(sky.image, (sky.precision, *sky.bounds))
+    )
     step = np.zeros_like(point.parameters)
-    step[0, problem.listed :] = np.ravel(minor.minimise(model, sky.prior, problem.cast(sky.strength))) - flux[problem.listed :]
+    step[0, problem.listed :] = (
+        np.ravel(minor.minimise(model, sky.prior, problem.cast(sky.strength))) - flux[problem.listed :]
+    )
     return stage.descend(point, step, lambda length: point.z)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcal.cluster import Spread
@@ -43,23 +44,23 @@ class Evaluator:
     def flux(self, parameters: Parameters) -> np.ndarray:
         return self.problem.cast(self.selection.planes(parameters))
 
-    def evaluate(
-        self, parameters: Parameters, z: Spread, hyper: Hyper, anchor: Spread | None = None
-    ) -> Point:
+    def evaluate(self, parameters: Parameters, z: Spread, hyper: Hyper, first: Point | None = None) -> Point:
+        """`first` is the point at which the stage started, if this is not it."""
         shared = self.model, self.flux(parameters)
         residual, _ = self.problem.cluster.sweep(
             kernels.move, self.problem.data, self.forms, z, shared=shared
         )
-        return self.assess(parameters, z, residual, hyper, anchor)
+        return self.assess(parameters, z, residual, hyper, first)
 
     def assess(
-        self, parameters: Parameters, z: Spread, residual: Spread, hyper: Hyper, anchor: Spread | None = None
+        self, parameters: Parameters, z: Spread, residual: Spread, hyper: Hyper, first: Point | None = None
     ) -> Point:
         """As `evaluate`, when the residual is at hand."""
+        anchors = (first.residual, first.z) if first else (residual, z)
         residual, totals = self.problem.cluster.sweep(
-            kernels.assess, self.problem.data, residual, z, anchor or z, shared=hyper
+            kernels.assess, self.problem.data, residual, z, *anchors, shared=hyper
         )
-        return Point(parameters, z, residual, Totals(*(np.asarray(total, float) for total in totals)))  # type: ignore[arg-type]
+        return Point(parameters, z, residual, jax.tree.map(lambda total: np.asarray(total, float), totals))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ class Stage:
         while length >= _SHORTEST_STEP:
             parameters = start.parameters + length * sky_step
             parameters[0] = np.clip(parameters[0], *self.sky.bounds)
-            trial = self.evaluator.evaluate(parameters, screens(length), self.hyper, start.z)
+            trial = self.evaluator.evaluate(parameters, screens(length), self.hyper, start)
             if (after := self.value(trial)) <= before:
                 return trial, (before, after)
             length /= 2

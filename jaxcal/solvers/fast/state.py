@@ -1,15 +1,24 @@
 """The fast solver's state between cycles, and its form as plain arrays."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcal.cluster import Spread
 from jaxcal.problem import Problem
-from jaxcal.solvers.fast.evidence import GAUSSIAN, Smoothness
+from jaxcal.solvers.fast.evidence import Smoothness
 
-_SCALARS = ("whole", "rung", "age", "variance", "freedom", "sky_change", "eta")
+_SCALARS = ("whole", "rung", "age", "variance", "sky_change", "eta")
+
+
+class Carried(NamedTuple):
+    """The last residual, and `kernels.curvature` with the sensitivity at which it was found."""
+
+    residual: Spread
+    blocks: Spread
+    sensitivity: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +31,10 @@ class State:
         whole: Whether the solver works on the whole image, rather than on its lit pixels.
         age: Cycles spent on this rung.
         misfit: The residual's variance after each cycle.
-        variance, freedom, eta: The last cycle's σ², Student-t degrees of freedom and η.
+        variance, eta: The last cycle's σ² and η.
         sky_change: The last cycle's change of the sky, relative to its unknown part.
         objective: Its values in each stage.
-        blocks: `kernels.curvature` and the sensitivity at which it was found, if the next cycle can reuse them.
-            They are too large to store, so only a state without them can be.
+        carried: What the next cycle can reuse. It is too large to store, so only a state without it can be.
     """
 
     sky: Float[np.ndarray, "row component"]
@@ -37,11 +45,10 @@ class State:
     age: int = 0
     misfit: tuple[float, ...] = ()
     variance: float = 1.0
-    freedom: float = GAUSSIAN
     sky_change: float = 1.0
     eta: float = 0.0
     objective: tuple[tuple[float, float], ...] = ()
-    blocks: tuple[Spread, float] | None = None
+    carried: Carried | None = None
 
     def to_arrays(self, problem: Problem) -> dict[str, np.ndarray]:
         """Every process must call this."""
@@ -54,7 +61,9 @@ class State:
         return State(
             sky=arrays["sky"],
             z=problem.spread_screens(arrays["z"]),
-            smoothness=Smoothness(float(arrays["mean"]), arrays["level"], arrays["roughness"], arrays["determined"]),
+            smoothness=Smoothness(
+                float(arrays["mean"]), arrays["level"], arrays["roughness"], arrays["determined"]
+            ),
             misfit=tuple(arrays["misfit"].tolist()),
             objective=tuple(map(tuple, arrays["objective"].tolist())),
             **{name: arrays[name].item() for name in _SCALARS},

@@ -1,0 +1,5 @@
+"""`python -m jaxcal`."""
+
+from jaxcal.cli import run
+
+run()

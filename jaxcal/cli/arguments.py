@@ -1,0 +1,151 @@
+"""The command line's grammar. Flags for options come from the dataclasses that define them."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import Field, dataclass, fields
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from jaxcal.errors import InputError
+from jaxcal.io.config import read_config
+from jaxcal.io.selection import Selection
+from jaxcal.options import Options, check_options, option
+from jaxcal.simulate import Scenario
+from jaxcal.units import parse_quantity
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """Columns to write into the Measurement Set."""
+
+    write_model: str | None = option(None, str, "Store the prediction, screens applied, in this column.")
+    write_residual: str | None = option(None, str, "Store the data minus the prediction in this column.")
+    write_corrected: str | None = option(
+        None, str, "Store the data over the gains at the image's middle in this column."
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Files:
+    """What a solve reads and writes."""
+
+    model: str | None = option(None, str, "The known sky: a FITS image in Jy/pixel, or a source list.")
+    out: str | None = option(None, str, "The folder for the results.")
+    h5parm: bool = option(False, bool, "Also write the screens as an H5parm with facet regions.")
+    facets: int | None = option(None, int, "The number of those facets; implies --h5parm.", low=1)
+    source_list: bool = option(False, bool, "Also write the sky as a WSClean source list.")
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+
+SOLVE_GROUPS = Files, Columns, Selection, Options
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxcal", description="Joint direction-dependent calibration and imaging.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcal {version('jaxcal')}")
+    verbs = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def verb(name: str, text: str, *groups: type, overwrite: bool = True) -> argparse.ArgumentParser:
+        command = verbs.add_parser(
+            name, help=text, description=text, argument_default=argparse.SUPPRESS, allow_abbrev=False
+        )
+        for group in groups:
+            section = command.add_argument_group((group.__doc__ or "").split(".")[0].split(",")[0])
+            for spec in fields(group):
+                _add_flag(section, spec)
+        if overwrite:
+            command.add_argument("--overwrite", action="store_true", help="Replace outputs that exist.")
+        return command
+
+    solve = verb("solve", "Recover the sky and the screens.", *SOLVE_GROUPS)
+    solve.add_argument("vis", nargs="+", metavar="VIS", help="Measurement Sets or UVFITS files of one field.")
+    solve.add_argument("--config", metavar="TOML", help="Read options from this file; flags override it.")
+    solve.add_argument(
+        "--resume", action="store_true", help="Go on from the checkpoint in the output folder."
+    )
+    solve.add_argument("--quiet", action="store_true", help="Print only errors.")
+    hosts = solve.add_argument_group("Several processes")
+    hosts.add_argument(
+        "--distributed", action="store_true", help="Join the other tasks of a SLURM or MPI job."
+    )
+    hosts.add_argument(
+        "--coordinator", metavar="HOST:PORT", help="Without such a job: where process 0 listens."
+    )
+    hosts.add_argument("--processes", type=int, metavar="N", help="With --coordinator: how many there are.")
+    hosts.add_argument("--rank", type=int, metavar="I", help="With --coordinator: this one's number, from 0.")
+
+    info = verb("info", "Say what is in a file, and suggest an image grid.", Selection, overwrite=False)
+    info.add_argument("vis", nargs="+", metavar="VIS")
+
+    apply = verb("apply", "Write columns into a Measurement Set from a stored result.", Columns)
+    apply.add_argument("result", metavar="DIR", help="The output folder of a solve.")
+    apply.add_argument("vis", nargs="+", metavar="VIS")
+    for spec in fields(Selection):
+        if spec.name in ("field", "data_column"):
+            _add_flag(apply, spec)
+
+    plot = verb("plot", "Draw the screens of a stored result.")
+    plot.add_argument("result", metavar="DIR", help="The output folder of a solve.")
+    plot.add_argument("--out", required=True, metavar="FILE", help="The picture: .png, .pdf or .svg.")
+    plot.add_argument("--against", choices=("direction", "time", "antenna"), help="Default: direction.")
+    plot.add_argument("--antennas", nargs="+", metavar="NAME", help="The antennas to draw.")
+    plot.add_argument("--interval", type=int, metavar="N", help="The solution interval, from 0.")
+
+    simulate = verb("simulate", "Write a simulated Measurement Set, with its known and true skies.", Scenario)
+    simulate.add_argument(
+        "--out", required=True, metavar="DIR", help="The folder for obs.ms, known.fits and truth.fits."
+    )
+    simulate.add_argument("--layout", metavar="FILE", help="Antenna positions: east, north and up in metres.")
+    simulate.add_argument("--image", metavar="FITS", help="The extended source.")
+
+    demo = verb("demo", "Simulate a small observation, solve it and draw the report.")
+    demo.add_argument("--out", metavar="DIR", help="Default: jaxcal-demo.")
+    return parser
+
+
+def parse(arguments: Sequence[str] | None) -> dict[str, Any]:
+    """The arguments that were given, those of a configuration file included, with units converted."""
+    given = vars(build_parser().parse_args(arguments))
+    specs = {spec.name: spec for group in SOLVE_GROUPS for spec in fields(group)}
+    if path := given.pop("config", None):
+        stored = read_config(path)
+        for name in stored.keys() - specs.keys():
+            raise InputError(f"{path} has no option named {name}; use the names of `jaxcal solve --help`")
+        given = stored | given
+    for name in given.keys() & specs.keys():
+        if unit := specs[name].metadata.get("unit"):
+            try:
+                given[name] = parse_quantity(str(given[name]), unit)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+    return given
+
+
+def pick(given: dict[str, Any], group: type) -> dict[str, Any]:
+    """The given values of one dataclass of options."""
+    return {spec.name: given[spec.name] for spec in fields(group) if spec.name in given}
+
+
+def _add_flag(parser: Any, spec: Field[Any]) -> None:
+    rules, flag = spec.metadata, "--" + spec.name.replace("_", "-")
+    text = rules["help"].replace("%", "%%") + (
+        f" Default: {spec.default}." if spec.default not in (None, False) else ""
+    )
+    if rules["kind"] is bool:
+        parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+    else:
+        kind = rules["kind"] if rules["kind"] in (int, float) and "unit" not in rules else str
+        metavar = None if "choices" in rules else {int: "N", float: "X", str: "TEXT"}[kind]
+        parser.add_argument(flag, type=kind, choices=rules.get("choices"), metavar=metavar, help=text)
