@@ -1,6 +1,6 @@
 """Joint direction-dependent calibration and imaging for radio interferometers.
 
-These names, and those that `jaxcal.objective`, `priors`, `fitting`, `screen_models`, `simulate`, `metrics` and
+These names, and those that `jaxcal.objective`, `priors`, `fitting`, `models`, `simulate`, `metrics` and
 `plots` list in their `__all__`, are public. Every other module may change.
 """
 

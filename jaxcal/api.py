@@ -23,7 +23,7 @@ from jaxcal.imaging import imager
 from jaxcal.io import ms_columns
 from jaxcal.io.checkpoint import read_checkpoint, write_checkpoint
 from jaxcal.io.scratch import shelve
-from jaxcal.measurement import Measurement, flat_pixels, measure_fourier
+from jaxcal.measurement import Measurement, flat_pixels, measure_directions, measure_fourier
 from jaxcal.observation import Observation, VisibilitySource
 from jaxcal.operators.planning import DEFAULT_ACCURACY
 from jaxcal.options import Options
@@ -107,7 +107,7 @@ def measure(
     observation: VisibilitySource,
     known: Sky,
     *,
-    support: int = 1,
+    support: int | None = None,
     period: int = 1,
     solint: int = 1,
     pixels: ArrayLike | None = None,
@@ -116,17 +116,21 @@ def measure(
     """The data and operator that `jaxcal.objective` and `jaxcal.fitting` work on, in JAX's current precision.
 
     Args:
-        pixels: (y, x) rows. The sky is then a vector on these pixels alone, which is far cheaper than an image.
-            They must include the known image's sources.
+        support: With `period`, the screens' Fourier modes, as `jaxcal.objective` needs them. None makes the
+            modes the directions of `pixels`, as `jaxcal.fitting` needs them.
+        pixels: (y, x) rows, the known image's sources among them. The sky is then a vector on these pixels,
+            which is far cheaper than an image. Without a support, the default is the known image's sources.
     """
     precision = "double" if jax.enable_x64.value else "single"
-    settings = Options(
-        method="paper", support=support, period=period, solint=solint, accuracy=accuracy, precision=precision
-    )
-    problem = prepare(observation, known, settings, shelve)[0]
-    measurement = measure_fourier(
-        problem, support, period, None if pixels is None else flat_pixels(problem, pixels)
-    )
+    given = {"support": support or 1, "period": period, "solint": solint, "accuracy": accuracy}
+    problem = prepare(observation, known, Options(method="paper", precision=precision, **given), shelve)[0]
+    if support is None:
+        chosen = np.argwhere(np.asarray(problem.known.image)) if pixels is None else pixels
+        measurement = measure_directions(problem, flat_pixels(problem, chosen))
+    else:
+        measurement = measure_fourier(
+            problem, support, period, None if pixels is None else flat_pixels(problem, pixels)
+        )
     return measurement.replace(weight=measurement.weight / problem.weight_scale)
 
 

@@ -109,13 +109,16 @@ class Planner:
             + 10 * support**2,
             "direct": 8.0 * count,
         }
-        if self._closes(
-            np.hypot(*self.grid.shape) / 2 * self.grid.cell + np.hypot(*self.grid.offset) * self.grid.cell
-        ):
+        if self.for_points() == "components":
             costs["components"] = (
                 entries / samples * count * (0.15 + (10 + 0.1 * support**2) / len(self.antennas))
             )
         return min(costs, key=costs.__getitem__)
+
+    def for_points(self) -> Recipe:
+        """The form that sums directly over pixels."""
+        radius = (math.hypot(*self.grid.shape) / 2 + math.hypot(*self.grid.offset)) * self.grid.cell
+        return "components" if self._closes(radius) else "direct"
 
     def for_sources(self, sources: Sources) -> Recipe:
         """The form that keeps a list's positions and shapes exact."""

@@ -1,33 +1,67 @@
-"""A deterministic first guess of the direction-independent gains."""
+"""A deterministic first guess of the direction-independent gains, and of the sky if none is known."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxcal.imaging import Residual, imager
 from jaxcal.operators.arithmetic import for_each_matrix, power
 from jaxcal.operators.interface import Flux, Form, Operator, Targets
 from jaxcal.problem import Batch, Problem
 from jaxcal.screens import fourier_basis
 
 _CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
+_INCOHERENT = 4.0  # how much more power free phases must explain than the brightest pixel does without them
 
 
-def first_gains(problem: Problem) -> Complex[np.ndarray, "interval antenna"]:
-    """Phases from the leading eigenvector of data ∘ conj(known sky), with one amplitude for all."""
-    components = np.flatnonzero(problem.known_flux)
-    if not len(components):
-        return np.ones((len(problem.solved), len(problem.planner.antennas)), complex)
-    components = problem.padded(components[components >= problem.listed])
-    recipe = problem.planner.for_pixels(len(components), 1, 1)
-    forms, targets = problem.operator(
-        recipe,
-        components[problem.listed :] - problem.listed,
-        lambda position: fourier_basis(1, 1, position).real,
+class Start(NamedTuple):
+    """Attributes:
+    explained: The share of the data's power that these gains and this sky account for.
+    """
+
+    flux: Float[np.ndarray, " component"]
+    gains: Complex[np.ndarray, "interval antenna"]
+    explained: float = 0.0
+
+
+def first_guess(problem: Problem) -> Start:
+    """The known sky with gains that fit it. Without one, an empty sky and unit gains; but if the data make no
+    image as they are, and do fit a point source once their phases are free, that source at the phase centre.
+    """
+    if problem.known_flux.any():
+        return _fit_gains(problem, problem.known_flux)
+    grid, flux = problem.grid, np.zeros_like(problem.known_flux)
+    y, x = np.clip(
+        np.round(grid.pixel(*problem.layout.phase_centre)).astype(int), 0, np.array(grid.shape) - 1
     )
-    flux = problem.spectra(components) * problem.known_flux[components] * problem.first_of_each(components)
-    limit = _CLIP * problem.planner.survey.typical_amplitude
-    shared = targets, *problem.cast((flux, limit))
-    phases, (matched, expected) = problem.cluster.sweep(_phases, problem.data, forms, shared=shared)
+    flux[problem.listed + y * grid.shape[1] + x] = 1
+    point = _fit_gains(problem, flux)
+    data, (weight, total) = problem.cluster.sweep(_clipped, problem.data, shared=_limit(problem))
+    by_peak = imager(problem, "natural").image(data).max() ** 2 * weight / total
+    by_chance = 2 * problem.solved.sum() / problem.samples
+    if point.explained - by_chance < _INCOHERENT * by_peak:
+        return Start(0 * flux, np.ones_like(point.gains))
+    amplitude = np.abs(point.gains).mean()
+    return Start(flux * amplitude**2, point.gains / amplitude)
+
+
+def _limit(problem: Problem) -> np.ndarray:
+    return problem.cast(_CLIP * problem.planner.survey.typical_amplitude)
+
+
+def _fit_gains(problem: Problem, sky: Float[np.ndarray, " component"]) -> Start:
+    """Phases from the leading eigenvector of data ∘ conj(model), with one amplitude for all."""
+    lit = np.flatnonzero(sky)
+    components = problem.padded(lit[lit >= problem.listed])
+    pixels = components[problem.listed :] - problem.listed
+    recipe = problem.planner.for_pixels(len(pixels), 1, 1)
+    forms, targets = problem.operator(recipe, pixels, lambda position: fourier_basis(1, 1, position).real)
+    flux = problem.cast(problem.spectra(components) * sky[components] * problem.first_of_each(components))
+    phases, (matched, expected, total) = problem.cluster.sweep(
+        _phases, problem.data, forms, shared=(targets, flux, _limit(problem))
+    )
     gains = problem.schedule.join(problem.cluster.gather(phases)).astype(complex)
 
     # The data leave one phase an interval free: keep it continuous in time, and the gains near 1.
@@ -36,21 +70,30 @@ def first_gains(problem: Problem) -> Complex[np.ndarray, "interval antenna"]:
         gain *= np.exp(-1j * np.angle(np.vdot(previous + 1e-3, gain * solved)))
         gain[~solved] = np.where(previous == 0, 1, previous)[~solved]
         previous = np.where(solved, gain, previous)
-    return gains * np.sqrt(max(matched / expected, 1e-12))
+    scale = float(matched / expected) if matched > 0 else 1.0
+    return Start(sky, gains * np.sqrt(scale), scale * float(matched / total))
+
+
+def _clipped(batch: Batch, limit: Float[Array, ""]) -> tuple[Residual, tuple[Array, Array]]:
+    weight = batch.weight / jnp.maximum(power(batch.vis) / limit**2, 1)
+    return Residual(batch.vis, weight, jnp.ones_like(batch.vis[..., 0])), (
+        weight.sum(),
+        (weight * power(batch.vis)).sum(),
+    )
 
 
 def _phases(
     batch: Batch, forms: tuple[Form, ...], shared: tuple[tuple[Targets, ...], Flux, Float[Array, ""]]
-) -> tuple[Complex[Array, "interval antenna"], tuple[Array, Array]]:
+) -> tuple[Complex[Array, "interval antenna"], tuple[Array, Array, Array]]:
     targets, flux, limit = shared
-    model = Operator(forms, targets).predict(flux, jnp.ones((*batch.vis.shape[:3], 1), batch.vis.dtype))
-    weight = batch.weight / jnp.maximum(power(batch.vis) / limit**2, 1)
-    products = batch.by_interval(weight * batch.vis * model.conj()).sum(axis=(1, 2))
+    data, (_, total) = _clipped(batch, limit)
+    model = Operator(forms, targets).predict(flux, data.gain[..., None])
+    products = batch.by_interval(data.weight * data.vis * model.conj()).sum(axis=(1, 2))
     degree = abs(products).sum(axis=-1)
     scale = jnp.where(degree > 0, degree, 1) ** -0.5
-    leading = for_each_matrix(
-        lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], products * scale[..., None] * scale[..., None, :]
+    normalised = products * scale[..., None] * scale[..., None, :]
+    phases = jnp.exp(
+        1j * jnp.angle(for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], normalised))
     )
-    phases = jnp.exp(1j * jnp.angle(leading))
     matched = (phases.conj()[..., None] * products * phases[..., None, :]).real.sum()
-    return phases, (matched, (weight * power(model)).sum())
+    return phases, (matched, (data.weight * power(model)).sum(), total)

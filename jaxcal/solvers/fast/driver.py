@@ -18,10 +18,11 @@ from jaxcal.solvers.fast.gauge import Gauge
 from jaxcal.solvers.fast.kernels import Hyper
 from jaxcal.solvers.fast.ladder import MOST_PIXELS, ladder, make_room, saturated
 from jaxcal.solvers.fast.newton import joint_step
-from jaxcal.solvers.fast.sky_terms import PerComponent, Selection, scale_weights
+from jaxcal.solvers.fast.rescaling import rescaled
+from jaxcal.solvers.fast.sky_terms import PerComponent, Selection
 from jaxcal.solvers.fast.stage import Evaluator, Point, Stage
 from jaxcal.solvers.fast.state import Carried, State
-from jaxcal.solvers.start import first_gains
+from jaxcal.solvers.start import first_guess
 
 log = logging.getLogger(__name__)
 
@@ -66,21 +67,35 @@ class Solver:
         self.floor = problem.planner.accuracy**2  # of σ²: the operator is no better
 
     def start(self) -> State:
-        problem, modes, gains = self.problem, self.rungs[0], first_gains(self.problem)
+        problem, modes, (flux, gains, _) = self.problem, self.rungs[0], first_guess(self.problem)
         z = np.pad(gains[..., None], ((0, 0), (0, 0), (0, len(modes) - 1)))
         sky = np.zeros((1 + bool(self.options.spectral_index), len(problem.known_flux)))
-        sky[0] = problem.known_flux
+        sky[0] = flux
         whole = not isinstance(problem.prior, L1) or np.count_nonzero(sky[0, problem.listed :]) > MOST_PIXELS
         smoothness = Smoothness.guess(modes, float(np.abs(gains).mean()), 0.1, self.options.smooth_time)
         return State(sky, problem.spread_screens(z), smoothness, bool(whole))
 
     def converged(self, state: State) -> bool:
         """σ² has come down to the residual's, and neither fit nor sky still improves much."""
-        if state.age >= 2 and self._absorbed(state) == _MOST_ABSORBED and state.sky_change < self.convergence / 2:
+        if state.misfit and not state.sky[0].any():
+            log.warning(
+                "No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1."
+            )
+            return True
+        if (
+            state.age >= 2
+            and self._absorbed(state) == _MOST_ABSORBED
+            and state.sky_change < self.convergence / 2
+        ):
             return True  # the screens would take up any further fall of the misfit
-        if state.age < 2 or self._variance(state) < 0.7 * state.variance or self._next_rung(state):
+        if (
+            state.age < 2
+            or self._variance(state) < 0.7 * state.variance
+            or self._next_rung(state)
+            or (state.rung == 0 and self._finer(state))
+        ):
             return False
-        stalled = state.age > _PATIENCE and self._gain(state, _PATIENCE) < self.convergence / 4
+        stalled = state.age > _PATIENCE and self._gain(state, _PATIENCE) < self.convergence
         return stalled or (
             state.sky_change < self.convergence / 2 and self._gain(state) < 10 * self.convergence
         )
@@ -106,14 +121,14 @@ class Solver:
             )
 
         problem = self.problem
-        flux, explained = sky_update.likely_flux(problem, state.sky[0], point, absorbed)
-        if (
-            state.rung == 0
-            and explained < _WORTH_STAYING
-            and problem.known_flux.any()
-            and (rung := self._finer(state))
-        ):
-            return self.cycle(self._climb(state, rung))
+        finer = self._finer(state) if state.rung == 0 and state.misfit else 0
+        provisional = state.rung == 0 and (bool(finer) or not state.misfit)
+        flux, explained = sky_update.likely_flux(problem, state.sky[0], point, absorbed, provisional)
+        if finer and (state.age >= 2 or problem.known_flux.any()):
+            if explained < _WORTH_STAYING or not flux[state.sky[0] == 0].any():
+                return self.cycle(self._climb(replace(state, sky=state.sky * (flux != 0)), finer))
+        if not flux[state.sky[0] != 0].all():
+            return self.cycle(replace(state, sky=state.sky * (flux != 0), carried=None))
         pixels = int(np.count_nonzero(flux[problem.listed :]))
         if pixels > MOST_PIXELS and make_room(problem, self.rungs[state.rung], problem.grid.size):
             return self.cycle(replace(state, whole=True, carried=None))
@@ -158,6 +173,8 @@ class Solver:
             evaluator.selection,
             self._hyper(state),
         )
+        if not expected.any():
+            return replace(state, sky=0 * state.sky, misfit=(*state.misfit, state.variance), carried=None)
         sky = sky_update.penalties(selection, point, expected, state.variance, self._absorbed(state))
         noisy = _CLEAN < state.variance < 2 * problem.planner.survey.noise_variance * problem.weight_scale
         sky_moves = not (state.whole and noisy) or problem.listed > 0 or len(state.sky) > 1
@@ -181,7 +198,13 @@ class Solver:
         significance = np.abs(expected) * math.sqrt(sky.curvature)
         moments = np.asarray(point.totals.moment), posterior.moment
         gauge = Gauge(
-            problem, modes, selection.components, significance, sky.stiffness, *moments, len(state.sky) > 1
+            problem,
+            modes,
+            selection.components,
+            significance,
+            sky.stiffness,
+            *moments,
+            len(state.sky) > 1 and not problem.known.has_spectra,
         )
         point, values = joint_step(Stage(evaluator, hyper, sky, gauge), point, linearised, factors, sky_moves)
         _require_finite(values)
@@ -206,7 +229,7 @@ class Solver:
             len(state.misfit), modes.support, state.misfit[-1], *values, np.count_nonzero(new[0]), change,
             self._absorbed(state),
         )  # fmt: skip
-        return self._rescaled(state, gauge.mean_power(np.asarray(point.totals.moment)))
+        return rescaled(problem, modes, state, gauge, np.asarray(point.totals.moment))
 
     def _select(self, flux: PerComponent, whole: bool) -> Selection:
         problem = self.problem
@@ -252,11 +275,9 @@ class Solver:
         """The rung to climb to before the next cycle, or 0."""
         if state.age < 2 or self._gain(state) > _WORTH_STAYING:
             return 0
-        return (
-            self._finer(state)
-            if state.rung == 0 or saturated(self.rungs[state.rung], state.smoothness.determined)
-            else 0
-        )
+        if state.rung == 0:
+            return self._finer(state) if state.whole or state.age >= _PATIENCE else 0
+        return self._finer(state) if saturated(self.rungs[state.rung], state.smoothness.determined) else 0
 
     def _finer(self, state: State) -> int:
         """The finest rung within reach that the memory allows, or 0."""
@@ -278,23 +299,6 @@ class Solver:
         return replace(
             state, z=z, smoothness=state.smoothness.promoted(old, new, guess), rung=rung, age=0, carried=None
         )
-
-    def _rescaled(self, state: State, power: float) -> State:
-        """Move flux between sky and screens, which changes no visibility, so that the flux scale is right."""
-        problem, factor = self.problem, 1 / power
-        if problem.known_flux.any():
-            lit = np.flatnonzero(problem.known_flux)
-            factor = (
-                float(scale_weights(problem.known_flux[lit]) @ state.sky[0, lit])
-                if sky_update.tolerance(problem)
-                else 1.0
-            )
-        if factor == 1 or not factor > 0:
-            return state
-        matrix = problem.cast(math.sqrt(factor) * np.eye(len(state.smoothness.level)))
-        z, _ = problem.cluster.sweep(kernels.transform, state.z, shared=matrix)
-        sky = np.r_[state.sky[:1] / factor, state.sky[1:]]
-        return replace(state, sky=sky, z=z, smoothness=state.smoothness.scaled(math.sqrt(factor)))
 
 
 def _require_finite(*arrays: np.typing.ArrayLike) -> None:

@@ -39,6 +39,7 @@ class Gauge:
 
         # Only patterns that the screens can follow count; in frequency, only if the sky can follow them too.
         patterns = (self._basis[spectral | (modes.table[0] == 0)]).reshape(-1, weight.size)
+        self._nodes = nodes
         self._basis, weight = self._basis.reshape(len(modes), -1), weight.ravel()
         patterns = (patterns - (patterns @ weight)[:, None]) * np.sqrt(weight)
         _, strengths, axes = np.linalg.svd(patterns, full_matrices=False)
@@ -52,6 +53,17 @@ class Gauge:
     def mean_power(self, moment: Moment) -> float:
         """|d|², averaged over the directions that have flux."""
         return float(self._weight @ self._power(moment + self._uncertainty)) / self._screens
+
+    def power_index(self, moment: Moment, band: tuple[float, float]) -> float:
+        """The spectral index of that power."""
+        weight = self._weight.reshape(len(self._nodes), -1)
+        power = (weight * self._power(moment + self._uncertainty).reshape(weight.shape)).sum(
+            axis=1
+        ) / weight.sum(axis=1)
+        frequency = np.interp(self._nodes, [-1, 1], band)
+        return float(
+            np.polyfit(np.log(frequency / band[0]), np.log(power), 1, w=np.sqrt(weight.sum(axis=1)))[0]
+        )
 
     def value(self, moment: Moment) -> float:
         return float(self._stiffness * np.square(self._departure(moment)).sum())

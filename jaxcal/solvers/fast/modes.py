@@ -4,6 +4,7 @@ With a period above 1 the Fourier modes are nearly parallel over the field. Gram
 … along each axis turns them into functions much like Legendre polynomials, whose degree is their place.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -74,6 +75,16 @@ class Modes:
         change = np.zeros((len(self), self.terms, self.support**2), complex)
         change[np.arange(len(self)), term] = (along_y[:, :, None] * along_x[:, None]).reshape(len(self), -1)
         return np.tensordot(coefficients, change, 1)
+
+    def multiplication(self, factor: Callable[[np.ndarray], np.ndarray]) -> Float[np.ndarray, "mode mode"]:
+        """Multiplies the screens by a smooth function of frequency, given on the band as −1 to 1."""
+        term, shape, _ = self.table
+        polynomials = self.in_frequency((-1.0, 1.0), 2 * _NODES)
+        return (
+            (shape[:, None] == shape)
+            * (polynomials.T * _WEIGHTS * factor(2 * _NODES) @ polynomials)
+            * (2 * term + 1)
+        )
 
     def projection(self, other: "Modes") -> Float[np.ndarray, "mode other"]:
         """Turns coefficients of these modes into the nearest of `other`."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcal.cluster import Spread
 from jaxcal.solvers.fast import kernels
-from jaxcal.solvers.fast.sky_terms import STEP_DAMPING, Parameters
+from jaxcal.solvers.fast.sky_terms import STEP_DAMPING, Parameters, faint
 from jaxcal.solvers.fast.stage import Point, Stage
 
 log = logging.getLogger(__name__)
@@ -70,10 +70,12 @@ class _System:
         precondition = (
             self._stage.sky.preconditioner(start, free, self._floor) if free.any() else np.zeros_like
         )
-        unknown = self._stage.evaluator.selection.known == 0
+        unknown = faint(self._stage.evaluator.selection.known, start[0])
         direction, moment_change = np.zeros_like(self.step), np.zeros_like(self._start.totals.moment)
         length, previous = 0.0, np.inf
-        for count in range(1, 1 + (_WHOLE_ITERATIONS if self._stage.evaluator.selection.whole else _ITERATIONS)):
+        for count in range(
+            1, 1 + (_WHOLE_ITERATIONS if self._stage.evaluator.selection.whole else _ITERATIONS)
+        ):
             energy, moment = self._advance(length)
             preconditioned = precondition(self.residual)
             energy += float(np.vdot(self.residual, preconditioned))

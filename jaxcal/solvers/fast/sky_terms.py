@@ -17,6 +17,7 @@ from jaxcal.problem import Problem
 
 Parameters = Float[np.ndarray, "row component"]  # flux, and spectral index if it is fitted
 PerComponent = Float[np.ndarray, " component"]
+BRIGHT = 0.03  # of the brightest component
 INDEX_PRECISION = 1.0
 STEP_DAMPING = 1e-3  # holds back directions so nearly free that the linearisation fails along them
 _DAMPING = 0.01  # of a pixel's own curvature: restrains what the uv coverage does not measure
@@ -196,6 +197,11 @@ class SkyTerms:
             self.curvature * matrix * np.outer(gain[places], gain[places]) + np.diag(own[places])
         )
         return lambda values: linalg.cho_solve(factor, values, check_finite=False)
+
+
+def faint(known: PerComponent, flux: PerComponent) -> np.ndarray:
+    """The components that a solve is out to find. Without a model, the bright ones count as known."""
+    return known == 0 if known.any() else flux < BRIGHT * flux.max(initial=0)
 
 
 def scale_weights(known: PerComponent) -> PerComponent:

@@ -10,7 +10,7 @@ from jaxcal.priors import L1, Sara
 from jaxcal.problem import Problem
 from jaxcal.restoring import convolve
 from jaxcal.solvers.fast import kernels, minor
-from jaxcal.solvers.fast.sky_terms import PerComponent, Selection, SkyTerms
+from jaxcal.solvers.fast.sky_terms import BRIGHT, PerComponent, Selection, SkyTerms, faint
 from jaxcal.solvers.fast.stage import Point, Stage
 
 TOLERANCE = 0.1
@@ -64,9 +64,12 @@ def penalties(
 
 
 def likely_flux(
-    problem: Problem, flux: PerComponent, point: Point, absorbed: float
+    problem: Problem, flux: PerComponent, point: Point, absorbed: float, bright_only: bool
 ) -> tuple[PerComponent, float]:
-    """`flux` with the pixels that the residual image asks for, and the share of the residual that they explain."""
+    """`flux` with the pixels that the residual image asks for, and the share of the residual that they explain.
+
+    With `bright_only`, leave out what could be an artefact of screens that are not yet fitted.
+    """
     sharp, sensitivity = imager(problem, "briggs"), float(point.totals.sensitivity)
     residual, flux = sharp.image(point.residual), flux.copy()
     spread = 1.4826 * float(np.median(np.abs(residual.ravel()[:: residual.size // 30011 | 1])))
@@ -74,15 +77,18 @@ def likely_flux(
     image = flux[problem.listed :].reshape(residual.shape)
     found = minor.propose(residual, sharp.correlation, image, threshold, max(np.count_nonzero(image), 256))
     image.flat[found.pixels] = found.flux
-    near = minor.around_resolved_peaks(image, problem.known.image == 0, _DETECTION * sensitivity**-0.5)
-    np.maximum.at(flux, problem.listed + near.pixels, near.flux)
+    if bright_only:
+        image[(image < BRIGHT * flux.max()) & (problem.known.image == 0)] = 0
+    else:
+        near = minor.around_resolved_peaks(image, problem.known.image == 0, _DETECTION * sensitivity**-0.5)
+        np.maximum.at(flux, problem.listed + near.pixels, near.flux)
     return flux, found.explained * sensitivity / (2 * problem.samples)
 
 
 def change(problem: Problem, old: PerComponent, new: PerComponent, whole: bool) -> float:
     """The change of the unknown sky relative to its size. A whole image is compared at the beam's resolution."""
     pixels = np.flatnonzero((old != 0) | (new != 0)) if not whole else slice(problem.listed, None)
-    skies = [flux[pixels] * (problem.known_flux[pixels] == 0) for flux in (old, new)]
+    skies = [flux[pixels] * faint(problem.known_flux[pixels], new[pixels]) for flux in (old, new)]
     if whole:
         beam = imager(problem, "briggs").beam
         skies = [convolve(sky.reshape(problem.grid.shape), beam, problem.grid) for sky in skies]

@@ -18,7 +18,7 @@ from jaxcal.problem import Problem, Solution
 from jaxcal.result import Status
 from jaxcal.solvers.paper.cycles import Constants, Counts, Iterate, Outcome, run_cycles
 from jaxcal.solvers.paper.sky_steps import SkyState
-from jaxcal.solvers.start import first_gains
+from jaxcal.solvers.start import first_guess
 
 CYCLES = 50
 SUPPORT = 3
@@ -46,7 +46,7 @@ def solve_paper(problem: Problem) -> Solution:
     support = 1 if options.method == "stefcal" else options.support or SUPPORT
     period, table = options.period or PERIOD, POINTS if isinstance(problem.prior, L1) else EXTENDED
     scalar = measure_fourier(problem, 1, 1)
-    gains = first_gains(problem)[..., None]
+    gains = first_guess(problem).gains[..., None]
     gain, unit = float(np.abs(gains).mean()), options.box == "unit"
     nu = _COUPLING * problem.samples * 2 / problem.solved.sum() * float(_mean_power(scalar)) / gain**2
     nu = nu if options.nu is None else options.nu * problem.weight_scale
