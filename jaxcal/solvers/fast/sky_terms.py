@@ -91,8 +91,10 @@ class SkyTerms:
 
     @cached_property
     def precision(self) -> PerComponent:
+        """A known image of extended emission has its own noise, so its pixels may be off by that too."""
         known = self.selection.known
-        return (known != 0) / ((self.tolerance * known) ** 2 + 1 / self.curvature)
+        variance = (self.tolerance * known) ** 2 + self.selection.whole / self.curvature
+        return np.divide(known != 0, variance, out=np.zeros_like(known), where=variance > 0)
 
     @cached_property
     def bounds(self) -> tuple[PerComponent, PerComponent]:
