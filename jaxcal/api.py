@@ -63,17 +63,16 @@ def solve(
     """
     settings, clock = make_options(options), _Clock()
     if checkpoint is not None and settings.method != "fast":
-        raise InputError(
-            f"the {settings.method} method keeps no checkpoints; leave them out, or use the fast method"
-        )
+        raise InputError(f"the {settings.method} method keeps no checkpoints; leave them out, or use the fast method")
     if jax.process_count() > 1 and settings.method != "fast":
-        raise InputError(
-            f"the {settings.method} method runs in one process; use the fast method across several"
-        )
+        raise InputError(f"the {settings.method} method runs in one process; use the fast method across several")
     # Idle BLAS threads spin, which takes cores from XLA.
     with jax.enable_x64(settings.precision == "double"), threadpool_limits(1, "blas"):
         if settings.method != "fast" and (known is None or (not known.sources and not np.any(known.image))):
             known = _bright_part(observation, known, settings, progress)
+            settings = replace(
+                settings, tolerance=paper.TOLERANCE if settings.tolerance is None else settings.tolerance
+            )
         with clock("prepare"):
             problem, memory = prepare(observation, known, settings, shelve)
         _announce(problem, memory)
@@ -96,9 +95,7 @@ def solve(
         beam=beam,
         status=solution.status,
         objective=solution.objective,
-        settings=_plain(problem)
-        | solution.chosen
-        | {"size": max(problem.grid.shape), "scale": problem.grid.cell},
+        settings=_plain(problem) | solution.chosen | {"size": max(problem.grid.shape), "scale": problem.grid.cell},
         seconds=clock.seconds,
     )
 
@@ -122,7 +119,7 @@ def measure(
             which is far cheaper than an image. Without a support, the default is the known image's sources.
     """
     precision = "double" if jax.enable_x64.value else "single"
-    given = {"support": support or 1, "period": period, "solint": solint, "accuracy": accuracy}
+    given: dict[str, Any] = {"support": support or 1, "period": period, "solint": solint, "accuracy": accuracy}
     problem = prepare(observation, known, Options(method="paper", precision=precision, **given), shelve)[0]
     if support is None:
         chosen = np.argwhere(np.asarray(problem.known.image)) if pixels is None else pixels
@@ -152,9 +149,7 @@ def write_columns(
     def predicted(block: Observation) -> tuple[np.ndarray, np.ndarray]:
         check_directions(block.layout, result.screens.grid, result.sky)
         accuracy = result.settings.get("accuracy") or DEFAULT_ACCURACY
-        return predict(block, result.sky, result.screens, accuracy), baseline_gains(
-            block.layout, result.screens
-        )
+        return predict(block, result.sky, result.screens, accuracy), baseline_gains(block.layout, result.screens)
 
     ms_columns.write_columns(
         path, predicted, model=model, residual=residual, corrected=corrected, overwrite=overwrite, **selection
@@ -172,12 +167,10 @@ def make_options(given: dict[str, Any]) -> Options:
 
 def _bright_part(observation: VisibilitySource, known: Sky | None, settings: Options, progress: bool) -> Sky:
     """Self-calibrate with one gain for each antenna, and keep the image's bright pixels."""
-    kept = {name: getattr(settings, name) for name in ("size", "scale", "precision", "memory", "accuracy")}
+    kept = {name: getattr(settings, name) for name in ("prior", "size", "scale", "precision", "memory", "accuracy")}
     first = solve(observation, known, progress=progress, support=1, spectral_index=False, **kept)
     if not first.model.any():
-        raise InputError(
-            "the first image shows no source to calibrate on; give a model, or check the image size"
-        )
+        raise InputError("the first image shows no source to calibrate on; give a model, or check the image size")
     return replace(first.sky, image=np.where(first.model > _BRIGHT * first.model.max(), first.model, 0))
 
 
@@ -218,9 +211,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
         ),
         "model": digest((known, tuple(vars(problem.grid).values()), known.frequency)),
         "prior weights": digest(problem.prior),
-        "time windows (set by the memory limit)": digest(
-            (problem.schedule.intervals, problem.schedule.windows)
-        ),
+        "time windows (set by the memory limit)": digest((problem.schedule.intervals, problem.schedule.windows)),
     }
 
 

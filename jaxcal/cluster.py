@@ -35,14 +35,10 @@ class Cluster:
     workers: Rounds in flight at once.
     """
 
-    def __init__(
-        self, devices: list[Any], batches: int, budget: float, shelf: Shelf, workers: int = 1
-    ) -> None:
+    def __init__(self, devices: list[Any], batches: int, budget: float, shelf: Shelf, workers: int = 1) -> None:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.batches, self.budget, self.workers = batches, budget, workers
-        self._own = [
-            index for index, device in enumerate(devices) if device.process_index == jax.process_index()
-        ]
+        self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
         self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
 
     @property
@@ -58,9 +54,7 @@ class Cluster:
             spread.append(self._keep(jax.tree.map(lambda *parts: self._shard(np.stack(parts)), *own)))
         return spread
 
-    def sweep(
-        self, function: Callable[..., tuple[Any, Any]], *spreads: Spread, shared: Any
-    ) -> tuple[Spread, Any]:
+    def sweep(self, function: Callable[..., tuple[Any, Any]], *spreads: Spread, shared: Any) -> tuple[Spread, Any]:
         """Call `function(*batch_values, shared) -> (kept, summed)`, compiled, on each batch.
 
         Returns the first results as a `Spread`, and the sum of the second as NumPy arrays.
@@ -69,9 +63,7 @@ class Cluster:
 
         def run(round_: int) -> tuple[Callable[[], Any], Any]:
             with jax.enable_x64(double):  # the setting is local to a thread
-                kept, summed = jax.block_until_ready(
-                    compiled(tuple(spread[round_]() for spread in spreads), shared)
-                )
+                kept, summed = jax.block_until_ready(compiled(tuple(spread[round_]() for spread in spreads), shared))
                 return self._keep(kept), jax.tree.map(np.asarray, summed)
 
         results, total = [], None
@@ -87,9 +79,7 @@ class Cluster:
     def share(self, tree: Any) -> Any:
         """Copy arrays to every device once, to pass to many sweeps."""
         everywhere = NamedSharding(self.mesh, PartitionSpec())
-        return jax.tree.map(
-            lambda array: jax.make_array_from_process_local_data(everywhere, np.asarray(array)), tree
-        )
+        return jax.tree.map(lambda array: jax.make_array_from_process_local_data(everywhere, np.asarray(array)), tree)
 
     def gather(self, spread: Spread) -> Any:
         """Every batch's values, stacked on a leading axis, in every process."""
@@ -103,10 +93,8 @@ class Cluster:
         leaves, structure = jax.tree.flatten(tree)
         size = sum(leaf.nbytes for leaf in leaves) * len(self._own) // self.mesh.size
         if size and self._resident + size > self.budget:
-            fetch = self._shelf(
-                [np.concatenate([shard.data for shard in leaf.addressable_shards]) for leaf in leaves]
-            )
-            return lambda: structure.unflatten(map(self._shard, fetch()))
+            fetch = self._shelf([np.concatenate([shard.data for shard in leaf.addressable_shards]) for leaf in leaves])
+            return lambda: jax.tree.unflatten(structure, map(self._shard, fetch()))
 
         def resident() -> Any:
             return tree
@@ -126,9 +114,7 @@ def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Any:
 
     def on_device(own: tuple[Any, ...], shared: Any) -> tuple[Any, Any]:
         kept, summed = function(*jax.tree.map(lambda array: array[0], own), shared)
-        return jax.tree.map(lambda array: array[None], kept), jax.lax.psum(
-            summed, _AXIS
-        ) if mesh.size > 1 else summed
+        return jax.tree.map(lambda array: array[None], kept), jax.lax.psum(summed, _AXIS) if mesh.size > 1 else summed
 
     on_device.__name__ = function.__name__
     specs = PartitionSpec(_AXIS), PartitionSpec()

@@ -47,9 +47,7 @@ class Coverage:
     def grid(self, centre: Direction, size: int | None = None, scale: float | None = None) -> Grid:
         """See `suggest_grid`."""
         if self.longest == 0 and (size is None or scale is None):
-            raise InputError(
-                "no unflagged baseline has a length to choose a grid from; check the flags and UVW"
-            )
+            raise InputError("no unflagged baseline has a length to choose a grid from; check the flags and UVW")
         if scale is None:
             finest = _two_digits(1 / (_PIXELS_PER_FRINGE * self.longest))
             scale = min(finest, _two_digits(_WIDEST / (size or _USUAL_SMALLEST), down=True))

@@ -43,11 +43,10 @@ class Fit(NamedTuple):
 
 
 Linear = Callable[[Parameters], Parameters]
+_Problem = tuple[Measurement, ScreenModel, SkyModel]
 
 
-def predict(
-    measurement: Measurement, screens: ScreenModel, sky: SkyModel, parameters: Parameters
-) -> Visibilities:
+def predict(measurement: Measurement, screens: ScreenModel, sky: SkyModel, parameters: Parameters) -> Visibilities:
     """The model's visibilities."""
     gains = jax.vmap(jax.vmap(partial(_screen, measurement, screens)))(parameters.screens)
     return measurement.predict(_flux(measurement, sky, parameters.sky), gains.swapaxes(1, 2))
@@ -56,21 +55,13 @@ def predict(
 def cost(measurement: Measurement, screens: ScreenModel, sky: SkyModel, parameters: Parameters) -> Scalar:
     """What `fit` minimises, within the sky's bounds."""
     residual = predict(measurement, screens, sky, parameters) - measurement.vis
-    priors = (
-        _dot(parameters, _times(_precision(screens, sky), parameters)) / 2
-        + (sky.slope * parameters.sky).sum()
-    )
+    priors = _dot(parameters, _times(_precision(screens, sky), parameters)) / 2 + (sky.slope * parameters.sky).sum()
     return (measurement.weight * power(residual)).sum() / 2 + priors
 
 
 @partial(jax.jit, static_argnames="steps")
 def fit(
-    measurement: Measurement,
-    screens: ScreenModel,
-    sky: SkyModel,
-    start: Parameters | None = None,
-    *,
-    steps: int = 100,
+    measurement: Measurement, screens: ScreenModel, sky: SkyModel, start: Parameters | None = None, *, steps: int = 100
 ) -> Fit:
     """At most `steps` projected Gauss-Newton steps from `start`, or from zeros.
 
@@ -81,23 +72,19 @@ def fit(
     if measurement.shape[2] != len(measurement.position) or measurement.known.ndim != 1:
         raise InputError("this measurement is for Fourier screens; call jaxcal.measure without a support")
     dtype = measurement.weight.dtype
-    problem = jax.tree.map(
+    problem: _Problem = jax.tree.map(
         lambda leaf: leaf if leaf.dtype.kind != "f" else leaf.astype(dtype), (measurement, screens, sky)
     )
     if start is None:
-        start = Parameters(
-            jnp.zeros(jnp.shape(sky.rms)), jnp.zeros((*measurement.shape[:2], *jnp.shape(screens.rms)))
-        )
-    fixed, start = jax.lax.stop_gradient((problem, jax.tree.map(lambda leaf: leaf.astype(dtype), start)))
+        start = Parameters(jnp.zeros(jnp.shape(sky.rms)), jnp.zeros((*measurement.shape[:2], *jnp.shape(screens.rms))))
+    fixed, start = jax.lax.stop_gradient((problem, Parameters._make(part.astype(dtype) for part in start)))
     found, converged = _minimise(*fixed, start, steps)
 
     # A Newton step from the solution is zero, and its derivative is the solution's.
     free = found.sky > fixed[2].lower
     gradient = jax.grad(partial(cost, *problem))(found)
     change = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), gradient)
-    found = _add(
-        found, -1.0, _solve(_hessian(*fixed, found), _preconditioner(*fixed, found, free), free, change)
-    )
+    found = _add(found, -1.0, _solve(_hessian(*fixed, found), _preconditioner(*fixed, found, free), free, change))
     return Fit(found, _flux(problem[0], problem[2], found.sky), cost(*problem, found), converged)
 
 
@@ -118,9 +105,7 @@ def flux_errors(
     )
 
     def variance(row: Array) -> Scalar:
-        return (
-            row * _solve(hessian, precondition, free, Parameters(row, jnp.zeros_like(found.screens))).sky
-        ).sum()
+        return (row * _solve(hessian, precondition, free, Parameters(row, jnp.zeros_like(found.screens))).sky).sum()
 
     rows = jax.jacfwd(partial(_flux, measurement, sky))(found.sky).reshape(-1, len(found.sky))
     return jnp.sqrt(jax.lax.map(variance, rows)).reshape(result.flux.shape)

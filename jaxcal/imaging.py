@@ -86,9 +86,7 @@ def imager(problem: Problem, weighting: str, briggs: float = 0.0) -> Imager:
 
 def padded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
     """Large enough to convolve with a PSF of the image's own size without wrapping."""
-    return fft.next_fast_len(shape[0] * 3 // 2 + 1, real=True), fft.next_fast_len(
-        shape[1] * 3 // 2 + 1, real=True
-    )
+    return fft.next_fast_len(shape[0] * 3 // 2 + 1, real=True), fft.next_fast_len(shape[1] * 3 // 2 + 1, real=True)
 
 
 def blur(image: Float[Array, "y x"], transfer: Float[Array, "v u"]) -> Float[Array, "y x"]:
@@ -107,9 +105,7 @@ def _cells(form: Lags, sign: int = 1) -> tuple[Array, Array]:
     """Each sample's cell in the unpadded uv plane."""
     ny, nx = form.lattice.grid.shape
     cycles = sign * form.cycles()
-    return jnp.round(cycles[:, 0] * ny).astype(jnp.int32) % ny, jnp.round(cycles[:, 1] * nx).astype(
-        jnp.int32
-    ) % nx
+    return jnp.round(cycles[:, 0] * ny).astype(jnp.int32) % ny, jnp.round(cycles[:, 1] * nx).astype(jnp.int32) % nx
 
 
 def _density(form: Lags, batch: Batch, _: None) -> tuple[None, Array]:

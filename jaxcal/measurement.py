@@ -64,9 +64,7 @@ class Measurement:
         return self._spectra * jnp.concatenate([sources, planes], axis=1)
 
     def _gains(self, coefficients: Complex[Array, "interval *channel antenna mode"]) -> Gains:
-        each_time = jnp.repeat(
-            coefficients if coefficients.ndim == 4 else coefficients[:, None], self._solint, axis=0
-        )
+        each_time = jnp.repeat(coefficients if coefficients.ndim == 4 else coefficients[:, None], self._solint, axis=0)
         return jnp.broadcast_to(each_time, (*self.vis.shape[:3], coefficients.shape[-1]))
 
 
@@ -81,9 +79,7 @@ def measure_fourier(
 def measure_directions(problem: Problem, pixels: Int[np.ndarray, " pixel"]) -> Measurement:
     """For screens given by their value towards each component, and a sky with a plane for each channel."""
     channels = problem.layout.frequency
-    problem = replace(
-        problem, planner=replace(problem.planner, spectrum=Spectrum(channels, np.eye(len(channels))))
-    )
+    problem = replace(problem, planner=replace(problem.planner, spectrum=Spectrum(channels, np.eye(len(channels)))))
     measurement = _measure(problem, problem.planner.for_points(), lambda position: position.T, pixels)
     forms, targets = measurement._operator.forms, measurement._operator.targets
     identity = jnp.eye(len(measurement.position), dtype=measurement.weight.dtype)
@@ -92,16 +88,12 @@ def measure_directions(problem: Problem, pixels: Int[np.ndarray, " pixel"]) -> M
     return replace(measurement, _operator=Operator(forms, targets))
 
 
-def _measure(
-    problem: Problem, recipe: Recipe, basis: Basis, pixels: Int[np.ndarray, " pixel"] | None
-) -> Measurement:
+def _measure(problem: Problem, recipe: Recipe, basis: Basis, pixels: Int[np.ndarray, " pixel"] | None) -> Measurement:
     """The problem must have one batch."""
     forms, targets = problem.operator(recipe, pixels, basis)
     batch, forms = jax.tree.map(lambda array: np.asarray(array)[0], (problem.data[0](), forms[0]()))
     listed, image = np.split(problem.known_flux, [problem.listed])
-    components = np.r_[
-        np.arange(len(listed)), len(listed) + (np.arange(len(image)) if pixels is None else pixels)
-    ]
+    components = np.r_[np.arange(len(listed)), len(listed) + (np.arange(len(image)) if pixels is None else pixels)]
     known = image.reshape(problem.grid.shape) if pixels is None else image[pixels]
     position = problem.positions(components[: len(listed)] if pixels is None else components)
     known, position, frequency, listed, spectra = problem.cast(

@@ -29,9 +29,7 @@ def faint_snr(model: ArrayLike, truth: ArrayLike, known: ArrayLike, *, smooth: f
     """20 log₁₀(‖ε‖ / ‖ε* − ε‖) in dB, for the true unknown sky ε and its estimate ε*."""
     estimate, wanted = _unknown(model, known, smooth), _unknown(truth, known, smooth)
     if not wanted.any():
-        raise InputError(
-            "the truth is empty outside the known sky, so it has no SNR; give the whole true sky"
-        )
+        raise InputError("the truth is empty outside the known sky, so it has no SNR; give the whole true sky")
     with np.errstate(divide="ignore"):
         return float(-20 * np.log10(np.linalg.norm(estimate - wanted) / np.linalg.norm(wanted)))
 
@@ -51,27 +49,19 @@ def median_flux_ratio(
 ) -> float:
     """The median of estimated over true flux, in 3 × 3 pixels around each of the (y, x) `positions`."""
     pixels = _pixels(positions, np.shape(known))
-    estimated, true = (
-        ndimage.uniform_filter(_unknown(sky, known, smooth), 3)[pixels] for sky in (model, truth)
-    )
+    estimated, true = (ndimage.uniform_filter(_unknown(sky, known, smooth), 3)[pixels] for sky in (model, truth))
     return float(np.median(estimated / true))
 
 
-def residual_image(
-    observation: Observation, sky: Sky, screens: Screens | Gains
-) -> Complex[np.ndarray, "y x"]:
+def residual_image(observation: Observation, sky: Sky, screens: Screens | Gains) -> Complex[np.ndarray, "y x"]:
     """F†G†W(GFx − y) for a unitary Fourier transform F, by direct summation over the stored baselines.
 
     G applies `screens`, which are a solver's estimate or a simulation's truth, and W is the weights scaled to
     an unflagged mean of 1. The UVW must be differences between antennas, as simulated ones are.
     """
     (_, grid), layout = image_and_grid(sky), observation.layout
-    if not np.allclose(
-        np.exp(1j * np.array(grid.centre)), np.exp(1j * np.array(layout.phase_centre)), 0, 1e-12
-    ):
-        raise InputError(
-            "the sky's grid is not centred on the phase centre; give it the observation's centre"
-        )
+    if not np.allclose(np.exp(1j * np.array(grid.centre)), np.exp(1j * np.array(layout.phase_centre)), 0, 1e-12):
+        raise InputError("the sky's grid is not centred on the phase centre; give it the observation's centre")
     weight = np.asarray(observation.weight)
     if not weight.any():
         raise InputError("every visibility is flagged, so there is no residual; give data with some weight")
@@ -104,9 +94,7 @@ def _pixels(positions: ArrayLike, shape: tuple[int, ...]) -> tuple[np.ndarray, n
     pixels = np.asarray(positions)
     usable = pixels.size and pixels.shape[1:] == (len(shape),) == (2,) and pixels.dtype.kind in "iu"
     if not usable or (pixels < 0).any() or (pixels >= shape).any():
-        raise InputError(
-            "positions is empty or not whole pixels of the image; give a (y, x) row for each source"
-        )
+        raise InputError("positions is empty or not whole pixels of the image; give a (y, x) row for each source")
     return pixels[:, 0], pixels[:, 1]
 
 

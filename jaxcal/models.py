@@ -53,9 +53,7 @@ class SkyModel:
     lower: Float[ArrayLike, " #parameter"] = -np.inf
 
 
-def fluxes(
-    known: Float[ArrayLike, " pixel"], *, eta: ArrayLike = 0.0, tolerance: ArrayLike = 0.1
-) -> SkyModel:
+def fluxes(known: Float[ArrayLike, " pixel"], *, eta: ArrayLike = 0.0, tolerance: ArrayLike = 0.1) -> SkyModel:
     """x_o + ε. Known fluxes may be off by the fraction `tolerance` > 0; the others are not negative and pay η·ε."""
     known = jnp.asarray(known)
     unknown = known == 0
@@ -104,9 +102,7 @@ class _Ionosphere:
     reference_frequency: float
 
     def __call__(self, terms: Vector, position: Position, frequency: Frequency) -> Screen:
-        return jnp.exp(
-            1j * _evaluate(terms, position, self.degree) * (self.reference_frequency / frequency[:, None])
-        )
+        return jnp.exp(1j * _evaluate(terms, position, self.degree) * (self.reference_frequency / frequency[:, None]))
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ def screen_box(modes: int, theta: ArrayLike, central: ArrayLike | None = None) -
 
 def sky_box(known: Float[ArrayLike, "*sky"], tolerance: Float[ArrayLike, "*#sky"] = 0.0) -> Box:
     """E, for ε: not negative where nothing is known; elsewhere within `tolerance` Jy of 0, with no change of sign."""
-    known = jnp.asarray(known)
+    known, tolerance = jnp.asarray(known), jnp.asarray(tolerance)
     lower = jnp.where(known > 0, -jnp.minimum(tolerance, known), jnp.where(known < 0, -tolerance, 0))
     upper = jnp.where(known < 0, jnp.minimum(tolerance, -known), jnp.where(known > 0, tolerance, jnp.inf))
     return Box(lower.astype(known.dtype), upper.astype(known.dtype))

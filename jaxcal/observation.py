@@ -80,9 +80,7 @@ class Observation:
     def read(self, start: int, stop: int) -> "Observation":
         """The times `start:stop`."""
         times = slice(start, stop)
-        return Observation(
-            self.layout.between(start, stop), self.uvw[times], self.vis[times], self.weight[times]
-        )
+        return Observation(self.layout.between(start, stop), self.uvw[times], self.vis[times], self.weight[times])
 
     @staticmethod
     def from_rows(
@@ -121,11 +119,7 @@ class Observation:
             raise InputError("time is empty or not finite; give one time in seconds for each row")
         if not (np.isfinite(frequency) & (frequency > 0)).all():
             raise InputError("a frequency is not a positive number; give each channel's in Hz")
-        if (
-            first.dtype.kind not in "iu"
-            or second.dtype.kind not in "iu"
-            or min(first.min(), second.min()) < 0
-        ):
+        if first.dtype.kind not in "iu" or second.dtype.kind not in "iu" or min(first.min(), second.min()) < 0:
             raise InputError("antenna1 or antenna2 is negative or not an integer; number the antennas from 0")
         antennas = int(max(first.max(), second.max())) + 1
         names = tuple(map(str, range(antennas) if antenna_names is None else antenna_names))
@@ -141,9 +135,7 @@ class Observation:
             ) from None
 
         times, first_row = np.unique(time, return_index=True)
-        pairs = np.unique(np.stack([np.minimum(first, second), np.maximum(first, second)]), axis=1).astype(
-            int
-        )
+        pairs = np.unique(np.stack([np.minimum(first, second), np.maximum(first, second)]), axis=1).astype(int)
         layout = Layout(
             times,
             scan[first_row],

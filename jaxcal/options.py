@@ -31,9 +31,7 @@ def check_options(options: Any) -> None:
         if isinstance(value, str) and value not in rules.get("choices", [value]):
             raise InputError(f"{spec.name} is {value!r}; choose from {', '.join(rules['choices'])}")
         if "low" in rules and not rules["low"] <= value <= rules.get("high", 1e300):
-            span = (
-                f"from {rules['low']} to {rules['high']}" if "high" in rules else f"of {rules['low']} or more"
-            )
+            span = f"from {rules['low']} to {rules['high']}" if "high" in rules else f"of {rules['low']} or more"
             raise InputError(f"{spec.name} is {value}; give a value {span}")
 
 
@@ -43,10 +41,7 @@ class Options:
 
     method: str = option("fast", str, "The solver.", choices=("fast", "paper", "stefcal", "stefcal-dde"))
     prior: Any = option(
-        "l1",
-        object,
-        "The sky's prior: l1 for compact sources, sara for extended ones.",
-        choices=("l1", "sara"),
+        "l1", object, "The sky's prior: l1 for compact sources, sara for extended ones.", choices=("l1", "sara")
     )
     support: int | None = option(
         None,
@@ -57,38 +52,22 @@ class Options:
     )
     period: int | None = option(None, int, "Fields of view after which a screen repeats.", low=1, high=4)
     solint: int | None = option(None, int, "Time stamps in a solution interval.", low=1)
-    frequency_terms: int | None = option(
-        None, int, "Polynomial terms of a screen in frequency.", low=1, high=8
-    )
+    frequency_terms: int | None = option(None, int, "Polynomial terms of a screen in frequency.", low=1, high=8)
     smooth_time: bool = option(True, bool, "Tie screens together in time, as tightly as the data suggest.")
     spectral_index: bool | None = option(None, bool, "Fit a spectral index to each pixel and source.")
-    size: int | None = option(
-        None, int, "Image side in pixels, unless the model is an image.", low=8, high=MAX_SIZE
-    )
+    size: int | None = option(None, int, "Image side in pixels, unless the model is an image.", low=8, high=MAX_SIZE)
     scale: float | None = option(
-        None,
-        float,
-        "Pixel size, such as 2.5asec, unless the model is an image.",
-        low=1e-14,
-        high=0.5,
-        unit="angle",
+        None, float, "Pixel size, such as 2.5asec, unless the model is an image.", low=1e-14, high=0.5, unit="angle"
     )
     tolerance: float | None = option(
         None, float, "Fractional error of the known fluxes; 0 holds them fixed.", low=0, high=10
     )
-    noise: float | None = option(
-        None, float, "The rms of a complex visibility of weight 1, in Jy.", low=1e-300
-    )
+    noise: float | None = option(None, float, "The rms of a complex visibility of weight 1, in Jy.", low=1e-300)
     eta: float | None = option(None, float, "η, the weight of the sky's prior against h.", low=0)
     nu: float | None = option(None, float, "ν, which ties U1 to U2 (paper, stefcal-dde).", low=0)
-    theta: float | None = option(
-        None, float, "θ, the bound on a screen's non-central coefficients (paper).", low=0
-    )
+    theta: float | None = option(None, float, "θ, the bound on a screen's non-central coefficients (paper).", low=0)
     box: str | None = option(
-        None,
-        str,
-        "Bound central coefficients around 0 (wide) or around 1 (unit) (paper).",
-        choices=("wide", "unit"),
+        None, str, "Bound central coefficients around 0 (wide) or around 1 (unit) (paper).", choices=("wide", "unit")
     )
     robust: bool = option(True, bool, "Weight down outliers with a Student-t likelihood (fast).")
     cycles: int | None = option(None, int, "The most cycles of screen and sky updates.", low=1, high=10000)
@@ -96,18 +75,11 @@ class Options:
         None, float, "Stop when a cycle improves the fit by less than this fraction.", low=0, high=1
     )
     weighting: str = option(
-        "briggs",
-        str,
-        "Weighting of the residual and restored images.",
-        choices=("natural", "uniform", "briggs"),
+        "briggs", str, "Weighting of the residual and restored images.", choices=("natural", "uniform", "briggs")
     )
     briggs: float = option(0.0, float, "Briggs robustness.", low=-5, high=5)
     accuracy: float | None = option(
-        None,
-        float,
-        "Error of predictions against direct summation, relative to the flux.",
-        low=1e-12,
-        high=0.1,
+        None, float, "Error of predictions against direct summation, relative to the flux.", low=1e-12, high=0.1
     )
     precision: str = option("double", str, "Floating-point precision.", choices=("single", "double"))
     memory: float | None = option(

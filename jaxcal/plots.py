@@ -52,9 +52,7 @@ def report(result: Result) -> Figure:
     unit, jansky = _unit(_FLUXES, 5 * rms or 1.0)
     limit = 5 * rms / jansky or 1.0
     axes = figure.add_axes((0.56, 0.385, 0.366, 0.55))
-    _colour_bar(
-        _draw_sky(axes, residual / jansky, grid, cmap="RdBu_r", vmin=-limit, vmax=limit), f"{unit}/beam"
-    )
+    _colour_bar(_draw_sky(axes, residual / jansky, grid, cmap="RdBu_r", vmin=-limit, vmax=limit), f"{unit}/beam")
     _title(axes, f"Residual, rms {rms / jansky:.3g} and extreme {worst / jansky:.3g} {unit}/beam")
 
     _draw_objective(figure.add_axes((0.065, 0.06, 0.27, 0.225)), result.objective)
@@ -204,9 +202,7 @@ def _draw_directions(panels: Sequence[Axes], solution: Screens, antennas: np.nda
             mosaic[top : top + side, left : left + side] = values[0, number].reshape(side, side)[::-1]
             name, size = solution.antenna_names[antenna], min(9, 64 / columns)
             axes.text(left + side / 2, top - 1, name, ha="center", va="bottom", size=size, parse_math=False)
-        _colour_bar(
-            axes.imshow(mosaic, origin="upper", interpolation="nearest", **_colours(quantity, values))
-        )
+        _colour_bar(axes.imshow(mosaic, origin="upper", interpolation="nearest", **_colours(quantity, values)))
         axes.set_axis_off()
         _title(axes, f"{quantity}, interval {interval}")
 
@@ -219,17 +215,13 @@ def _name_ticks(axis: Any, names: Sequence[str], most: int, **style: Any) -> Non
 def _draw_times(panels: Sequence[Axes], solution: Screens, antennas: np.ndarray, y: int, x: int) -> None:
     names = [solution.antenna_names[antenna] for antenna in antennas]
     minutes = (solution.intervals.mean(axis=1) - solution.intervals[0, 0]) / 60
-    for axes, quantity, values in zip(
-        panels, _QUANTITIES, _sample(solution, antennas, slice(None), y, x), strict=True
-    ):
+    for axes, quantity, values in zip(panels, _QUANTITIES, _sample(solution, antennas, slice(None), y, x), strict=True):
         if len(names) <= _MOST_LINES:
             lines = axes.plot(minutes, values[..., 0], ".-", linewidth=0.6)
             axes.set_ylabel(quantity)
         else:
             style = _colours(quantity, values)
-            _colour_bar(
-                axes.imshow(values[..., 0].T, aspect="auto", interpolation="nearest", **style), quantity
-            )
+            _colour_bar(axes.imshow(values[..., 0].T, aspect="auto", interpolation="nearest", **style), quantity)
             _name_ticks(axes.yaxis, names, 20)
     if len(names) <= _MOST_LINES:
         panels[1].set_xlabel("Minutes from the start")
@@ -241,13 +233,7 @@ def _draw_times(panels: Sequence[Axes], solution: Screens, antennas: np.ndarray,
 
 
 def _draw_antennas(panels: Sequence[Axes], solution: Screens, antennas: np.ndarray, interval: int) -> None:
-    places = {
-        "Centre": (2, 2),
-        "North-east": (3, 1),
-        "North-west": (3, 3),
-        "South-east": (1, 1),
-        "South-west": (1, 3),
-    }
+    places = {"Centre": (2, 2), "North-east": (3, 1), "North-west": (3, 3), "South-east": (1, 1), "South-west": (1, 3)}
     y, x = (np.array(list(places.values())) * solution.grid.shape / 4).T
     samples = _sample(solution, antennas, slice(interval, interval + 1), y, x)
     for axes, quantity, values in zip(panels, _QUANTITIES, samples, strict=True):

@@ -34,9 +34,7 @@ def predict(
         raise InputError("the sky and the screens are on different grids; give the sky on `screens.grid`")
     placed = np.isfinite(observation.uvw[..., :1]) * np.ones(layout.shape)
     wanted, factor = rephase(replace(observation, weight=placed), grid)
-    spectrum = (
-        Spectrum.smooth(layout.frequency, accuracy) if sky.has_spectra else Spectrum.flat(layout.frequency)
-    )
+    spectrum = Spectrum.smooth(layout.frequency, accuracy) if sky.has_spectra else Spectrum.flat(layout.frequency)
     antennas = np.union1d(layout.antenna1, layout.antenna2)
     found = survey(wanted, grid)
     planner = Planner(grid, found, antennas, spectrum, accuracy, np.dtype(float))
@@ -88,9 +86,7 @@ def baseline_gains(layout: Layout, screens: Screens) -> Values:
 _predict = jax.jit(Operator.predict)
 
 
-def _coefficients(
-    layout: Layout, screens: Screens | None
-) -> Complex[np.ndarray, "time channel antenna mode"]:
+def _coefficients(layout: Layout, screens: Screens | None) -> Complex[np.ndarray, "time channel antenna mode"]:
     """The screens of the nearest interval, for antennas matched by name."""
     if screens is None:
         return np.ones((len(layout.time), len(layout.frequency), len(layout.antenna_names), 1), complex)

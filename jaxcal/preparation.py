@@ -26,32 +26,24 @@ _WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which 
 _FARTHEST_SOURCE = math.radians(30)
 
 
-def prepare(
-    source: VisibilitySource, known: Sky | None, options: Options, shelf: Shelf
-) -> tuple[Problem, float]:
+def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf: Shelf) -> tuple[Problem, float]:
     """The problem, and the memory in bytes that this process is expected to use."""
     layout, memory = source.layout, options.memory or default_memory()
     if not isinstance(options.prior, str | Prior):
-        raise InputError(
-            f"the prior {options.prior!r} lacks value, start or prox; wrap functions in priors.Custom"
-        )
+        raise InputError(f"the prior {options.prior!r} lacks value, start or prox; wrap functions in priors.Custom")
     known = complete_sky(source, known or Sky(), options, memory)
     assert known.grid is not None and known.image is not None
     wide = layout.frequency[-1] / layout.frequency[0] >= _WIDE_BAND and options.method == "fast"
-    spectral = (wide if options.spectral_index is None else options.spectral_index) and len(
-        layout.frequency
-    ) > 1
+    spectral = (wide if options.spectral_index is None else options.spectral_index) and len(layout.frequency) > 1
     options = replace(options, spectral_index=bool(spectral), accuracy=options.accuracy or DEFAULT_ACCURACY)
     planner = plan(source, known, options)
 
     longest = int(np.diff([*scan_starts(layout), len(layout.time)]).max())
     options = replace(options, solint=min(options.solint or _default_solint(planner, options), longest))
     assert options.solint is not None
-    pixels = np.count_nonzero(known.image)
+    pixels = int(np.count_nonzero(known.image))
     sparse = (
-        options.method == "fast"
-        and (options.prior == "l1" or isinstance(options.prior, L1))
-        and pixels <= MOST_PIXELS
+        options.method == "fast" and (options.prior == "l1" or isinstance(options.prior, L1)) and pixels <= MOST_PIXELS
     )
     pixels = 512 if sparse else known.grid.size
     rungs = ladder(layout, options, len(planner.antennas))
@@ -62,9 +54,7 @@ def prepare(
     devices = jax.devices() if options.method == "fast" else jax.local_devices()[:1]
     own = len(devices) // jax.process_count()
     window, batch = footprint.batching(layout, options.solint, memory, own)
-    schedule = Schedule.plan(
-        layout, options.solint, window, batch if options.method == "fast" else 2**62, len(devices)
-    )
+    schedule = Schedule.plan(layout, options.solint, window, batch if options.method == "fast" else 2**62, len(devices))
     batches = len(schedule.batches) - 1
     workers = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, batches, 8)
     if len(devices) > 1 or devices[0].platform != "cpu":
@@ -84,19 +74,14 @@ def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:
     layout, grid, accuracy = source.layout, sky.grid, options.accuracy or DEFAULT_ACCURACY
     assert grid is not None
     start, stop = own_share(len(layout.time))
-    parts = [
-        survey(cross_correlations(rephase(block, grid)[0]), grid) for block in blocks(source, start, stop)
-    ]
+    parts = [survey(cross_correlations(rephase(block, grid)[0]), grid) for block in blocks(source, start, stop)]
     if jax.process_count() > 1:
         empty = survey(source.read(0, 1), grid) if not parts else None
         own = Survey.join(parts or [empty]).__dict__  # type: ignore[list-item]
         pad = (start, len(layout.time) - stop)
         parts = [
             Survey(
-                *(
-                    sum_over_processes(np.pad(v[: stop - start], [pad] + [(0, 0)] * (v.ndim - 1)))
-                    for v in own.values()
-                )
+                *(sum_over_processes(np.pad(v[: stop - start], [pad] + [(0, 0)] * (v.ndim - 1))) for v in own.values())
             )
         ]
     found = Survey.join(parts)
@@ -128,19 +113,14 @@ def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory:
     image = np.zeros(grid.shape) if known.image is None else np.asarray(known.image, float)
     for name, array in (("image", image), ("spectral index", known.spectral_index)):
         if array is not None and np.shape(array) != grid.shape:
-            raise InputError(
-                f"the model's {name} has shape {np.shape(array)}; give it the grid's, {grid.shape}"
-            )
+            raise InputError(f"the model's {name} has shape {np.shape(array)}; give it the grid's, {grid.shape}")
     if np.isinf(image).any():
         raise InputError("the model image holds an infinite value; replace it with a flux or 0")
     if known.spectral_index is not None and known.frequency is None:
         raise InputError("the model has spectral indices but no frequency; give the frequency of its image")
     check_directions(layout, grid, known)
 
-    image, index = (
-        np.nan_to_num(image),
-        None if known.spectral_index is None else np.nan_to_num(known.spectral_index),
-    )
+    image, index = (np.nan_to_num(image), None if known.spectral_index is None else np.nan_to_num(known.spectral_index))
     low, high = layout.frequency[[0, -1]]
     frequency = known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2
     if index is not None and known.frequency:

@@ -104,7 +104,7 @@ class Problem:
     def known_flux(self) -> Float[np.ndarray, " component"]:
         """The known sky at the reference frequency."""
         sources, frequency = self.known.sources, np.array([self.known.frequency])
-        return np.r_[sources.flux_at(frequency)[0] if sources else [], np.ravel(self.known.image)]
+        return np.r_[sources.flux_at(frequency)[0] if sources else [], np.asarray(self.known.image).ravel()]
 
     @cached_property
     def samples(self) -> int:
@@ -114,9 +114,7 @@ class Problem:
     @cached_property
     def weight_scale(self) -> float:
         """Makes weight · |vis|² about 1, whatever the units."""
-        return (
-            self.samples / float(self.planner.survey.weight.sum()) / self.planner.survey.typical_amplitude**2
-        )
+        return self.samples / float(self.planner.survey.weight.sum()) / self.planner.survey.typical_amplitude**2
 
     @cached_property
     def solved(self) -> Bool[np.ndarray, "interval antenna"]:
@@ -130,8 +128,8 @@ class Problem:
             return Batch(
                 planner.matrices(observation, observation.vis),
                 planner.matrices(observation, observation.weight * self.weight_scale),
-                (self.schedule.times(batch)[:: self.schedule.solint] >= 0).astype(planner.dtype),
-                self.schedule.tied(batch).astype(planner.dtype),
+                self.cast(self.schedule.times(batch)[:: self.schedule.solint] >= 0),
+                self.cast(self.schedule.tied(batch)),
             )
 
         return self.cluster.spread(build)
@@ -139,9 +137,7 @@ class Problem:
     def form(self, recipe: Recipe) -> Spread:
         """Each batch's form. Those last used are kept."""
         if recipe not in self._forms:
-            counts = np.r_[0, self.planner.survey.samples.cumsum()][
-                self.schedule.intervals[self.schedule.batches]
-            ]
+            counts = np.r_[0, self.planner.survey.samples.cumsum()][self.schedule.intervals[self.schedule.batches]]
             capacity = round_up(int(np.diff(counts).max()), 4)
             self._forms[recipe] = self.cluster.spread(
                 lambda batch: self.planner.form(recipe, self._read(batch), capacity)
@@ -175,12 +171,8 @@ class Problem:
 
     def positions(self, components: Int[np.ndarray, " component"]) -> Float[np.ndarray, "component 2"]:
         """Where in the field the screens are sampled for the listed sources and some pixels."""
-        pixels = self.grid.field_position(
-            *np.unravel_index(components[self.listed :] - self.listed, self.grid.shape)
-        )
-        return (
-            np.r_[self.planner.source_positions(self.known.sources), pixels] if self.known.sources else pixels
-        )
+        pixels = self.grid.field_position(*np.unravel_index(components[self.listed :] - self.listed, self.grid.shape))
+        return np.r_[self.planner.source_positions(self.known.sources), pixels] if self.known.sources else pixels
 
     def cast(self, tree: Any) -> Any:
         """Real or complex numbers and arrays in the solver's precision."""
@@ -204,9 +196,7 @@ class Problem:
             ]
         return spectra
 
-    def screens(
-        self, coefficients: Complex[np.ndarray, "interval antenna term mode"], period: int
-    ) -> Screens:
+    def screens(self, coefficients: Complex[np.ndarray, "interval antenna term mode"], period: int) -> Screens:
         """Fourier coefficients of the antennas that have data, as screens for all. The others get 1."""
         intervals, _, terms, modes = coefficients.shape
         full = np.zeros((intervals, len(self.layout.antenna_names), terms, modes), complex)
@@ -217,9 +207,7 @@ class Problem:
         spans = self.schedule.spans(self.layout)
         return Screens(full, spans, self.solved, self.layout.antenna_names, self.grid, period, self.band)
 
-    def sky(
-        self, flux: Float[np.ndarray, " component"], index: Float[np.ndarray, " component"] | None
-    ) -> Sky:
+    def sky(self, flux: Float[np.ndarray, " component"], index: Float[np.ndarray, " component"] | None) -> Sky:
         """The `Sky` that a solver's vectors stand for."""
         known, listed, shape = self.known, self.listed, self.grid.shape
         spectral_index = known.spectral_index
@@ -228,9 +216,7 @@ class Problem:
         sources = known.sources and self._refined(
             known.sources, flux[:listed], None if index is None else index[:listed]
         )
-        return replace(
-            known, image=flux[listed:].reshape(shape), spectral_index=spectral_index, sources=sources
-        )
+        return replace(known, image=flux[listed:].reshape(shape), spectral_index=spectral_index, sources=sources)
 
     def _refined(self, sources: Sources, flux: np.ndarray, index: np.ndarray | None) -> Sources:
         """The list with new fluxes, and its spectra tilted by `index`."""
@@ -243,36 +229,29 @@ class Problem:
             spectrum, ((0, 0), (0, max(5 - spectrum.shape[1], 0) if not sources.logarithmic.all() else 1))
         )
         spectrum[:, 0] += index
+        assert self.known.frequency is not None
         refined = sources.flux * factor * (sources.reference_frequency / self.known.frequency) ** index
         frequency = np.linspace(*self.band, 32)
         tilted = sources.flux_at(frequency) * factor * (frequency[:, None] / self.known.frequency) ** index
         for source in np.flatnonzero(~sources.logarithmic):  # a tilted polynomial must be fitted anew
             offset = frequency / sources.reference_frequency[source] - 1
-            terms = np.linalg.lstsq(
-                np.vander(offset, spectrum.shape[1] + 1, increasing=True), tilted[:, source]
-            )[0]
+            terms = np.linalg.lstsq(np.vander(offset, spectrum.shape[1] + 1, increasing=True), tilted[:, source])[0]
             refined[source], spectrum[source] = terms[0], terms[1:]
         return replace(sources, flux=refined, spectrum=spectrum)
 
     def _read(self, batch: int) -> Observation:
         times = self.schedule.times(batch)
         start = max(int(times[0]), 0)
-        read = cross_correlations(
-            rephase(self.source.read(start, max(int(times.max()), start) + 1), self.grid)[0]
-        )
+        read = cross_correlations(rephase(self.source.read(start, max(int(times.max()), start) + 1), self.grid)[0])
         places, present = np.maximum(times - start, 0), (times >= 0)[:, None, None]
         layout = replace(read.layout, time=read.layout.time[places], scan=read.layout.scan[places])
-        return Observation(
-            layout, read.uvw[places], read.vis[places] * present, read.weight[places] * present
-        )
+        return Observation(layout, read.uvw[places], read.vis[places] * present, read.weight[places] * present)
 
 
 def cross_correlations(observation: Observation) -> Observation:
     """The observation with autocorrelations flagged, and zeros under every flag."""
     layout, vis, weight = observation.layout, observation.vis, observation.weight
-    usable = (
-        (layout.antenna1 != layout.antenna2)[:, None] & (weight > 0) & np.isfinite(vis) & np.isfinite(weight)
-    )
+    usable = (layout.antenna1 != layout.antenna2)[:, None] & (weight > 0) & np.isfinite(vis) & np.isfinite(weight)
     return replace(observation, vis=np.where(usable, vis, 0), weight=np.where(usable, weight, 0))
 
 

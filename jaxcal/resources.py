@@ -64,9 +64,7 @@ class Footprint:
     batch: float
 
     @staticmethod
-    def of(
-        planner: Planner, recipe: Recipe, pixels: int, shapes: int, modes: int, solint: int
-    ) -> "Footprint":
+    def of(planner: Planner, recipe: Recipe, pixels: int, shapes: int, modes: int, solint: int) -> "Footprint":
         number, antennas = 2 * planner.dtype.itemsize, len(planner.antennas)
         entries = solint * len(planner.spectrum.mix) * antennas**2
         samples = solint * float(planner.survey.samples.max())
@@ -100,9 +98,6 @@ class Footprint:
                 f"{gigabytes(memory)}; raise the limit (--memory), or lower the support, solint, image size or channels"
             )
         window = min(
-            max(_WINDOW_SAMPLES // samples, 4),
-            _WINDOW_INTERVALS,
-            max(int(8 * _BATCH_BYTES / self.work), 1),
-            fitting,
+            max(_WINDOW_SAMPLES // samples, 4), _WINDOW_INTERVALS, max(int(8 * _BATCH_BYTES / self.work), 1), fitting
         )
         return window, max(min(int(self.batch / self.work), fitting // 2), window)

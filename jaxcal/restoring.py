@@ -34,7 +34,8 @@ def fit_beam(psf: Image, grid: Grid) -> Beam:
 def convolve(image: Image, beam: Beam, grid: Grid) -> Image:
     """Jy/pixel to Jy/beam."""
     reach = min(math.ceil(2.5 * beam.major / grid.cell), max(grid.shape))
-    kernel = _gaussian(*np.mgrid[-reach : reach + 1, -reach : reach + 1] * grid.cell, beam)
+    y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1] * grid.cell
+    kernel = _gaussian(y, x, beam)
     shape = [fft.next_fast_len(size + 2 * reach, real=True) for size in image.shape]
     full = fft.irfft2(fft.rfft2(image, shape) * fft.rfft2(kernel, shape), shape)
     return full[reach : reach + image.shape[0], reach : reach + image.shape[1]]
@@ -52,9 +53,7 @@ def render(sky: Sky) -> Image:
         *grid.pixel(sources.ra, sources.dec), fluxes, sources.shape, strict=True
     ):
         reach = min(int(2 * major / grid.cell), max(grid.shape))
-        rows, columns = (
-            np.mgrid[-reach : reach + 1, -reach : reach + 1] + np.round([y, x]).astype(int)[:, None, None]
-        )
+        rows, columns = np.mgrid[-reach : reach + 1, -reach : reach + 1] + np.round([y, x]).astype(int)[:, None, None]
         shape = Beam(max(major, grid.cell), max(minor, grid.cell), angle)
         values = _gaussian((rows - y) * grid.cell, (columns - x) * grid.cell, shape)
         inside = (rows >= 0) & (rows < grid.shape[0]) & (columns >= 0) & (columns < grid.shape[1])

@@ -38,7 +38,8 @@ class Schedule:
     @staticmethod
     def plan(layout: Layout, solint: int, window: int, batch: int, devices: int) -> "Schedule":
         """At most `solint` times an interval and `window` intervals a window; about `batch` intervals a batch."""
-        intervals, windows = [], []
+        intervals: list[int] = []
+        windows = []
         for start, stop in pairwise([*scan_starts(layout), len(layout.time)]):
             count = math.ceil((stop - start) / solint)
             pieces = math.ceil(count / window)
@@ -78,9 +79,7 @@ class Schedule:
 
     def join(self, parts: np.ndarray) -> np.ndarray:
         """(batch, interval, ...) as (interval, ...), without the padding."""
-        return np.concatenate(
-            [part[:count] for part, count in zip(parts, np.diff(self.batches), strict=True)]
-        )
+        return np.concatenate([part[:count] for part, count in zip(parts, np.diff(self.batches), strict=True)])
 
     def part(self, values: np.ndarray, batch: int) -> np.ndarray:
         """A batch's share of (interval, ...), padded with zeros."""

@@ -25,9 +25,7 @@ def frequency_basis(
 ) -> Float[np.ndarray, "channel term"]:
     """Legendre polynomials over `band`, held at their edge values outside it."""
     low, high = band
-    scaled = (
-        (2 * np.asarray(frequency) - low - high) / (high - low) if high > low else np.zeros(len(frequency))
-    )
+    scaled = (2 * np.asarray(frequency) - low - high) / (high - low) if high > low else np.zeros(len(frequency))
     return np.polynomial.legendre.legvander(np.clip(scaled, -1, 1), terms - 1)
 
 
@@ -72,6 +70,4 @@ class Screens:
         position = self.grid.field_position(np.atleast_1d(y), np.atleast_1d(x))
         in_frequency = frequency_basis(self.coefficients.shape[2], self.band, np.atleast_1d(frequency))
         flat = self.coefficients.reshape(*self.coefficients.shape[:3], -1)
-        return np.einsum(
-            "cn,tanp->tcap", in_frequency, flat @ fourier_basis(self.support, self.period, position)
-        )
+        return np.einsum("cn,tanp->tcap", in_frequency, flat @ fourier_basis(self.support, self.period, position))

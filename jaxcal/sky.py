@@ -43,9 +43,7 @@ class Sources:
         powers = np.arange(self.spectrum.shape[1])
         exponent = (self.spectrum * np.log10(ratio)[..., None] ** powers).sum(axis=-1)
         polynomial = (self.spectrum * (ratio - 1)[..., None] ** (powers + 1)).sum(axis=-1)
-        return np.where(
-            self.logarithmic, self.flux * ratio ** (exponent * self.logarithmic), self.flux + polynomial
-        )
+        return np.where(self.logarithmic, self.flux * ratio ** (exponent * self.logarithmic), self.flux + polynomial)
 
 
 @jax.tree_util.register_dataclass

@@ -49,9 +49,7 @@ def antenna_uvw(
             laplacian[diagonal, diagonal] = -laplacian.sum(axis=1)
             inverse = np.linalg.pinv(laplacian, rcond=1e-10, hermitian=True)
         for axis, length in enumerate(uvw[time, present].T):
-            sums = np.bincount(first[present], length, antennas) - np.bincount(
-                second[present], length, antennas
-            )
+            sums = np.bincount(first[present], length, antennas) - np.bincount(second[present], length, antennas)
             positions[time, :, axis] = inverse @ sums
     return positions
 
@@ -142,10 +140,10 @@ def _noise(observation: Observation, time: int, grid: Grid) -> float:
     cells = grid.cell * max(grid.shape) / SPEED_OF_LIGHT
     if len(layout.frequency) > 1:
         shift = np.linalg.norm(uvw[time, :, :2], axis=1)[:, None] * np.diff(layout.frequency) * cells
-        here, there = np.s_[time, :, 1:], np.s_[time, :, :-1]
+        here, there = (time, slice(None), slice(1, None)), (time, slice(None), slice(-1))
     elif time > 0 and layout.time[time] - layout.time[time - 1] <= _STEADY_SECONDS:
         shift = np.linalg.norm((uvw[time] - uvw[time - 1])[:, :2], axis=1)[:, None] * layout.frequency * cells
-        here, there = np.s_[time, :, :], np.s_[time - 1, :, :]
+        here, there = (time, slice(None), slice(None)), (time - 1, slice(None), slice(None))
     else:
         return np.nan
     close = (shift < 0.05) & (weight[here] > 0) & (weight[there] > 0)

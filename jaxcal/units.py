@@ -8,8 +8,7 @@ from jaxcal.errors import InputError
 _DEGREE = math.pi / 180
 ANGLES = {"deg": _DEGREE, "amin": _DEGREE / 60, "asec": _DEGREE / 3600, "mas": _DEGREE / 3.6e6}
 _UNITS = {
-    "angle": ANGLES
-    | {"arcmin": ANGLES["amin"], "arcsec": ANGLES["asec"], "uas": ANGLES["mas"] / 1e3, "rad": 1.0},
+    "angle": ANGLES | {"arcmin": ANGLES["amin"], "arcsec": ANGLES["asec"], "uas": ANGLES["mas"] / 1e3, "rad": 1.0},
     "bytes": {"MB": 1e6, "GB": 1e9, "TB": 1e12, "MiB": 2.0**20, "GiB": 2.0**30, "TiB": 2.0**40},
 }
 

@@ -59,10 +59,7 @@ def m31(kappa: float) -> Point:
 # Each experiment's points, the field along its x axis, and the field that tells its curves apart.
 EXPERIMENTS = {
     "dynamic-range": (
-        [
-            Point(faint=faint, energy=energy)
-            for faint, energy in product((10, 50, 90), (1e-3, 1e-2, 0.1, 1, 10))
-        ],
+        [Point(faint=faint, energy=energy) for faint, energy in product((10, 50, 90), (1e-3, 1e-2, 0.1, 1, 10))],
         "energy",
         "faint",
     ),
@@ -128,12 +125,7 @@ def options(point: Point, method: str) -> dict[str, Any]:
         "prior": "sara" if point.kappa else "l1",
     }
     if method != "fast":
-        chosen |= {
-            "eta": 2e-2 if point.kappa else 2e-3,
-            "nu": 2000.0,
-            "theta": 4 * point.spread,
-            "tolerance": 0.0,
-        }
+        chosen |= {"eta": 2e-2 if point.kappa else 2e-3, "nu": 2000.0, "theta": 4 * point.spread, "tolerance": 0.0}
     return chosen
 
 
@@ -150,12 +142,11 @@ def run(point: Point, method: str, seed: int, arguments: argparse.Namespace, pat
     image = read_template(arguments.image) if point.kappa and arguments.image else None
     simulation = simulate(preset="extended" if point.kappa else "points", image=image, seed=seed, **scenario)
     observation, truth, known = simulation.observation, simulation.truth.image, simulation.known.image
-    start = time.perf_counter()
+    start = time.process_time()
     result = jaxcal.solve(observation, simulation.known, **settings)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     residuals = [
-        metrics.residual_image(observation, result.sky, screens)
-        for screens in (result.screens, simulation.screens)
+        metrics.residual_image(observation, result.sky, screens) for screens in (result.screens, simulation.screens)
     ]
     scores = {
         "snr": metrics.faint_snr(result.model, truth, known),
@@ -220,41 +211,32 @@ def draw(arguments: argparse.Namespace, name: str) -> None:
     curves.savefig(arguments.out / f"{name}-curves.png")
     images = Figure(figsize=(16, 3.5 * len(shown)), layout="constrained")
     for row, (label, own) in zip(images.subplots(len(shown), 4, squeeze=False), shown.items(), strict=True):
-        for axes, panel, title in zip(
-            row, own, ["True faint sky", label, *list(METRICS.values())[2:]], strict=True
-        ):
+        for axes, panel, title in zip(row, own, ["True faint sky", label, *list(METRICS.values())[2:]], strict=True):
             images.colorbar(axes.imshow(panel, origin="lower"))
             axes.set(title=title, xticks=[], yticks=[])
     images.savefig(arguments.out / f"{name}-images.png")
 
 
 def tabulate(arguments: argparse.Namespace) -> str:
-    lines = ["| Point | Method | Paper's SNR | SNR | Found | Realisations | Seconds |", "|---" * 7 + "|"]
+    lines = ["| Point | Method | Paper's SNR | SNR | Found | Realisations | CPU seconds |", "|---" * 7 + "|"]
     for point, method in product(
         dict.fromkeys(point for points, *_ in EXPERIMENTS.values() for point in points), METHODS
     ):
         if runs := list(finished(arguments, point, method)):
-            snr, found, seconds = (
-                np.mean([scores[name] for scores in runs]) for name in ("snr", "found", "seconds")
-            )
+            snr, found, seconds = (np.mean([scores[name] for scores in runs]) for name in ("snr", "found", "seconds"))
             quoted = QUOTED.get(method, {}).get(point, "")
-            lines.append(
-                f"| {point} | {method} | {quoted} | {snr:.1f} | {'' if point.kappa else f'{found:.0%}'} | {len(runs)} | {seconds:.0f} |"
-            )
+            share = "" if point.kappa else f"{found:.0%}"
+            lines.append(f"| {point} | {method} | {quoted} | {snr:.1f} | {share} | {len(runs)} | {seconds:.0f} |")
     return "\n".join(lines) + "\n"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("out", type=Path)
     parser.add_argument("--experiments", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS, help="none only draws")
     parser.add_argument("--realisations", type=int, default=10)
-    parser.add_argument(
-        "--quoted", action="store_true", help="run slow methods only where the paper gives a number"
-    )
+    parser.add_argument("--quoted", action="store_true", help="run slow methods only where the paper gives a number")
     parser.add_argument("--image", help="the extended source, such as M31; the default is a synthetic galaxy")
     parser.add_argument("--precision", choices=("single", "double"), default="double")
     parser.add_argument("--quick", action="store_true")
@@ -262,9 +244,7 @@ def main() -> None:
     tune()
     if arguments.quick:
         arguments.realisations = 1
-    for seed, name, method in product(
-        range(arguments.realisations), arguments.experiments, arguments.methods
-    ):
+    for seed, name, method in product(range(arguments.realisations), arguments.experiments, arguments.methods):
         for point in EXPERIMENTS[name][0][: 1 if arguments.quick else None]:
             wanted = method == "fast" or not arguments.quoted or point in QUOTED[method]
             path = file_of(arguments, point, method, seed)

@@ -81,9 +81,5 @@ def test_each_time_takes_its_own_or_the_nearest_interval():
 def test_skies_and_screens_pass_through_jit():
     result = make_result()
     sky, screens = jax.jit(lambda *trees: trees)(result.sky, result.screens)
-    assert (sky.grid, sky.sources.names, screens.band) == (
-        screens.grid,
-        ("Cyg A, east", "blob"),
-        (1.3e9, 1.5e9),
-    )
+    assert (sky.grid, sky.sources.names, screens.band) == (screens.grid, ("Cyg A, east", "blob"), (1.3e9, 1.5e9))
     np.testing.assert_array_equal(screens.coefficients, result.screens.coefficients)

@@ -102,14 +102,7 @@ def test_storage_makes_no_difference(tmp_path, form):
 
 @pytest.mark.parametrize(
     ("unit", "jansky"),
-    [
-        ("Jy/pixel", 1),
-        ("Jy / pix", 1),
-        ("JY", 1),
-        ("Jy pixel-1", 1),
-        ("mJy/pixel", 1e-3),
-        ("uJy.pix^-1", 1e-6),
-    ],
+    [("Jy/pixel", 1), ("Jy / pix", 1), ("JY", 1), ("Jy pixel-1", 1), ("mJy/pixel", 1e-3), ("uJy.pix^-1", 1e-6)],
 )
 def test_units(tmp_path, unit, jansky):
     assert read(tmp_path, make_hdu(BUNIT=unit)).image[0, 0] == jansky

@@ -53,14 +53,10 @@ def test_implicit_gradients_match_finite_differences(field):
     other = observe(measurement, SCREENS, flux, rng)[0]
     for index, direction in enumerate([other - vis, point[1] * probe, point[2], point[3]]):
         ahead, behind = (
-            run(
-                *(value + step * direction if place == index else value for place, value in enumerate(point))
-            )[0][0]
+            run(*(value + step * direction if place == index else value for place, value in enumerate(point)))[0][0]
             for step in (1e-4, -1e-4)
         )
-        assert float(np.sum(gradients[index] * direction).real) == pytest.approx(
-            float(ahead - behind) / 2e-4, rel=1e-4
-        )
+        assert float(np.sum(gradients[index] * direction).real) == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-4)
 
 
 def test_gradient_memory_does_not_grow_with_the_steps(field):
@@ -68,9 +64,7 @@ def test_gradient_memory_does_not_grow_with_the_steps(field):
 
     def values(steps):
         def flux(eta):
-            return fitting.fit(
-                measurement, SCREENS, models.fluxes(measurement.known, eta=eta), steps=steps
-            ).flux
+            return fitting.fit(measurement, SCREENS, models.fluxes(measurement.known, eta=eta), steps=steps).flux
 
         saved = jax.eval_shape(lambda eta: jax.vjp(flux, eta)[1], 1.0)
         return sum(leaf.size for leaf in jax.tree.leaves(saved))
@@ -115,9 +109,7 @@ def test_a_custom_sky_fits_spectral_indices_under_an_ionosphere(field):
     sky = models.SkyModel(
         lambda index, known, frequency: known * (frequency[:, None] / 1.3e9) ** index, np.full(len(flux), 3.0)
     )
-    truth = fitting.Parameters(
-        rng.uniform(-1, 0, len(flux)), 0.2 * rng.normal(size=(*measurement.shape[:2], 3))
-    )
+    truth = fitting.Parameters(rng.uniform(-1, 0, len(flux)), 0.2 * rng.normal(size=(*measurement.shape[:2], 3)))
     result = fitting.fit(measurement.replace(vis=PREDICT(measurement, screens, sky, truth)), screens, sky)
     np.testing.assert_allclose(result.parameters.sky[flux > 0], truth.sky[flux > 0], atol=1e-3)
 

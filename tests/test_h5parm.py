@@ -89,9 +89,7 @@ def observe(result, corrupt):
     uvw, time = position[stamp, second] - position[stamp, first], START + 600.0 * stamp
     y, x = np.nonzero(result.model)
     lmn = direction_cosines(*grid.radec(y, x), grid.centre) - [0, 0, 1]
-    terms = result.model[y, x] * np.exp(
-        2j * np.pi * (uvw @ lmn.T)[:, None] * frequency[:, None] / SPEED_OF_LIGHT
-    )
+    terms = result.model[y, x] * np.exp(2j * np.pi * (uvw @ lmn.T)[:, None] * frequency[:, None] / SPEED_OF_LIGHT)
     interval = screens.interval_of(time)
     if corrupt:
         gains = screens.gains(y, x, frequency)
@@ -160,10 +158,7 @@ def test_wsclean_restores_our_source_list_and_we_read_its_own(tmp_path):
 
     write_measurement_set(tmp_path / "obs.ms", observe(result, corrupt=False))
     wsclean(tmp_path, "-size 64 64 -scale 20asec -niter 30 -save-source-list -name theirs")
-    model, listed = (
-        read_sky(tmp_path / "theirs-model.fits"),
-        read_sky(tmp_path / "theirs-sources.txt").sources,
-    )
+    model, listed = (read_sky(tmp_path / "theirs-model.fits"), read_sky(tmp_path / "theirs-sources.txt").sources)
     pixel = np.array(model.grid.pixel(listed.ra, listed.dec))
     np.testing.assert_allclose(pixel, pixel.round(), atol=0.01)
     np.testing.assert_allclose(model.image[*pixel.round().astype(int)], listed.flux, rtol=1e-5)

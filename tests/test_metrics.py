@@ -58,9 +58,7 @@ def test_only_the_true_sky_leaves_no_residual(simulation):
 
 def test_residual_with_estimated_screens_matches_an_explicit_matrix(simulation):
     rng, layout, grid = np.random.default_rng(0), simulation.observation.layout, simulation.truth.grid
-    data = replace(
-        simulation.observation, weight=simulation.observation.weight * rng.uniform(1, 9, layout.shape)
-    )
+    data = replace(simulation.observation, weight=simulation.observation.weight * rng.uniform(1, 9, layout.shape))
     screens = Screens(
         rng.normal(size=(2, 5, 2, 3, 6)).view(complex),
         layout.time[np.array([[0, 1], [2, 2]])],
@@ -78,12 +76,8 @@ def test_residual_with_estimated_screens_matches_an_explicit_matrix(simulation):
     matrix = (gains[:, layout.antenna1] * gains[:, layout.antenna2].conj() * fringes).reshape(-1, 256) / 16
     weight = data.weight.ravel() / data.weight[data.weight > 0].mean()
     expected = matrix.conj().T @ (weight * (matrix @ simulation.known.image.ravel() - data.vis.ravel() / 16))
-    np.testing.assert_allclose(
-        metrics.residual_image(data, simulation.known, screens).ravel(), expected, atol=1e-5
-    )
-    assert metrics.residual_norm(data, simulation.known, screens) == pytest.approx(
-        np.linalg.norm(expected) / 16
-    )
+    np.testing.assert_allclose(metrics.residual_image(data, simulation.known, screens).ravel(), expected, atol=1e-5)
+    assert metrics.residual_norm(data, simulation.known, screens) == pytest.approx(np.linalg.norm(expected) / 16)
 
 
 def test_unusable_input_is_refused(skies, simulation):

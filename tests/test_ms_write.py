@@ -84,9 +84,7 @@ def test_wsclean_images_a_written_column(path, tmp_path):
     write_measurement_set(new, read_visibilities(path))
     write_columns(new, predict, model="SKY")
     command = "wsclean -j 1 -size 64 64 -scale 20asec -data-column SKY -weight natural new.ms"
-    subprocess.run(
-        ["env", "OPENBLAS_NUM_THREADS=1", *command.split()], cwd=tmp_path, check=True, capture_output=True
-    )
+    subprocess.run(["env", "OPENBLAS_NUM_THREADS=1", *command.split()], cwd=tmp_path, check=True, capture_output=True)
     image = fits.getdata(tmp_path / "wsclean-dirty.fits").squeeze()
     assert image[32 + 3, 32 - 5] == image.max() == pytest.approx(2, rel=0.01)
 
@@ -96,9 +94,7 @@ def test_every_row_of_the_field_is_written(tmp_path, monkeypatch):
     low = replace(CLEAN.channels([1, 0]).swapped(), correlations=("XX", "XY", "YX", "YY"))
     autos = replace(CLEAN, second=CLEAN.first, uvw=0 * CLEAN.uvw)
     blocks = [low, CLEAN.channels(slice(2, 6)), autos, replace(clean_block(1), field=1)]
-    path = make_ms(
-        tmp_path / "a.ms", blocks, fields=[("target", CENTRE), ("other", (2.0, 0.1))], shuffle=True
-    )
+    path = make_ms(tmp_path / "a.ms", blocks, fields=[("target", CENTRE), ("other", (2.0, 0.1))], shuffle=True)
     write_columns(path, lambda block: (7, 1), model="MODEL_DATA", field="other")
     shapes = []
     write_columns(
@@ -108,17 +104,7 @@ def test_every_row_of_the_field_is_written(tmp_path, monkeypatch):
         **{"field": "target", "windows": "2", "channels": "0", "times": "1", "uv_range": "~100m"},
     )
     assert shapes == [(2, 9, 6)] * 3
-    read = (
-        "DATA_DESC_ID",
-        "TIME",
-        "ANTENNA1",
-        "ANTENNA2",
-        "UVW",
-        "DATA",
-        "MODEL_DATA",
-        "LEFT",
-        "CORRECTED_DATA",
-    )
+    read = ("DATA_DESC_ID", "TIME", "ANTENNA1", "ANTENNA2", "UVW", "DATA", "MODEL_DATA", "LEFT", "CORRECTED_DATA")
     for setup, time, first, second, uvw, data, model, left, corrected in zip(
         *(column(path, name) for name in read), strict=True
     ):
@@ -138,9 +124,7 @@ def test_a_column_that_shares_its_storage_is_replaced(path):
     with edit(path) as table:
         description = tables.makearrcoldesc("MODEL_DATA", 0j, shape=[6, 2], valuetype="complex")
         table.addcols(description)
-        assert (
-            "DATA" in next(m for m in table.getdminfo().values() if "MODEL_DATA" in m["COLUMNS"])["COLUMNS"]
-        )
+        assert "DATA" in next(m for m in table.getdminfo().values() if "MODEL_DATA" in m["COLUMNS"])["COLUMNS"]
     write_columns(path, lambda block: (7, 1), model="MODEL_DATA", overwrite=True)
     assert (np.array(column(path, "MODEL_DATA")) == 7).all()
     assert not [name for name in names(path) if "SCRATCH" in name]

@@ -41,9 +41,7 @@ class Case:
             flag=flag.reshape(-1, len(frequency)), phase_centre=grid.centre,
         )  # fmt: skip
         spectrum = Spectrum(frequency[:2], rng.random((len(frequency), 2)))
-        planner = Planner(
-            grid, survey(observation, grid), np.arange(ANTENNAS), spectrum, accuracy, np.dtype(dtype)
-        )
+        planner = Planner(grid, survey(observation, grid), np.arange(ANTENNAS), spectrum, accuracy, np.dtype(dtype))
         self.recipe = planner.lattice(support, period) if form in ("lags", "gridded") else form
         targets = planner.pixel_targets(self.recipe, None, partial(fourier_basis, support, period))
         self.operator = Operator((planner.form(self.recipe, observation, capacity=64),), (targets,))
@@ -97,8 +95,7 @@ def test_jacobian_matches_finite_differences_and_has_an_adjoint(case):
 
     forward, (to_flux, to_gains) = both(case.operator)
     ahead, behind = (
-        case.direct(case.flux + h * step, case.left + h * case.right, case.left + h * case.right)
-        for h in (1e-5, -1e-5)
+        case.direct(case.flux + h * step, case.left + h * case.right, case.left + h * case.right) for h in (1e-5, -1e-5)
     )
     assert case.error(forward, (ahead - behind) / 2e-5) < 1e-6
     assert np.vdot(forward, vis).real == pytest.approx(

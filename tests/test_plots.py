@@ -65,9 +65,7 @@ def test_curves_hold_the_gains():
 def test_antenna_names_are_drawn_as_text(against, count):
     result = make_result(antennas=count)
     names = tuple(rf"_$\nonsense{number}$" for number in range(count))
-    figure = plots.screens(
-        replace(result, screens=replace(result.screens, antenna_names=names)), against=against
-    )
+    figure = plots.screens(replace(result, screens=replace(result.screens, antenna_names=names)), against=against)
     draw(figure)
     assert set(names) <= {text.get_text() for text in figure.findobj(lambda item: hasattr(item, "get_text"))}
 

@@ -25,9 +25,7 @@ GRID = Grid((16, 16), 1e-5, (1.0, -0.6))
 def test_visibilities_match_a_sum_over_each_baseline(monkeypatch):
     monkeypatch.setattr(measurement, "_BLOCK_VALUES", 200)
     layout = np.random.default_rng(0).normal(0, 500, (6, 3))
-    simulation = simulate(
-        layout=layout, **SMALL_FIELD, scale=1e-3, bandwidth=6e8, index_low=-1.5, noise=0, flagged=0
-    )
+    simulation = simulate(layout=layout, **SMALL_FIELD, scale=1e-3, bandwidth=6e8, index_low=-1.5, noise=0, flagged=0)
     data, truth = simulation.observation, simulation.truth
     y, x = np.nonzero(truth.image)
     l, m = (32 - x) * 1e-3, (y - 32) * 1e-3
@@ -61,13 +59,9 @@ def test_positions_times_and_uvw_agree_with_astropy():
     np.testing.assert_allclose(places.height.value, layout[:, 2], atol=0.1)
     assert places.lon[1] > places.lon[0] and places.lat[2] > places.lat[0]
     ra, dec = data.layout.phase_centre
-    hour = (
-        Time(data.layout.time / 86400, format="mjd", scale="ut1").earth_rotation_angle("tio").rad[:, None]
-        - ra
-    )
+    hour = Time(data.layout.time / 86400, format="mjd", scale="ut1").earth_rotation_angle("tio").rad[:, None] - ra
     x, y, z = (
-        data.layout.antenna_positions[data.layout.antenna2]
-        - data.layout.antenna_positions[data.layout.antenna1]
+        data.layout.antenna_positions[data.layout.antenna2] - data.layout.antenna_positions[data.layout.antenna1]
     ).T
     meridian = x * np.cos(hour) - y * np.sin(hour)
     expected = [
@@ -111,9 +105,7 @@ def test_band_limited_screens_have_the_stated_spectrum():
     spectrum = np.fft.fftshift(np.fft.fft2(gains.reshape(200, 16, 16), norm="forward"), axes=(1, 2))
     parts = np.stack([spectrum.real, spectrum.imag])
     parts[..., 8, 8] -= np.sign(parts[..., 8, 8])
-    np.testing.assert_allclose(
-        parts.std((0, 1)), np.pad(np.full((5, 5), 0.02), (6, 5)), rtol=0.15, atol=1e-12
-    )
+    np.testing.assert_allclose(parts.std((0, 1)), np.pad(np.full((5, 5), 0.02), (6, 5)), rtol=0.15, atol=1e-12)
 
 
 def test_physical_screens_disperse_drift_and_multiply():
@@ -180,6 +172,4 @@ def test_bad_scenarios_are_refused(options, cause):
 def test_gains_of_another_array_are_refused(shape):
     telescope = Telescope(np.eye(3), Site().transit(1.0) + np.arange(2), [1e9])
     with pytest.raises(InputError, match="2 times of 3 antennas"):
-        observe(
-            telescope, extended_sky(np.eye(4), GRID).truth, band_limited(np.random.default_rng(0), *shape)
-        )
+        observe(telescope, extended_sky(np.eye(4), GRID).truth, band_limited(np.random.default_rng(0), *shape))

@@ -63,9 +63,6 @@ def test_template_blanks_are_zero_and_broken_files_are_refused(tmp_path):
 
 
 def test_real_files(real_data):
-    assert (
-        read_layout(real_data / "meerkat.enu.txt").tolist()
-        == np.loadtxt(real_data / "meerkat.enu.txt").tolist()
-    )
+    assert read_layout(real_data / "meerkat.enu.txt").tolist() == np.loadtxt(real_data / "meerkat.enu.txt").tolist()
     image = read_template(real_data / "M31.fits")
     assert image.shape == (256, 256) and image.max() == pytest.approx(1.006458)

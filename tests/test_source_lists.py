@@ -50,9 +50,7 @@ def test_tigger_values_use_natural_logarithms_and_the_first_frequency(tmp_path):
     sources = read(tmp_path, TIGGER)
     np.testing.assert_allclose(np.degrees([sources.ra, sources.dec]), [[22.5, 345.15], [-0.5, 45.25]])
     np.testing.assert_allclose(np.degrees(sources.shape), [[0, 0, 0], [0.01, 0.005, 30]])
-    np.testing.assert_allclose(
-        sources.flux_at(np.array([3e8]))[0], [2.5 * 2 ** (-0.7 + 0.2 * np.log(2)), 0.125]
-    )
+    np.testing.assert_allclose(sources.flux_at(np.array([3e8]))[0], [2.5 * 2 ** (-0.7 + 0.2 * np.log(2)), 0.125])
 
 
 @pytest.mark.parametrize(

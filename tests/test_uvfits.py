@@ -34,9 +34,7 @@ def test_an_if_is_a_window(tmp_path):
 
 
 def test_with_a_measurement_set(tmp_path):
-    assert_holds(
-        read_visibilities([make_uvfits(tmp_path / "a", [LOW]), make_ms(tmp_path / "b", [HIGH])]), CLEAN
-    )
+    assert_holds(read_visibilities([make_uvfits(tmp_path / "a", [LOW]), make_ms(tmp_path / "b", [HIGH])]), CLEAN)
 
 
 def test_sources(tmp_path):

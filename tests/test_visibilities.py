@@ -21,10 +21,7 @@ TWO_FIELDS = {"fields": [("other", (2.0, 0.1)), ("target", CENTRE)], "shuffle": 
 
 
 def under_flags(value):
-    return {
-        "vis": np.where(CLEAN.flag, value, CLEAN.vis),
-        "weight": np.where(CLEAN.flag, value, CLEAN.weight),
-    }
+    return {"vis": np.where(CLEAN.flag, value, CLEAN.vis), "weight": np.where(CLEAN.flag, value, CLEAN.weight)}
 
 
 ARRANGEMENTS = {
@@ -35,10 +32,7 @@ ARRANGEMENTS = {
     "swapped antennas": [LOW.swapped(2), HIGH.swapped(3)],
     "autocorrelations": [CLEAN, AUTOS],
     "repeated rows": [replace(CLEAN, weight=CLEAN.weight / 2)] * 2,
-    "a window of cross-hands": [
-        CLEAN,
-        replace(CLEAN, correlations=("XY", "YX"), frequency=2 * CLEAN.frequency),
-    ],
+    "a window of cross-hands": [CLEAN, replace(CLEAN, correlations=("XY", "YX"), frequency=2 * CLEAN.frequency)],
     "one hand": [replace(CLEAN, correlations=("YY",))],
     "Stokes": [replace(CLEAN, correlations=("Q", "I"))],
     "four correlations": [replace(CLEAN, correlations=("XY", "YY", "XX", "YX"))],
@@ -85,9 +79,7 @@ def test_stokes_i_is_the_weighted_mean_of_unflagged_hands(tmp_path):
 def test_unused_and_repeated_antenna_names(tmp_path):
     number = np.array([1, 2, 4, 5])
     block = replace(CLEAN, first=number[CLEAN.first], second=number[CLEAN.second])
-    observation = read_visibilities(
-        make_ms(tmp_path / "a.ms", [block], names=["A", "A", "B", "", "B", "D", ""])
-    )
+    observation = read_visibilities(make_ms(tmp_path / "a.ms", [block], names=["A", "A", "B", "", "B", "D", ""]))
     assert observation.layout.antenna_names == ("A#0", "A", "B", "#3", "B#4", "D", "#6")
     assert_holds(observation, CLEAN, names=("A", "B", "B#4", "D"))
 

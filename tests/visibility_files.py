@@ -80,9 +80,7 @@ def assert_holds(observation, block, scale=1.0, names=NAMES):
     assert len(set(layout.scan)) == 1
     np.testing.assert_allclose(observation.uvw, block.uvw.reshape(shape), rtol=1e-6)
     np.testing.assert_allclose(observation.vis, np.where(block.flag, 0, block.vis).reshape(shape), rtol=1e-6)
-    np.testing.assert_allclose(
-        observation.weight, (scale * block.weight * ~block.flag).reshape(shape), rtol=1e-6
-    )
+    np.testing.assert_allclose(observation.weight, (scale * block.weight * ~block.flag).reshape(shape), rtol=1e-6)
 
 
 def edit(path):
@@ -108,9 +106,7 @@ def _fill(path, rows):
                 table.putcell(name, number, value)
 
 
-def make_ms(
-    path, blocks, names=NAMES, fields=(("target", CENTRE),), shuffle=False, spectrum=lambda row: True
-):
+def make_ms(path, blocks, names=NAMES, fields=(("target", CENTRE),), shuffle=False, spectrum=lambda row: True):
     """Each block gets a DATA_DESCRIPTION row; the windows are numbered in the opposite order."""
     columns = [tables.makearrcoldesc("DATA", 0j, ndim=2, valuetype="complex")]
     if spectrum:
@@ -135,9 +131,7 @@ def make_ms(
     _fill(path / "ANTENNA", [{"NAME": name, "POSITION": np.full(3, 1e6 + i)} for i, name in enumerate(names)])
     _fill(path / "FIELD", [{"NAME": name, "PHASE_DIR": np.array([centre])} for name, centre in fields])
     _fill(path / "SPECTRAL_WINDOW", [{"CHAN_FREQ": block.frequency.copy()} for block in blocks[::-1]])
-    _fill(
-        path / "POLARIZATION", [{"CORR_TYPE": np.array([CODES[c] for c in b.correlations])} for b in blocks]
-    )
+    _fill(path / "POLARIZATION", [{"CORR_TYPE": np.array([CODES[c] for c in b.correlations])} for b in blocks])
     setups = [{"SPECTRAL_WINDOW_ID": len(blocks) - 1 - i, "POLARIZATION_ID": i} for i in range(len(blocks))]
     _fill(path / "DATA_DESCRIPTION", setups)
     return path
@@ -190,9 +184,7 @@ def make_uvfits(path, ifs, stations=(1, 2, 3, 4), coding="small", sources=None, 
             ("FREQOFF", f"{len(ifs)}D", [[1e5] * len(ifs), [0] * len(ifs)]),
         ]
     hdus = [
-        fits.BinTableHDU.from_columns(
-            [fits.Column(n, f, array=np.array(a)) for n, f, a in columns], name=name
-        )
+        fits.BinTableHDU.from_columns([fits.Column(n, f, array=np.array(a)) for n, f, a in columns], name=name)
         for name, columns in extensions.items()
     ]
     fits.HDUList([hdu, *hdus]).writeto(path)

@@ -72,17 +72,11 @@ def build_parser() -> argparse.ArgumentParser:
     solve = verb("solve", "Recover the sky and the screens.", *SOLVE_GROUPS)
     solve.add_argument("vis", nargs="+", metavar="VIS", help="Measurement Sets or UVFITS files of one field.")
     solve.add_argument("--config", metavar="TOML", help="Read options from this file; flags override it.")
-    solve.add_argument(
-        "--resume", action="store_true", help="Go on from the checkpoint in the output folder."
-    )
+    solve.add_argument("--resume", action="store_true", help="Go on from the checkpoint in the output folder.")
     solve.add_argument("--quiet", action="store_true", help="Print only errors.")
     hosts = solve.add_argument_group("Several processes")
-    hosts.add_argument(
-        "--distributed", action="store_true", help="Join the other tasks of a SLURM or MPI job."
-    )
-    hosts.add_argument(
-        "--coordinator", metavar="HOST:PORT", help="Without such a job: where process 0 listens."
-    )
+    hosts.add_argument("--distributed", action="store_true", help="Join the other tasks of a SLURM or MPI job.")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="Without such a job: where process 0 listens.")
     hosts.add_argument("--processes", type=int, metavar="N", help="With --coordinator: how many there are.")
     hosts.add_argument("--rank", type=int, metavar="I", help="With --coordinator: this one's number, from 0.")
 

@@ -30,15 +30,7 @@ from jaxcal.simulate import simulate as run_simulation
 log = logging.getLogger("jaxcal")
 Given = dict[str, Any]
 _DIVERGED = 3
-_DEMO = {
-    "preset": "field",
-    "antennas": 32,
-    "times": 8,
-    "channels": 1,
-    "size": 256,
-    "scale": 1.2e-5,
-    "faint": 40,
-}
+_DEMO = {"preset": "field", "antennas": 32, "times": 8, "channels": 1, "size": 256, "scale": 1.2e-5, "faint": 40}
 
 
 def solve(given: Given) -> int:
@@ -53,9 +45,7 @@ def solve(given: Given) -> int:
         log.info("%s holds a finished solve; there is nothing to resume.", out)
         return 0
     if unfinished and not (resume or overwrite):
-        raise InputError(
-            f"{out} holds an unfinished solve; go on with --resume, or start afresh with --overwrite"
-        )
+        raise InputError(f"{out} holds an unfinished solve; go on with --resume, or start afresh with --overwrite")
     check_destination(out, overwrite or unfinished)
     check_facets(files.facets)
     known = None if files.model is None else jaxcal.read_sky(files.model)
@@ -71,16 +61,9 @@ def solve(given: Given) -> int:
         log.setLevel(logging.WARNING)
 
     source = jaxcal.open_visibilities(given["vis"], **selection)
-    threading.Thread(
-        target=import_module, args=["jaxcal.plots"]
-    ).start()  # matplotlib loads while the solver runs
+    threading.Thread(target=import_module, args=["jaxcal.plots"]).start()  # matplotlib loads while the solver runs
     result = jaxcal.solve(
-        source,
-        known,
-        progress=talk and sys.stderr.isatty(),
-        checkpoint=checkpoint,
-        resume=resume,
-        **vars(options),
+        source, known, progress=talk and sys.stderr.isatty(), checkpoint=checkpoint, resume=resume, **vars(options)
     )
     if not leader:
         return 0
@@ -88,8 +71,7 @@ def solve(given: Given) -> int:
     jaxcal.save(result, out, overwrite=overwrite or unfinished, **extras)
     if result.status == jaxcal.Status.DIVERGED:
         log.error(
-            "jaxcal: the solve diverged; %s holds its last good state. Try a lower --support, or double precision",
-            out,
+            "jaxcal: the solve diverged; %s holds its last good state. Try a lower --support, or double precision", out
         )
         return _DIVERGED
     _write_columns(given, columns, result)
@@ -127,10 +109,7 @@ def plot(given: Given) -> None:
 
 def simulate(given: Given) -> None:
     out, overwrite = Path(given["out"]), given.get("overwrite", False)
-    _check_free(
-        [out / name for name in ("obs.ms", "known.fits", "truth.fits", "truth-spectral-index.fits")],
-        overwrite,
-    )
+    _check_free([out / name for name in ("obs.ms", "known.fits", "truth.fits", "truth-spectral-index.fits")], overwrite)
     simulation = run_simulation(
         layout=read_layout(given["layout"]) if "layout" in given else None,
         image=read_template(given["image"]) if "image" in given else None,
@@ -140,7 +119,10 @@ def simulate(given: Given) -> None:
     jaxcal.write_measurement_set(out / "obs.ms", simulation.observation, overwrite=overwrite)
     truth, channels = simulation.truth, simulation.observation.layout.frequency
     assert truth.grid is not None
-    band = {"frequency": truth.frequency or channels.mean(), "bandwidth": channels[-1] - channels[0] or 1.0}
+    band: dict[str, Any] = {
+        "frequency": truth.frequency or channels.mean(),
+        "bandwidth": channels[-1] - channels[0] or 1.0,
+    }
     for name, image, unit in [
         ("known", simulation.known.image, "Jy/pixel"),
         ("truth", truth.image, "Jy/pixel"),
@@ -163,19 +145,12 @@ def demo(given: Given) -> None:
     _summarise(result, out)
     truth, known, positions = simulation.truth.image, simulation.known.image, simulation.positions
     assert truth is not None and known is not None and positions is not None
-    found, snr = (
-        metrics.success_rate(result.model, known, positions),
-        metrics.faint_snr(result.model, truth, known),
-    )
-    print(
-        f"Found {found:.0%} of the {len(positions)} faint sources, at {snr:.1f} dB. Look at {out / 'report.png'}."
-    )
+    found, snr = (metrics.success_rate(result.model, known, positions), metrics.faint_snr(result.model, truth, known))
+    print(f"Found {found:.0%} of the {len(positions)} faint sources, at {snr:.1f} dB. Look at {out / 'report.png'}.")
 
 
 def _columns(given: Given) -> dict[str, Any]:
-    return {
-        name.removeprefix("write_"): column for name, column in vars(Columns(**pick(given, Columns))).items()
-    }
+    return {name.removeprefix("write_"): column for name, column in vars(Columns(**pick(given, Columns))).items()}
 
 
 def _check_columns(given: Given, columns: dict[str, Any]) -> None:
@@ -185,9 +160,7 @@ def _check_columns(given: Given, columns: dict[str, Any]) -> None:
 
 def _write_columns(given: Given, columns: dict[str, Any], result: jaxcal.Result) -> None:
     for path in given["vis"] if any(columns.values()) else ():
-        jaxcal.write_columns(
-            path, result, **columns, overwrite=given.get("overwrite", False), **pick(given, Selection)
-        )
+        jaxcal.write_columns(path, result, **columns, overwrite=given.get("overwrite", False), **pick(given, Selection))
 
 
 def _check_free(paths: list[Path], overwrite: bool) -> None:

@@ -16,7 +16,7 @@ _HEARTBEAT_SECONDS = 30
 
 def tune() -> None:
     """Keep compiled programs between runs, and freed memory between steps."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):  # without a writable home, compile every time
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcal"
             folder.mkdir(parents=True, exist_ok=True)
@@ -36,9 +36,7 @@ def join(coordinator: str | None, processes: int | None, rank: int | None) -> No
     """Join the other processes of one solve. Under SLURM or Open MPI, JAX finds what is not given."""
     explicit = coordinator, processes, rank
     if any(value is not None for value in explicit) and None in explicit:
-        raise InputError(
-            "give --coordinator, --processes and --rank together, or none of them with --distributed"
-        )
+        raise InputError("give --coordinator, --processes and --rank together, or none of them with --distributed")
     if processes is not None and rank is not None and not 0 <= rank < processes:
         raise InputError(f"--rank is {rank}; number the {processes} processes from 0")
     loopback = coordinator if coordinator and coordinator.startswith(("127.", "localhost:")) else None

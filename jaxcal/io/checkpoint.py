@@ -22,15 +22,10 @@ def write_checkpoint(path: Path, identity: dict[str, Any], state: dict[str, np.n
         with replacing(path) as scratch, creating(scratch) as file:
             file.attrs.update(format=FORMAT, version=VERSION, identity=json.dumps(identity))
             for name, values in state.items():
-                file.create_dataset(
-                    name,
-                    data=values,
-                    compression="gzip" if np.size(values) > 4096 else None,
-                    compression_opts=1 if np.size(values) > 4096 else None,
-                )
+                file.create_dataset(name, data=values, compression=1 if np.size(values) > 4096 else None)
     except OSError as error:
         raise InputError(
-            f"cannot write {path}: {error.strerror or error}; free some space and --resume, the last checkpoint is intact"
+            f"cannot write {path}: {error.strerror or error}; the last checkpoint is intact, so free space and --resume"
         ) from error
 
 
@@ -41,16 +36,12 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> dict[str, np.ndarra
             if file.attrs.get("format") != FORMAT:
                 raise InputError(f"{path} is not a jaxcal checkpoint; {_AFRESH}")
             if file.attrs["version"] > VERSION:
-                raise InputError(
-                    f"{path} has format version {file.attrs['version']}; upgrade jaxcal to resume it"
-                )
+                raise InputError(f"{path} has format version {file.attrs['version']}; upgrade jaxcal to resume it")
             stored = json.loads(file.attrs["identity"])
             state = {name: file[name][()] for name in file}
     except (OSError, KeyError):
         raise InputError(f"{path} is damaged or not a checkpoint; {_AFRESH}") from None
     differing = [name for name, value in stored.items() if identity.get(name) != value]
     if differing:
-        raise InputError(
-            f"{path} is from a solve with other {', '.join(differing)}; resume with the same, {_AFRESH}"
-        )
+        raise InputError(f"{path} is from a solve with other {', '.join(differing)}; resume with the same, {_AFRESH}")
     return state

@@ -13,9 +13,7 @@ def read_config(path: str | Path) -> dict[str, Any]:
     try:
         table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f'{path} is not TOML: {error}; write lines such as support = 5 or scale = "2.5asec"'
-        ) from None
+        raise InputError(f'{path} is not TOML: {error}; write lines such as support = 5 or scale = "2.5asec"') from None
     values = {name.strip().lower().replace("-", "_"): value for name, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"{path} gives one option twice, in different spellings; keep one")

@@ -82,9 +82,7 @@ def write_regions(path: Path, seeds: Seeds, grid: Grid) -> None:
         return ",".join(f"{angle:.12f}" for angle in np.degrees(grid.radec(*pixels.T)).T.ravel())
 
     lines = ["# Region file format: DS9 version 4.1", "fk5"]
-    for name, seed, cell in zip(
-        facet_names(len(seeds)), seeds, voronoi_cells(seeds, grid.shape), strict=True
-    ):
+    for name, seed, cell in zip(facet_names(len(seeds)), seeds, voronoi_cells(seeds, grid.shape), strict=True):
         lines += [f'polygon({degrees(cell)}) # text="{name}"', f"point({degrees(seed)})"]
     path.write_text("\n".join(lines) + "\n")
 

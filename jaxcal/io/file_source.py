@@ -130,9 +130,7 @@ class FileSource:
                     finite |= bool((good & placed & np.isfinite(vis)).any())
             start = stop
         if not unflagged:
-            raise InputError(
-                f"every selected visibility of {self._name} is flagged; unflag or select other data"
-            )
+            raise InputError(f"every selected visibility of {self._name} is flagged; unflag or select other data")
         if not weighted:
             raise InputError(
                 f"the weights of {self._name} (in {self.parts[0].file.weight_name}) are all zero or invalid; "
@@ -167,11 +165,7 @@ class FileSource:
                 )
         runs = index.runs
         setups = [window.setup for window in windows]
-        runs = runs[
-            np.isin(runs["field"], fields)
-            & np.isin(runs["setup"], setups)
-            & (runs["cross"] | self._every_row)
-        ]
+        runs = runs[np.isin(runs["field"], fields) & np.isin(runs["setup"], setups) & (runs["cross"] | self._every_row)]
         antennas = np.array([numbers[name] for name in index.antenna_names])
         return Part(index, fields, windows, runs[np.argsort(runs["time"], kind="stable")], antennas)
 
@@ -226,9 +220,7 @@ class FileSource:
         if len(time) > 1:
             # Scan numbers say nothing between files, nor in a format without them: there, a gap ends a scan.
             steps = np.diff(time)
-            numbered = np.array([part.file.has_scans for part in self.parts])[owner[1:]] & (
-                np.diff(owner) == 0
-            )
+            numbered = np.array([part.file.has_scans for part in self.parts])[owner[1:]] & (np.diff(owner) == 0)
             gap = steps > _SCAN_GAP * max(np.median(steps), interval if interval < np.inf else 0)
             scan[1:] += np.cumsum(gap & ~numbered & (np.diff(scan) == 0)) * (np.ptp(scan) + 1)
         return time[kept], scan[kept]

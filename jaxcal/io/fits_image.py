@@ -18,9 +18,7 @@ from jaxcal.result import Beam
 from jaxcal.sky import Sky
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6}
-_PER_PIXEL = re.compile(
-    r"(m|milli|u|micro)?(?:jy|janskys?)(?:(?:/|per)pix(?:els?)?|[.*]?pix(?:el)?[*^(]*-1\)?)?"
-)
+_PER_PIXEL = re.compile(r"(m|milli|u|micro)?(?:jy|janskys?)(?:(?:/|per)pix(?:els?)?|[.*]?pix(?:el)?[*^(]*-1\)?)?")
 
 
 def read_image(path: str | Path) -> Sky:
@@ -72,10 +70,7 @@ def _read_plane(hdu: fits.ImageHDU, primary: fits.Header) -> Sky:
     if max(grid.shape) > MAX_SIZE:
         raise InputError(f"it is {grid.shape[1]} × {grid.shape[0]} pixels; crop it to {MAX_SIZE} a side")
     jansky = _jansky_per_unit(str(header.get("BUNIT") or ""))
-    index = [
-        slice(None) if axis in (ra, dec) else _plane_index(header, axis)
-        for axis in range(header["NAXIS"], 0, -1)
-    ]
+    index = [slice(None) if axis in (ra, dec) else _plane_index(header, axis) for axis in range(header["NAXIS"], 0, -1)]
     shape = [header[f"NAXIS{axis}"] for axis in sorted((ra, dec), reverse=True)]
     plane = hdu.section[tuple(index)].reshape(shape)  # a section may keep an axis of length 1
     plane = (plane if ra < dec else plane.T)[:: steps[0], :: steps[1]]

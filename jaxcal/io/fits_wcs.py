@@ -74,9 +74,7 @@ def read_sky_axes(header: Header) -> SkyAxes:
     reach = np.maximum(np.abs(reference), np.abs(size - 1 - reference)).max()
     width, cell = np.abs(np.diag(matrix))
     if max(abs(matrix[0, 1]), abs(matrix[1, 0])) * reach > POSITION_TOLERANCE * cell:
-        raise InputError(
-            f"its pixels are rotated or skewed against north (CROTA, PC, CD, LONPOLE); {_REGRID}"
-        )
+        raise InputError(f"its pixels are rotated or skewed against north (CROTA, PC, CD, LONPOLE); {_REGRID}")
     if abs(width - cell) * reach > POSITION_TOLERANCE * cell:
         sides = " by ".join(f"{np.degrees(side) * 3600:.7g}" for side in (width, cell))
         raise InputError(f"its pixels are not square ({sides} arcsec); {_REGRID}")

@@ -22,17 +22,9 @@ def write_h5parm(path: Path, screens: Screens, seeds: Seeds) -> None:
     interval = screens.interval_of(time)
     degree, (low, high) = screens.coefficients.shape[2] - 1, screens.band
     varies = degree > 0 and high > low
-    frequency = (
-        np.linspace(low, high, _CHANNELS_PER_DEGREE * degree + 1) if varies else np.r_[(low + high) / 2]
-    )
+    frequency = np.linspace(low, high, _CHANNELS_PER_DEGREE * degree + 1) if varies else np.r_[(low + high) / 2]
     antennas, directions = _strings(screens.antenna_names, 16), _strings(facet_names(len(seeds)), 128)
-    axes = {
-        "time": time,
-        "freq": frequency,
-        "ant": antennas,
-        "dir": directions,
-        "pol": _strings(["XX", "YY"], 3),
-    }
+    axes = {"time": time, "freq": frequency, "ant": antennas, "dir": directions, "pol": _strings(["XX", "YY"], 3)}
     shape = tuple(map(len, axes.values()))
 
     with creating(path) as file:

@@ -87,9 +87,7 @@ def _band(frequency: np.ndarray) -> str:
 
 def _field(field: Field) -> str:
     ra, dec = np.degrees(field.centre)
-    return f"{field.name!r} at RA {ra:.6f}deg Dec {dec:+.6f}deg" + (
-        f" ({field.problem})" if field.problem else ""
-    )
+    return f"{field.name!r} at RA {ra:.6f}deg Dec {dec:+.6f}deg" + (f" ({field.problem})" if field.problem else "")
 
 
 def _window(window: Window) -> str:

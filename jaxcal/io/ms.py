@@ -129,9 +129,7 @@ class MeasurementSet:
                 weight = read_cells(table, "WEIGHT_SPECTRUM", start, np.broadcast_to(weight, shape))
             flag = read_cells(table, "FLAG", start, np.broadcast_to(False, shape))
             flag[table.getcol("FLAG_ROW", start, count)] = True
-            first, second, uvw = (
-                table.getcol(name, start, count) for name in ("ANTENNA1", "ANTENNA2", "UVW")
-            )
+            first, second, uvw = (table.getcol(name, start, count) for name in ("ANTENNA1", "ANTENNA2", "UVW"))
         return Samples(first, second, uvw, vis, weight, flag)
 
 
@@ -185,9 +183,7 @@ def _windows(subtables: dict[str, Any]) -> list[Window]:
         names = dict(enumerate(CORRELATIONS, start=1))
         windows = []
         for setup in range(setups.nrows()):
-            number, products = (
-                setups.getcell(name, setup) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID")
-            )
+            number, products = (setups.getcell(name, setup) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
             if 0 <= number < spectra.nrows() and 0 <= products < polarisations.nrows():
                 codes = polarisations.getcell("CORR_TYPE", products)
                 correlations = tuple(names.get(code, f"type-{code}") for code in codes)

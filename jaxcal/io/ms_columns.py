@@ -62,9 +62,7 @@ def write_columns(
         return
     source = _prepare(Path(path), columns, overwrite, Selection(**selection))
     (part,) = source.parts
-    shapes = {
-        (len(window.frequency), len(window.correlations)) for window in part.index.windows(part.index.fields)
-    }
+    shapes = {(len(window.frequency), len(window.correlations)) for window in part.index.windows(part.index.fields)}
     with draft_of(Path(path)) as draft:
         for product in columns:
             _add_column(draft, _SCRATCH + product, shapes)
@@ -82,10 +80,7 @@ def write_columns(
         retired = [name for name in draft.colnames() if name.startswith(_SCRATCH)]
     if retired:
         # Some storage managers cannot drop a column; it then stays, under its scratch name.
-        with (
-            suppress(RuntimeError),
-            tables.table(casacore_path(Path(path)), readonly=False, ack=False) as main,
-        ):
+        with suppress(RuntimeError), tables.table(casacore_path(Path(path)), readonly=False, ack=False) as main:
             main.removecols(retired)
 
 
@@ -114,9 +109,7 @@ def _prepare(path: Path, columns: dict[str, str], overwrite: bool, selection: Se
     rows = np.bincount(index.runs["setup"], index.runs["count"])
     needed = len(columns) * sum(number * (8 * cells.get(setup, 0) + 24) for setup, number in enumerate(rows))
     if needed > free_bytes(path):
-        raise InputError(
-            f"the new columns of {path} need {needed / 1e6:.0f} MB, more than is free; make room"
-        )
+        raise InputError(f"the new columns of {path} need {needed / 1e6:.0f} MB, more than is free; make room")
     return source
 
 
@@ -130,9 +123,7 @@ def _check_names(file: MeasurementSet, existing: list[str], names: list[str], ov
         if name.upper() in ("DATA", file.data_column.upper()):
             raise InputError(f"the column {name} holds the input data, which stay as they are; name another")
         if name.upper() in standard or (name in existing and name not in file.columns):
-            raise InputError(
-                f"the column {name} is not one for visibilities; name another, such as MODEL_DATA"
-            )
+            raise InputError(f"the column {name} is not one for visibilities; name another, such as MODEL_DATA")
         if name in existing and not overwrite:
             raise InputError(f"{file.path} already has the column {name}; name another, or give --overwrite")
 
@@ -150,9 +141,7 @@ def _add_column(main: tables.table, name: str, shapes: set[tuple[int, int]]) -> 
     main.addcols(tables.maketabdesc(description), storage)
 
 
-def _copy_other_fields(
-    main: tables.table, index: RowIndex, fields: list[int], columns: dict[str, str]
-) -> None:
+def _copy_other_fields(main: tables.table, index: RowIndex, fields: list[int], columns: dict[str, str]) -> None:
     others = index.runs[~np.isin(index.runs["field"], fields)]
     for window in index.file.windows:
         for rows, _ in pieces(others, window):
@@ -175,14 +164,10 @@ def _predictions(source: FileSource, predict: Predict) -> Iterator[tuple[Layout,
             yield block.layout, piece, prediction
 
 
-def _products(
-    layout: Layout, piece: Piece, model: np.ndarray, gain: np.ndarray
-) -> dict[str, Callable[[], np.ndarray]]:
+def _products(layout: Layout, piece: Piece, model: np.ndarray, gain: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
     """How to compute each product's cells for the rows of `piece`."""
     stored, data = piece.samples, piece.samples.vis
-    rows = Rows(
-        piece.time, stored.antenna1, stored.antenna2, stored.uvw, piece.window.frequency, data, stored.weight
-    )
+    rows = Rows(piece.time, stored.antenna1, stored.antenna2, stored.uvw, piece.window.frequency, data, stored.weight)
     place, swapped = rows.locate(layout), rows.antenna1 > rows.antenna2
 
     def as_stored(values: np.ndarray) -> np.ndarray:

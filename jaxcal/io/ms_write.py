@@ -18,9 +18,7 @@ __all__ = ["check_columns", "write_columns", "write_measurement_set"]
 _TOPOCENTRIC = 5  # casacore's code for that frequency frame
 
 
-def write_measurement_set(
-    path: str | os.PathLike[str], observation: Observation, *, overwrite: bool = False
-) -> None:
+def write_measurement_set(path: str | os.PathLike[str], observation: Observation, *, overwrite: bool = False) -> None:
     """Store an observation as XX = YY = I, each with half its weight, in single precision.
 
     A baseline whose UVW is NaN gets no row. Where `path` holds a table, `overwrite` replaces it.
@@ -39,19 +37,14 @@ def write_measurement_set(
         tables.makearrcoldesc(name, value, shape=shape, valuetype=kind, datamanagergroup=f"Tiled{name}")
         for (name, value), kind in zip(kinds.items(), ("complex", "float", "boolean"), strict=True)
     ]
-    columns += [
-        tables.makearrcoldesc(name, 0.0, shape=[2], valuetype="float") for name in ("WEIGHT", "SIGMA")
-    ]
+    columns += [tables.makearrcoldesc(name, 0.0, shape=[2], valuetype="float") for name in ("WEIGHT", "SIGMA")]
     storage = {
         f"*{number}": {**tiled_storage(f"Tiled{name}", shape), "COLUMNS": [name]}
         for number, name in enumerate(kinds, start=1)
     }
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with (
-            replacing(path) as scratch,
-            tables.default_ms(str(scratch), tables.maketabdesc(columns), storage) as main,
-        ):
+        with replacing(path) as scratch, tables.default_ms(str(scratch), tables.maketabdesc(columns), storage) as main:
             main.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
             steps = np.diff(observation.layout.time)
             interval = float(steps.min()) if len(steps) else 1.0
@@ -103,9 +96,7 @@ def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
         "ANTENNA": [
             {"NAME": name, "STATION": name, "POSITION": position, "OFFSET": np.zeros(3)}
             | {"TYPE": "GROUND-BASED", "MOUNT": "ALT-AZ", "DISH_DIAMETER": 1.0}
-            for name, position in zip(
-                layout.antenna_names, np.asarray(layout.antenna_positions, float), strict=True
-            )
+            for name, position in zip(layout.antenna_names, np.asarray(layout.antenna_positions, float), strict=True)
         ],
         "FEED": [
             {"ANTENNA_ID": antenna, "SPECTRAL_WINDOW_ID": -1, "BEAM_ID": -1, "NUM_RECEPTORS": 2}

@@ -50,9 +50,7 @@ def check_destination(folder: str | Path, overwrite: bool) -> None:
             raise InputError(f"{nearest} is not a folder; choose another place for the output")
         for path in (folder / name for name in FILES):
             if path.is_dir():
-                raise InputError(
-                    f"{path} is a folder with the name of an output; move it, or write elsewhere"
-                )
+                raise InputError(f"{path} is a folder with the name of an output; move it, or write elsewhere")
             if os.path.lexists(path) and not overwrite:
                 raise InputError(f"{path} exists; choose another folder, or replace it with --overwrite")
         tempfile.TemporaryFile(dir=nearest).close()

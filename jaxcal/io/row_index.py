@@ -69,8 +69,7 @@ class RowIndex:
         antennas = np.concatenate([keys.antenna1, keys.antenna2])
         for fault, sound in {
             "whose time is not finite": np.isfinite(runs["time"]),
-            "of an antenna that it does not list": (antennas >= 0)
-            & (antennas < len(self.file.antenna_names)),
+            "of an antenna that it does not list": (antennas >= 0) & (antennas < len(self.file.antenna_names)),
             "of a field that it does not list": np.isin(runs["field"], list(self.file.fields)),
             "of a spectral window that it does not list": np.isin(
                 runs["setup"], [window.setup for window in self.file.windows]

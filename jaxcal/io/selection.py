@@ -73,8 +73,7 @@ class Selection:
             return [_parse_range(name, part.strip()) for part in text.split(",")]
         except (ValueError, KeyError, OverflowError):
             raise InputError(
-                f"{name} is {text!r}, which is not a list of ranges from low to high; "
-                f"write it like {_EXAMPLES[name]}"
+                f"{name} is {text!r}, which is not a list of ranges from low to high; write it like {_EXAMPLES[name]}"
             ) from None
 
     def keeps(self, name: str, index: np.ndarray, value: np.ndarray) -> np.ndarray:

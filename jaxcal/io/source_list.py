@@ -14,10 +14,7 @@ from jaxcal.io.components import ARCSEC, Component, sexagesimal
 from jaxcal.io.text import at_line, parse_number
 from jaxcal.sky import Sky
 
-_COLUMNS = (
-    "Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency, "
-    "MajorAxis, MinorAxis, Orientation"
-)
+_COLUMNS = "Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency, MajorAxis, MinorAxis, Orientation"
 _USED = {*_COLUMNS.lower().split(", "), "patch", "orientationisabsolute"}
 _UNUSED = re.compile(r"[quv]|category|rotationmeasure|polarizationangle|polarizedfraction|dummy\d*|")
 _HEADER = re.compile(r"#?\s*format\s*=(.*)|#?\s*\((.*)\)\s*=\s*format[\s,;]*", re.IGNORECASE)
@@ -69,8 +66,7 @@ def parse(lines: Sequence[tuple[int, str]], path: str | Path) -> list[Component]
                     absolute |= _boolean(row, "orientationisabsolute", False) and any(components[-1].shape)
     if absolute:
         warnings.warn(
-            f"{path}: OrientationIsAbsolute is ignored; angles count from north at the field's centre",
-            stacklevel=2,
+            f"{path}: OrientationIsAbsolute is ignored; angles count from north at the field's centre", stacklevel=2
         )
     return components
 
@@ -167,9 +163,7 @@ def _parse_row(line: str, header: Header) -> dict[str, str]:
     given = {column: field for column, field in zip(header.columns, fields, strict=False) if field}
     if _is_patch(given):
         return given
-    return {
-        column: text for column, text in zip(header.columns, header.defaults, strict=True) if text
-    } | given
+    return {column: text for column, text in zip(header.columns, header.defaults, strict=True) if text} | given
 
 
 def _is_patch(row: dict[str, str]) -> bool:

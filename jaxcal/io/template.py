@@ -33,6 +33,4 @@ def _first_plane(hdu: fits.ImageHDU) -> np.ndarray:
     axes = [axis for axis, length in enumerate(hdu.shape) if length > 1][-2:]
     if max(hdu.shape[axis] for axis in axes) > MAX_SIZE:
         raise InputError(f"its image is over {MAX_SIZE} pixels a side; crop it")
-    return np.array(
-        hdu.section[tuple(slice(None) if axis in axes else 0 for axis in range(len(hdu.shape)))], float
-    )
+    return np.array(hdu.section[tuple(slice(None) if axis in axes else 0 for axis in range(len(hdu.shape)))], float)

@@ -37,9 +37,7 @@ def read_text(path: str | Path) -> str:
     """
     raw = read_bytes(path, MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(
-            f"{path} is over {MAX_TEXT_BYTES >> 20} MiB, the limit for text; give a smaller file"
-        )
+        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB, the limit for text; give a smaller file")
     text = raw.decode(_encoding(raw), errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; check the path, or save it as UTF-8 text")

@@ -37,9 +37,7 @@ def parse(lines: Sequence[tuple[int, str]], path: str | Path) -> list[Component]
                 columns = _checked(header)
             elif fields := re.split(r"(?:^|\s)#", line)[0].split():
                 if not columns and "," in "".join(fields[:3]):
-                    raise InputError(
-                        "no format line comes first; add one like Format = Name, Type, Ra, Dec, I"
-                    )
+                    raise InputError("no format line comes first; add one like Format = Name, Type, Ra, Dec, I")
                 columns = columns or _DEFAULT_COLUMNS.split()
                 if len(fields) > len(columns) and not columns[-1].endswith("..."):
                     raise InputError(f"there are {len(fields)} values for {len(columns)} columns; match them")

@@ -33,9 +33,7 @@ class Uvfits:
         self.path = path
         self.columns = ["DATA"]
         if data_column.upper() != "DATA":
-            raise InputError(
-                f"{path} is UVFITS, which has no column {data_column!r}; leave out --data-column"
-            )
+            raise InputError(f"{path} is UVFITS, which has no column {data_column!r}; leave out --data-column")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about harmless cards; a short file is refused below
@@ -54,9 +52,7 @@ class Uvfits:
         field = np.zeros(len(values), int)
         if self._has_sources:
             field = np.rint(self._parameter(values, "SOURCE")).astype(int)
-        frequency_setup = _look_up(
-            self._frequency_setups, self._parameter(values, "FREQSEL", self._first_setup)
-        )
+        frequency_setup = _look_up(self._frequency_setups, self._parameter(values, "FREQSEL", self._first_setup))
         setup = frequency_setup * len(self.fields) + _look_up(self._field_offsets, field)
         time = self._parameter(values, "DATE", origin=_JD_OF_MJD_ZERO) * 86400
         interval = self._parameter(values, "INTTIM")
@@ -85,17 +81,13 @@ class Uvfits:
     def _groups(self) -> np.ndarray:
         return np.memmap(self.path, self._group_type, "r", self._offset, (self.row_count,))
 
-    def _parameter(
-        self, values: np.ndarray, name: str, default: float = 0.0, origin: float = 0.0
-    ) -> np.ndarray:
+    def _parameter(self, values: np.ndarray, name: str, default: float = 0.0, origin: float = 0.0) -> np.ndarray:
         """A random parameter less `origin`. Parameters that share a name are parts of one sum."""
         columns = [index for index, other in enumerate(self._parameters) if other == name]
         if not columns:
             return np.full(len(values), default)
         zero = sum(self._header.get(f"PZERO{index + 1}", 0.0) for index in columns) - origin
-        parts = (
-            values[:, index].astype(float) * self._header.get(f"PSCAL{index + 1}", 1.0) for index in columns
-        )
+        parts = (values[:, index].astype(float) * self._header.get(f"PSCAL{index + 1}", 1.0) for index in columns)
         return sum(parts, np.full(len(values), zero))
 
     def _antenna_numbers(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -120,8 +112,7 @@ class Uvfits:
         header = self._header = hdu.header
         if not isinstance(hdu, fits.GroupsHDU) or not header.get("PCOUNT"):
             raise InputError(
-                f"{self.path} is FITS but not UVFITS (an image, or FITS-IDI); give a UVFITS file or "
-                "a Measurement Set"
+                f"{self.path} is FITS but not UVFITS (an image, or FITS-IDI); give a UVFITS file or a Measurement Set"
             )
         self.telescope = str(header.get("TELESCOP", "")).strip()
         self.row_count, self._offset = header["GCOUNT"], hdu.fileinfo()["datLoc"]
@@ -134,14 +125,7 @@ class Uvfits:
         self._shape = [header[f"NAXIS{number}"] for number in numbers]
         if "IF" not in names:
             names, self._shape = [*names, "IF"], [*self._shape, 1]
-        needed = [
-            "UU",
-            "VV",
-            "WW",
-            "DATE",
-            "ANTENNA2" if "ANTENNA1" in self._parameters else "BASELINE",
-            *_AXES,
-        ]
+        needed = ["UU", "VV", "WW", "DATE", "ANTENNA2" if "ANTENNA1" in self._parameters else "BASELINE", *_AXES]
         if missing := [name for name in needed if name not in names + self._parameters]:
             raise self._fault(f"lacks the axis or parameter {missing[0]}")
         others = [index for index, name in enumerate(names) if name not in _AXES]
@@ -150,9 +134,7 @@ class Uvfits:
         self._order = [1 + index for index in [*map(names.index, _AXES), *others]]
         self._if_count = self._shape[names.index("IF")]
         kind = _TYPES[header["BITPIX"]]
-        self._group_type = np.dtype(
-            [("parameters", kind, (len(labels),)), ("data", kind, tuple(self._shape))]
-        )
+        self._group_type = np.dtype([("parameters", kind, (len(labels),)), ("data", kind, tuple(self._shape))])
         if self.path.stat().st_size < self._offset + self.row_count * self._group_type.itemsize:
             raise self._fault("is cut short")
 
@@ -189,13 +171,10 @@ class Uvfits:
         self._has_sources = sources is not None and "SOURCE" in self._parameters
         equinox = header.get("EQUINOX", header.get("EPOCH", 2000))
         if sources is None or not self._has_sources:
-            if "SOURCE" in self._parameters and np.ptp(
-                self._parameter(self._groups()["parameters"], "SOURCE")
-            ):
+            if "SOURCE" in self._parameters and np.ptp(self._parameter(self._groups()["parameters"], "SOURCE")):
                 raise self._fault("has several sources but no AIPS SU table")
             ra, dec = (
-                header[f"CRVAL{self._axis[name]}" if name in self._axis else f"OBS{name}"]
-                for name in ("RA", "DEC")
+                header[f"CRVAL{self._axis[name]}" if name in self._axis else f"OBS{name}"] for name in ("RA", "DEC")
             )
             self.fields = {0: self._field(header.get("OBJECT", ""), ra, dec, equinox)}
             self._field_offsets = {0: 0}
@@ -234,17 +213,13 @@ class Uvfits:
             sideband = setups.get("SIDEBAND", np.ones(shape)).reshape(shape)
             width = np.where(sideband == sideband[0, 0], -width, width)
         width[np.isclose(width, step, rtol=1e-6)] = step  # the table has only single precision
-        correlations = tuple(
-            _STOKES.get(round(code), f"type-{code:g}") for code in self._axis_values("STOKES")
-        )
+        correlations = tuple(_STOKES.get(round(code), f"type-{code:g}") for code in self._axis_values("STOKES"))
         shift = np.broadcast_to(offsets, (len(offsets), self._if_count))
         self.windows = [
             Window(
                 number,
                 row * len(self.fields) + offset,
-                self._axis_values("FREQ", width.item(row, number))
-                + start[row, number]
-                + shift[offset, number],
+                self._axis_values("FREQ", width.item(row, number)) + start[row, number] + shift[offset, number],
                 correlations,
             )
             for row, offset, number in np.ndindex(shape[0], len(offsets), self._if_count)

@@ -38,9 +38,7 @@ def for_each_matrix(function: Callable[[Array], Array], matrices: Array) -> Arra
     On CPU, jaxlib splits a batched call over its thread pool and waits, which deadlocks when every thread of
     the pool does so at once. One matrix at a time is as fast there.
     """
-    return jax.lax.platform_dependent(
-        matrices, cpu=partial(jax.lax.map, function), default=jax.vmap(function)
-    )
+    return jax.lax.platform_dependent(matrices, cpu=partial(jax.lax.map, function), default=jax.vmap(function))
 
 
 def multiply(a: Pair, b: Pair) -> Pair:
@@ -61,9 +59,7 @@ def contract(subscripts: str, a: Array, b: Array) -> Pair:
     return einsum(subscripts, a.real, b), einsum(subscripts, a.imag, b)
 
 
-def gram(
-    matrix: Complex[Array, "... row mode"], weight: Float[Array, "... row"]
-) -> Complex[Array, "... mode mode"]:
+def gram(matrix: Complex[Array, "... row mode"], weight: Float[Array, "... row"]) -> Complex[Array, "... mode mode"]:
     """matrixᴴ · diag(weight) · matrix, as one real product."""
     stacked = jnp.concatenate([matrix.real, matrix.imag], axis=-1) * jnp.sqrt(weight)[..., None]
     halves = jnp.split(einsum("...bs,...br->...sr", stacked, stacked), 2, axis=-2)

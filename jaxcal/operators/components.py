@@ -65,26 +65,17 @@ class Components:
     def design_at(self, targets: Targets, point: tuple[Spectra, Gains]) -> Design:
         return self.design(targets, *point)
 
-    def half_jacobian(
-        self, targets: Targets, point: tuple[Spectra, Gains], flux: Flux, gains: Gains
-    ) -> Visibilities:
+    def half_jacobian(self, targets: Targets, point: tuple[Spectra, Gains], flux: Flux, gains: Gains) -> Visibilities:
         def slot(phases: Pair, flux: Array, flux_step: Array, gains: Array, gains_step: Array) -> Array:
             _, change = jax.jvp(
-                lambda flux, gains: _radiate(targets, phases, flux, gains),
-                (flux, gains),
-                (flux_step / 2, gains_step),
+                lambda flux, gains: _radiate(targets, phases, flux, gains), (flux, gains), (flux_step / 2, gains_step)
             )
             return _outer(change, multiply(phases, targets.sample(gains)))
 
         return self._over_slots(targets, slot, [point[0], self.view(targets, flux)], [point[1], gains])
 
     def _over_slots(
-        self,
-        targets: Targets,
-        slot: Callable[..., Array],
-        spectra: list[Spectra],
-        gains: list[Gains],
-        width: int = 1,
+        self, targets: Targets, slot: Callable[..., Array], spectra: list[Spectra], gains: list[Gains], width: int = 1
     ) -> Array:
         """`slot(phases, *spectra, *gains)` at every time and channel, a block at a time.
 
@@ -98,15 +89,11 @@ class Components:
 
         def one(arguments: tuple[Any, ...]) -> Array:
             uvw, channel, own_gains = arguments
-            phases = jax.lax.optimization_barrier(
-                phase(uvw, lmn)
-            )  # or XLA repeats the series in every consumer
+            phases = jax.lax.optimization_barrier(phase(uvw, lmn))  # or XLA repeats the series in every consumer
             return slot(phases, *(flux[channel] for flux in spectra), *own_gains)
 
         channel = jnp.tile(jnp.arange(channels, dtype=jnp.int32), (times, 1))
-        blocks = jax.tree.map(
-            lambda array: array.reshape(-1, block, *array.shape[2:]), (self.uvw, channel, gains)
-        )
+        blocks = jax.tree.map(lambda array: array.reshape(-1, block, *array.shape[2:]), (self.uvw, channel, gains))
         result = jax.lax.map(jax.checkpoint(jax.vmap(one), prevent_cse=False), blocks)
         return result.reshape(times, channels, *result.shape[2:])
 

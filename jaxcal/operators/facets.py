@@ -41,9 +41,9 @@ class Samples:
     def ends(self, targets: Targets, gains: Gains) -> tuple[PerDirection, PerDirection]:
         """The screens of each sample's first and second antenna."""
         screens = jax.lax.complex(*targets.sample(gains.reshape(-1, *gains.shape[2:])))
-        return screens.at[self.slot, self.antenna1].get(mode="clip"), screens.at[
-            self.slot, self.antenna2
-        ].get(mode="clip")
+        return screens.at[self.slot, self.antenna1].get(mode="clip"), screens.at[self.slot, self.antenna2].get(
+            mode="clip"
+        )
 
     def pick(self, matrices: Array) -> Array:
         """The value at (a, b) of each sample; 0 for padding."""
@@ -76,9 +76,7 @@ class Facets(ABC):
         """The weights by which `_weigh` makes Σ_p product[p] · M[p]."""
 
     @abstractmethod
-    def _weigh(
-        self, targets: Targets, kernels: tuple[Array, ...], flux: Flux
-    ) -> list[Complex[Array, " sample"]]: ...
+    def _weigh(self, targets: Targets, kernels: tuple[Array, ...], flux: Flux) -> list[Complex[Array, " sample"]]: ...
 
     def correlate(self, targets: Targets, view: PerDirection, left: Gains, right: Gains) -> Visibilities:
         upper, lower = ((product * view).sum(axis=-1) for product in self._products(targets, left, right))
@@ -87,14 +85,10 @@ class Facets(ABC):
     def design(self, targets: Targets, view: PerDirection, right: Gains) -> Design:
         first, second = self.samples.ends(targets, right)
         rows = second.conj() * view, (first * view).conj()
-        return self.samples.matrices(
-            *(jax.lax.complex(*contract("vp,sp->vs", row, targets.basis)) for row in rows)
-        )
+        return self.samples.matrices(*(jax.lax.complex(*contract("vp,sp->vs", row, targets.basis)) for row in rows))
 
     def kernel(self, targets: Targets, left: Gains, right: Gains | None) -> tuple[Array, ...]:
-        products = (
-            self._products(targets, left, left)[:1] if right is None else self._products(targets, left, right)
-        )
+        products = self._products(targets, left, left)[:1] if right is None else self._products(targets, left, right)
         return tuple(self._fold(targets, product) for product in products)
 
     def apply(self, targets: Targets, kernel: tuple[Array, ...], flux: Flux) -> Visibilities:

@@ -100,9 +100,7 @@ class Operator:
 
     def kernel(self, left: Gains, right: Gains | None = None) -> tuple[Any, ...]:
         """All that depends on the screens alone."""
-        return tuple(
-            form.kernel(targets, left, right) for form, targets in zip(self.forms, self.targets, strict=True)
-        )
+        return tuple(form.kernel(targets, left, right) for form, targets in zip(self.forms, self.targets, strict=True))
 
     def apply(self, kernel: tuple[Any, ...], flux: Flux) -> Visibilities:
         """V, from the screens' kernel. It is linear in `flux`."""
@@ -117,8 +115,7 @@ class Operator:
     def linearise(self, flux: Flux, gains: Gains, sky_moves: bool = True) -> tuple[Any, ...]:
         """What `jacobian` needs at (flux, gains), where d1 = d2. Without `sky_moves`, its flux must be 0."""
         return tuple(
-            form.linearise(targets, part, gains, sky_moves)
-            for form, targets, part in self._with(self._divide(flux))
+            form.linearise(targets, part, gains, sky_moves) for form, targets, part in self._with(self._divide(flux))
         )
 
     def design_at(self, point: tuple[Any, ...]) -> Design:

@@ -33,9 +33,7 @@ def chebyshev_nodes(count: int) -> Float[np.ndarray, " node"]:
 def nodes_needed(half_range: float, accuracy: float) -> int:
     """Chebyshev nodes that interpolate exp(z), for |z| ≤ half_range along a line, to `accuracy`."""
     count = 1
-    while half_range > 0 and count * math.log(half_range / 2) - math.lgamma(count + 1) > math.log(
-        accuracy / 2
-    ):
+    while half_range > 0 and count * math.log(half_range / 2) - math.lgamma(count + 1) > math.log(accuracy / 2):
         count += 1
     return count
 
@@ -124,9 +122,7 @@ class Lags(Facets):
 
     def _weigh(self, targets: Targets, kernels: tuple[Patches, ...], flux: Flux) -> list[Array]:
         return self._sum_planes(
-            targets,
-            flux,
-            lambda patches, factor: [(patches * kernel).sum(axis=(1, 2)) * factor for kernel in kernels],
+            targets, flux, lambda patches, factor: [(patches * kernel).sum(axis=(1, 2)) * factor for kernel in kernels]
         )
 
     def _interpolate(self, patches: Patches) -> Complex[Array, "sample lag lag"]:
@@ -136,12 +132,9 @@ class Lags(Facets):
             return patches[:, ::stride, ::stride]
         span = (self.lattice.lags - 1) * stride + 1
         for axis in (1, 2):
-            taps = [
-                self.lattice.taps(self.distance[:, axis - 1] + cell)[:, None, None] for cell in range(width)
-            ]
+            taps = [self.lattice.taps(self.distance[:, axis - 1] + cell)[:, None, None] for cell in range(width)]
             terms = [
-                tap * jax.lax.slice_in_dim(patches, cell, cell + span, stride, axis)
-                for cell, tap in enumerate(taps)
+                tap * jax.lax.slice_in_dim(patches, cell, cell + span, stride, axis) for cell, tap in enumerate(taps)
             ]
             patches = sum(terms[1:], terms[0])
         return patches
@@ -161,16 +154,12 @@ class Lags(Facets):
         nodes = jnp.asarray(chebyshev_nodes(lattice.planes), dtype)
         plane_image = _plane_images(lattice, nodes)
         plane_weights = self.samples.plane_weights.T
-        window = jax.lax.GatherDimensionNumbers(
-            offset_dims=(1, 2), collapsed_slice_dims=(), start_index_map=(0, 1)
-        )
+        window = jax.lax.GatherDimensionNumbers(offset_dims=(1, 2), collapsed_slice_dims=(), start_index_map=(0, 1))
 
         def plane(index: Array) -> Any:
             spectral, node = jnp.divmod(index, lattice.planes)
             transform = _transform(lattice, images[spectral] * plane_image(node))
-            patches = jax.lax.gather(
-                transform, self.corner, window, (lattice.patch,) * 2, mode="promise_in_bounds"
-            )
+            patches = jax.lax.gather(transform, self.corner, window, (lattice.patch,) * 2, mode="promise_in_bounds")
             factor = jax.lax.complex(*rotation(self.turns[:, 0] + self.turns[:, 1] * nodes[node]))
             return read(patches, factor * plane_weights[spectral])
 
@@ -178,9 +167,7 @@ class Lags(Facets):
         if len(indices) == 1:
             return plane(indices[0])
         zero = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(plane, indices[0]))
-        add = jax.checkpoint(
-            lambda total, index: (jax.tree.map(jnp.add, total, plane(index)), None), prevent_cse=False
-        )
+        add = jax.checkpoint(lambda total, index: (jax.tree.map(jnp.add, total, plane(index)), None), prevent_cse=False)
         return jax.lax.scan(add, zero, indices)[0]
 
 
@@ -212,10 +199,7 @@ def _plane_images(lattice: Lattice, nodes: Float[Array, " node"]) -> Callable[[A
         return weights[node] / jnp.where(n == nodes[node], 1e-20, n - nodes[node])
 
     indices = jnp.arange(lattice.planes, dtype=jnp.int32)
-    scale = (
-        correction
-        / jax.lax.scan(lambda total, node: (total + term(node), None), jnp.zeros_like(n), indices)[0]
-    )
+    scale = correction / jax.lax.scan(lambda total, node: (total + term(node), None), jnp.zeros_like(n), indices)[0]
     return lambda node: term(node) * scale
 
 
@@ -225,8 +209,6 @@ def _transform(lattice: Lattice, image: Float[Array, "y x"]) -> Complex[Array, "
     for axis in (1, 0):
         cells, margin = lattice.cells[axis], lattice.margin[axis]
         wanted = np.arange(-margin, margin + 1)
-        recentre = np.exp(-2j * np.pi * wanted * (image.shape[axis] // 2) / cells).astype(
-            complex_type(image.dtype)
-        )
+        recentre = np.exp(-2j * np.pi * wanted * (image.shape[axis] // 2) / cells).astype(complex_type(image.dtype))
         result = (jnp.fft.fft(result, cells)[:, (-wanted % cells).astype(np.int32)] * recentre).T
     return result

@@ -23,6 +23,7 @@ from jaxcal.survey import Survey, antenna_uvw
 DEFAULT_ACCURACY = 1e-4
 MAX_W_PLANES = 1000
 _STEEPEST_INDEX = 3.0
+_SMALL_PLANE = 400  # cells a side
 
 Basis = Callable[[Float[np.ndarray, "direction 2"]], Inexact[np.ndarray, "mode direction"]]
 Recipe = Literal["components", "direct"] | Lattice  # which form to build
@@ -49,8 +50,7 @@ class Spectrum:
             return Spectrum(channels, np.eye(len(channels)))
         middle, nodes = math.sqrt(channels[0] * channels[-1]), chebyshev_nodes(count)
         at_nodes, at_channels = (
-            np.polynomial.chebyshev.chebvander(x, count - 1)
-            for x in (nodes, np.log(channels / middle) / half_range)
+            np.polynomial.chebyshev.chebvander(x, count - 1) for x in (nodes, np.log(channels / middle) / half_range)
         )
         return Spectrum(middle * np.exp(nodes * half_range), at_channels @ np.linalg.inv(at_nodes))
 
@@ -80,11 +80,7 @@ class Planner:
             cells, width = shape * period, 1
         else:
             lean = support == 1 and accuracy >= 1e-4
-            cells = (
-                np.array([next_fast_len(int(1.5 * size) + 1) for size in shape])
-                if lean
-                else shape * max(period, 2)
-            )
+            cells = np.array([next_fast_len(int(1.5 * size) + 1) for size in shape]) if lean else shape * max(period, 2)
             width = math.ceil(math.log(6 / accuracy) / (math.pi * math.sqrt(1 - (shape / cells).max())))
         u, v, w = self.survey.extent.max(axis=0)
         low, high = n_range(self.grid)
@@ -94,8 +90,9 @@ class Planner:
                 f"this field and these baselines need {planes} w-planes, and the limit is {MAX_W_PLANES}; "
                 "use a smaller image or a shorter uv range"
             )
-        # Reach goes in sixteenths of the plane, so that similar data share one compiled program.
-        reach = np.ceil(np.minimum(np.ceil(np.array([v, u]) * self.grid.cell * 16 + 1e-9), 8) / 16 * cells)
+        # Similar data should share one compiled program: keep all of a small plane, and sixteenths of a large one.
+        cycles = np.array([v, u]) * self.grid.cell if cells.max() > _SMALL_PLANE else 0.5
+        reach = np.ceil(np.minimum(np.ceil(cycles * 16 + 1e-9), 8) / 16 * cells)
         stride = max(int(cells[0] // (shape[0] * period)), 1)
         return Lattice(self.grid, _pair(cells), _pair(reach), width, 2 * support - 1, stride, planes)
 
@@ -105,14 +102,11 @@ class Planner:
         entries = len(self.survey.samples) * len(self.spectrum.mix) * len(self.antennas) ** 2
         planes = lattice.planes * len(self.spectrum.frequency)
         costs: dict[Recipe, float] = {
-            lattice: planes * (5 * lattice.patch**2 + 20 * math.prod(lattice.cells) / samples)
-            + 10 * support**2,
+            lattice: planes * (5 * lattice.patch**2 + 20 * math.prod(lattice.cells) / samples) + 10 * support**2,
             "direct": 8.0 * count,
         }
         if self.for_points() == "components":
-            costs["components"] = (
-                entries / samples * count * (0.15 + (10 + 0.1 * support**2) / len(self.antennas))
-            )
+            costs["components"] = entries / samples * count * (0.15 + (10 + 0.1 * support**2) / len(self.antennas))
         return min(costs, key=costs.__getitem__)
 
     def for_points(self) -> Recipe:
@@ -125,9 +119,7 @@ class Planner:
         radius = np.hypot(*direction_cosines(sources.ra, sources.dec, self.grid.centre)[:, :2].T).max()
         return "components" if self._closes(radius) and not sources.shape[:, :2].any() else "direct"
 
-    def pixel_targets(
-        self, recipe: Recipe, pixels: Int[np.ndarray, " pixel"] | None, basis: Basis
-    ) -> Targets:
+    def pixel_targets(self, recipe: Recipe, pixels: Int[np.ndarray, " pixel"] | None, basis: Basis) -> Targets:
         """Targets for flat pixel indices, or for the whole image."""
         if isinstance(recipe, Lattice):
             period = recipe.cells[0] // (self.grid.shape[0] * recipe.stride)
@@ -152,10 +144,7 @@ class Planner:
         extent = None
         if sources.shape[:, :2].any():
             major, minor, angle = sources.shape.T
-            axes = [
-                major * np.array([np.sin(angle), np.cos(angle)]),
-                minor * np.array([np.cos(angle), -np.sin(angle)]),
-            ]
+            axes = [major * np.array([np.sin(angle), np.cos(angle)]), minor * np.array([np.cos(angle), -np.sin(angle)])]
             extent = self.cast(np.array(axes) * np.pi / math.sqrt(4 * math.log(2)))
         lmn = np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)])
         return Targets(len(sources), self.cast(basis(position)), self._directions(lmn), extent)
@@ -165,35 +154,25 @@ class Planner:
         layout, usable = observation.layout, observation.weight > 0
         waves, mix = layout.frequency / SPEED_OF_LIGHT, self.cast(self.spectrum.mix)
         if recipe == "components":
-            positions = antenna_uvw(layout, observation.uvw, observation.weight.max(axis=2) > 0)[
-                :, self.antennas
-            ]
+            positions = antenna_uvw(layout, observation.uvw, observation.weight.max(axis=2) > 0)[:, self.antennas]
             return Components(self._split(positions[:, None] * waves[:, None, None]), mix)
 
         time, channel, baseline = np.nonzero(usable.swapaxes(1, 2))
         padding = (0, max(capacity or 1, len(time)) - len(time))
         uvw = np.pad(observation.uvw[time, baseline] * waves[channel, None], (padding, (0, 0)))
-        first, second = (
-            np.searchsorted(self.antennas, end[baseline]) for end in (layout.antenna1, layout.antenna2)
-        )
+        first, second = (np.searchsorted(self.antennas, end[baseline]) for end in (layout.antenna1, layout.antenna2))
         shape = (len(layout.time), len(waves), len(self.antennas))
         slot = np.pad(time * len(waves) + channel, padding, constant_values=shape[0] * shape[1])
         samples = Samples(
             shape, self.cast(slot), self.cast(np.pad(first, padding)), self.cast(np.pad(second, padding)), mix
         )
-        return (
-            self._lags(recipe, samples, uvw)
-            if isinstance(recipe, Lattice)
-            else Direct(samples, self._split(uvw))
-        )
+        return self._lags(recipe, samples, uvw) if isinstance(recipe, Lattice) else Direct(samples, self._split(uvw))
 
     def matrices(self, observation: Observation, values: Inexact[np.ndarray, "time baseline channel"]) -> Any:
         """Values of an observation's baselines as Hermitian (time, channel, antenna, antenna) matrices."""
         layout, count = observation.layout, len(self.antennas)
         kept = np.isin(layout.antenna1, self.antennas) & np.isin(layout.antenna2, self.antennas)
-        first, second = (
-            np.searchsorted(self.antennas, end[kept]) for end in (layout.antenna1, layout.antenna2)
-        )
+        first, second = (np.searchsorted(self.antennas, end[kept]) for end in (layout.antenna1, layout.antenna2))
         values = self.cast(values[:, kept].swapaxes(1, 2))
         result = np.zeros((*values.shape[:2], count, count), values.dtype)
         result[:, :, second, first] = values.conj()
@@ -223,9 +202,7 @@ class Planner:
     def cast(self, array: np.ndarray) -> Any:
         """In the solver's precision."""
         kind = array.dtype.kind
-        return array.astype(
-            np.int32 if kind in "iu" else complex_type(self.dtype) if kind == "c" else self.dtype
-        )
+        return array.astype(np.int32 if kind in "iu" else complex_type(self.dtype) if kind == "c" else self.dtype)
 
 
 def round_up(count: int, bits: int) -> int:

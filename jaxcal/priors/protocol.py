@@ -23,9 +23,7 @@ class Prior(Protocol):
         """A pytree of arrays to pass to the first `prox`; `()` if it needs none."""
         ...
 
-    def prox(
-        self, image: Image, step: ArrayLike, lower: ArrayLike, upper: ArrayLike, state: Any
-    ) -> tuple[Image, Any]:
+    def prox(self, image: Image, step: ArrayLike, lower: ArrayLike, upper: ArrayLike, state: Any) -> tuple[Image, Any]:
         """argmin ½‖z − image‖² + step·r(z) over lower ≤ z ≤ upper, and the state for the next call.
 
         The bounds may be infinite or equal. The result lies within them even where it is approximate.

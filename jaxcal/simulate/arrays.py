@@ -16,25 +16,17 @@ _ROTATION_AT_J2000 = 2 * np.pi * 0.7790572733
 _EQUATORIAL_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3  # WGS 84
 
 
-def random_array(
-    rng: np.random.Generator, antennas: int, side: float = 5e3
-) -> Float[np.ndarray, "antenna 3"]:
+def random_array(rng: np.random.Generator, antennas: int, side: float = 5e3) -> Float[np.ndarray, "antenna 3"]:
     """East, north and up in metres, uniform over a square."""
     return np.pad(rng.uniform(-side / 2, side / 2, (antennas, 2)), [(0, 0), (0, 1)])
 
 
-def core_heavy_array(
-    rng: np.random.Generator, antennas: int, radius: float = 4e3
-) -> Float[np.ndarray, "antenna 3"]:
+def core_heavy_array(rng: np.random.Generator, antennas: int, radius: float = 4e3) -> Float[np.ndarray, "antenna 3"]:
     """East, north and up in metres. As at MeerKAT, 70% lie within an eighth of the radius."""
-    distance = radius * 2 ** np.interp(
-        np.linspace(0, 1, antennas), [0, 0.1, 0.7, 0.8, 1], [-7, -5, -3, -1.5, 0]
-    )
+    distance = radius * 2 ** np.interp(np.linspace(0, 1, antennas), [0, 0.1, 0.7, 0.8, 1], [-7, -5, -3, -1.5, 0])
     golden_angle = np.pi * (3 - np.sqrt(5))
     azimuth = golden_angle * np.arange(antennas) + rng.normal(0, 0.3, antennas) + rng.uniform(0, 2 * np.pi)
-    return np.column_stack(
-        [distance * np.sin(azimuth), distance * np.cos(azimuth), rng.normal(0, 1, antennas)]
-    )
+    return np.column_stack([distance * np.sin(azimuth), distance * np.cos(azimuth), rng.normal(0, 1, antennas)])
 
 
 class Site(NamedTuple):

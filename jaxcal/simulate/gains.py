@@ -48,9 +48,7 @@ class Gains:
         return gains * np.ones((len(channels), 1, 1), complex)
 
 
-def band_limited(
-    rng: np.random.Generator, times: int, antennas: int, support: int = 7, spread: float = 0.05
-) -> Gains:
+def band_limited(rng: np.random.Generator, times: int, antennas: int, support: int = 7, spread: float = 0.05) -> Gains:
     """The paper's screens: support × support Fourier coefficients, drawn anew for each time and antenna.
 
     Real and imaginary parts have the standard deviation `spread`, around ±1 at the centre and 0 elsewhere.
@@ -62,9 +60,7 @@ def band_limited(
     kernels = parts.view(complex)[..., 0]
 
     def sample(position: Position, frequency: np.ndarray) -> Snapshots:
-        along_y, along_x = np.exp(
-            2j * np.pi * (np.arange(support)[:, None] - support // 2) * position.T[:, None]
-        )
+        along_y, along_x = np.exp(2j * np.pi * (np.arange(support)[:, None] - support // 2) * position.T[:, None])
         waves = (along_y[:, None] * along_x).reshape(support**2, -1)
         return ((kernel @ waves)[None] for kernel in kernels)
 
@@ -135,9 +131,7 @@ def amplitude_drift(
     return Gains(lambda position, _: (now * np.ones(len(position)) for now in amplitudes))
 
 
-def _drift(
-    rng: np.random.Generator, time: np.ndarray, shape: tuple[int, ...], timescale: float
-) -> np.ndarray:
+def _drift(rng: np.random.Generator, time: np.ndarray, shape: tuple[int, ...], timescale: float) -> np.ndarray:
     """Independent smooth processes of unit variance, (time, *shape), as sums of random sinusoids."""
     elapsed = (np.asarray(time) - time[0]) / timescale
     total = np.zeros((len(elapsed), *shape))

@@ -95,9 +95,7 @@ def voltages(
         snapshots = gains.sample(grid.field_position(y, x), frequency) if gains else [np.ones(shape)] * times
         for time, gain in zip_longest(range(times), snapshots):
             if time is None or gain is None or gain.shape[-2:] != shape:
-                raise InputError(
-                    f"the gains are for another array; give {times} times of {antennas} antennas"
-                )
+                raise InputError(f"the gains are for another array; give {times} times of {antennas} antennas")
             yield time, block, gain * np.exp(1j * wavenumber * (tracks[time] @ direction))
 
 

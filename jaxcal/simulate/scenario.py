@@ -72,10 +72,7 @@ class Scenario:
         "points", str, "The paper's two experiments, or a MeerKAT-like wide field.", choices=tuple(_PRESETS)
     )
     sky: str | None = option(
-        None,
-        str,
-        "Three levels of points, a survey field, or an extended source.",
-        choices=tuple(_USES["sky"]),
+        None, str, "Three levels of points, a survey field, or an extended source.", choices=tuple(_USES["sky"])
     )
     screens: str | None = option(
         None,
@@ -101,15 +98,11 @@ class Scenario:
     frequency: float | None = option(None, float, "The middle of the band, in Hz.", low=1e5, high=1e13)
     bandwidth: float | None = option(None, float, "The width of the whole band, in Hz.", low=1e3, high=1e13)
     size: int | None = option(None, int, "Image side in pixels.", low=8, high=8192)
-    scale: float | None = option(
-        None, float, "Pixel size, such as 2.5asec.", low=1e-14, high=0.5, unit="angle"
-    )
+    scale: float | None = option(None, float, "Pixel size, such as 2.5asec.", low=1e-14, high=0.5, unit="angle")
     support: int | None = option(
         None, int, "Coefficients along each side of a fourier screen, odd.", low=1, high=MAX_SUPPORT
     )
-    spread: float | None = option(
-        None, float, "Standard deviation of a fourier screen's coefficients.", low=0, high=10
-    )
+    spread: float | None = option(None, float, "Standard deviation of a fourier screen's coefficients.", low=0, high=10)
     strength: float | None = option(
         None, float, "A factor on the errors of physical, ionosphere or pointing screens.", low=0, high=20
     )
@@ -121,9 +114,7 @@ class Scenario:
     kappa: float | None = option(
         None, float, "κ, the ℓ2 norm of the unknown sky over that of the known (extended).", low=0, high=1e6
     )
-    flux_error: float | None = option(
-        None, float, "Fractional error of the known fluxes (field).", low=0, high=1
-    )
+    flux_error: float | None = option(None, float, "Fractional error of the known fluxes (field).", low=0, high=1)
     index_low: float | None = option(None, float, "The lowest spectral index (field).", low=-10, high=10)
     index_high: float | None = option(None, float, "The highest spectral index (field).", low=-10, high=10)
     noise: float | None = option(None, float, "The rms of a complex visibility, in Jy.", low=0, high=1e12)
@@ -152,9 +143,7 @@ class Scenario:
 
 
 def _check_together(values: dict[str, Any]) -> None:
-    antennas, times, channels, size = (
-        int(values[name]) for name in ("antennas", "times", "channels", "size")
-    )
+    antennas, times, channels, size = (int(values[name]) for name in ("antennas", "times", "channels", "size"))
     visibilities = times * channels * antennas * (antennas - 1) // 2
     coefficients = times * antennas * int(values.get("support", 3)) ** 2
     sources = values.get("bright", 0) + values.get("faint", 0)

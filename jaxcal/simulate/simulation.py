@@ -73,9 +73,7 @@ def simulate(
     screens = _screens(gain_rng, chosen, telescope.time)
     split = _sky(sky_rng, chosen, grid, image)
     truth, known = (replace(sky, frequency=chosen.frequency) for sky in (split.truth, split.known))
-    observation = observe(
-        telescope, truth, screens, noise=chosen.noise, flagged=chosen.flagged, rng=noise_rng
-    )
+    observation = observe(telescope, truth, screens, noise=chosen.noise, flagged=chosen.flagged, rng=noise_rng)
     return Simulation(observation, known, truth, split.positions, screens, resolved)
 
 
@@ -96,11 +94,7 @@ def _scenario(options: dict[str, Any], layout: np.ndarray | None, has_image: boo
 
 
 def _telescope(
-    rng: np.random.Generator,
-    chosen: SimpleNamespace,
-    site: arrays.Site,
-    grid: Grid,
-    layout: np.ndarray | None,
+    rng: np.random.Generator, chosen: SimpleNamespace, site: arrays.Site, grid: Grid, layout: np.ndarray | None
 ) -> arrays.Telescope:
     synthetic = arrays.core_heavy_array if chosen.array == "core" else arrays.random_array
     half_track = (_PAPER_TRACK if chosen.interval is None else chosen.interval * (chosen.times - 1)) / 2
@@ -122,25 +116,19 @@ def _screens(rng: np.random.Generator, chosen: SimpleNamespace, time: np.ndarray
     if chosen.screens == "none":
         return gains.amplitude_drift(rng, time, antennas, rms=0.0)
     effects = {
-        "ionosphere": gains.ionosphere(
-            rng, time, antennas, frequency, rms=np.multiply(strength, gains.IONOSPHERE_RMS)
-        ),
+        "ionosphere": gains.ionosphere(rng, time, antennas, frequency, rms=np.multiply(strength, gains.IONOSPHERE_RMS)),
         "pointing": gains.pointing_errors(rng, time, antennas, frequency, rms=strength * gains.POINTING_RMS),
         "amplitude": gains.amplitude_drift(rng, time, antennas, rms=strength * gains.AMPLITUDE_RMS),
     }
     return reduce(mul, effects.values()) if chosen.screens == "physical" else effects[chosen.screens]
 
 
-def _sky(
-    rng: np.random.Generator, chosen: SimpleNamespace, grid: Grid, image: np.ndarray | None
-) -> skies.SplitSky:
+def _sky(rng: np.random.Generator, chosen: SimpleNamespace, grid: Grid, image: np.ndarray | None) -> skies.SplitSky:
     if chosen.sky == "extended":
         template = skies.galaxy(rng, max(chosen.size, 256)) if image is None else image
         return skies.extended_sky(template, grid, kappa=chosen.kappa)
     if chosen.sky == "points":
-        return skies.three_level_sky(
-            rng, grid, bright=chosen.bright, faint=chosen.faint, energy=chosen.energy
-        )
+        return skies.three_level_sky(rng, grid, bright=chosen.bright, faint=chosen.faint, energy=chosen.energy)
     return skies.point_field(
         rng,
         grid,

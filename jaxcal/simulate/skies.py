@@ -79,9 +79,7 @@ def point_field(
 
     known = image_of(flux[:bright] * rng.lognormal(0, flux_error, bright))
     indices = image_of(rng.uniform(*spectral_index, len(flux))) if any(spectral_index) else None
-    return SplitSky(
-        Sky(image_of(flux), grid, indices, frequency), Sky(known, grid, None, frequency), pixels[bright:]
-    )
+    return SplitSky(Sky(image_of(flux), grid, indices, frequency), Sky(known, grid, None, frequency), pixels[bright:])
 
 
 def extended_sky(image: ArrayLike, grid: Grid, *, kappa: float = 0.5) -> SplitSky:
@@ -91,12 +89,7 @@ def extended_sky(image: ArrayLike, grid: Grid, *, kappa: float = 0.5) -> SplitSk
     millionth of the peak, become 0.
     """
     template = np.asarray(image)
-    if (
-        template.ndim != 2
-        or template.dtype.kind not in "biuf"
-        or not template.size
-        or np.isinf(template).any()
-    ):
+    if template.ndim != 2 or template.dtype.kind not in "biuf" or not template.size or np.isinf(template).any():
         raise InputError("the image is not a 2-D array of finite numbers; give one plane, as (y, x)")
     zoom = min(np.divide(grid.shape, template.shape))
     along_y, along_x = (_overlap(new, old, zoom) for new, old in zip(grid.shape, template.shape, strict=True))

@@ -33,9 +33,7 @@ def first_guess(problem: Problem) -> Start:
     if problem.known_flux.any():
         return _fit_gains(problem, problem.known_flux)
     grid, flux = problem.grid, np.zeros_like(problem.known_flux)
-    y, x = np.clip(
-        np.round(grid.pixel(*problem.layout.phase_centre)).astype(int), 0, np.array(grid.shape) - 1
-    )
+    y, x = np.clip(np.round(grid.pixel(*problem.layout.phase_centre)).astype(int), 0, np.array(grid.shape) - 1)
     flux[problem.listed + y * grid.shape[1] + x] = 1
     point = _fit_gains(problem, flux)
     data, (weight, total) = problem.cluster.sweep(_clipped, problem.data, shared=_limit(problem))
@@ -92,8 +90,6 @@ def _phases(
     degree = abs(products).sum(axis=-1)
     scale = jnp.where(degree > 0, degree, 1) ** -0.5
     normalised = products * scale[..., None] * scale[..., None, :]
-    phases = jnp.exp(
-        1j * jnp.angle(for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], normalised))
-    )
+    phases = jnp.exp(1j * jnp.angle(for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], normalised)))
     matched = (phases.conj()[..., None] * products * phases[..., None, :]).real.sum()
     return phases, (matched, (data.weight * power(model)).sum(), total)

@@ -28,22 +28,18 @@ log = logging.getLogger(__name__)
 
 CYCLES = 40
 CONVERGENCE = 0.02
-_COOLING = (
-    5.0  # the most that σ² falls in a cycle: what only the priors fix must settle while they still count
-)
+_COOLING = 5.0  # the most that σ² falls in a cycle: what only the priors fix must settle while they still count
 _WORTH_STAYING = 0.25  # a fall of the residual power that keeps the screens' basis for another cycle
 _FREEDOM = 8.0  # of the Student-t: 96% efficient on Gaussian noise, and safe up to 16% of outliers
 _PATIENCE = 4  # cycles
 _MOST_ABSORBED = 0.75
 _STALE = 0.1  # a change of the sky after which the preconditioner is built anew
-_CLEAN = (
-    0.1  # noise above this power leaves screens and a whole image too little trade-off to need joint steps
-)
+_CLEAN = 0.1  # noise above this power leaves screens and a whole image too little trade-off to need joint steps
 _STRONG = 2000.0  # signal over residual power in one antenna's interval, beyond which the coarsest screens are skipped
 
 
 def solve_fast(problem: Problem, state: State | None, save: Callable[[State], None]) -> Solution:
-    """Run cycles from `state`, or from the start, until they stop gaining. `save` gets each state that can be stored."""
+    """Run cycles from `state`, or from the start, until they stop gaining. `save` gets each storable state."""
     solver = Solver(problem)
     state = state or solver.start()
     while not solver.converged(state):
@@ -78,15 +74,9 @@ class Solver:
     def converged(self, state: State) -> bool:
         """σ² has come down to the residual's, and neither fit nor sky still improves much."""
         if state.misfit and not state.sky[0].any():
-            log.warning(
-                "No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1."
-            )
+            log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
             return True
-        if (
-            state.age >= 2
-            and self._absorbed(state) == _MOST_ABSORBED
-            and state.sky_change < self.convergence / 2
-        ):
+        if state.age >= 2 and self._absorbed(state) == _MOST_ABSORBED and state.sky_change < self.convergence / 2:
             return True  # the screens would take up any further fall of the misfit
         if (
             state.age < 2
@@ -96,25 +86,19 @@ class Solver:
         ):
             return False
         stalled = state.age > _PATIENCE and self._gain(state, _PATIENCE) < self.convergence
-        return stalled or (
-            state.sky_change < self.convergence / 2 and self._gain(state) < 10 * self.convergence
-        )
+        return stalled or (state.sky_change < self.convergence / 2 and self._gain(state) < 10 * self.convergence)
 
     def cycle(self, state: State) -> State:
         if rung := self._next_rung(state):
             state = self._climb(state, rung)
         evaluator, point = self._evaluate(state)
-        state = replace(
-            state, variance=self._variance(state, float(point.totals.power) / self.problem.samples)
-        )
+        state = replace(state, variance=self._variance(state, float(point.totals.power) / self.problem.samples))
         hyper, absorbed = self._hyper(state), self._absorbed(state)
         point = evaluator.assess(point.parameters, point.z, point.residual, hyper)
         if state.age == 0 and state.sky[0].any():  # new screens first absorb what they can
             return self._step(state, evaluator, point, point.parameters[0])
         if state.whole:
-            sky = sky_update.penalties(
-                evaluator.selection, point, point.parameters[0], state.variance, absorbed
-            )
+            sky = sky_update.penalties(evaluator.selection, point, point.parameters[0], state.variance, absorbed)
             point, values = sky_update.whole_image_step(Stage(evaluator, hyper, sky), point)
             return self._step(
                 replace(state, objective=(*state.objective, values)), evaluator, point, point.parameters[0]
@@ -124,9 +108,9 @@ class Solver:
         finer = self._finer(state) if state.rung == 0 and state.misfit else 0
         provisional = state.rung == 0 and (bool(finer) or not state.misfit)
         flux, explained = sky_update.likely_flux(problem, state.sky[0], point, absorbed, provisional)
-        if finer and (state.age >= 2 or problem.known_flux.any()):
-            if explained < _WORTH_STAYING or not flux[state.sky[0] == 0].any():
-                return self.cycle(self._climb(replace(state, sky=state.sky * (flux != 0)), finer))
+        exhausted = explained < _WORTH_STAYING or not flux[state.sky[0] == 0].any()
+        if finer and exhausted and (state.age >= 2 or problem.known_flux.any()):
+            return self.cycle(self._climb(replace(state, sky=state.sky * (flux != 0)), finer))
         if not flux[state.sky[0] != 0].all():
             return self.cycle(replace(state, sky=state.sky * (flux != 0), carried=None))
         pixels = int(np.count_nonzero(flux[problem.listed :]))
@@ -157,9 +141,7 @@ class Solver:
             flux=state.sky[0],
             index=state.sky[1] if len(state.sky) > 1 else None,
             screens=problem.screens(modes.to_fourier(z), modes.period),
-            residual=imager(problem, options.weighting, options.briggs).image(
-                self._evaluate(state)[1].residual
-            ),
+            residual=imager(problem, options.weighting, options.briggs).image(self._evaluate(state)[1].residual),
             status=status,
             objective=tuple(map(np.array, state.objective)),
             chosen=chosen,
@@ -179,16 +161,12 @@ class Solver:
         noisy = _CLEAN < state.variance < 2 * problem.planner.survey.noise_variance * problem.weight_scale
         sky_moves = not (state.whole and noisy) or problem.listed > 0 or len(state.sky) > 1
         shared = evaluator.model, evaluator.flux(point.parameters), sky_moves or None
-        linearised, _ = problem.cluster.sweep(
-            kernels.linearise, problem.data, evaluator.forms, point.z, shared=shared
-        )
+        linearised, _ = problem.cluster.sweep(kernels.linearise, problem.data, evaluator.forms, point.z, shared=shared)
         carried = state.carried
         if carried is None:
             spreads = problem.data, evaluator.forms, linearised, point.residual
             carried = Carried(
-                [],
-                problem.cluster.sweep(kernels.curvature, *spreads, shared=evaluator.model)[0],
-                sky.curvature,
+                [], problem.cluster.sweep(kernels.curvature, *spreads, shared=evaluator.model)[0], sky.curvature
             )
         scaled = hyper, problem.cast(sky.curvature / carried.sensitivity)
         factors, posterior = problem.cluster.sweep(
@@ -291,8 +269,7 @@ class Solver:
         problem, old, new = self.problem, self.rungs[state.rung], self.rungs[rung]
         gain = math.hypot(state.smoothness.mean, state.smoothness.level[0] ** -0.5)
         excess = max(
-            state.misfit[-1] - problem.planner.survey.noise_variance * problem.weight_scale,
-            state.misfit[-1] / 100,
+            state.misfit[-1] - problem.planner.survey.noise_variance * problem.weight_scale, state.misfit[-1] / 100
         )
         guess = Smoothness.guess(new, gain, min(excess / 2, 0.3), self.options.smooth_time)
         z, _ = problem.cluster.sweep(kernels.transform, state.z, shared=problem.cast(old.projection(new)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcal.problem import Problem
 from jaxcal.solvers.fast.kernels import Totals, Uncertainty
@@ -45,21 +46,17 @@ class Smoothness:
     def updated(self, problem: Problem, modes: Modes, totals: Totals, posterior: Uncertainty) -> "Smoothness":
         """One Fellner-Schall step: each precision becomes the freedom that it removes over its sum of squares."""
         lengths, antennas = np.diff(problem.schedule.windows), len(problem.planner.antennas)
-        eigenvalues = np.concatenate([4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in lengths])[
-            :, None
-        ]
+        eigenvalues = np.concatenate([4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in lengths])[:, None]
         prior = antennas / (self.level + self.roughness * eigenvalues)
         free_level = self.level * (prior.sum(axis=0) - posterior.spread)
         free_roughness = self.roughness * ((prior * eigenvalues).sum(axis=0) - posterior.change)
         count = lengths.sum() * antennas
         ceiling = 1e10 * count / np.trace(totals.moment)
 
-        def step(precision: PerMode, freedom: PerMode, squares: PerMode) -> PerMode:
+        def step(precision: PerMode, freedom: PerMode, squares: ArrayLike) -> PerMode:
             pooled, total = (np.bincount(modes.groups, part)[modes.groups] for part in (freedom, squares))
             wanted = np.where((total > 0) & (pooled > 0), pooled / np.where(total > 0, total, 1), precision)
-            return np.clip(
-                wanted, precision / _LARGEST_UPDATE, np.minimum(precision * _LARGEST_UPDATE, ceiling)
-            )
+            return np.clip(wanted, precision / _LARGEST_UPDATE, np.minimum(precision * _LARGEST_UPDATE, ceiling))
 
         return Smoothness(
             mean=float(totals.gain) / count,

@@ -57,13 +57,11 @@ class Gauge:
     def power_index(self, moment: Moment, band: tuple[float, float]) -> float:
         """The spectral index of that power."""
         weight = self._weight.reshape(len(self._nodes), -1)
-        power = (weight * self._power(moment + self._uncertainty).reshape(weight.shape)).sum(
+        power = (weight * self._power(moment + self._uncertainty).reshape(weight.shape)).sum(axis=1) / weight.sum(
             axis=1
-        ) / weight.sum(axis=1)
-        frequency = np.interp(self._nodes, [-1, 1], band)
-        return float(
-            np.polyfit(np.log(frequency / band[0]), np.log(power), 1, w=np.sqrt(weight.sum(axis=1)))[0]
         )
+        frequency = np.interp(self._nodes, [-1, 1], band)
+        return float(np.polyfit(np.log(frequency / band[0]), np.log(power), 1, w=np.sqrt(weight.sum(axis=1)))[0])
 
     def value(self, moment: Moment) -> float:
         return float(self._stiffness * np.square(self._departure(moment)).sum())
@@ -85,9 +83,7 @@ class Gauge:
         return 2 * self._stiffness * (self._basis * (departure @ self._rows)) @ self._basis.T
 
 
-def _directions(
-    position: Float[np.ndarray, "component 2"], significance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _directions(position: Float[np.ndarray, "component 2"], significance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centroid of the flux in each bin of the field, and weights that add up to 1."""
     bins = np.ravel_multi_index(np.floor((position.T + 0.5) * _BINS).astype(int), (_BINS, _BINS), mode="clip")
     total = np.bincount(bins, significance, 1)

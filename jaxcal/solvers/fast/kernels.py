@@ -39,9 +39,7 @@ class Model(NamedTuple):
     shape_of: Float[Array, "mode shape"]
 
     def gains(self, batch: Batch, z: Vectors) -> Gains:
-        gains = jax.lax.complex(
-            *contract("icaj,js->icas", z[:, None] * self.in_frequency[:, None], self.shape_of)
-        )
+        gains = jax.lax.complex(*contract("icaj,js->icas", z[:, None] * self.in_frequency[:, None], self.shape_of))
         return jnp.repeat(gains, len(batch.vis) // len(z), axis=0)
 
 
@@ -92,15 +90,11 @@ class Search(NamedTuple):
     metric: Vectors  # the preconditioner's inverse times the direction
 
 
-def move(
-    batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux]
-) -> tuple[Residual, None]:
+def move(batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux]) -> tuple[Residual, None]:
     """The residual, with the data's own weights."""
     model, flux = shared
     gains = model.gains(batch, z)
-    return Residual(
-        batch.vis - Operator(forms, model.targets).predict(flux, gains), batch.weight, gains[..., 0]
-    ), None
+    return Residual(batch.vis - Operator(forms, model.targets).predict(flux, gains), batch.weight, gains[..., 0]), None
 
 
 def assess(
@@ -132,9 +126,7 @@ def sky_gradient(
     """The misfit's gradient with respect to the sky."""
     model, flux = shared
     operator = Operator(forms, model.targets)
-    return None, -operator.adjoint(
-        operator.kernel(model.gains(batch, z)), residual.weight * residual.vis, len(flux)
-    )
+    return None, -operator.adjoint(operator.kernel(model.gains(batch, z)), residual.weight * residual.vis, len(flux))
 
 
 def linearise(
@@ -156,16 +148,12 @@ def curvature(
     return (products[..., shape, :][..., shape] * polynomials).sum(axis=1), None
 
 
-def factorise(
-    batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]
-) -> tuple[Factors, Uncertainty]:
+def factorise(batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]) -> tuple[Factors, Uncertainty]:
     """Each antenna's posterior precision: a multiple of `curvature`, plus the prior's."""
     hyper, scale = shared
     ties = (batch.tied + jnp.roll(batch.tied, -1))[:, None, None]
     twist = _twist(batch, z)
-    blocks = scale * blocks + (hyper.level + hyper.roughness * ties)[..., None] * jnp.eye(
-        z.shape[-1], dtype=ties.dtype
-    )
+    blocks = scale * blocks + (hyper.level + hyper.roughness * ties)[..., None] * jnp.eye(z.shape[-1], dtype=ties.dtype)
     factors = tridiagonal.factorise(blocks, hyper.roughness * twist)
 
     covariance, cross = tridiagonal.covariance(factors)
@@ -185,9 +173,7 @@ def begin(
 ) -> tuple[Search, Flux]:
     """Conjugate gradients at a step of zero, and the sky's gradient. `pull` is the gauge's gradient in the moment."""
     model, hyper, flux, pull = shared
-    to_flux, to_z = adjoint_of(_jacobian(batch, forms, linearised, model), flux, z)(
-        -residual.weight * residual.vis
-    )
+    to_flux, to_z = adjoint_of(_jacobian(batch, forms, linearised, model), flux, z)(-residual.weight * residual.vis)
     gradient, zero = (
         to_z + _prior_gradient(batch, z, z, hyper.mean, hyper) + _pulled(batch, z, pull),
         jnp.zeros_like(z),
@@ -215,10 +201,7 @@ def multiply(
     product += _prior_gradient(batch, direction, z, 0.0, hyper) + _pulled(batch, z, pull)
     metric = blend[0] * search.residual + blend[1] * search.metric
     product += blend[2] * metric
-    return search._replace(direction=direction, product=product, metric=metric), (
-        to_flux,
-        _dot(direction, product),
-    )
+    return search._replace(direction=direction, product=product, metric=metric), (to_flux, _dot(direction, product))
 
 
 def advance(
@@ -243,9 +226,7 @@ def transform(z: Vectors, matrix: Float[Array, "mode other"]) -> tuple[Vectors, 
     return jax.lax.complex(*contract("iaj,jk->iak", z, matrix)), None
 
 
-def _jacobian(
-    batch: Batch, forms: tuple[Form, ...], linearised: Any, model: Model
-) -> Callable[[Flux, Vectors], Array]:
+def _jacobian(batch: Batch, forms: tuple[Form, ...], linearised: Any, model: Model) -> Callable[[Flux, Vectors], Array]:
     return lambda flux, z: Operator(forms, model.targets).jacobian(linearised, flux, model.gains(batch, z))
 
 

@@ -24,28 +24,20 @@ def ladder(layout: Layout, options: Options, antennas: int) -> list[Modes]:
     terms = frequency_terms(layout, options)
     rungs = [Modes(1, options.period or 1, terms, True)]
     if options.support is None:
-        finer = (
-            Modes(support, options.period or period, terms, options.period == 1) for support, period in _RUNGS
-        )
+        finer = (Modes(support, options.period or period, terms, options.period == 1) for support, period in _RUNGS)
         rungs += [modes for modes in finer if len(modes.shapes) < antennas]
     elif options.support > 1:
-        rungs.append(
-            Modes(options.support, options.period or (3 if options.support <= 5 else 2), terms, True)
-        )
+        rungs.append(Modes(options.support, options.period or (3 if options.support <= 5 else 2), terms, True))
     return rungs
 
 
 def make_room(problem: Problem, modes: Modes, pixels: int) -> bool:
     """Set memory aside for batches with these screens and so many pixels. False if the limit does not allow it."""
     recipe = problem.planner.for_pixels(pixels, modes.support, modes.period)
-    footprint = Footprint.of(
-        problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint
-    )
+    footprint = Footprint.of(problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint)
     need = footprint.in_flight(problem.schedule.length, problem.cluster.in_flight)
     problem.cluster.budget = (
-        min(problem.cluster.budget, problem.memory - need)
-        if need <= problem.memory
-        else problem.cluster.budget
+        min(problem.cluster.budget, problem.memory - need) if need <= problem.memory else problem.cluster.budget
     )
     return need <= problem.memory
 

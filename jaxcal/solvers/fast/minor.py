@@ -62,9 +62,7 @@ def around_resolved_peaks(model: Image, unknown: np.ndarray, threshold: float) -
     around = padded[y[:, None, None] + steps[:, None], x[:, None, None] + steps]
     peaks = np.flatnonzero(around[:, 1:4, 1:4].max(axis=(1, 2), initial=0) == model[y, x])
     peaks = peaks[np.argsort(-model[y, x][peaks], kind="stable")]
-    resolved = (around[peaks] > np.maximum(threshold, _COMPANION * model[y, x][peaks, None, None])).sum(
-        axis=(1, 2)
-    ) > 1
+    resolved = (around[peaks] > np.maximum(threshold, _COMPANION * model[y, x][peaks, None, None])).sum(axis=(1, 2)) > 1
     peaks = peaks[resolved | (2 * resolved[:_BRIGHTEST].sum() > len(resolved[:_BRIGHTEST]))]
     peaks = peaks[unknown[y[peaks], x[peaks]]]
     y, x = y[peaks, None, None], x[peaks, None, None]

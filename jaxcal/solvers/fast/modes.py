@@ -43,9 +43,7 @@ class Modes:
         """Each mode's term in frequency, shape, and total degree."""
         term, shape = np.mgrid[: self.terms, : len(self.shapes)].reshape(2, -1)
         degree = self.shapes.sum(axis=1)[shape]
-        return np.stack([term, shape, degree])[
-            :, (term == 0) | (degree <= _HIGHEST_DISPERSIVE_DEGREE) | self.complete
-        ]
+        return np.stack([term, shape, degree])[:, (term == 0) | (degree <= _HIGHEST_DISPERSIVE_DEGREE) | self.complete]
 
     @cached_property
     def groups(self) -> Int[np.ndarray, " mode"]:
@@ -60,15 +58,11 @@ class Modes:
         along_y, along_x = self._along(position[:, 0]), self._along(position[:, 1])
         return along_y[self.shapes[:, 0]] * along_x[self.shapes[:, 1]]
 
-    def in_frequency(
-        self, band: tuple[float, float], frequency: np.ndarray
-    ) -> Float[np.ndarray, "channel mode"]:
+    def in_frequency(self, band: tuple[float, float], frequency: np.ndarray) -> Float[np.ndarray, "channel mode"]:
         """Each mode's polynomial."""
         return frequency_basis(self.terms, band, frequency)[:, self.table[0]]
 
-    def to_fourier(
-        self, coefficients: Complex[np.ndarray, "... mode"]
-    ) -> Complex[np.ndarray, "... term fourier"]:
+    def to_fourier(self, coefficients: Complex[np.ndarray, "... mode"]) -> Complex[np.ndarray, "... term fourier"]:
         """The same screens in the basis of `Screens`."""
         term, shape, _ = self.table
         along_y, along_x = (self._fourier[degree] for degree in self.shapes[shape].T)
@@ -81,9 +75,7 @@ class Modes:
         term, shape, _ = self.table
         polynomials = self.in_frequency((-1.0, 1.0), 2 * _NODES)
         return (
-            (shape[:, None] == shape)
-            * (polynomials.T * _WEIGHTS * factor(2 * _NODES) @ polynomials)
-            * (2 * term + 1)
+            (shape[:, None] == shape) * (polynomials.T * _WEIGHTS * factor(2 * _NODES) @ polynomials) * (2 * term + 1)
         )
 
     def projection(self, other: "Modes") -> Float[np.ndarray, "mode other"]:
@@ -99,17 +91,12 @@ class Modes:
         middle, sinusoids = self.support // 2, np.zeros((self.support, self.support), complex)
         sinusoids[0, middle] = 1
         for harmonic in range(1, middle + 1):
-            sinusoids[2 * harmonic - 1 : 2 * harmonic + 1, [middle - harmonic, middle + harmonic]] = [
-                [1j, -1j],
-                [1, 1],
-            ]
-        triangle = np.linalg.qr(((sinusoids @ self._waves(_NODES)).real * np.sqrt(_WEIGHTS)).T, mode="r")
+            sinusoids[2 * harmonic - 1 : 2 * harmonic + 1, [middle - harmonic, middle + harmonic]] = [[1j, -1j], [1, 1]]
+        triangle = np.linalg.qr(((sinusoids @ self._waves(_NODES)).real * np.sqrt(_WEIGHTS)).T).R
         return np.linalg.solve(triangle.T * np.sign(np.diag(triangle)), sinusoids)
 
     def _waves(self, position: np.ndarray) -> np.ndarray:
-        return np.exp(
-            2j * np.pi / self.period * np.outer(np.arange(self.support) - self.support // 2, position)
-        )
+        return np.exp(2j * np.pi / self.period * np.outer(np.arange(self.support) - self.support // 2, position))
 
     def _along(self, position: np.ndarray) -> Float[np.ndarray, "degree direction"]:
         return (self._fourier @ self._waves(position)).real

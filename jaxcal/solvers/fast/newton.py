@@ -26,9 +26,7 @@ def joint_step(
     system = _System(stage, start, linearised, factors, sky_moves)
     lower, upper = stage.sky.bounds
     flux = start.parameters[0]
-    free = np.stack([(lower < upper) & ((flux > lower) | (system.residual[0] > 0)), flux != 0])[
-        : len(start.parameters)
-    ]
+    free = np.stack([(lower < upper) & ((flux > lower) | (system.residual[0] > 0)), flux != 0])[: len(start.parameters)]
     free &= sky_moves
     for round_ in range(_ROUNDS):
         system.iterate(free)
@@ -45,18 +43,14 @@ def joint_step(
 class _System:
     """The equations, with the sky's part of each vector here and the screens' part spread over the batches."""
 
-    def __init__(
-        self, stage: Stage, start: Point, linearised: Spread, factors: Spread, sky_moves: bool
-    ) -> None:
+    def __init__(self, stage: Stage, start: Point, linearised: Spread, factors: Spread, sky_moves: bool) -> None:
         assert stage.gauge is not None
         self._stage, self._start, self._factors, self._gauge = stage, start, factors, stage.gauge
         evaluator = stage.evaluator
         self._problem, self._sweep = evaluator.problem, evaluator.problem.cluster.sweep
         self._at = self._problem.data, evaluator.forms, linearised, start.residual, start.z
         self._tangents = evaluator.selection.tangents(start.parameters)
-        self._hessian, self._floor = (
-            stage.sky.hessian(start.parameters) if sky_moves else (np.zeros_like, 0.0)
-        )
+        self._hessian, self._floor = stage.sky.hessian(start.parameters) if sky_moves else (np.zeros_like, 0.0)
         pull = self._problem.cast(self._gauge.gradient(np.asarray(start.totals.moment)))
         shared = evaluator.model, stage.hyper, evaluator.flux(start.parameters), pull
         self._search, to_flux = self._sweep(kernels.begin, *self._at, shared=shared)
@@ -67,15 +61,11 @@ class _System:
     def iterate(self, free: np.ndarray) -> None:
         """Conjugate gradients on the free parameters, until more would change neither objective nor sky much."""
         start = self._start.parameters
-        precondition = (
-            self._stage.sky.preconditioner(start, free, self._floor) if free.any() else np.zeros_like
-        )
+        precondition = self._stage.sky.preconditioner(start, free, self._floor) if free.any() else np.zeros_like
         unknown = faint(self._stage.evaluator.selection.known, start[0])
         direction, moment_change = np.zeros_like(self.step), np.zeros_like(self._start.totals.moment)
         length, previous = 0.0, np.inf
-        for count in range(
-            1, 1 + (_WHOLE_ITERATIONS if self._stage.evaluator.selection.whole else _ITERATIONS)
-        ):
+        for count in range(1, 1 + (_WHOLE_ITERATIONS if self._stage.evaluator.selection.whole else _ITERATIONS)):
             energy, moment = self._advance(length)
             preconditioned = precondition(self.residual)
             energy += float(np.vdot(self.residual, preconditioned))
@@ -92,9 +82,7 @@ class _System:
             fall, movement = length * energy / 2, length * np.linalg.norm(direction[0, unknown])
             self._fall += fall
             settled = count * movement <= _SKY_FORCING * np.linalg.norm((start + self.step)[0, unknown])
-            if count * fall < max(
-                settled * _FORCING * (abs(self._fall) + _NEGLIGIBLE * self._problem.samples), 1
-            ):
+            if count * fall < max(settled * _FORCING * (abs(self._fall) + _NEGLIGIBLE * self._problem.samples), 1):
                 break
         log.debug("   %d iterations, %d free, predicted fall %.4g", count, free[0].sum(), self._fall)
         self._advance(length)
@@ -114,19 +102,13 @@ class _System:
         self, direction: Parameters, moment_change: np.ndarray, blend: tuple[float, float]
     ) -> tuple[Parameters, float]:
         flux = (self._tangents * direction[:, None]).sum(axis=0)
-        varying = self._problem.cast(
-            (flux, self._gauge.curvature(moment_change), np.array([*blend, STEP_DAMPING]))
-        )
+        varying = self._problem.cast((flux, self._gauge.curvature(moment_change), np.array([*blend, STEP_DAMPING])))
         shared = self._stage.evaluator.model, self._stage.hyper, *varying
-        self._search, (to_flux, curvature) = self._sweep(
-            kernels.multiply, *self._at, self._search, shared=shared
-        )
+        self._search, (to_flux, curvature) = self._sweep(kernels.multiply, *self._at, self._search, shared=shared)
         product = (self._tangents * to_flux).sum(axis=1) + self._hessian(direction)
         return product, float(curvature) + float(np.vdot(direction, product))
 
     def _advance(self, length: float) -> tuple[float, np.ndarray]:
         spreads = self._problem.data, self._factors, self._start.z, self._search
-        self._search, (energy, moment) = self._sweep(
-            kernels.advance, *spreads, shared=self._problem.cast(length)
-        )
+        self._search, (energy, moment) = self._sweep(kernels.advance, *spreads, shared=self._problem.cast(length))
         return float(energy), moment

@@ -39,9 +39,7 @@ def rescaled(problem: Problem, modes: Modes, state: State, gauge: Gauge, moment:
     def amplitude(place: np.ndarray) -> np.ndarray:
         return np.sqrt(factor * (np.interp(place, [-1, 1], problem.band) / problem.known.frequency) ** tilt)
 
-    z, _ = problem.cluster.sweep(
-        kernels.transform, state.z, shared=problem.cast(modes.multiplication(amplitude))
-    )
+    z, _ = problem.cluster.sweep(kernels.transform, state.z, shared=problem.cast(modes.multiplication(amplitude)))
     sky = np.r_[state.sky[:1] / factor, state.sky[1:] - tilt * (state.sky[0] != 0)]
     smoothness = state.smoothness.scaled(math.sqrt(factor))
     return replace(state, sky=sky, z=z, smoothness=smoothness, carried=None if tilt else state.carried)

@@ -34,9 +34,7 @@ class Selection:
     @cached_property
     def real(self) -> np.ndarray:
         """False for padding."""
-        return (
-            np.ones(len(self.components), bool) if self.whole else self.problem.first_of_each(self.components)
-        )
+        return np.ones(len(self.components), bool) if self.whole else self.problem.first_of_each(self.components)
 
     @cached_property
     def known(self) -> PerComponent:
@@ -149,12 +147,11 @@ class SkyTerms:
         """Inverts the Hessian that the PSF would give, on the free parameters."""
         problem, listed = self.selection.problem, self.selection.problem.listed
         lever = np.log(problem.layout.frequency / problem.known.frequency)
-        gain = np.stack([np.ones_like(parameters[0]), np.sqrt(np.mean(lever**2)) * parameters[0]])[
-            : len(free)
-        ]
+        gain = np.stack([np.ones_like(parameters[0]), np.sqrt(np.mean(lever**2)) * parameters[0]])[: len(free)]
         own = np.stack([self.precision + floor, np.full(len(self.slope), INDEX_PRECISION)])[: len(free)]
         diagonal = self.curvature * gain**2 + own
         places = [listed + np.flatnonzero(row[listed:]) for row in free]
+        solvers: list[Callable[[np.ndarray], np.ndarray]]
         if self.selection.whole:
             shape = padded_shape(problem.grid.shape)
             inverse = 1 / (self.curvature * self.imager.transfer + floor)
@@ -177,7 +174,7 @@ class SkyTerms:
 
         return precondition
 
-    def image(self, flux: PerComponent) -> Float[np.ndarray, "y x"]:
+    def image(self, flux: PerComponent) -> Any:
         """The pixels of a whole selection, in the solver's precision."""
         problem = self.selection.problem
         return problem.cast(flux[problem.listed :].reshape(problem.grid.shape))
@@ -189,9 +186,7 @@ class SkyTerms:
     def _quadratic(self, change: PerComponent) -> PerComponent:
         return self.precision * change + 2 * self.stiffness * (self._scale @ change) * self._scale
 
-    def _factorised(
-        self, places: np.ndarray, gain: np.ndarray, own: np.ndarray
-    ) -> Callable[[np.ndarray], np.ndarray]:
+    def _factorised(self, places: np.ndarray, gain: np.ndarray, own: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         problem = self.selection.problem
         y, x = np.unravel_index(self.selection.components[places] - problem.listed, problem.grid.shape)
         matrix = self.imager.correlation[y[:, None] - y, x[:, None] - x] + _DAMPING * np.eye(len(y))
@@ -225,7 +220,7 @@ def _smooth(prior: Any, image: Array, rounding: float) -> tuple[Array, Array]:
 
 @jax.jit
 def _majorant(prior: Sara, image: Array, rounding: float) -> Array:
-    return prior.weights / jnp.sqrt(prior.analyse(image) ** 2 + rounding**2)
+    return jnp.divide(prior.weights, jnp.sqrt(prior.analyse(image) ** 2 + rounding**2))
 
 
 @jax.jit

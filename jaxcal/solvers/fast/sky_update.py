@@ -26,9 +26,7 @@ def tolerance(problem: Problem) -> float:
     return TOLERANCE if problem.options.tolerance is None else problem.options.tolerance
 
 
-def penalties(
-    selection: Selection, point: Point, expected: PerComponent, variance: float, absorbed: float
-) -> SkyTerms:
+def penalties(selection: Selection, point: Point, expected: PerComponent, variance: float, absorbed: float) -> SkyTerms:
     """The sky's terms, reweighted so that they vanish on `expected` flux that is far above the noise.
 
     The screens fit the share `absorbed` of the noise, so the misfit's gradient holds only the rest.
@@ -37,18 +35,14 @@ def penalties(
     prior, listed, noise, eta = problem.prior, problem.listed, curvature**-0.5, problem.options.eta
     gradient_noise = math.sqrt(1 - absorbed) / noise
     stiffness = _GAUGE_STIFFNESS * max(absorbed * problem.samples, len(problem.planner.antennas))
-    terms = SkyTerms(
-        selection, imager(problem, "natural"), curvature, tolerance(problem), stiffness, 0 * expected
-    )
+    terms = SkyTerms(selection, imager(problem, "natural"), curvature, tolerance(problem), stiffness, 0 * expected)
     given = None if eta is None else eta * problem.weight_scale / (2 * variance)
     if isinstance(prior, L1):
         strength = (_DIFFUSE if selection.whole else _DETECTION) * gradient_noise if given is None else given
         brightness = expected[listed:]
         if selection.whole:
             brightness = convolve(terms.image(expected), imager(problem, "briggs").beam, problem.grid).ravel()
-        weights = np.broadcast_to(prior.weights, problem.grid.shape).flat[
-            selection.components[listed:] - listed
-        ]
+        weights = np.broadcast_to(prior.weights, problem.grid.shape).flat[selection.components[listed:] - listed]
         slope = np.r_[np.zeros(listed), strength * weights / (1 + np.abs(brightness) / noise)]
         return replace(terms, slope=slope * (selection.known == 0), strength=strength)
 
@@ -75,12 +69,13 @@ def likely_flux(
     spread = 1.4826 * float(np.median(np.abs(residual.ravel()[:: residual.size // 30011 | 1])))
     threshold = _DETECTION * max(spread, math.sqrt((1 - absorbed) / sensitivity))
     image = flux[problem.listed :].reshape(residual.shape)
-    found = minor.propose(residual, sharp.correlation, image, threshold, max(np.count_nonzero(image), 256))
+    unknown = np.asarray(problem.known.image) == 0
+    found = minor.propose(residual, sharp.correlation, image, threshold, max(int(np.count_nonzero(image)), 256))
     image.flat[found.pixels] = found.flux
     if bright_only:
-        image[(image < BRIGHT * flux.max()) & (problem.known.image == 0)] = 0
+        image[(image < BRIGHT * flux.max()) & unknown] = 0
     else:
-        near = minor.around_resolved_peaks(image, problem.known.image == 0, _DETECTION * sensitivity**-0.5)
+        near = minor.around_resolved_peaks(image, unknown, _DETECTION * sensitivity**-0.5)
         np.maximum.at(flux, problem.listed + near.pixels, near.flux)
     return flux, found.explained * sensitivity / (2 * problem.samples)
 
@@ -92,7 +87,7 @@ def change(problem: Problem, old: PerComponent, new: PerComponent, whole: bool) 
     if whole:
         beam = imager(problem, "briggs").beam
         skies = [convolve(sky.reshape(problem.grid.shape), beam, problem.grid) for sky in skies]
-    return float(np.linalg.norm(skies[1] - skies[0]) / max(*map(np.linalg.norm, skies), 1e-300))
+    return float(np.linalg.norm(skies[1] - skies[0]) / np.max([*map(np.linalg.norm, skies), 1e-300]))
 
 
 def whole_image_step(stage: Stage, point: Point) -> tuple[Point, tuple[float, float]]:

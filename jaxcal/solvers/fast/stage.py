@@ -35,10 +35,7 @@ class Evaluator:
         recipe = problem.planner.for_pixels(len(pixels), modes.support, modes.period)
         self.selection = selection
         self.forms, targets = problem.operator(recipe, None if selection.whole else pixels, modes.basis)
-        tables = (
-            modes.in_frequency(problem.band, problem.layout.frequency),
-            np.eye(len(modes.shapes))[modes.table[1]],
-        )
+        tables = (modes.in_frequency(problem.band, problem.layout.frequency), np.eye(len(modes.shapes))[modes.table[1]])
         self.model = Model(targets, *problem.cluster.share(problem.cast(tables)))
 
     def flux(self, parameters: Parameters) -> np.ndarray:
@@ -47,9 +44,7 @@ class Evaluator:
     def evaluate(self, parameters: Parameters, z: Spread, hyper: Hyper, first: Point | None = None) -> Point:
         """`first` is the point at which the stage started, if this is not it."""
         shared = self.model, self.flux(parameters)
-        residual, _ = self.problem.cluster.sweep(
-            kernels.move, self.problem.data, self.forms, z, shared=shared
-        )
+        residual, _ = self.problem.cluster.sweep(kernels.move, self.problem.data, self.forms, z, shared=shared)
         return self.assess(parameters, z, residual, hyper, first)
 
     def assess(

@@ -61,9 +61,7 @@ class State:
         return State(
             sky=arrays["sky"],
             z=problem.spread_screens(arrays["z"]),
-            smoothness=Smoothness(
-                float(arrays["mean"]), arrays["level"], arrays["roughness"], arrays["determined"]
-            ),
+            smoothness=Smoothness(float(arrays["mean"]), arrays["level"], arrays["roughness"], arrays["determined"]),
             misfit=tuple(arrays["misfit"].tolist()),
             objective=tuple(map(tuple, arrays["objective"].tolist())),
             **{name: arrays[name].item() for name in _SCALARS},

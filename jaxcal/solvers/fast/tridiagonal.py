@@ -72,7 +72,7 @@ def covariance(factors: Factors) -> tuple[Blocks, Complex[Array, "interval anten
         return (block, link), (block, jnp.diagonal(cross, axis1=-2, axis2=-1))
 
     start = jnp.zeros_like(factors.inverse[0]), jnp.zeros_like(factors.link[0])
-    return jax.lax.scan(backward, start, tuple(factors), reverse=True)[1]
+    return jax.lax.scan(backward, start, (factors.inverse, factors.link), reverse=True)[1]
 
 
 def _times(blocks: Float[Array, "antenna mode mode"], vectors: Array) -> Array:

@@ -81,18 +81,16 @@ def run_cycles(measurement: Measurement, start: Iterate, constants: Constants, c
             view, measurement._gains(unstack(u1)), measurement._gains(unstack(sigma(u2)))
         )
         variance = (measurement.weight * power(model - measurement.vis)).sum() / samples
-        eta = jnp.fmin(
-            iterate.eta, constants.significance * 2 * jnp.sqrt(variance * sensitivity(measurement, u1))
-        )
+        eta = jnp.fmin(iterate.eta, constants.significance * 2 * jnp.sqrt(variance * sensitivity(measurement, u1)))
         sky, misfit = sky_steps(
             measurement, iterate.sky, u1, u2, eta, constants.prior, constants.sky_box, constants.transfer,
             counts.sky_steps, counts.exact_every,
         )  # fmt: skip
         if counts.progress:
             jax.debug.callback(progress.advance, misfit / samples)
-        return Iterate(sky, u1, u2, eta), misfit + eta * constants.prior.value(
-            sky.sky
-        ) + constants.nu * coupling(u1, u2)
+        return Iterate(sky, u1, u2, eta), misfit + eta * constants.prior.value(sky.sky) + constants.nu * coupling(
+            u1, u2
+        )
 
     def masked(carry: Outcome, _: None) -> tuple[Outcome, Scalar]:
         stopped = carry.converged | carry.diverged
@@ -115,9 +113,7 @@ def _screens(
     def step(carry: Carry) -> Carry:
         done, u1, u2, _ = carry
         if counts.screen_steps:
-            new = alternate(
-                measurement, view, u1, u2, constants.nu, constants.screen_box, counts.screen_steps
-            )
+            new = alternate(measurement, view, u1, u2, constants.nu, constants.screen_box, counts.screen_steps)
         else:
             new = stefcal(measurement, view, u1, constants.nu, done % 2 == 1)
         moves = [

@@ -23,7 +23,7 @@ from jaxcal.solvers.start import first_guess
 CYCLES = 50
 SUPPORT = 3
 PERIOD = 2
-_TOLERANCE = 0.2
+TOLERANCE = 0.2
 _COUPLING = 0.05  # ν over the diagonal of HᴴH; the paper's ν = 1000 is about this on its point sources
 _SIGNIFICANCE = 0.3
 _THETA = 4.0  # standard deviations of a coefficient
@@ -52,21 +52,20 @@ def solve_paper(problem: Problem) -> Solution:
     nu = nu if options.nu is None else options.nu * problem.weight_scale
     tolerance, box = _sky_box(problem, scalar, gain)
     prior = _prior(problem)
-    constants = Constants(
-        nu=2 * nu if paper else 0.0,
-        significance=_SIGNIFICANCE if options.eta is None else np.inf,
-        zeta=table.zeta if options.convergence is None else options.convergence,
-        screen_box=screen_box(1, options.theta or 0.5, None) if unit else screen_box(1, 0.0, 1.5 * gain + (options.theta or 0.5 * gain)),
-        sky_box=box,
-        prior=prior,
-        transfer=imager(problem, "natural").transfer,
-    )  # fmt: skip
-    known = np.asarray(scalar.known)
-    u1 = constants.screen_box.project(stack(gains))
-    eta = np.inf if options.eta is None else options.eta * problem.weight_scale
-    iterate = Iterate(
-        SkyState(known, prior.start(known), np.full(known.shape, known.size**-0.5)), u1, sigma(u1), eta
+    central = None if unit else 1.5 * gain + (options.theta or 0.5 * gain)
+    scalars = problem.cast(
+        (
+            2 * nu if paper else 0.0,
+            _SIGNIFICANCE if options.eta is None else np.inf,
+            table.zeta if options.convergence is None else options.convergence,
+        )
     )
+    bounds = screen_box(1, (options.theta or 0.5) if unit else 0.0, central)
+    constants = Constants._make((*scalars, bounds, box, prior, imager(problem, "natural").transfer))
+    known = scalar.known
+    u1 = constants.screen_box.project(stack(gains))
+    eta = problem.cast(np.inf if options.eta is None else options.eta * problem.weight_scale)
+    iterate = Iterate(SkyState(known, prior.start(known), jnp.full(known.shape, known.size**-0.5)), u1, sigma(u1), eta)
     counts = Counts(options.cycles or CYCLES, 100, 2 if paper else 0, progress=progress.is_shown())
     outcomes = [run_cycles(scalar, problem.cast(iterate), problem.cast(constants), counts)]
     measurement, theta = scalar, options.theta
@@ -74,10 +73,8 @@ def solve_paper(problem: Problem) -> Solution:
     if support > 1 and not outcomes[0].diverged:
         iterate = outcomes[0].iterate
         theta = _theta(problem, scalar, iterate, support, gain) if theta is None else theta
-        bounds = screen_box(
-            support**2, theta, None if unit else 1.5 * gain + 0.5 * gain * (options.theta is None)
-        )
-        constants = constants._replace(nu=nu, screen_box=bounds)
+        bounds = screen_box(support**2, theta, None if unit else 1.5 * gain + 0.5 * gain * (options.theta is None))
+        constants = constants._replace(nu=problem.cast(nu), screen_box=bounds)
         u1 = jnp.pad((iterate.u1 + sigma(iterate.u2)) / 2, [(0, 0)] * 3 + [(support**2 // 2,) * 2])
         u1 = bounds.project(u1) if paper else u1
         sky = iterate.sky._replace(sky=known + trusted_image(scalar, iterate, table))
@@ -94,18 +91,14 @@ def solve_paper(problem: Problem) -> Solution:
         "nu": float(constants.nu) / problem.weight_scale,
         "theta": theta,
         "box": options.box or "wide",
-        "convergence": constants.zeta,
+        "convergence": float(constants.zeta),
     }
     return _solution(problem, measurement, outcomes, chosen)
 
 
 def trusted_image(scalar: Measurement, iterate: Iterate, table: Table) -> np.ndarray:
     """Step 1's ε, by the size of its visibilities against the known sky's: dropped, kept, or thresholded."""
-    epsilon, left, right = (
-        np.asarray(iterate.sky.sky - scalar.known),
-        unstack(iterate.u1),
-        unstack(sigma(iterate.u2)),
-    )
+    epsilon, left, right = (np.asarray(iterate.sky.sky - scalar.known), unstack(iterate.u1), unstack(sigma(iterate.u2)))
 
     def size(image: np.ndarray, listed: float = 0.0) -> float:
         return float(_size(scalar, image, left, right, listed))
@@ -123,9 +116,7 @@ def trusted_image(scalar: Measurement, iterate: Iterate, table: Table) -> np.nda
 
 
 @jax.jit
-def _size(
-    scalar: Measurement, image: jax.Array, left: jax.Array, right: jax.Array, listed: float
-) -> jax.Array:
+def _size(scalar: Measurement, image: jax.Array, left: jax.Array, right: jax.Array, listed: float) -> jax.Array:
     model = scalar._operator.predict(scalar._flux(image, listed), scalar._gains(left), scalar._gains(right))
     return jnp.sqrt((scalar.weight * power(model)).sum())
 
@@ -155,7 +146,7 @@ def _sky_box(problem: Problem, scalar: Measurement, gain: float) -> tuple[float,
     """Data whose noise can be measured are real, and then so are the errors of the known sky."""
     variance, known = _noise_variance(problem), np.asarray(scalar.known)
     tolerance = problem.options.tolerance
-    tolerance = _TOLERANCE * (variance > 0) if tolerance is None else tolerance
+    tolerance = TOLERANCE * (variance > 0) if tolerance is None else tolerance
     image_noise = math.sqrt(variance / float(scalar.weight.sum())) / gain**2
     lower, upper = sky_box(known, tolerance * np.abs(known) + 3 * image_noise * (tolerance > 0))
     return tolerance, Box(known + lower, known + upper)
@@ -169,17 +160,13 @@ def _theta(problem: Problem, scalar: Measurement, iterate: Iterate, support: int
     return _THETA * gain * math.sqrt(excess / 2 / (2 * (support**2 - 1)))
 
 
-def _solution(
-    problem: Problem, measurement: Measurement, outcomes: list[Outcome], chosen: dict[str, Any]
-) -> Solution:
+def _solution(problem: Problem, measurement: Measurement, outcomes: list[Outcome], chosen: dict[str, Any]) -> Solution:
     last, options = outcomes[-1], problem.options
     iterate = last.iterate
     z = unstack((iterate.u1 + sigma(iterate.u2)) / 2)
     model = _predict(measurement, iterate.sky.sky, z)
     central = measurement._gains(z).sum(axis=-1)
-    residual = problem.cluster.spread(
-        lambda _: Residual(measurement.vis - model, measurement.weight, central)
-    )
+    residual = problem.cluster.spread(lambda _: Residual(measurement.vis - model, measurement.weight, central))
     histories = [np.asarray(outcome.objective, float) / problem.weight_scale for outcome in outcomes]
     histories = [history[np.isfinite(history)] for history in histories]
     chosen |= {
@@ -192,11 +179,7 @@ def _solution(
         index=None,
         screens=problem.screens(np.asarray(z)[:, :, None], chosen["period"]),
         residual=imager(problem, options.weighting, options.briggs).image(residual),
-        status=Status.DIVERGED
-        if last.diverged
-        else Status.CONVERGED
-        if last.converged
-        else Status.MAX_CYCLES,
+        status=Status.DIVERGED if last.diverged else Status.CONVERGED if last.converged else Status.MAX_CYCLES,
         objective=tuple(histories),
         chosen=chosen,
     )

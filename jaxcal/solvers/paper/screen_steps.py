@@ -36,9 +36,7 @@ def antenna_cost(u: Stack, equations: NormalEquations, other: Stack, nu: Scalar)
     return fit + nu / 2 * jnp.square(u - other).sum()
 
 
-def forward_backward(
-    u: Stack, equations: NormalEquations, other: Stack, nu: Scalar, box: Box, steps: int
-) -> Stack:
+def forward_backward(u: Stack, equations: NormalEquations, other: Stack, nu: Scalar, box: Box, steps: int) -> Stack:
     """Projected gradient steps for one antenna, of length just under 2 / (ν + 2‖H‖²)."""
 
     def sharpen(vector: Array, _: None) -> tuple[Array, Scalar]:
@@ -61,9 +59,7 @@ def alternate(
     measurement: Measurement, view: Any, u1: Stack, u2: Stack, nu: Scalar, box: Box, steps: int
 ) -> tuple[Stack, Stack]:
     """One iteration of Algorithm 1 on U1, then on U2. In σ(U2) the second problem has the form of the first."""
-    update = jax.vmap(
-        jax.vmap(lambda u, equations, other: forward_backward(u, equations, other, nu, box, steps))
-    )
+    update = jax.vmap(jax.vmap(lambda u, equations, other: forward_backward(u, equations, other, nu, box, steps)))
 
     def block(pair: tuple[Stack, Stack], _: None) -> tuple[tuple[Stack, Stack], None]:
         own, other = pair
@@ -73,19 +69,13 @@ def alternate(
     return u1, sigma(flipped)
 
 
-def stefcal(
-    measurement: Measurement, view: Any, u1: Stack, nu: Scalar, average: Array
-) -> tuple[Stack, Stack]:
+def stefcal(measurement: Measurement, view: Any, u1: Stack, nu: Scalar, average: Array) -> tuple[Stack, Stack]:
     """One StEFCal iteration: argmin ‖Hu − Y‖² + ν‖u − u1‖², on every second pass averaged with u1."""
     matrix, vector = normal_equations(measurement, view, u1)
     modes, z = vector.shape[-1], unstack(u1)
     nu = nu + jnp.finfo(u1.dtype).eps * abs(matrix).max()
-    augmented = jnp.concatenate(
-        [matrix + nu * jnp.eye(modes, dtype=u1.dtype), (vector + nu * z)[..., None]], axis=-1
-    )
-    solved = for_each_matrix(
-        lambda m: jnp.linalg.solve(m[:, :-1], m[:, -1]), augmented.reshape(-1, modes, modes + 1)
-    )
+    augmented = jnp.concatenate([matrix + nu * jnp.eye(modes, dtype=u1.dtype), (vector + nu * z)[..., None]], axis=-1)
+    solved = for_each_matrix(lambda m: jnp.linalg.solve(m[:, :-1], m[:, -1]), augmented.reshape(-1, modes, modes + 1))
     new = stack(solved.reshape(z.shape))
     new = jnp.where(average, (new + u1) / 2, new)
     return new, sigma(new)

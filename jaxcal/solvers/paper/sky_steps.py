@@ -75,9 +75,7 @@ def sky_steps(
     transfer = 2 * sensitivity(measurement, u1) * transfer
     length = _STEP / jnp.maximum(norms[-1], transfer.max())
 
-    def run(
-        carry: tuple[Array, Image, Any, Visibilities, Array],
-    ) -> tuple[Array, Image, Any, Visibilities, Array]:
+    def run(carry: tuple[Array, Image, Any, Visibilities, Array]) -> tuple[Array, Image, Any, Visibilities, Array]:
         done, anchor, warm, residual, _ = carry
         exact = gradient(residual)
 

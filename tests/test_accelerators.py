@@ -1,0 +1,87 @@
+"""Lower every compiled program of a solve for CUDA and TPU. Nothing here runs on either."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from small import field
+
+import jaxcal
+from jaxcal import cluster, fitting, models
+from jaxcal.simulate import simulate
+from jaxcal.solvers.fast import minor
+from jaxcal.solvers.paper import driver as paper
+
+
+def check(function, *arguments, **static):
+    with jax.enable_x64(False):
+        for platform in ("cuda", "tpu"):
+            text = jax.export.export(function, platforms=[platform])(*arguments, **static).mlir_module()
+            assert not re.search(r"@\w*callback|stablehlo\.(send|recv|outfeed|infeed)", text)
+            # 64-bit integers remain as attributes of operations and as the compiler's own loop indices.
+            assert not re.search(r"[<x]f64>", text)
+            assert not re.search(r"[<x]u?i64>", re.sub(r"dense<[^>]*> : tensor<[^>]*>|array<i64[^>]*>", "", text))
+            assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def shapes(tree):
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype), tree)
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The last call of each of the fast solver's programs, by its name."""
+    calls, compile_sweep = {}, cluster.compile_sweep
+
+    def recording(program):
+        def call(*arguments):
+            calls[program.__name__] = program, shapes(arguments)
+            return program(*arguments)
+
+        return call
+
+    monkeypatch.setattr(cluster, "compile_sweep", lambda *key: recording(compile_sweep(*key)))
+    monkeypatch.setattr(minor, "minimise", recording(minor.minimise))
+    return calls
+
+
+@pytest.mark.parametrize("prior", ["l1", "sara"])
+def test_the_fast_solver(programs, prior):
+    if prior == "l1":
+        jaxcal.solve(field().observation, field().known, precision="single")
+    else:
+        simulation = simulate(preset="extended", antennas=8, times=2, size=16, support=3, coverage="exact")
+        jaxcal.solve(simulation.observation, simulation.known, prior=prior, support=1, cycles=2, precision="single")
+    assert {"move", "multiply", "factorise", "_image"} <= programs.keys()
+    for program, arguments in programs.values():
+        check(program, *arguments)
+
+
+def test_the_papers_cycle_loop(monkeypatch):
+    run_cycles = paper.run_cycles
+
+    def stop_at_the_screens(measurement, start, constants, counts):
+        if measurement.shape[2] == 1:
+            return paper.Outcome(start, np.ones(1), False, False)
+        check(run_cycles, measurement, start, constants, counts=counts)
+        raise StopIteration
+
+    monkeypatch.setattr(paper, "run_cycles", stop_at_the_screens)
+    with pytest.raises(StopIteration):
+        jaxcal.solve(field().observation, field().known, method="paper", prior="sara", precision="single")
+
+
+def test_a_fit_and_its_gradient():
+    with jax.enable_x64(False):
+        measurement = jaxcal.measure(field().observation, field().known)
+
+        def flux(own):
+            return fitting.fit(own, models.polynomial(1, 0.1, 0.1), models.fluxes(own.known)).flux.sum()
+
+        check(jax.jit(lambda own: jax.grad(lambda known: flux(own.replace(known=known)))(own.known)), measurement)
+
+
+def test_the_check_finds_a_callback():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        check(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), np.ones(2, np.float32))

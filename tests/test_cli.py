@@ -1,0 +1,177 @@
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from commands import difference, finish, model, run, start, write_case
+from small import field, solved_field
+from visibility_files import column, contents, edit
+
+import jaxcal
+from jaxcal.cli.arguments import parse
+
+
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("solved")
+    command = write_case(folder)
+    before = contents(folder / "obs.ms")
+    assert run(*command, "--out", folder / "out", "--h5parm", "--source-list") == 0
+    assert contents(folder / "obs.ms") == before
+    return folder
+
+
+@pytest.fixture
+def command(solved, tmp_path, monkeypatch):
+    """In a folder of its own, with copies of the inputs."""
+    shutil.copytree(solved / "obs.ms", tmp_path / "obs.ms")
+    shutil.copy(solved / "known.fits", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return ["solve", "obs.ms", "--model", "known.fits", "--out", "out"]
+
+
+def test_the_command_gives_the_librarys_result_and_records_its_choices(solved):
+    np.testing.assert_allclose(model(solved / "out"), solved_field().model, atol=1e-5)
+    summary = json.loads((solved / "out/summary.json").read_text())
+    assert summary["status"] == "converged"
+    assert all(summary["settings"][name] > 0 for name in ("noise", "eta", "support", "period", "cycles"))
+    assert {path.name for path in (solved / "out").iterdir()} == {*summary["files"], "summary.json"}
+
+
+def test_a_rearranged_file_gives_the_same_model(solved, command, tmp_path):
+    with edit("obs.ms") as table:
+        order = np.random.default_rng(0).permutation(len(table))
+        names = ["TIME", "ANTENNA1", "ANTENNA2", "UVW", "DATA", "FLAG", "FLAG_ROW", "WEIGHT", "WEIGHT_SPECTRUM"]
+        values = {name: table.getcol(name)[order] for name in names}
+        values |= {"ANTENNA1": values["ANTENNA2"], "ANTENNA2": values["ANTENNA1"], "UVW": -values["UVW"]}
+        values["DATA"] = np.where(values["FLAG"], np.nan, values["DATA"].conj())
+        values["WEIGHT_SPECTRUM"] *= 1024
+        for name, value in values.items():
+            table.putcol(name, value[:, ::-1] if value.ndim == 3 else value)
+    with edit("obs.ms/SPECTRAL_WINDOW") as table:
+        table.putcol("CHAN_FREQ", table.getcol("CHAN_FREQ")[:, ::-1])
+    assert run(*command) == 0
+    assert difference(solved / "out", tmp_path / "out") < 1e-9
+
+
+def test_columns_from_solve_and_from_apply_agree(solved, command):
+    assert run(*command, "--write-model", "MODEL_DATA", "--write-residual", "RESIDUAL") == 0
+    assert run("apply", solved / "out", "obs.ms", "--write-model", "AGAIN", "--write-corrected", "CORRECTED_DATA") == 0
+    data, predicted, residual, again = (
+        np.array(column("obs.ms", name)) for name in ("DATA", "MODEL_DATA", "RESIDUAL", "AGAIN")
+    )
+    np.testing.assert_allclose(again, predicted, atol=1e-6)
+    np.testing.assert_allclose(residual, data - predicted, atol=1e-6)
+    unflagged = field(flagged=0.0).observation.vis.reshape(-1, 2)
+    assert np.linalg.norm(predicted[..., 0] - unflagged) < 2e-3 * np.linalg.norm(unflagged)
+
+
+def test_outputs_are_kept_unless_overwritten(command, tmp_path, capsys):
+    assert run(*command, "--cycles", 2) == 0
+    before = contents(tmp_path / "out")
+    assert run(*command) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert run(*command, "--resume") == 0
+    assert contents(tmp_path / "out") == before
+    assert run(*command, "--overwrite") == 0
+    assert contents(tmp_path / "out") != before
+
+
+def set_card(name, value):
+    return lambda: fits.setval("known.fits", name, value=value)
+
+
+def set_column(name, value):
+    def change():
+        with edit("obs.ms") as table:
+            table.putcol(name, np.full_like(table.getcol(name), value))
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "cause"),
+    [
+        (lambda: shutil.rmtree("obs.ms"), "", "obs.ms"),
+        (None, "--model missing.fits", "missing.fits"),
+        (None, "--data-column NOPE", "NOPE"),
+        (None, "--write-model DATA", "DATA"),
+        (None, "--support 4", "odd"),
+        (None, "--support 999", "from 1 to 21"),
+        (None, "--size 100000", "16384"),
+        (None, "--size 64", "differ from the model"),
+        (None, "--scale 2.5", "unit"),
+        (None, "--memory 100MB", "--memory"),
+        (None, "--noise nan", "noise"),
+        (None, "--method paper --resume", "no checkpoints"),
+        (None, "--suport 3", "--suport"),
+        (None, "--config missing.toml", "missing.toml"),
+        (None, "--rank 1", "together"),
+        (set_card("BUNIT", "Jy/beam"), "", "Jy/beam"),
+        (set_card("CRVAL2", 10.0), "", "from the phase centre"),
+        (set_column("FLAG", True), "", "flagged"),
+        (set_column("WEIGHT_SPECTRUM", 0), "", "weight"),
+        (set_column("DATA", 0), "", "zero"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(command, tmp_path, capsys, change, flags, cause):
+    if change:
+        change()
+    assert run(*command, *flags.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_options_from_toml_and_flags_override_them(tmp_path, encoding):
+    lines = ["# mine", "Support = 5", 'memory = "2GB"', "smooth-time = false", "period = 2", 'scale = "1deg"']
+    (tmp_path / "a.toml").write_bytes("\r\n".join(lines).encode(encoding))
+    given = parse(["solve", "x.ms", "--config", str(tmp_path / "a.toml"), "--period", "3"])
+    expected = {"support": 5, "memory": 2e9, "smooth_time": False, "period": 3, "scale": pytest.approx(np.pi / 180)}
+    assert given == expected | {"command": "solve", "vis": ["x.ms"]}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("suport = 3", "suport"), ('support = "3"', "int"), ("[solve]\nsupport = 3", "table"), ("support: 3", "not TOML")],
+)
+def test_bad_toml(command, tmp_path, capsys, text, cause):
+    (tmp_path / "a.toml").write_text(text)
+    assert run(*command, "--config", "a.toml") == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_simulate_info_and_plot(solved, tmp_path, capsys):
+    scenario = ["--preset", "field", "--antennas", 5, "--times", 3, "--size", 64, "--faint", 2, "--bright", 2]
+    assert run("simulate", "--out", tmp_path, *scenario) == 0
+    truth = jaxcal.read_sky(tmp_path / "truth.fits")
+    assert np.count_nonzero(truth.image) == 4
+    assert jaxcal.read_visibilities(tmp_path / "obs.ms").vis.shape == (3, 10, 4)
+    assert run("simulate", "--out", tmp_path, *scenario) == 2
+    assert run("info", tmp_path / "obs.ms") == 0
+    assert "--scale" in capsys.readouterr().out
+    assert run("plot", solved / "out", "--against", "time", "--out", tmp_path / "gains.png") == 0
+    assert (tmp_path / "gains.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_diverged_solve_exits_with_3_and_writes_no_column(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(jaxcal, "solve", lambda *_, **__: replace(solved_field(), status=jaxcal.Status.DIVERGED))
+    before = contents(tmp_path / "obs.ms")
+    assert run(*command, "--write-model", "MODEL_DATA") == 3
+    assert json.loads((tmp_path / "out/summary.json").read_text())["status"] == "diverged"
+    assert contents(tmp_path / "obs.ms") == before
+
+
+def test_importing_changes_no_jax_setting():
+    prelude = """
+import importlib, pkgutil, jax
+before = dict(jax.config.values)
+import jaxcal
+for module in pkgutil.walk_packages(jaxcal.__path__, "jaxcal."):
+    module.name.endswith("__main__") or importlib.import_module(module.name)
+assert before.items() <= jax.config.values.items()
+"""
+    assert finish(start("--version", prelude=prelude)) == (0, "")

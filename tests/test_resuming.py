@@ -1,0 +1,106 @@
+import shutil
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from commands import difference, finish, run, start, write_case
+from small import field, solved_field
+from visibility_files import contents
+
+import jaxcal
+
+# Sends this process a signal as it starts its n-th sweep over the data.
+STOP = """
+import itertools, os
+from jaxcal.cluster import Cluster
+count, sweep = itertools.count(), Cluster.sweep
+def stopping(*arguments, **keywords):
+    if next(count) == {sweeps}:
+        os.kill(os.getpid(), {signal})
+    return sweep(*arguments, **keywords)
+Cluster.sweep = stopping
+"""
+
+
+def solve(checkpoint, observation=None, known=None, **options):
+    observation, known = observation or field().observation, known or field().known
+    return jaxcal.solve(observation, known, checkpoint=checkpoint, checkpoint_seconds=0, resume=True, **options)
+
+
+def test_a_run_killed_at_random_points_resumes_to_the_same_result(tmp_path, capsys):
+    command = [*write_case(tmp_path), "--checkpoint-seconds", 0]
+    assert run(*command, "--out", tmp_path / "whole") == 0
+    before, command = (
+        contents(tmp_path / "obs.ms"),
+        [*command, "--out", tmp_path / "out", "--write-model", "MODEL_DATA"],
+    )
+    sweeps = np.random.default_rng(0).integers(60, 160, 3)
+    for count, number in zip(sweeps, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL], strict=True):
+        status, messages = finish(start(*command, "--resume", prelude=STOP.format(sweeps=count, signal=int(number))))
+        assert status == (130 if number == signal.SIGINT else -number), messages
+        assert "Traceback" not in messages
+        assert not (tmp_path / "out/summary.json").exists()
+        assert contents(tmp_path / "obs.ms") == before
+    assert "Resuming after cycle" in messages
+    assert run(*command) == 2
+    assert "unfinished" in capsys.readouterr().err
+    assert run(*command, "--resume") == 0
+    assert difference(tmp_path / "whole", tmp_path / "out") < 1e-12
+    assert not (tmp_path / "out/checkpoint.h5").exists()
+
+
+@pytest.mark.parametrize("cycles", range(1, 10, 2))
+def test_resuming_after_any_cycle_changes_nothing(tmp_path, cycles):
+    solve(tmp_path / "state.h5", cycles=cycles)
+    np.testing.assert_array_equal(solve(tmp_path / "state.h5").model, solved_field().model)
+
+
+def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path):
+    path, observation, known = tmp_path / "state.h5", field().observation, field().known
+    solve(path, cycles=2)
+    vis = observation.vis.copy()
+    vis[tuple(np.argwhere(observation.weight)[17])] *= 1.001
+    for cause, change in [
+        ("data", {"observation": replace(observation, vis=vis)}),
+        ("data", {"observation": replace(observation, uvw=-observation.uvw)}),
+        ("model", {"known": replace(known, image=1.01 * known.image)}),
+        ("support", {"support": 3}),
+    ]:
+        with pytest.raises(jaxcal.InputError, match=f"other {cause}"):
+            solve(path, **change)
+    with h5py.File(path, "r+") as file:
+        file.attrs["version"] = 2
+    with pytest.raises(jaxcal.InputError, match="upgrade"):
+        solve(path)
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(jaxcal.InputError, match="damaged"):
+        solve(path)
+
+
+def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog):
+    data = Path(__file__).parent / "data"
+    with np.load(data / "checkpoint-v1-inputs.npz") as stored:
+        inputs = dict(stored)
+    grid = jaxcal.Grid(inputs["image"].shape, 2.4e-5, (1.0, -0.6))
+    known = jaxcal.Sky(inputs.pop("image"), grid)
+    observation = jaxcal.Observation.from_rows(**inputs, phase_centre=grid.centre)
+    with caplog.at_level("INFO", "jaxcal"):
+        result = solve(shutil.copy(data / "checkpoint-v1.h5", tmp_path), observation, known, support=1)
+    assert "Resuming after cycle 1" in caplog.text
+    np.testing.assert_allclose(result.model, jaxcal.solve(observation, known, support=1).model, atol=1e-4)
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(tmp_path):
+    command = [*write_case(tmp_path), "--checkpoint-seconds", 0, "--out", tmp_path / "out"]
+    assert run(*command[:-1], tmp_path / "whole") == 0
+    # The checkpoints of finer screens are the first to pass this size.
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (60000, 60000))"
+    status, messages = finish(start(*command, prelude=limit))
+    assert status == 2
+    assert "--resume" in messages.splitlines()[-1]
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["checkpoint.h5"]
+    assert run(*command, "--resume") == 0
+    assert difference(tmp_path / "whole", tmp_path / "out") < 1e-12
