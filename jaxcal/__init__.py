@@ -7,9 +7,11 @@ These names, and those that `jaxcal.objective`, `priors`, `fitting`, `models`, `
 from jaxcal.api import measure, solve, write_columns
 from jaxcal.errors import InputError
 from jaxcal.grid import Grid
+from jaxcal.io.layout import read_layout
 from jaxcal.io.ms_write import write_measurement_set
 from jaxcal.io.outputs import load, save
 from jaxcal.io.sky_models import read_sky
+from jaxcal.io.template import read_template
 from jaxcal.io.visibilities import open_visibilities, read_visibilities
 from jaxcal.observation import Observation
 from jaxcal.options import Options
@@ -32,7 +34,9 @@ __all__ = [
     "measure",
     "open_visibilities",
     "predict",
+    "read_layout",
     "read_sky",
+    "read_template",
     "read_visibilities",
     "save",
     "solve",

@@ -23,7 +23,6 @@ import jaxcal
 from jaxcal import metrics
 from jaxcal.cli.runtime import tune
 from jaxcal.io.atomic import replacing
-from jaxcal.io.template import read_template
 from jaxcal.simulate import simulate
 
 METHODS = ("fast", "paper", "stefcal", "stefcal-dde")
@@ -139,7 +138,7 @@ def run(point: Point, method: str, seed: int, arguments: argparse.Namespace, pat
     if arguments.quick:
         scenario |= {"antennas": 16, "times": 1, "support": 3, "size": 64}
         settings |= {"support": 3, "cycles": 2}
-    image = read_template(arguments.image) if point.kappa and arguments.image else None
+    image = jaxcal.read_template(arguments.image) if point.kappa and arguments.image else None
     simulation = simulate(preset="extended" if point.kappa else "points", image=image, seed=seed, **scenario)
     observation, truth, known = simulation.observation, simulation.truth.image, simulation.known.image
     start = time.process_time()

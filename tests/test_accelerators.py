@@ -26,7 +26,7 @@ def check(function, *arguments, **static):
 
 
 def shapes(tree):
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype), tree)
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), getattr(leaf, "dtype", type(leaf))), tree)
 
 
 @pytest.fixture

@@ -7,8 +7,10 @@ from small import field, snr, solved_field
 
 import jaxcal
 from jaxcal import metrics, priors
+from jaxcal.preparation import prepare
 from jaxcal.simulate import simulate
 from jaxcal.solvers.fast import driver
+from jaxcal.solvers.start import first_guess
 
 
 def test_it_recovers_the_faint_sky_without_bias_and_no_stage_rises():
@@ -67,6 +69,17 @@ def test_without_a_model_it_finds_the_whole_sky():
     result = jaxcal.solve(simulation.observation, size=128, scale=simulation.known.grid.cell)
     assert metrics.faint_snr(result.model, simulation.truth.image, 0 * result.model, smooth=1.3) > 25
     assert metrics.success_rate(result.model, simulation.known.image, simulation.positions) > 0.9
+
+
+@pytest.mark.parametrize("scrambled", [False, True])
+def test_only_data_with_random_phases_start_from_a_point_at_the_centre(scrambled, caplog):
+    simulation = simulate(preset="field", screens="none", antennas=8, times=1, size=64, bright=2, faint=0)
+    observation, layout, truth = simulation.observation, simulation.observation.layout, simulation.truth
+    phase = np.random.default_rng(0).uniform(0, 2 * np.pi, (8, 1)) * scrambled
+    vis = observation.vis * np.exp(1j * (phase[layout.antenna1] - phase[layout.antenna2]))
+    problem = prepare(replace(observation, vis=vis), jaxcal.Sky(grid=truth.grid), jaxcal.Options(), None)[0]
+    assert np.flatnonzero(first_guess(problem).flux).tolist() == [32 * 64 + 32] * scrambled
+    assert ("only relative" in caplog.text) == scrambled
 
 
 def test_pure_noise_gives_an_empty_sky_and_unit_gains(caplog):

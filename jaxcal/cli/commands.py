@@ -18,11 +18,9 @@ from jaxcal.io.atomic import replacing
 from jaxcal.io.facets import check_facets
 from jaxcal.io.fits_image import write_image
 from jaxcal.io.info import describe
-from jaxcal.io.layout import read_layout
 from jaxcal.io.ms_columns import check_columns
 from jaxcal.io.outputs import check_destination
 from jaxcal.io.selection import Selection
-from jaxcal.io.template import read_template
 from jaxcal.options import Options
 from jaxcal.simulate import Scenario
 from jaxcal.simulate import simulate as run_simulation
@@ -111,8 +109,8 @@ def simulate(given: Given) -> None:
     out, overwrite = Path(given["out"]), given.get("overwrite", False)
     _check_free([out / name for name in ("obs.ms", "known.fits", "truth.fits", "truth-spectral-index.fits")], overwrite)
     simulation = run_simulation(
-        layout=read_layout(given["layout"]) if "layout" in given else None,
-        image=read_template(given["image"]) if "image" in given else None,
+        layout=jaxcal.read_layout(given["layout"]) if "layout" in given else None,
+        image=jaxcal.read_template(given["image"]) if "image" in given else None,
         **pick(given, Scenario),
     )
     out.mkdir(parents=True, exist_ok=True)

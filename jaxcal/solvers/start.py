@@ -1,5 +1,6 @@
 """A deterministic first guess of the direction-independent gains, and of the sky if none is known."""
 
+import logging
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +13,11 @@ from jaxcal.operators.interface import Flux, Form, Operator, Targets
 from jaxcal.problem import Batch, Problem
 from jaxcal.screens import fourier_basis
 
+log = logging.getLogger(__name__)
+
 _CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
-_INCOHERENT = 4.0  # how much more power free phases must explain than the brightest pixel does without them
+_COHERENT = 8.0  # a dirty image's peak over its rms; random phases give 4 to 6
+_MARGIN = 0.25  # by which free phases must beat that peak, in the power explained or in what is left
 
 
 class Start(NamedTuple):
@@ -33,14 +37,21 @@ def first_guess(problem: Problem) -> Start:
     if problem.known_flux.any():
         return _fit_gains(problem, problem.known_flux)
     grid, flux = problem.grid, np.zeros_like(problem.known_flux)
-    y, x = np.clip(np.round(grid.pixel(*problem.layout.phase_centre)).astype(int), 0, np.array(grid.shape) - 1)
-    flux[problem.listed + y * grid.shape[1] + x] = 1
-    point = _fit_gains(problem, flux)
+    empty = Start(flux, np.ones((len(problem.solved), len(problem.planner.antennas)), complex))
     data, (weight, total) = problem.cluster.sweep(_clipped, problem.data, shared=_limit(problem))
-    by_peak = imager(problem, "natural").image(data).max() ** 2 * weight / total
-    by_chance = 2 * problem.solved.sum() / problem.samples
-    if point.explained - by_chance < _INCOHERENT * by_peak:
-        return Start(0 * flux, np.ones_like(point.gains))
+    dirty = imager(problem, "natural").image(data)
+    if dirty.max() > _COHERENT * dirty.std():
+        return empty
+    y, x = np.clip(np.round(grid.pixel(*problem.layout.phase_centre)).astype(int), 0, np.array(grid.shape) - 1)
+    flux = 1.0 * (np.arange(len(flux)) == problem.listed + y * grid.shape[1] + x)
+    point = _fit_gains(problem, flux)
+    by_peak, by_chance = dirty.max() ** 2 * weight / total, 2 * problem.solved.sum() / problem.samples
+    if point.explained - by_chance < by_peak + _MARGIN * min(by_peak, 1 - by_peak):
+        return empty
+    log.warning(
+        "The data make no image as they are, so self-calibration starts from a point at the phase centre. "
+        "Positions and fluxes are then only relative; give a model to fix them."
+    )
     amplitude = np.abs(point.gains).mean()
     return Start(flux * amplitude**2, point.gains / amplitude)
 

@@ -1,0 +1,62 @@
+"""Simulated fields on disk, timed commands, and tables."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcal import metrics
+
+JAXCAL = [sys.executable, "-m", "jaxcal"]
+TOY = {"antennas": 16, "times": 2, "channels": 2, "size": 128, "scale": "5asec", "faint": 6}
+_SMOOTH = 1.3  # pixels; they oversample the beam
+
+# A child's peak memory starts from its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(status)
+"""
+
+
+class Usage(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+def execute(command: list[Any], folder: Path, **environment: str) -> Usage:
+    """Run a whole process in `folder`."""
+    start = time.perf_counter()
+    launch = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, cwd=folder, env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{command[0]} failed:\n{done.stderr[-3000:]}")
+    return Usage(time.perf_counter() - start, int(done.stdout) / 1e9)
+
+
+def simulate_field(folder: Path, **scenario: Any) -> None:
+    """obs.ms, known.fits and truth.fits."""
+    folder.mkdir(exist_ok=True)
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in scenario.items()]
+    execute([*JAXCAL, "simulate", "--preset=field", "--out=.", *flags], folder)
+
+
+def quality(model: np.ndarray, truth: np.ndarray, known: np.ndarray) -> list[str]:
+    """The faint sky's SNR, and the share of its sources that were found."""
+    found = metrics.success_rate(model, known, np.argwhere((truth != 0) & (known == 0)), smooth=_SMOOTH)
+    return [f"{metrics.faint_snr(model, truth, known, smooth=_SMOOTH):.1f} dB", f"{found:.0%}"]
+
+
+def header(*names: str) -> None:
+    row(names)
+    row("---" for _ in names)
+
+
+def row(cells: Iterable[Any]) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -1,0 +1,79 @@
+"""The manual, the notebooks and the scripts run as they are written."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from dataclasses import fields
+from importlib import import_module
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from jaxcal.cli.arguments import SOLVE_GROUPS, build_parser
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = ["jaxcal", *(f"jaxcal.{name}" for name in ["objective", "priors", "fitting", "models", "simulate", "metrics", "plots"])]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text("\n".join(blocks(page, "python")))
+    runpy.run_path("page.py")
+
+
+def test_command_examples_parse():
+    text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
+    commands = re.findall(r"^(?:srun )?jaxcal (.*)", text, re.MULTILINE)
+    assert len(commands) > 8
+    for command in commands:
+        build_parser().parse_args(shlex.split(command, comments=True))
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_option_and_public_name_is_in_the_manual():
+    text = "".join(page.read_text() for page in PAGES)
+    for spec in (spec for group in SOLVE_GROUPS for spec in fields(group)):
+        assert re.search(rf"--(no-)?{spec.name.replace('_', '-')}\b", text), spec.name
+    for module in PUBLIC:
+        for name in import_module(module).__all__:
+            assert re.search(rf"[`.]{name}\b", text), (module, name)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path, tmp_path):
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
+    assert any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+
+
+def script(name, *arguments):
+    done = subprocess.run([sys.executable, ROOT / "scripts" / name, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_accelerator_script():
+    status, true, found = script("accelerator.py").splitlines()
+    assert "False" not in status
+    true, found = ([float(flux) for flux in re.findall(r"\d+\.\d*", line)] for line in (true, found))
+    assert found == pytest.approx(true, abs=1)
+
+
+def test_the_quick_experiments_run_draw_and_resume(tmp_path):
+    assert "stefcal-dde base" in script("experiments.py", tmp_path, "--quick")
+    assert len(list(tmp_path.glob("*.png"))) == 10
+    assert script("experiments.py", tmp_path, "--quick", "--experiments", "support") == ""

@@ -1,0 +1,57 @@
+import tarfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from commands import run
+from scipy import signal
+
+import jaxcal
+
+MAS = np.radians(1 / 3.6e6)
+
+
+def jet_angle(result):
+    """The position angle of the flux between 2 and 10 mas from the core, in degrees."""
+    north, west = np.indices(result.model.shape) - np.argwhere(result.image == result.image.max())[0, :, None, None]
+    radius = np.hypot(north, west) * result.sky.grid.cell / MAS
+    flux = result.model * ((radius > 2) & (radius < 10))
+    return np.degrees(np.angle(np.sum(flux * (north - 1j * west)))) % 360
+
+
+def test_m87_has_its_jet_at_290_degrees_even_after_random_antenna_phases(real_data):
+    observation = jaxcal.read_visibilities(real_data / "real/mojave.uvfits")
+    layout = observation.layout
+    phase = 0.5 * np.random.default_rng(0).normal(size=(len(layout.time), len(layout.antenna_names), 1))
+    spoilt = replace(
+        observation, vis=observation.vis * np.exp(1j * (phase[:, layout.antenna1] - phase[:, layout.antenna2]))
+    )
+    clean, recovered = (jaxcal.solve(data, size=128, scale=0.25 * MAS, support=1) for data in (observation, spoilt))
+    print(jet_angle(clean), jet_angle(recovered), clean.residual.std(), recovered.residual.std())
+    assert jet_angle(clean) == pytest.approx(290, abs=6)
+    assert jet_angle(recovered) == pytest.approx(290, abs=6)
+    overlap = signal.correlate(clean.image, recovered.image).max()
+    print(overlap / np.linalg.norm(clean.image) / np.linalg.norm(recovered.image))
+    assert overlap > 0.99 * np.linalg.norm(clean.image) * np.linalg.norm(recovered.image)
+    assert recovered.residual.std() < 1.5 * clean.residual.std()
+
+
+def unpack(real_data, pattern, folder):
+    with tarfile.open(next((real_data / "real").glob(pattern))) as archive:
+        archive.extractall(folder, filter="data")
+    return next(entry for entry in folder.iterdir() if entry.is_dir())
+
+
+def test_the_uncalibrated_evla_calibrator_comes_out_as_a_point(real_data, tmp_path):
+    path = unpack(real_data, "day2*", tmp_path)
+    assert run("solve", path, "--out", tmp_path / "out", "--support", 1, "--channels", "24~39") == 0
+    result = jaxcal.load(tmp_path / "out")
+    print(result.model.max() / result.model.sum(), result.image.max() / result.residual.std())
+    assert result.model.max() > 0.9 * result.model.sum()
+    assert result.image.max() > 50 * result.residual.std()
+    assert result.screens.solved.any(axis=0).sum() == 18
+
+
+def test_the_fully_flagged_meerkat_set_is_refused(real_data, tmp_path, capsys):
+    assert run("solve", unpack(real_data, "tDish*", tmp_path), "--out", tmp_path / "out") == 2
+    assert "flagged" in capsys.readouterr().err
