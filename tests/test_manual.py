@@ -17,7 +17,10 @@ from jaxcal.cli.arguments import SOLVE_GROUPS, build_parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PUBLIC = ["jaxcal", *(f"jaxcal.{name}" for name in ["objective", "priors", "fitting", "models", "simulate", "metrics", "plots"])]
+PUBLIC = [
+    "jaxcal",
+    *(f"jaxcal.{name}" for name in ["objective", "priors", "fitting", "models", "simulate", "metrics", "plots"]),
+]
 
 
 def blocks(page, language):

@@ -41,7 +41,8 @@ def run() -> NoReturn:
     logging.getLogger("jaxcal").addHandler(logging.StreamHandler())
     logging.getLogger("jaxcal").setLevel(logging.INFO)
     status = main()
-    if status:  # an orderly exit would wait for compiled loops and for other processes
+    # An orderly exit takes a second, and after a failure it would wait for compiled loops and for other processes.
+    if status or not jax.distributed.is_initialized():
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)

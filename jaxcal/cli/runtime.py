@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import gc
 import os
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ def tune() -> None:
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    gc.freeze()  # tracing sets off many collections, which need not visit the imported modules
     if sys.platform == "linux":
         # glibc would unmap XLA's work arrays after every call, and the kernel would clear them anew.
         with contextlib.suppress(AttributeError):

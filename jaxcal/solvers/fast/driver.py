@@ -76,7 +76,7 @@ class Solver:
         if state.misfit and not state.sky[0].any():
             log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
             return True
-        if state.age >= 2 and self._absorbed(state) == _MOST_ABSORBED and state.sky_change < self.convergence / 2:
+        if state.age >= 2 and self._absorbed(state) == _MOST_ABSORBED and state.sky_change < self.convergence / 4:
             return True  # the screens would take up any further fall of the misfit
         if (
             state.age < 2
