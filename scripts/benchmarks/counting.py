@@ -1,4 +1,4 @@
-"""Run the jaxcal command, and count the fast solver's sweeps into sweeps.json."""
+"""Run the jaxcal command, and count the fast solver's sweeps and its estimate of memory into sweeps.json."""
 
 import json
 import sys
@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from jaxcal import api
 from jaxcal.cli import main, runtime
 from jaxcal.cluster import Cluster
 
@@ -29,6 +30,7 @@ def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any) -> Any:
 
 if __name__ == "__main__":
     Cluster.sweep = counted
+    api._announce = lambda problem, memory: counts["memory"].update(bytes=memory)
     runtime.tune()
     status = main()
     Path("sweeps.json").write_text(json.dumps(counts))
