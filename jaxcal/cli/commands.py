@@ -58,6 +58,8 @@ def solve(given: Given) -> int:
     if not talk:
         log.setLevel(logging.WARNING)
 
+    if options.memory:
+        runtime.keep_freed_memory(options.memory)
     source = jaxcal.open_visibilities(given["vis"], **selection)
     threading.Thread(target=import_module, args=["jaxcal.plots"]).start()  # matplotlib loads while the solver runs
     result = jaxcal.solve(

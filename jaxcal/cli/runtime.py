@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxcal.errors import InputError
+from jaxcal.resources import default_memory
 
 _MALLOC_TRIM_THRESHOLD, _MALLOC_MMAP_THRESHOLD, _MALLOC_ARENA_MAX = -1, -3, -8
 _HEARTBEAT_SECONDS = 30
@@ -25,12 +26,16 @@ def tune() -> None:
                 jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     gc.freeze()  # tracing sets off many collections, which need not visit the imported modules
+    keep_freed_memory(default_memory())
+
+
+def keep_freed_memory(limit: float) -> None:
+    """glibc would unmap XLA's work arrays after every call, and the kernel would clear them anew."""
     if sys.platform == "linux":
-        # glibc would unmap XLA's work arrays after every call, and the kernel would clear them anew.
         with contextlib.suppress(AttributeError):
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_MALLOC_MMAP_THRESHOLD, 2**27)
-            mallopt(_MALLOC_TRIM_THRESHOLD, 2**28)
+            mallopt, largest = ctypes.CDLL(None).mallopt, int(min(limit / 16, 2**29))
+            mallopt(_MALLOC_MMAP_THRESHOLD, largest)
+            mallopt(_MALLOC_TRIM_THRESHOLD, 2 * largest)
             mallopt(_MALLOC_ARENA_MAX, 1)
 
 
