@@ -12,6 +12,7 @@ from jaxcal.operators.lags import Lattice
 from jaxcal.operators.planning import Planner, Recipe
 
 RUNTIME_BYTES = 7e8  # Python, JAX, the compiler and a block of rows being read
+SLACK = 1.3  # memory taken over bytes in use: the allocator cannot return every freed array
 _BATCH_BYTES = 2.5e8
 _WINDOW_SAMPLES = 2**17
 _WINDOW_INTERVALS = 64
@@ -37,7 +38,7 @@ def image_bytes(grid: Grid, whole: bool) -> float:
 
 def check_image(grid: Grid, whole: bool, memory: float) -> None:
     """Refuse an image that cannot fit, before any data are read."""
-    need = RUNTIME_BYTES + image_bytes(grid, whole)
+    need = RUNTIME_BYTES + SLACK * image_bytes(grid, whole)
     if need > memory:
         raise InputError(
             f"a {grid.shape[1]} × {grid.shape[0]} image needs at least {gigabytes(need)} and the memory limit is "
@@ -86,12 +87,12 @@ class Footprint:
 
     def in_flight(self, intervals: int, batches: int) -> float:
         """The process's need, apart from `state`."""
-        return RUNTIME_BYTES + self.images + batches * (self.transform + intervals * self.work)
+        return RUNTIME_BYTES + SLACK * (self.images + batches * (self.transform + intervals * self.work))
 
     def batching(self, layout: Layout, solint: int, memory: float, devices: int) -> tuple[int, int]:
         """The intervals in a window and in a batch. Only a tight limit shortens the windows."""
         samples = solint * layout.shape[1] * layout.shape[2]
-        fitting = int((memory - self.in_flight(0, devices)) / (devices * self.work))
+        fitting = int((memory - self.in_flight(0, devices)) / (SLACK * devices * self.work))
         if fitting < 1:
             raise InputError(
                 f"one solution interval needs {gigabytes(self.in_flight(1, devices))} and the memory limit is "

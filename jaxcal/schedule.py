@@ -5,6 +5,7 @@ on at once. Windows do not depend on the devices, so neither does the result.
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -37,7 +38,7 @@ class Schedule:
 
     @staticmethod
     def plan(layout: Layout, solint: int, window: int, batch: int, devices: int) -> "Schedule":
-        """At most `solint` times an interval and `window` intervals a window; about `batch` intervals a batch."""
+        """At most `solint` times an interval, `window` intervals a window, and `batch` or a window's a batch."""
         intervals: list[int] = []
         windows = []
         for start, stop in pairwise([*scan_starts(layout), len(layout.time)]):
@@ -46,10 +47,7 @@ class Schedule:
             windows += [len(intervals) + piece * count // pieces for piece in range(pieces)]
             intervals += range(start, stop, solint)
         edges = np.array([*windows, len(intervals)])
-        count = min(math.ceil(len(intervals) / batch), len(windows))
-        count = math.ceil(count / devices) * devices
-        nearest = np.abs(edges - np.linspace(0, len(intervals), count + 1)[:, None]).argmin(axis=1)
-        return Schedule(np.array([*intervals, len(layout.time)]), edges, edges[nearest])
+        return Schedule(np.array([*intervals, len(layout.time)]), edges, _batches(edges, max(batch, window), devices))
 
     @property
     def solint(self) -> int:
@@ -85,3 +83,19 @@ class Schedule:
         """A batch's share of (interval, ...), padded with zeros."""
         share = values[self.batches[batch] : self.batches[batch + 1]]
         return np.pad(share, [(0, self.length - len(share))] + [(0, 0)] * (values.ndim - 1))
+
+
+def _batches(windows: Int[np.ndarray, " edge"], most: int, devices: int) -> Int[np.ndarray, " edge"]:
+    """Join windows into the fewest rounds that `most` allows, with batches as short as those rounds allow."""
+
+    def packed(length: int) -> list[int]:
+        edges = [0]
+        while edges[-1] < windows[-1]:
+            edges.append(windows[np.searchsorted(windows, edges[-1] + length, "right") - 1])
+        return edges
+
+    most = min(most, int(windows[-1]))
+    count = math.ceil((len(packed(most)) - 1) / devices) * devices
+    lengths = range(int(np.diff(windows).max()), most + 1)
+    edges = packed(lengths[bisect_left(lengths, True, key=lambda length: len(packed(length)) - 1 <= count)])
+    return np.pad(edges, (0, count + 1 - len(edges)), mode="edge")

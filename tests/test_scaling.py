@@ -1,6 +1,7 @@
 import re
 import socket
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from small import field, solved_field
 
 import jaxcal
 from jaxcal import api, cluster
+from jaxcal.schedule import Schedule
 
 # Five scans of unequal length, so that neither two processes nor four devices divide them evenly.
 SCANS = np.array([0, 0, 1, 2, 3, 4])
@@ -91,3 +93,14 @@ def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read():
 
     with pytest.raises(jaxcal.InputError, match=r"needs at least 35\.\d+ GB.*4\.00 GB"):
         jaxcal.solve(Unread(), size=16384, scale=1e-6, memory=4e9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_batches_hold_whole_windows_and_no_more_than_the_memory_allows(seed):
+    rng = np.random.default_rng(seed)
+    times, window, batch, devices = rng.integers(1, [300, 20, 60, 6])
+    layout = SimpleNamespace(time=np.arange(times) * 8.0, scan=np.cumsum(rng.random(times) < 0.03))
+    schedule = Schedule.plan(layout, 1, window, batch, devices)
+    assert schedule.length <= max(batch, window)
+    assert np.isin(schedule.batches, schedule.windows).all()
+    assert (schedule.batches[0], schedule.batches[-1], (len(schedule.batches) - 1) % devices) == (0, times, 0)

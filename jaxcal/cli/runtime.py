@@ -33,7 +33,7 @@ def keep_freed_memory(limit: float) -> None:
     """glibc would unmap XLA's work arrays after every call, and the kernel would clear them anew."""
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError):
-            mallopt, largest = ctypes.CDLL(None).mallopt, int(min(limit / 16, 2**29))
+            mallopt, largest = ctypes.CDLL(None).mallopt, int(min(limit / 32, 2**29))
             mallopt(_MALLOC_MMAP_THRESHOLD, largest)
             mallopt(_MALLOC_TRIM_THRESHOLD, 2 * largest)
             mallopt(_MALLOC_ARENA_MAX, 1)

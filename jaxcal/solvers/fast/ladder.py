@@ -5,7 +5,7 @@ import numpy as np
 from jaxcal.observation import Layout
 from jaxcal.options import Options
 from jaxcal.problem import Problem
-from jaxcal.resources import Footprint
+from jaxcal.resources import SLACK, Footprint
 from jaxcal.solvers.fast.modes import Modes
 
 MOST_PIXELS = 2048  # beyond this, the solver works on the whole image
@@ -36,9 +36,8 @@ def make_room(problem: Problem, modes: Modes, pixels: int) -> bool:
     recipe = problem.planner.for_pixels(pixels, modes.support, modes.period)
     footprint = Footprint.of(problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint)
     need = footprint.in_flight(problem.schedule.length, problem.cluster.in_flight)
-    problem.cluster.budget = (
-        min(problem.cluster.budget, problem.memory - need) if need <= problem.memory else problem.cluster.budget
-    )
+    if need <= problem.memory:
+        problem.cluster.budget = min(problem.cluster.budget, (problem.memory - need) / SLACK)
     return need <= problem.memory
 
 
