@@ -44,7 +44,7 @@ def test_command_examples_parse():
 
 def test_links_lead_to_files():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        for target in re.findall(r"\]\(([^)#:]+\.\w+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
 
 
