@@ -21,7 +21,11 @@ def test_it_recovers_the_faint_sky_without_bias_and_no_stage_rises():
     assert metrics.success_rate(result.model, known, simulation.positions) > 0.9
     assert metrics.median_flux_ratio(result.model, truth, known, simulation.positions) == pytest.approx(1, abs=0.04)
     assert all(stage[1] <= stage[0] for stage in result.objective)
-    assert result.settings["noise"] == pytest.approx(1, rel=0.4)
+
+
+def test_the_noise_is_measured_where_it_exceeds_the_models_errors():
+    simulation = field(noise=5e-3)
+    assert jaxcal.solve(simulation.observation, simulation.known).settings["noise"] == pytest.approx(1, rel=0.2)
 
 
 def test_screens_predict_the_flagged_rows():

@@ -91,7 +91,7 @@ def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read():
         def read(self, start, stop):
             raise AssertionError("the data were read")
 
-    with pytest.raises(jaxcal.InputError, match=r"needs at least 35\.\d+ GB.*4\.00 GB"):
+    with pytest.raises(jaxcal.InputError, match=r"needs at least 46\.\d+ GB.*4\.00 GB"):
         jaxcal.solve(Unread(), size=16384, scale=1e-6, memory=4e9)
 
 

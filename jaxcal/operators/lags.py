@@ -150,10 +150,10 @@ class Lags(Facets):
         lattice, dtype = self.lattice, flux.dtype
         if targets.pixels is not None:
             flux = jnp.zeros((len(flux), lattice.grid.size), dtype).at[:, targets.pixels].add(flux)
-        images = jnp.reshape(flux, (-1, *lattice.grid.shape))
+        images = jnp.asarray(flux).reshape(-1, *lattice.grid.shape)
         nodes = jnp.asarray(chebyshev_nodes(lattice.planes), dtype)
         plane_image = _plane_images(lattice, nodes)
-        plane_weights = self.samples.plane_weights.T
+        plane_weights = jnp.asarray(self.samples.plane_weights).T
         window = jax.lax.GatherDimensionNumbers(offset_dims=(1, 2), collapsed_slice_dims=(), start_index_map=(0, 1))
 
         def plane(index: Array) -> Any:
