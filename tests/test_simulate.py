@@ -6,17 +6,9 @@ from astropy.time import Time
 
 from jaxcal.errors import InputError
 from jaxcal.grid import Grid
-from jaxcal.simulate import (
-    Site,
-    Telescope,
-    band_limited,
-    extended_sky,
-    ionosphere,
-    measurement,
-    observe,
-    pointing_errors,
-    simulate,
-)
+from jaxcal.simulate import Site, Telescope, measurement, observe, simulate
+from jaxcal.simulate.gains import band_limited, ionosphere, pointing_errors
+from jaxcal.simulate.skies import extended_sky
 
 SMALL_FIELD = {"preset": "field", "antennas": 6, "times": 3, "size": 64, "faint": 20}
 GRID = Grid((16, 16), 1e-5, (1.0, -0.6))

@@ -74,14 +74,13 @@ def ionosphere(
     reference_frequency: float,
     *,
     rms: ArrayLike = IONOSPHERE_RMS,
-    timescale: float = TIMESCALE,
 ) -> Gains:
     """A phase that is quadratic across the field, falls as 1/ν, and drifts independently above each antenna.
 
     `rms` is in radians at `reference_frequency`, for the constant, each slope and each curvature term, with
-    the edge of the field at distance 1. The correlation over Δt seconds is exp(−Δt² / 2·timescale²).
+    the edge of the field at distance 1. The correlation over Δt seconds is exp(−Δt² / 2·TIMESCALE²).
     """
-    terms = _drift(rng, time, (antennas, 6), timescale) * np.repeat(rms, [1, 2, 3])
+    terms = _drift(rng, time, (antennas, 6)) * np.repeat(rms, [1, 2, 3])
 
     def sample(position: Position, frequency: np.ndarray) -> Snapshots:
         y, x = 2 * position.T
@@ -101,14 +100,13 @@ def pointing_errors(
     rms: float = POINTING_RMS,
     width: float = 0.9,
     apparent: bool = True,
-    timescale: float = TIMESCALE,
 ) -> Gains:
     """The voltage beam exp(−|position − offset|² / 2σ²), with an offset that drifts for each antenna.
 
     `rms`, the offset along each axis, and `width`, σ at `reference_frequency`, are in fields of view; σ falls
     as 1/ν. With `apparent` the well-pointed beam is divided out, so that the sky stands for the apparent one.
     """
-    offsets = rms * _drift(rng, time, (antennas, 2), timescale)
+    offsets = rms * _drift(rng, time, (antennas, 2))
 
     def sample(position: Position, frequency: np.ndarray) -> Snapshots:
         sharpness = (frequency[:, None, None] / reference_frequency / width) ** 2 / 2
@@ -124,16 +122,15 @@ def amplitude_drift(
     antennas: int,
     *,
     rms: float = AMPLITUDE_RMS,
-    timescale: float = TIMESCALE,
 ) -> Gains:
     """A gain that is the same in all directions, and whose logarithm drifts with this `rms`."""
-    amplitudes = np.exp(rms * _drift(rng, time, (1, antennas, 1), timescale))
+    amplitudes = np.exp(rms * _drift(rng, time, (1, antennas, 1)))
     return Gains(lambda position, _: (now * np.ones(len(position)) for now in amplitudes))
 
 
-def _drift(rng: np.random.Generator, time: np.ndarray, shape: tuple[int, ...], timescale: float) -> np.ndarray:
+def _drift(rng: np.random.Generator, time: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Independent smooth processes of unit variance, (time, *shape), as sums of random sinusoids."""
-    elapsed = (np.asarray(time) - time[0]) / timescale
+    elapsed = (np.asarray(time) - time[0]) / TIMESCALE
     total = np.zeros((len(elapsed), *shape))
     for _ in range(_SINUSOIDS):
         total += np.cos(np.multiply.outer(elapsed, rng.normal(size=shape)) + rng.uniform(0, 2 * np.pi, shape))

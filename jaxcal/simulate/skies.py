@@ -13,6 +13,7 @@ from jaxcal.sky import Sky
 _BLOB_SIGMA = 0.5  # pixels
 _CONFUSION_ENERGY = 1e-5
 _CONFUSION_SOURCES = 200  # in 128² pixels or more
+_BRIGHT_FLUX, _FAINT_FLUX = (1.0, 0.05), (1e-2, 2e-4)  # Jy
 _DENSEST_PACKING = 0.5  # squares dropped at random jam at 56% of the area
 
 
@@ -58,19 +59,17 @@ def point_field(
     *,
     bright: int = 10,
     faint: int = 150,
-    bright_flux: tuple[float, float] = (1.0, 0.05),
-    faint_flux: tuple[float, float] = (1e-2, 2e-4),
     spectral_index: tuple[float, float] = (0.0, 0.0),
     flux_error: float = 0.05,
 ) -> SplitSky:
-    """A survey field of single pixels, with counts dN/dS ∝ 1/S over two ranges of flux in Jy at `frequency`.
+    """A survey field of single pixels, with counts dN/dS ∝ 1/S within the bright and the faint ones.
 
     Indices are uniform over the range `spectral_index`. The known sky holds the bright sources, without their
     indices, and with fluxes that are off by the fraction `flux_error` (log-normal).
     """
     spacing = int(np.clip(np.sqrt(grid.size / max(bright + faint, 1)) / 2, 2, 10))
     pixels = _scatter(rng, np.zeros(grid.shape, bool), bright + faint, min(grid.shape) // 16, spacing)
-    flux = np.concatenate([np.geomspace(*bright_flux, bright), np.geomspace(*faint_flux, faint)])
+    flux = np.concatenate([np.geomspace(*_BRIGHT_FLUX, bright), np.geomspace(*_FAINT_FLUX, faint)])
 
     def image_of(values: np.ndarray) -> np.ndarray:
         image = np.zeros(grid.shape)
