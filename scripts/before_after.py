@@ -1,13 +1,14 @@
-"""Draw the README's picture: one simulated field, with one gain for each antenna and with screens."""
+"""Draw the README's picture: the demo's field, with one gain for each antenna and with screens."""
 
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 import jaxcal
+from jaxcal.cli.commands import DEMO
 from jaxcal.simulate import simulate
 
-simulation = simulate(preset="field", antennas=32, times=8, channels=1, size=256, scale=1.2e-5, faint=40)
+simulation = simulate(**DEMO)
 figure = Figure(figsize=(10.6, 5), layout="constrained")
 for axes, (title, support) in zip(figure.subplots(1, 2), [("One gain per antenna", 1), ("jaxcal", None)], strict=True):
     result = jaxcal.solve(simulation.observation, simulation.known, support=support)

@@ -28,7 +28,7 @@ from jaxcal.simulate import simulate as run_simulation
 log = logging.getLogger("jaxcal")
 Given = dict[str, Any]
 _DIVERGED = 3
-_DEMO = {"preset": "field", "antennas": 32, "times": 8, "channels": 1, "size": 256, "scale": 1.2e-5, "faint": 40}
+DEMO = {"preset": "field", "antennas": 32, "times": 8, "channels": 1, "size": 256, "scale": 1.2e-5, "faint": 40}
 
 
 def solve(given: Given) -> int:
@@ -139,7 +139,7 @@ def simulate(given: Given) -> None:
 def demo(given: Given) -> None:
     out, overwrite = Path(given.get("out", "jaxcal-demo")), given.get("overwrite", False)
     check_destination(out, overwrite)
-    simulation = run_simulation(**_DEMO)  # type: ignore[arg-type]
+    simulation = run_simulation(**DEMO)  # type: ignore[arg-type]
     result = jaxcal.solve(simulation.observation, simulation.known, progress=sys.stderr.isatty())
     jaxcal.save(result, out, overwrite=overwrite)
     _summarise(result, out)
