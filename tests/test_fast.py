@@ -133,6 +133,24 @@ def test_single_precision_matches_double():
     assert snr(result, field()) == pytest.approx(snr(solved_field(), field()), abs=1)
 
 
+def test_false_pixels_go_out_without_a_remainder_from_rounding(monkeypatch):
+    cycle, rng, left = driver.Solver.cycle, np.random.default_rng(0), []
+
+    def spoilt(solver, state):
+        if len(state.misfit) < 5:
+            return cycle(solver, state)
+        sky, false = state.sky.copy(), rng.choice(np.flatnonzero(field().truth.image == 0), 30)
+        sky[0, false] = rng.uniform(1e-4, 1e-3, 30)
+        state = cycle(solver, replace(state, sky=sky, carried=None))
+        left.extend(state.sky[0, false])
+        return state
+
+    monkeypatch.setattr(driver.Solver, "cycle", spoilt)
+    jaxcal.solve(field().observation, field().known, cycles=6)
+    assert left.count(0) > 10
+    assert not [flux for flux in left if 0 < flux < 1e-15]
+
+
 def ridge(image):
     return jnp.square(image).sum() / 2
 

@@ -28,6 +28,7 @@ def joint_step(
     flux = start.parameters[0]
     free = np.stack([(lower < upper) & ((flux > lower) | (system.residual[0] > 0)), flux != 0])[: len(start.parameters)]
     free &= sky_moves
+    pinned = np.zeros_like(free[0])
     for round_ in range(_ROUNDS):
         system.iterate(free)
         excess = np.zeros_like(system.step)
@@ -35,7 +36,9 @@ def joint_step(
         if not excess.any() or round_ == _ROUNDS - 1:
             break
         free &= excess == 0
+        pinned |= excess[0] > 0
         system.shift(excess)
+    system.step[0, pinned] = (lower - flux)[pinned]  # exactly, or rounding would leave them lit
     system.step[1:] = np.clip(system.step[1:], -_LARGEST_INDEX_STEP, _LARGEST_INDEX_STEP)
     return stage.descend(start, system.step, system.screens)
 
