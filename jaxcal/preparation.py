@@ -16,7 +16,7 @@ from jaxcal.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum
 from jaxcal.options import Options
 from jaxcal.priors import L1, Prior
 from jaxcal.problem import Problem, cross_correlations
-from jaxcal.resources import SLACK, Footprint, check_image, default_memory
+from jaxcal.resources import Footprint, check_image, default_memory
 from jaxcal.schedule import Schedule, scan_starts
 from jaxcal.sky import Sky
 from jaxcal.solvers.fast.ladder import MOST_PIXELS, ladder
@@ -62,11 +62,9 @@ def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf
     while workers > 1 and footprint.in_flight(schedule.length, workers) > 0.9 * memory:
         workers -= 1
     in_flight = footprint.in_flight(schedule.length, own * workers)
-    state = SLACK * footprint.state * schedule.length * batches / jax.process_count()
-    cluster = Cluster(devices, batches, max(memory - in_flight, 0) / SLACK, shelf, workers)
-    return Problem(source, known, options, planner, schedule, cluster, memory), min(
-        in_flight + state, max(memory, in_flight)
-    )
+    kept = min(footprint.kept(schedule.length * batches / jax.process_count()), max(memory - in_flight, 0))
+    cluster = Cluster(devices, batches, max(footprint.spare(schedule.length, own * workers, memory), 0), shelf, workers)
+    return Problem(source, known, options, planner, schedule, cluster, memory), in_flight + kept
 
 
 def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:

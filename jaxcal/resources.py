@@ -11,8 +11,8 @@ from jaxcal.observation import Layout
 from jaxcal.operators.lags import Lattice
 from jaxcal.operators.planning import Planner, Recipe
 
-RUNTIME_BYTES = 7e8  # Python, JAX, the compiler and a block of rows being read
-SLACK = 1.3  # memory taken over bytes in use: the allocator cannot return every freed array
+_RUNTIME_BYTES = 7e8  # Python, JAX, the compiler and a block of rows being read
+_SLACK = 1.3  # memory taken over bytes in use: the allocator cannot return every freed array
 _BATCH_BYTES = 2.5e8
 _WINDOW_SAMPLES = 2**17
 _WINDOW_INTERVALS = 64
@@ -38,7 +38,7 @@ def image_bytes(grid: Grid, whole: bool) -> float:
 
 def check_image(grid: Grid, whole: bool, memory: float) -> None:
     """Refuse an image that cannot fit, before any data are read."""
-    need = RUNTIME_BYTES + SLACK * image_bytes(grid, whole)
+    need = _RUNTIME_BYTES + _SLACK * image_bytes(grid, whole)
     if need > memory:
         raise InputError(
             f"a {grid.shape[1]} × {grid.shape[0]} image needs at least {gigabytes(need)} and the memory limit is "
@@ -87,12 +87,20 @@ class Footprint:
 
     def in_flight(self, intervals: int, batches: int) -> float:
         """The process's need, apart from `state`."""
-        return RUNTIME_BYTES + SLACK * (self.images + batches * (self.transform + intervals * self.work))
+        return _RUNTIME_BYTES + _SLACK * (self.images + batches * (self.transform + intervals * self.work))
+
+    def kept(self, intervals: float) -> float:
+        """The process's further need, if the `state` of so many intervals stays in memory."""
+        return _SLACK * self.state * intervals
+
+    def spare(self, intervals: int, batches: int, memory: float) -> float:
+        """The bytes of `state` that fit beside the batches in flight; negative if those do not fit."""
+        return (memory - self.in_flight(intervals, batches)) / _SLACK
 
     def batching(self, layout: Layout, solint: int, memory: float, devices: int) -> tuple[int, int]:
-        """The intervals in a window and in a batch. Only a tight limit shortens the windows."""
+        """The intervals in a window, and the most in a batch of several. Only a tight limit shortens the windows."""
         samples = solint * layout.shape[1] * layout.shape[2]
-        fitting = int((memory - self.in_flight(0, devices)) / (SLACK * devices * self.work))
+        fitting = int(self.spare(0, devices, memory) / (devices * self.work))
         if fitting < 1:
             raise InputError(
                 f"one solution interval needs {gigabytes(self.in_flight(1, devices))} and the memory limit is "
@@ -101,4 +109,4 @@ class Footprint:
         window = min(
             max(_WINDOW_SAMPLES // samples, 4), _WINDOW_INTERVALS, max(int(8 * _BATCH_BYTES / self.work), 1), fitting
         )
-        return window, max(min(int(self.batch / self.work), fitting // 2), window)
+        return window, min(int(self.batch / self.work), fitting // 2)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxcal.observation import Layout
 from jaxcal.options import Options
 from jaxcal.problem import Problem
-from jaxcal.resources import SLACK, Footprint
+from jaxcal.resources import Footprint
 from jaxcal.solvers.fast.modes import Modes
 
 MOST_PIXELS = 2048  # beyond this, the solver works on the whole image
@@ -35,10 +35,10 @@ def make_room(problem: Problem, modes: Modes, pixels: int) -> bool:
     """Set memory aside for batches with these screens and so many pixels. False if the limit does not allow it."""
     recipe = problem.planner.for_pixels(pixels, modes.support, modes.period)
     footprint = Footprint.of(problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint)
-    need = footprint.in_flight(problem.schedule.length, problem.cluster.in_flight)
-    if need <= problem.memory:
-        problem.cluster.budget = min(problem.cluster.budget, (problem.memory - need) / SLACK)
-    return need <= problem.memory
+    spare = footprint.spare(problem.schedule.length, problem.cluster.in_flight, problem.memory)
+    if spare >= 0:
+        problem.cluster.budget = min(problem.cluster.budget, spare)
+    return spare >= 0
 
 
 def saturated(modes: Modes, determined: np.ndarray) -> bool:
