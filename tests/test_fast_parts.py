@@ -7,7 +7,7 @@ from jaxcal.restoring import convolve, fit_beam
 from jaxcal.result import Beam
 from jaxcal.schedule import Schedule
 from jaxcal.screens import fourier_basis
-from jaxcal.solvers.fast import tridiagonal
+from jaxcal.solvers.fast import minor, tridiagonal
 from jaxcal.solvers.fast.modes import Modes
 
 
@@ -68,6 +68,12 @@ def test_schedules_hold_each_time_once_and_never_cross_a_gap(seed):
     tied = schedule.join(np.array([schedule.tied(index) for index in batches]))
     assert np.isin(np.flatnonzero(gaps), schedule.intervals[:-1][~tied]).all()
     assert np.array_equal(schedule.windows, Schedule.plan(layout, solint, window, 1, 1).windows)
+
+
+def test_only_faint_pixels_beside_a_far_brighter_one_are_outshone():
+    pixels = np.array([[10, 10], [11, 10], [12, 12], [10, 11], [13, 10], [40, 40]])
+    flux = np.array([1.0, 5e-3, 5e-3, 0.02, 5e-3, 1e-6])
+    assert minor.outshone(pixels, flux).tolist() == [False, True, True, False, False, False]
 
 
 def test_the_beam_of_a_restored_point_is_the_restoring_beam():

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.spatial import KDTree
 
 from jaxcal.imaging import blur
 from jaxcal.priors import Prior
@@ -68,6 +69,18 @@ def around_resolved_peaks(model: Image, unknown: np.ndarray, threshold: float) -
     y, x = y[peaks, None, None], x[peaks, None, None]
     pixels = np.ravel_multi_index((y + steps[:3, None] - 1, x + steps[:3] - 1), model.shape, mode="clip")
     return Proposal(pixels.ravel(), np.repeat(model[y, x], 9), 0.0)
+
+
+def outshone(pixels: Float[np.ndarray, "component 2"], flux: Float[np.ndarray, " component"]) -> np.ndarray:
+    """The components that are too faint to count as a neighbour's companions.
+
+    They stand for a slight shift or widening of the neighbour, which screens mimic, so being far above the
+    noise does not make them real.
+    """
+    first, second = KDTree(pixels).query_pairs(2.5, p=np.inf, output_type="ndarray").T
+    brightest = np.zeros_like(flux)
+    np.maximum.at(brightest, np.r_[first, second], flux[np.r_[second, first]])
+    return flux < _COMPANION * brightest
 
 
 class Quadratic(NamedTuple):

@@ -18,7 +18,8 @@ _DETECTION = 5.0  # the threshold on a lone pixel, in units of the image noise
 _DIFFUSE = 3.0  # likewise on the whole image
 _WAVELET = 1.0  # likewise on a wavelet coefficient
 _REWEIGHTING = 10.0  # the size of a wavelet coefficient, in units of its noise, that halves its weight
-_GAUGE_STIFFNESS = 50.0  # for each determined coefficient; the prior's pull then biases fluxes by 1%
+_GAUGE_STIFFNESS = 300.0  # for each determined coefficient; the prior's pull then biases a corner's flux by under 1%
+_PERIODIC_STIFFNESS = 50.0  # g·d leaves the band of a screen of period 1, so the data tell much of its gauge
 _GAUSSIAN_AREA = math.pi / math.log(16)
 
 
@@ -34,14 +35,17 @@ def penalties(selection: Selection, point: Point, expected: PerComponent, varian
     problem, curvature = selection.problem, float(point.totals.sensitivity)
     prior, listed, noise, eta = problem.prior, problem.listed, curvature**-0.5, problem.options.eta
     gradient_noise = math.sqrt(1 - absorbed) / noise
-    stiffness = _GAUGE_STIFFNESS * max(absorbed * problem.samples, len(problem.planner.antennas))
+    stiffness = _PERIODIC_STIFFNESS if problem.options.period == 1 else _GAUGE_STIFFNESS
+    stiffness *= max(absorbed * problem.samples, len(problem.planner.antennas))
     terms = SkyTerms(selection, imager(problem, "natural"), curvature, tolerance(problem), stiffness, 0 * expected)
     given = None if eta is None else eta * problem.weight_scale / (2 * variance)
     if isinstance(prior, L1):
         strength = (_DIFFUSE if selection.whole else _DETECTION) * gradient_noise if given is None else given
-        brightness = expected[listed:]
         if selection.whole:
             brightness = convolve(terms.image(expected), imager(problem, "briggs").beam, problem.grid).ravel()
+        else:
+            pixels = problem.positions(selection.components) * problem.grid.shape
+            brightness = (expected * ~minor.outshone(pixels, expected))[listed:]
         weights = np.broadcast_to(prior.weights, problem.grid.shape).flat[selection.components[listed:] - listed]
         slope = np.r_[np.zeros(listed), strength * weights / (1 + np.abs(brightness) / noise)]
         return replace(terms, slope=slope * (selection.known == 0), strength=strength)
