@@ -204,11 +204,11 @@ def _plane_images(lattice: Lattice, nodes: Float[Array, " node"]) -> Callable[[A
 
 
 def _transform(lattice: Lattice, image: Float[Array, "y x"]) -> Complex[Array, "cell cell"]:
-    """Σ image · exp(+2πi cell · pixel / cells) within the margin. Cells beyond it are never computed along y."""
-    result = image
-    for axis in (1, 0):
-        cells, margin = lattice.cells[axis], lattice.margin[axis]
-        wanted = np.arange(-margin, margin + 1)
+    """Σ image · exp(+2πi cell · pixel / cells) within the margin. The image is real, so half of it is a mirror."""
+    along_y, along_x = lattice.margin
+    half = image
+    for axis, wanted in ((1, np.arange(along_x + 1)), (0, np.arange(-along_y, along_y + 1))):
+        cells = lattice.cells[axis]
         recentre = np.exp(-2j * np.pi * wanted * (image.shape[axis] // 2) / cells).astype(complex_type(image.dtype))
-        result = (jnp.fft.fft(result, cells)[:, (-wanted % cells).astype(np.int32)] * recentre).T
-    return result
+        half = (jnp.fft.fft(half, cells)[:, (-wanted % cells).astype(np.int32)] * recentre).T
+    return jnp.concatenate([half[::-1, :0:-1].conj(), half], axis=1)
