@@ -41,10 +41,13 @@ class Cluster:
         self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
         self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
 
-    @property
-    def in_flight(self) -> int:
-        """The batches that this process works on at once."""
-        return len(self._own) * self.workers
+    def make_room(self, spare: Callable[[int], float]) -> bool:
+        """Give up workers, and budget, to fit `spare(batches in flight)` bytes. False if one worker is too many."""
+        for workers in range(self.workers, 0, -1):
+            if (room := spare(len(self._own) * workers)) >= 0:
+                self.workers, self.budget = workers, min(self.budget, room)
+                return True
+        return False
 
     def spread(self, build: Callable[[int], Any]) -> Spread:
         """`build(batch)` for each batch. A process builds only those of its own devices."""

@@ -59,7 +59,7 @@ def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf
     workers = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, batches, 8)
     if len(devices) > 1 or devices[0].platform != "cpu":
         workers = 1
-    while workers > 1 and footprint.in_flight(schedule.length, workers) > 0.9 * memory:
+    while workers > 1 and footprint.in_flight(schedule.length, workers) > memory:
         workers -= 1
     in_flight = footprint.in_flight(schedule.length, own * workers)
     kept = min(footprint.kept(schedule.length * batches / jax.process_count()), max(memory - in_flight, 0))

@@ -3,6 +3,7 @@ import socket
 from dataclasses import replace
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from commands import difference, finish, run, start, write_case
@@ -82,6 +83,14 @@ def test_arrays_kept_on_disk_give_the_same_result(monkeypatch):
     result = jaxcal.solve(field().observation, field().known)
     assert len(shelved) > 100
     np.testing.assert_array_equal(result.model, solved_field().model)
+
+
+def test_a_growing_model_takes_memory_from_the_workers_before_it_is_refused():
+    own = cluster.Cluster(jax.devices()[:1], batches=8, budget=100.0, shelf=api.shelve, workers=4)
+    assert own.make_room(lambda batches: 50.0 - 20 * batches)
+    assert (own.workers, own.budget) == (2, 10)
+    assert not own.make_room(lambda batches: 50.0 - 60 * batches)
+    assert (own.workers, own.budget) == (2, 10)
 
 
 def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read():

@@ -35,10 +35,7 @@ def make_room(problem: Problem, modes: Modes, pixels: int) -> bool:
     """Set memory aside for batches with these screens and so many pixels. False if the limit does not allow it."""
     recipe = problem.planner.for_pixels(pixels, modes.support, modes.period)
     footprint = Footprint.of(problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint)
-    spare = footprint.spare(problem.schedule.length, problem.cluster.in_flight, problem.memory)
-    if spare >= 0:
-        problem.cluster.budget = min(problem.cluster.budget, spare)
-    return spare >= 0
+    return problem.cluster.make_room(lambda batches: footprint.spare(problem.schedule.length, batches, problem.memory))
 
 
 def saturated(modes: Modes, determined: np.ndarray) -> bool:
