@@ -72,11 +72,9 @@ class Cluster:
         results, total = [], None
         rounds = range(self.batches // self.mesh.size)
         with ThreadPoolExecutor(self.workers) as pool:
-            for first in rounds[:: self.workers]:
-                others = [pool.submit(run, round_) for round_ in rounds[first + 1 : first + self.workers]]
-                for kept, summed in [run(first), *(other.result() for other in others)]:
-                    results.append(kept)
-                    total = summed if total is None else jax.tree.map(np.add, total, summed)
+            for kept, summed in pool.map(run, rounds) if self.workers > 1 else map(run, rounds):
+                results.append(kept)
+                total = summed if total is None else jax.tree.map(np.add, total, summed)
         return results, total
 
     def share(self, tree: Any) -> Any:
