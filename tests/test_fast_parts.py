@@ -73,7 +73,8 @@ def test_schedules_hold_each_time_once_and_never_cross_a_gap(seed):
 def test_only_faint_pixels_beside_a_far_brighter_one_are_outshone():
     pixels = np.array([[10, 10], [11, 10], [12, 12], [10, 11], [13, 10], [40, 40]])
     flux = np.array([1.0, 5e-3, 5e-3, 0.02, 5e-3, 1e-6])
-    assert minor.outshone(pixels, flux).tolist() == [False, True, True, False, False, False]
+    assert minor.outshone(pixels, flux, beam=4).tolist() == [False, True, True, False, False, False]
+    assert minor.outshone(pixels, flux, beam=1.5).tolist() == [False, True, False, False, False, False]
 
 
 def test_the_beam_of_a_restored_point_is_the_restoring_beam():

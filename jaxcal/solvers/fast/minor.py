@@ -15,6 +15,7 @@ from jaxcal.restoring import Image
 _CANDIDATES = 8192
 _DEPTH = 0.03  # of the first peak; the PSF is no better a model of the operator than that
 _COMPANION = 0.01  # of its peak
+_NEIGHBOURHOOD = 2.5  # pixels
 _BRIGHTEST = 10
 _LOOP_GAIN = 0.7
 _PROXIMAL_STEPS = 150
@@ -71,13 +72,15 @@ def around_resolved_peaks(model: Image, unknown: np.ndarray, threshold: float) -
     return Proposal(pixels.ravel(), np.repeat(model[y, x], 9), 0.0)
 
 
-def outshone(pixels: Float[np.ndarray, "component 2"], flux: Float[np.ndarray, " component"]) -> np.ndarray:
-    """The components that are too faint to count as a neighbour's companions.
+def outshone(
+    pixels: Float[np.ndarray, "component 2"], flux: Float[np.ndarray, " component"], beam: float
+) -> np.ndarray:
+    """The components that are too faint to count as companions of a neighbour within `beam` pixels.
 
     They stand for a slight shift or widening of the neighbour, which screens mimic, so being far above the
     noise does not make them real.
     """
-    first, second = KDTree(pixels).query_pairs(2.5, p=np.inf, output_type="ndarray").T
+    first, second = KDTree(pixels).query_pairs(min(beam, _NEIGHBOURHOOD), p=np.inf, output_type="ndarray").T
     brightest = np.zeros_like(flux)
     np.maximum.at(brightest, np.r_[first, second], flux[np.r_[second, first]])
     return flux < _COMPANION * brightest

@@ -39,19 +39,19 @@ def penalties(selection: Selection, point: Point, expected: PerComponent, varian
     stiffness *= max(absorbed * problem.samples, len(problem.planner.antennas))
     terms = SkyTerms(selection, imager(problem, "natural"), curvature, tolerance(problem), stiffness, 0 * expected)
     given = None if eta is None else eta * problem.weight_scale / (2 * variance)
+    beam = imager(problem, "briggs").beam
     if isinstance(prior, L1):
         strength = (_DIFFUSE if selection.whole else _DETECTION) * gradient_noise if given is None else given
         if selection.whole:
-            brightness = convolve(terms.image(expected), imager(problem, "briggs").beam, problem.grid).ravel()
+            brightness = convolve(terms.image(expected), beam, problem.grid).ravel()
         else:
             pixels = problem.positions(selection.components) * problem.grid.shape
-            brightness = (expected * ~minor.outshone(pixels, expected))[listed:]
+            brightness = (expected * ~minor.outshone(pixels, expected, beam.minor / problem.grid.cell))[listed:]
         weights = np.broadcast_to(prior.weights, problem.grid.shape).flat[selection.components[listed:] - listed]
         slope = np.r_[np.zeros(listed), strength * weights / (1 + np.abs(brightness) / noise)]
         return replace(terms, slope=slope * (selection.known == 0), strength=strength)
 
     # Noise is correlated over a beam, and each of the nine bases takes a third of an amplitude.
-    beam = imager(problem, "briggs").beam
     width = math.sqrt(max(_GAUSSIAN_AREA * beam.major * beam.minor, problem.grid.cell**2)) / problem.grid.cell
     rounding = noise / width / 3
     if isinstance(prior, Sara):
