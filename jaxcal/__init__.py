@@ -5,20 +5,20 @@ These names, and those that `jaxcal.objective`, `priors`, `fitting`, `models`, `
 """
 
 from jaxcal.api import measure, solve, write_columns
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import Observation
+from jaxcal.data.result import Result, Status
+from jaxcal.data.screens import Screens
+from jaxcal.data.sky import Sky, Sources
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
 from jaxcal.io.layout import read_layout
 from jaxcal.io.ms_write import write_measurement_set
 from jaxcal.io.outputs import load, save
 from jaxcal.io.sky_models import read_sky
 from jaxcal.io.template import read_template
 from jaxcal.io.visibilities import open_visibilities, read_visibilities
-from jaxcal.observation import Observation
+from jaxcal.operators.prediction import predict
 from jaxcal.options import Options
-from jaxcal.prediction import predict
-from jaxcal.result import Result, Status
-from jaxcal.screens import Screens
-from jaxcal.sky import Sky, Sources
 
 __all__ = [
     "Grid",

@@ -17,26 +17,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from jaxcal import progress as bar
+from jaxcal.data.observation import Observation, VisibilitySource
+from jaxcal.data.result import Result
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.imaging import imager
+from jaxcal.imaging.dirty import imager
+from jaxcal.imaging.restoring import convolve, render
 from jaxcal.io import ms_columns
 from jaxcal.io.checkpoint import read_checkpoint, write_checkpoint
 from jaxcal.io.scratch import shelve
-from jaxcal.measurement import Measurement, flat_pixels, measure_directions, measure_fourier
-from jaxcal.observation import Observation, VisibilitySource
 from jaxcal.operators.planning import DEFAULT_ACCURACY
+from jaxcal.operators.prediction import baseline_gains, predict
 from jaxcal.options import Options
-from jaxcal.prediction import baseline_gains, predict
-from jaxcal.preparation import check_directions, prepare
-from jaxcal.problem import Problem, Solution
-from jaxcal.resources import gigabytes
-from jaxcal.restoring import convolve, render
-from jaxcal.result import Result
-from jaxcal.sky import Sky
-from jaxcal.solvers.fast import driver as fast
-from jaxcal.solvers.fast.state import State
+from jaxcal.planning.preparation import check_directions, prepare
+from jaxcal.planning.problem import Problem, Solution
+from jaxcal.runtime import progress as bar
+from jaxcal.runtime.resources import gigabytes
+from jaxcal.solvers.measurement import Measurement, flat_pixels, measure_directions, measure_fourier
 from jaxcal.solvers.paper import driver as paper
+from jaxcal.solvers.pixel import driver as fast
+from jaxcal.solvers.pixel.state import State
 
 log = logging.getLogger("jaxcal")
 _BRIGHT = 0.05  # of the first image's peak

@@ -14,10 +14,10 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
 from jaxcal.errors import InputError
-from jaxcal.measurement import Measurement
 from jaxcal.models import ScreenModel, SkyModel
 from jaxcal.operators.arithmetic import einsum, for_each_matrix, gram, power
 from jaxcal.operators.interface import Visibilities, adjoint_of
+from jaxcal.solvers.measurement import Measurement
 
 __all__ = ["Fit", "Parameters", "cost", "fit", "flux_errors", "predict"]
 

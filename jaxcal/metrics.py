@@ -12,13 +12,13 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
+from jaxcal.data.screens import Screens, fourier_basis, frequency_basis
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
-from jaxcal.observation import SPEED_OF_LIGHT, Observation
-from jaxcal.screens import Screens, fourier_basis, frequency_basis
 from jaxcal.simulate.gains import Gains
 from jaxcal.simulate.measurement import correlate, image_and_grid, voltages
-from jaxcal.sky import Sky
 
 __all__ = ["faint_snr", "median_flux_ratio", "residual_image", "residual_norm", "success_rate"]
 

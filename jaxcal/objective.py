@@ -12,9 +12,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.measurement import Measurement
 from jaxcal.operators.arithmetic import power
 from jaxcal.priors import L1, Prior
+from jaxcal.solvers.measurement import Measurement
 
 __all__ = [
     "Box",

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from jaxcal.data.grid import Grid
+from jaxcal.data.result import Result
+from jaxcal.data.screens import Screens
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
-from jaxcal.result import Result
-from jaxcal.screens import Screens
 
 __all__ = ["report", "screens"]
 

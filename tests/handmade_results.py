@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from jaxcal.grid import Grid
-from jaxcal.result import Beam, Result, Status
-from jaxcal.screens import Screens
-from jaxcal.sky import Sky, Sources
+from jaxcal.data.grid import Grid
+from jaxcal.data.result import Beam, Result, Status
+from jaxcal.data.screens import Screens
+from jaxcal.data.sky import Sky, Sources
 
 START = 5.0e9
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcal.observation import SPEED_OF_LIGHT
+from jaxcal.data.observation import SPEED_OF_LIGHT
 
 
 class Written:

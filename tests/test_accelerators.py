@@ -8,10 +8,11 @@ import pytest
 from small import field
 
 import jaxcal
-from jaxcal import cluster, fitting, models
+from jaxcal import fitting, models
+from jaxcal.runtime import cluster
 from jaxcal.simulate import simulate
-from jaxcal.solvers.fast import minor
 from jaxcal.solvers.paper import driver as paper
+from jaxcal.solvers.pixel import minor
 
 
 def check(function, *arguments, **static):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jaxcal.coverage import format_angle, suggest_grid
+from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
 from jaxcal.errors import InputError
-from jaxcal.observation import SPEED_OF_LIGHT, Observation
+from jaxcal.planning.default_grid import format_angle, suggest_grid
 
 ARCSECOND = np.radians(1 / 3600)
 

@@ -8,9 +8,9 @@ from astropy.coordinates import angular_separation
 from astropy.wcs import WCS
 from handmade_results import START, make_result
 
+from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
+from jaxcal.data.screens import frequency_basis
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid, direction_cosines, n_minus_one
-from jaxcal.screens import frequency_basis
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -7,9 +7,9 @@ from small import field, snr, solved_field
 
 import jaxcal
 from jaxcal import metrics, priors
-from jaxcal.preparation import prepare
+from jaxcal.planning.preparation import prepare
 from jaxcal.simulate import simulate
-from jaxcal.solvers.fast import driver
+from jaxcal.solvers.pixel import driver
 from jaxcal.solvers.start import first_guess
 
 

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from jaxcal.grid import Grid
-from jaxcal.observation import Observation
-from jaxcal.restoring import convolve, fit_beam
-from jaxcal.result import Beam
-from jaxcal.schedule import Schedule
-from jaxcal.screens import fourier_basis
-from jaxcal.solvers.fast import minor, tridiagonal
-from jaxcal.solvers.fast.modes import Modes
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import Observation
+from jaxcal.data.result import Beam
+from jaxcal.data.schedule import Schedule
+from jaxcal.data.screens import fourier_basis
+from jaxcal.imaging.restoring import convolve, fit_beam
+from jaxcal.solvers.pixel import minor, tridiagonal
+from jaxcal.solvers.pixel.modes import Modes
 
 
 def test_tridiagonal_solve_and_covariance_match_the_dense_inverse():

@@ -10,15 +10,15 @@ from astropy.io import fits
 from handmade_results import START, make_result
 from matplotlib.path import Path as Polygon
 
+from jaxcal.data.grid import direction_cosines
+from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.grid import direction_cosines
 from jaxcal.io import outputs
 from jaxcal.io.facets import choose_seeds, write_regions
 from jaxcal.io.h5parm import write_h5parm
 from jaxcal.io.ms_write import write_measurement_set
 from jaxcal.io.sky_models import read_sky
-from jaxcal.observation import SPEED_OF_LIGHT, Observation
-from jaxcal.sky import Sky
 
 needs_wsclean = pytest.mark.skipif(not shutil.which("wsclean"), reason="wsclean is not on PATH")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxcal import metrics
+from jaxcal.data.screens import Screens
 from jaxcal.errors import InputError
-from jaxcal.screens import Screens
 from jaxcal.simulate import simulate
 
 POSITIONS = np.array([[8, 8], [8, 20], [20, 8], [20, 20]])

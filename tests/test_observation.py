@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxcal import observation as observation_module
+from jaxcal.data.observation import Observation, time_blocks
 from jaxcal.errors import InputError
-from jaxcal.observation import Observation, time_blocks
 
 ROWS = {
     "time": [0, 0],

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcal.grid import Grid
-from jaxcal.observation import SPEED_OF_LIGHT, Observation
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
+from jaxcal.data.screens import fourier_basis
+from jaxcal.data.statistics import survey
 from jaxcal.operators.interface import Operator, adjoint_of
 from jaxcal.operators.planning import Planner, Spectrum
-from jaxcal.screens import fourier_basis
-from jaxcal.survey import survey
 
 ANTENNAS, TIMES, SUPPORT = 5, 2, 3
 

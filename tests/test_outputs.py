@@ -14,13 +14,13 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from handmade_results import make_result
 
+from jaxcal.data.grid import Grid
+from jaxcal.data.result import Status
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
 from jaxcal.io import outputs
 from jaxcal.io.sky_models import read_sky
 from jaxcal.io.solution import write_solution
-from jaxcal.result import Status
-from jaxcal.sky import Sky
 
 ALWAYS = {"model.fits", "residual.fits", "image.fits", "solution.h5", "summary.json", "report.png"}
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcal
-from jaxcal.observation import SPEED_OF_LIGHT
+from jaxcal.data.observation import SPEED_OF_LIGHT
 
 CENTRE, FREQUENCY = (1.0, -0.6), np.array([1.0e9, 1.5e9])
 

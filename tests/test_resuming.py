@@ -15,7 +15,7 @@ import jaxcal
 # Sends this process a signal as it starts its n-th sweep over the data.
 STOP = """
 import itertools, os
-from jaxcal.cluster import Cluster
+from jaxcal.runtime.cluster import Cluster
 count, sweep = itertools.count(), Cluster.sweep
 def stopping(*arguments, **keywords):
     if next(count) == {sweeps}:

@@ -10,14 +10,15 @@ from commands import difference, finish, run, start, write_case
 from small import field, solved_field
 
 import jaxcal
-from jaxcal import api, cluster
-from jaxcal.schedule import Schedule
+from jaxcal import api
+from jaxcal.data.schedule import Schedule
+from jaxcal.runtime import cluster
 
 # Five scans of unequal length, so that neither two processes nor four devices divide them evenly.
 SCANS = np.array([0, 0, 1, 2, 3, 4])
 READS = """
 import sys
-from jaxcal.problem import Problem
+from jaxcal.planning.problem import Problem
 read = Problem._read
 def logged(problem, batch):
     print("reads", *problem.schedule.times(batch), file=sys.stderr)
@@ -65,7 +66,7 @@ def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path):
 
 @pytest.mark.parametrize("lost", [0, 1])
 def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
-    dying = "import os, jaxcal.progress; jaxcal.progress.advance = lambda _: os._exit(9)"
+    dying = "import os, jaxcal.runtime.progress; jaxcal.runtime.progress.advance = lambda _: os._exit(9)"
     outcomes = two_processes(case[0], tmp_path, [dying * (rank == lost) for rank in (0, 1)])
     status, messages = outcomes[1 - lost]
     assert status != 0

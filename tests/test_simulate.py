@@ -4,8 +4,8 @@ from astropy import units
 from astropy.coordinates import EarthLocation
 from astropy.time import Time
 
+from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
 from jaxcal.simulate import Site, Telescope, measurement, observe, simulate
 from jaxcal.simulate.gains import band_limited, ionosphere, pointing_errors
 from jaxcal.simulate.skies import extended_sky

@@ -5,11 +5,11 @@ import pytest
 from casacore.quanta import quantity
 from handmade_results import make_result
 
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.io.sky_models import read_sky
 from jaxcal.io.source_list import write_source_list
 from jaxcal.io.text import read_text
-from jaxcal.sky import Sky
 
 DP3 = """\
 Format = Name, Type, Patch, Ra, Dec, I, SpectralIndex='[]', LogarithmicSI, ReferenceFrequency='1.5e8', \

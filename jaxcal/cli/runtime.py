@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxcal.errors import InputError
-from jaxcal.resources import default_memory
+from jaxcal.runtime.resources import default_memory
 
 _MALLOC_TRIM_THRESHOLD, _MALLOC_MMAP_THRESHOLD, _MALLOC_ARENA_MAX = -1, -3, -8
 _HEARTBEAT_SECONDS = 30

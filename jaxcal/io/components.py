@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcal.data.sky import Sources
 from jaxcal.errors import InputError
-from jaxcal.sky import Sources
 
 ARCSEC = math.pi / 648000
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.data.grid import Grid, direction_cosines
+from jaxcal.data.result import Result
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid, direction_cosines
-from jaxcal.result import Result
 
 DEFAULT_FACETS = 25
 MAX_FACETS = 1000

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcal.data.observation import Layout, Observation, Rows, arrange
 from jaxcal.errors import InputError
 from jaxcal.io.row_index import RowIndex, pieces
 from jaxcal.io.selection import Selection, format_time
 from jaxcal.io.visibility_file import Samples, VisibilityFile, Window, choose_fields, same_direction
-from jaxcal.observation import Layout, Observation, Rows, arrange
 
 _TIME_ROUNDING = 0.01  # seconds: about the step of a single-precision fraction of a day
 _SCAN_GAP = 5  # in usual steps between time stamps

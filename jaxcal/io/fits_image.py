@@ -10,12 +10,12 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from jaxtyping import Float
 
+from jaxcal.data.grid import Grid
+from jaxcal.data.result import Beam
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
 from jaxcal.io import fits_wcs
 from jaxcal.options import MAX_SIZE
-from jaxcal.result import Beam
-from jaxcal.sky import Sky
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6}
 _PER_PIXEL = re.compile(r"(m|milli|u|micro)?(?:jy|janskys?)(?:(?:/|per)pix(?:els?)?|[.*]?pix(?:el)?[*^(]*-1\)?)?")

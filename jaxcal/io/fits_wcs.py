@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from astropy.io.fits import Header
 
+from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
 
 POSITION_TOLERANCE = 0.01  # pixels by which a header may disagree with its Grid, anywhere in the image
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from jaxcal.data.screens import Screens
 from jaxcal.io.facets import Seeds, facet_names
 from jaxcal.io.hdf5 import creating
-from jaxcal.screens import Screens
 
 _CHANNELS_PER_DEGREE = 16  # readers take the nearest channel, so a polynomial needs many
 _BLOCK = 2**20  # gains held in memory at once

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.coverage import Coverage, format_angle
 from jaxcal.errors import InputError
 from jaxcal.io.file_source import FileSource
 from jaxcal.io.row_index import RowIndex
 from jaxcal.io.selection import Selection, format_time
 from jaxcal.io.visibilities import Paths, open_files
 from jaxcal.io.visibility_file import Field, Window
+from jaxcal.planning.default_grid import Coverage, format_angle
 
 Line = tuple[str, str]
 

@@ -12,6 +12,7 @@ import numpy as np
 from casacore import tables
 from numpy.typing import ArrayLike
 
+from jaxcal.data.observation import Layout, Observation, Rows, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.io.file_source import FileSource, Piece
 from jaxcal.io.ms import MeasurementSet, casacore_path, read_cells, reading, view
@@ -19,7 +20,6 @@ from jaxcal.io.ms_draft import check_editable, draft_of, free_bytes
 from jaxcal.io.row_index import RowIndex, pieces
 from jaxcal.io.selection import Selection
 from jaxcal.io.visibilities import open_files
-from jaxcal.observation import Layout, Observation, Rows, time_blocks
 
 Predict = Callable[[Observation], tuple[ArrayLike, ArrayLike]]
 _SCRATCH = "JAXCAL_SCRATCH_"

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from casacore import tables
 
+from jaxcal.data.observation import Layout, Observation, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
 from jaxcal.io.ms import casacore_path, unwritable
 from jaxcal.io.ms_columns import check_columns, tiled_storage, write_columns
 from jaxcal.io.visibility_file import CORRELATIONS
-from jaxcal.observation import Layout, Observation, time_blocks
 
 __all__ = ["check_columns", "write_columns", "write_measurement_set"]
 

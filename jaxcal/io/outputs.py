@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxcal.data.result import Result, Status
 from jaxcal.errors import InputError
 from jaxcal.io.facets import Seeds, choose_seeds, write_regions
 from jaxcal.io.fits_image import write_image
 from jaxcal.io.h5parm import write_h5parm
 from jaxcal.io.solution import read_solution, to_json, write_solution
 from jaxcal.io.source_list import write_source_list
-from jaxcal.result import Result, Status
 
 SUMMARY_VERSION = 1
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.errors import InputError
-from jaxcal.observation import SPEED_OF_LIGHT
 from jaxcal.options import check_options, option
 
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)

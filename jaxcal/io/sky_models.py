@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.io import source_list, tigger
 from jaxcal.io.components import gather
 from jaxcal.io.text import read_bytes, read_text
-from jaxcal.sky import Sky
 
 _FITS_OR_GZIP = (b"SIMPLE  =", b"\x1f\x8b")
 

@@ -8,13 +8,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from jaxcal.data.grid import Grid
+from jaxcal.data.result import Beam, Result, Status
+from jaxcal.data.screens import Screens
+from jaxcal.data.sky import Sky, Sources
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
 from jaxcal.io.hdf5 import creating
 from jaxcal.io.text import read_bytes
-from jaxcal.result import Beam, Result, Status
-from jaxcal.screens import Screens
-from jaxcal.sky import Sky, Sources
 
 FORMAT = "jaxcal solution"
 VERSION = 1

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.io.components import ARCSEC, Component, sexagesimal
 from jaxcal.io.text import at_line, parse_number
-from jaxcal.sky import Sky
 
 _COLUMNS = "Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency, MajorAxis, MinorAxis, Orientation"
 _USED = {*_COLUMNS.lower().split(", "), "patch", "orientationisabsolute"}

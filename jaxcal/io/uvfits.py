@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.errors import InputError
 from jaxcal.io.visibility_file import Field, RowKeys, Samples, Window
-from jaxcal.observation import SPEED_OF_LIGHT
 
 _STOKES = {
     **dict(enumerate(("I", "Q", "U", "V"), start=1)),

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxcal.data.observation import Observation, VisibilitySource
 from jaxcal.errors import InputError
 from jaxcal.io.file_source import FileSource
 from jaxcal.io.row_index import RowIndex
 from jaxcal.io.selection import Selection
 from jaxcal.io.visibility_file import VisibilityFile
-from jaxcal.observation import Observation, VisibilitySource
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _ARCHIVE_MARKS = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04")

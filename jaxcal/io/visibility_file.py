@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxcal.data.grid import Direction, tangent_axes
 from jaxcal.errors import InputError
-from jaxcal.grid import Direction, tangent_axes
 
 # In the order of a Measurement Set's CORR_TYPE, which counts from 1.
 CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")

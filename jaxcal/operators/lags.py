@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxcal.grid import Grid, n_minus_one
+from jaxcal.data.grid import Grid, n_minus_one
 from jaxcal.operators.arithmetic import complex_type, rotation
 from jaxcal.operators.facets import Facets, PerDirection
 from jaxcal.operators.interface import Flux, Targets

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 from scipy.fft import next_fast_len
 
+from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
+from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
+from jaxcal.data.sky import Sources
+from jaxcal.data.statistics import Survey, antenna_uvw
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid, direction_cosines, n_minus_one
-from jaxcal.observation import SPEED_OF_LIGHT, Observation
 from jaxcal.operators.arithmetic import complex_type, split
 from jaxcal.operators.components import Components
 from jaxcal.operators.facets import Direct, Samples
 from jaxcal.operators.interface import Form, Targets
 from jaxcal.operators.lags import Lags, Lattice, chebyshev_nodes, facet_positions, n_range, nodes_needed
-from jaxcal.sky import Sources
-from jaxcal.survey import Survey, antenna_uvw
 
 DEFAULT_ACCURACY = 1e-4
 MAX_W_PLANES = 1000

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.data.grid import Direction, Grid, tangent_axes
+from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.errors import InputError
-from jaxcal.grid import Direction, Grid, tangent_axes
-from jaxcal.observation import SPEED_OF_LIGHT
 
 SIDEREAL_DAY = 86164.0989  # seconds in a turn of the Earth
 _J2000 = 51544.5 * 86400

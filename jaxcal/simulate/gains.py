@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
+from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
 
 Position: TypeAlias = Float[np.ndarray, "direction 2"]
 Snapshots: TypeAlias = Iterator[Complex[np.ndarray, "#channel antenna direction"]]

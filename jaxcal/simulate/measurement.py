@@ -9,12 +9,12 @@ from itertools import zip_longest
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from jaxcal.data.grid import Grid, n_minus_one
+from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, Observation
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid, n_minus_one
-from jaxcal.observation import SPEED_OF_LIGHT, Layout, Observation
 from jaxcal.simulate.arrays import Telescope
 from jaxcal.simulate.gains import Gains
-from jaxcal.sky import Sky
 
 _BLOCK_VALUES = 2**20  # the most values of A that are held at once
 

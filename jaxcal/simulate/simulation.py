@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import Observation
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
-from jaxcal.observation import Observation
 from jaxcal.simulate import arrays, gains, skies
 from jaxcal.simulate.gains import Gains
 from jaxcal.simulate.measurement import image_and_grid, observe
 from jaxcal.simulate.scenario import Scenario
-from jaxcal.sky import Sky
 
 _RIGHT_ASCENSION = np.radians(60.0)
 _NORTHERN_VIEW = arrays.Site(np.radians(-77.0), np.radians(39.0)), np.radians(40.0)  # site, declination

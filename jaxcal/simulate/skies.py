@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxcal.data.grid import Grid
+from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.grid import Grid
-from jaxcal.sky import Sky
 
 _BLOB_SIGMA = 0.5  # pixels
 _CONFUSION_ENERGY = 1e-5

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.imaging import Residual, imager
+from jaxcal.data.screens import fourier_basis
+from jaxcal.imaging.dirty import Residual, imager
 from jaxcal.operators.arithmetic import for_each_matrix, power
 from jaxcal.operators.interface import Flux, Form, Operator, Targets
-from jaxcal.problem import Batch, Problem
-from jaxcal.screens import fourier_basis
+from jaxcal.planning.problem import Batch, Problem
 
 log = logging.getLogger(__name__)
 

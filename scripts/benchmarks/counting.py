@@ -11,7 +11,7 @@ import jax
 
 from jaxcal import api
 from jaxcal.cli import main, runtime
-from jaxcal.cluster import Cluster
+from jaxcal.runtime.cluster import Cluster
 
 counts: dict[str, Counter[str]] = defaultdict(Counter)
 _sweep = Cluster.sweep

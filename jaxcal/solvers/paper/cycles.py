@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcal import progress
-from jaxcal.measurement import Measurement
 from jaxcal.objective import Box, Scalar, Stack, coupling, sigma, unstack
 from jaxcal.operators.arithmetic import power
 from jaxcal.priors import Prior
+from jaxcal.runtime import progress
+from jaxcal.solvers.measurement import Measurement
 from jaxcal.solvers.paper.screen_steps import alternate, stefcal
 from jaxcal.solvers.paper.sky_steps import SkyState, sensitivity, sky_steps
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal import progress
-from jaxcal.imaging import Residual, imager
-from jaxcal.measurement import Measurement, measure_fourier
+from jaxcal.data.result import Status
+from jaxcal.imaging.dirty import Residual, imager
 from jaxcal.objective import Box, screen_box, sigma, sky_box, stack, unstack
 from jaxcal.operators.arithmetic import power
+from jaxcal.planning.problem import Problem, Solution
 from jaxcal.priors import L1, Prior, Sara
-from jaxcal.problem import Problem, Solution
-from jaxcal.result import Status
+from jaxcal.runtime import progress
+from jaxcal.solvers.measurement import Measurement, measure_fourier
 from jaxcal.solvers.paper.cycles import Constants, Counts, Iterate, Outcome, run_cycles
 from jaxcal.solvers.paper.sky_steps import SkyState
 from jaxcal.solvers.start import first_guess

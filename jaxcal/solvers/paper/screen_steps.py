@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from jaxcal.measurement import Measurement
 from jaxcal.objective import Box, Scalar, Stack, sigma, stack, unstack
 from jaxcal.operators.arithmetic import for_each_matrix, gram
+from jaxcal.solvers.measurement import Measurement
 
 _POWER_ITERATIONS = 12
 _STEP = 1.8  # over the Lipschitz constant: short of 2, as power iteration finds a norm from below

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcal.imaging import blur
-from jaxcal.measurement import Measurement
+from jaxcal.imaging.dirty import blur
 from jaxcal.objective import Box, Scalar, Stack, sigma, unstack
 from jaxcal.operators.arithmetic import power
 from jaxcal.operators.interface import Visibilities
 from jaxcal.priors import Prior
+from jaxcal.solvers.measurement import Measurement
 
 Image = Float[Array, "y x"]
 _POWER_ITERATIONS = 4  # a cycle, each cycle going on from the last

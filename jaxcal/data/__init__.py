@@ -1,0 +1,1 @@
+"""Immutable data: grids, observations, skies, gains and results."""

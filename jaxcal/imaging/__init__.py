@@ -1,0 +1,1 @@
+"""Images of residuals and of skies."""

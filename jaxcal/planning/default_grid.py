@@ -1,0 +1,93 @@
+"""The image grid that an observation's uv coverage supports."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcal.data.grid import Direction, Grid
+from jaxcal.data.observation import SPEED_OF_LIGHT, VisibilitySource, time_blocks
+from jaxcal.errors import InputError
+from jaxcal.units import ANGLES
+
+_PIXELS_PER_FRINGE = 4
+_FRINGES_PER_FIELD = 2
+_SHORT_SHARE = 0.01  # of the baselines; the very shortest may be foreshortened almost to nothing
+_SIZES = (8, 16, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024)
+_USUAL_SMALLEST = 128
+_WIDEST = 1.4  # a field's side in direction cosines: just under √2, where its corners meet the horizon
+_EDGES = np.logspace(-3, 12, 1501)  # wavelengths
+
+
+class Coverage:
+    """A running summary of the projected lengths, in wavelengths, of the baselines that have data."""
+
+    def __init__(self) -> None:
+        self.shortest, self.longest = math.inf, 0.0
+        self._counts = np.zeros(len(_EDGES) - 1, int)
+
+    def add(
+        self,
+        uvw: Float[np.ndarray, "*row 3"],
+        frequency: Float[np.ndarray, " channel"],
+        usable: Bool[np.ndarray, "*row channel"],
+    ) -> None:
+        """Take in some rows, whose UVW is in metres."""
+        metres = np.hypot(uvw[..., 0], uvw[..., 1])
+        rows = usable.any(axis=-1) & (metres > 0) & np.isfinite(metres)
+        if rows.any():
+            seconds, usable = metres[rows] / SPEED_OF_LIGHT, usable[rows]
+            channels = np.broadcast_to(frequency, usable.shape)
+            lowest = seconds * channels.min(axis=1, where=usable, initial=np.inf)
+            highest = seconds * channels.max(axis=1, where=usable, initial=0)
+            self.shortest = min(self.shortest, float(lowest.min()))
+            self.longest = max(self.longest, float(highest.max()))
+            self._counts += np.histogram(lowest.clip(_EDGES[0], _EDGES[-1]), _EDGES)[0]
+
+    def grid(self, centre: Direction, size: int | None = None, scale: float | None = None) -> Grid:
+        """See `suggest_grid`."""
+        if self.longest == 0 and (size is None or scale is None):
+            raise InputError("no unflagged baseline has a length to choose a grid from; check the flags and UVW")
+        if scale is None:
+            finest = _two_digits(1 / (_PIXELS_PER_FRINGE * self.longest))
+            scale = min(finest, _two_digits(_WIDEST / (size or _USUAL_SMALLEST), down=True))
+        if size is None:
+            short = _EDGES[np.searchsorted(np.cumsum(self._counts), _SHORT_SHARE * self._counts.sum())]
+            wanted = max(_USUAL_SMALLEST, _FRINGES_PER_FIELD / (short * scale))
+            allowed = [side for side in _SIZES if side * scale <= _WIDEST] or [_SIZES[0]]
+            size = next((side for side in allowed if side >= wanted), allowed[-1])
+        if size * scale >= math.sqrt(2):
+            raise InputError(
+                f"{size} pixels of {format_angle(scale)} reach past the horizon; give a smaller size or scale"
+            )
+        return Grid((size, size), scale, centre)
+
+
+def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float | None = None) -> Grid:
+    """A square grid on the phase centre, with whichever of `size` and `scale` (radians) is not given.
+
+    The scale puts about four pixels across the finest fringe. The size, from 128 to 1024, spans two fringes
+    of the short baselines. Both shrink as needed to keep the corners above the horizon.
+    """
+    coverage = Coverage()
+    if size is None or scale is None:
+        for start, stop in time_blocks(source.layout):
+            block = source.read(start, stop)
+            coverage.add(np.asarray(block.uvw), source.layout.frequency, np.asarray(block.weight) > 0)
+    return coverage.grid(source.layout.phase_centre, size, scale)
+
+
+def format_angle(radians: float) -> str:
+    """An angle in its natural unit, such as "2.5asec"."""
+    unit = _natural_unit(radians)
+    return f"{radians / ANGLES[unit]:.6g}{unit}"
+
+
+def _natural_unit(radians: float) -> str:
+    return next((name for name, size in ANGLES.items() if radians >= size * (1 - 1e-9)), "mas")
+
+
+def _two_digits(radians: float, down: bool = False) -> float:
+    unit = ANGLES[_natural_unit(radians)]
+    step = 10.0 ** (math.floor(math.log10(radians / unit)) - 1)
+    return (math.floor if down else round)(radians / unit / step) * step * unit

@@ -1,0 +1,158 @@
+"""From what the user gave to a `Problem`: check it, survey the data, and plan the work."""
+
+import math
+import os
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxcal.data.grid import Grid, direction_cosines
+from jaxcal.data.observation import Layout, VisibilitySource
+from jaxcal.data.schedule import Schedule, scan_starts
+from jaxcal.data.sky import Sky
+from jaxcal.data.statistics import Survey, blocks, rephase, survey
+from jaxcal.errors import InputError
+from jaxcal.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum
+from jaxcal.options import Options
+from jaxcal.planning.default_grid import suggest_grid
+from jaxcal.planning.problem import Problem, cross_correlations
+from jaxcal.priors import L1, Prior
+from jaxcal.runtime.cluster import Cluster, Shelf, own_share, sum_over_processes
+from jaxcal.runtime.resources import Footprint, check_image, default_memory
+from jaxcal.solvers.pixel.ladder import MOST_PIXELS, ladder
+
+_WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which spectral indices are fitted
+_FARTHEST_SOURCE = math.radians(30)
+
+
+def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf: Shelf) -> tuple[Problem, float]:
+    """The problem, and the memory in bytes that this process is expected to use."""
+    layout, memory = source.layout, options.memory or default_memory()
+    if not isinstance(options.prior, str | Prior):
+        raise InputError(f"the prior {options.prior!r} lacks value, start or prox; wrap functions in priors.Custom")
+    known = complete_sky(source, known or Sky(), options, memory)
+    assert known.grid is not None and known.image is not None
+    wide = layout.frequency[-1] / layout.frequency[0] >= _WIDE_BAND and options.method == "fast"
+    spectral = (wide if options.spectral_index is None else options.spectral_index) and len(layout.frequency) > 1
+    options = replace(options, spectral_index=bool(spectral), accuracy=options.accuracy or DEFAULT_ACCURACY)
+    planner = plan(source, known, options)
+
+    longest = int(np.diff([*scan_starts(layout), len(layout.time)]).max())
+    options = replace(options, solint=min(options.solint or _default_solint(planner, options), longest))
+    assert options.solint is not None
+    pixels = int(np.count_nonzero(known.image))
+    sparse = (
+        options.method == "fast" and (options.prior == "l1" or isinstance(options.prior, L1)) and pixels <= MOST_PIXELS
+    )
+    pixels = 512 if sparse else known.grid.size
+    rungs = ladder(layout, options, len(planner.antennas))
+    modes = rungs[min(2 if sparse else 1, len(rungs) - 1)]
+    recipe = planner.for_pixels(pixels, modes.support, modes.period)
+    footprint = Footprint.of(planner, recipe, pixels, len(modes.shapes), len(modes), options.solint)
+
+    devices = jax.devices() if options.method == "fast" else jax.local_devices()[:1]
+    own = len(devices) // jax.process_count()
+    window, batch = footprint.batching(layout, options.solint, memory, own)
+    schedule = Schedule.plan(layout, options.solint, window, batch if options.method == "fast" else 2**62, len(devices))
+    batches = len(schedule.batches) - 1
+    workers = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, batches, 8)
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        workers = 1
+    while workers > 1 and footprint.in_flight(schedule.length, workers) > memory:
+        workers -= 1
+    in_flight = footprint.in_flight(schedule.length, own * workers)
+    kept = min(footprint.kept(schedule.length * batches / jax.process_count()), max(memory - in_flight, 0))
+    cluster = Cluster(devices, batches, max(footprint.spare(schedule.length, own * workers, memory), 0), shelf, workers)
+    return Problem(source, known, options, planner, schedule, cluster, memory), in_flight + kept
+
+
+def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:
+    """Survey the data, each process its share of the times."""
+    layout, grid, accuracy = source.layout, sky.grid, options.accuracy or DEFAULT_ACCURACY
+    assert grid is not None
+    start, stop = own_share(len(layout.time))
+    parts = [survey(cross_correlations(rephase(block, grid)[0]), grid) for block in blocks(source, start, stop)]
+    if jax.process_count() > 1:
+        empty = survey(source.read(0, 1), grid) if not parts else None
+        own = Survey.join(parts or [empty]).__dict__  # type: ignore[list-item]
+        pad = (start, len(layout.time) - stop)
+        parts = [
+            Survey(
+                *(sum_over_processes(np.pad(v[: stop - start], [pad] + [(0, 0)] * (v.ndim - 1))) for v in own.values())
+            )
+        ]
+    found = Survey.join(parts)
+    if not found.samples.any():
+        raise InputError("no cross-correlation is unflagged; check the flags, the weights and the selection")
+    if not found.amplitude.any():
+        raise InputError("the unflagged visibilities are zero; check the data column")
+    spectrum = (
+        Spectrum.smooth(layout.frequency, accuracy)
+        if options.spectral_index or sky.has_spectra
+        else Spectrum.flat(layout.frequency)
+    )
+    dtype = np.dtype(np.float64 if options.precision == "double" else np.float32)
+    return Planner(grid, found, np.flatnonzero(found.active.any(axis=0)), spectrum, accuracy, dtype)
+
+
+def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory: float) -> Sky:
+    """The known sky with a grid, an image and a reference frequency within the band."""
+    layout = source.layout
+    if known.image is not None and known.grid is None:
+        raise InputError("the model has an image but no grid; give Sky(image, grid)")
+    grid = known.grid or suggest_grid(source, options.size, options.scale)
+    if known.grid and (
+        options.size not in (None, max(grid.shape))
+        or not math.isclose(options.scale or grid.cell, grid.cell, rel_tol=1e-6)
+    ):
+        raise InputError("size and scale differ from the model image's, which sets the grid; leave them out")
+    check_image(grid, options.prior == "sara", memory)
+    image = np.zeros(grid.shape) if known.image is None else np.asarray(known.image, float)
+    for name, array in (("image", image), ("spectral index", known.spectral_index)):
+        if array is not None and np.shape(array) != grid.shape:
+            raise InputError(f"the model's {name} has shape {np.shape(array)}; give it the grid's, {grid.shape}")
+    if np.isinf(image).any():
+        raise InputError("the model image holds an infinite value; replace it with a flux or 0")
+    if known.spectral_index is not None and known.frequency is None:
+        raise InputError("the model has spectral indices but no frequency; give the frequency of its image")
+    check_directions(layout, grid, known)
+
+    image, index = (np.nan_to_num(image), None if known.spectral_index is None else np.nan_to_num(known.spectral_index))
+    low, high = layout.frequency[[0, -1]]
+    frequency = known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2
+    if index is not None and known.frequency:
+        image = image * (frequency / known.frequency) ** index
+    return Sky(image, grid, index, float(frequency), known.sources or None)
+
+
+def check_directions(layout: Layout, grid: Grid, known: Sky) -> None:
+    """Refuse a model of another part of the sky."""
+
+    def degrees_away(ra: np.ndarray, dec: np.ndarray) -> float:
+        lmn = direction_cosines(ra, dec, layout.phase_centre)
+        return math.degrees(np.arctan2(np.hypot(lmn[..., 0], lmn[..., 1]), lmn[..., 2]).min())
+
+    width = math.degrees(max(grid.shape) * grid.cell)
+    away = degrees_away(*grid.radec(grid.shape[0] // 2, grid.shape[1] // 2))
+    if away > 2 * width:
+        raise InputError(
+            f"the model is {away:.3g}° from the phase centre and only {width:.3g}° wide; check the model and the field"
+        )
+    if known.sources:
+        away = degrees_away(known.sources.ra, known.sources.dec)
+        if away > min(max(5 * width, 1.0), math.degrees(_FARTHEST_SOURCE) + width / 2):
+            raise InputError(
+                f"the nearest listed source is {away:.3g}° from the phase centre, and the image is {width:.3g}° wide; "
+                "check the model and the field, or enlarge the image"
+            )
+
+
+def _default_solint(planner: Planner, options: Options) -> int:
+    """The fast solver smooths in time instead. The others average until noise moves a screen by about 10%."""
+    if options.method == "fast":
+        return 1
+    found = planner.survey
+    signal = found.typical_amplitude**2 * found.weight.sum() / found.active.sum()
+    modes = 1 if options.method == "stefcal" else (options.support or 3) ** 2
+    return max(math.ceil(100 * modes * found.noise_variance / (2 * signal)), 1)
