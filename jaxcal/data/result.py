@@ -7,16 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.data.catalogue import Catalogue
+from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky
 
 
 class Status(StrEnum):
-    """Why a solver stopped. After `DIVERGED` the result holds the last finite state."""
+    """Why a solver stopped. After `DIVERGED` the result holds the last finite state.
+
+    `STALLED` means that no step lowered the objective, although one was expected to.
+    """
 
     CONVERGED = "converged"
     MAX_CYCLES = "max_cycles"
     DIVERGED = "diverged"
+    STALLED = "stalled"
 
 
 class Beam(NamedTuple):
@@ -25,6 +31,14 @@ class Beam(NamedTuple):
     major: float
     minor: float
     angle: float
+
+
+class Polarised(NamedTuple):
+    """The Stokes Q, U and V planes of a result's three images."""
+
+    model: Float[np.ndarray, "3 y x"]
+    residual: Float[np.ndarray, "3 y x"]
+    image: Float[np.ndarray, "3 y x"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +54,10 @@ class Result:
             between stages the solver changes the objective itself.
         settings: Every option, with the values that were chosen from the data filled in.
         seconds: The time that each part of the solve took.
+        diagnostics: How well the model fits, and the warnings that follow.
+        catalogue: Every component of the sky, with its errors.
+        polarised: Present if Q, U and V were solved for.
+        primary_beam: The mean power response at `sky.frequency`, if a beam was given.
     """
 
     sky: Sky
@@ -52,3 +70,7 @@ class Result:
     objective: tuple[Float[np.ndarray, " step"], ...]
     settings: dict[str, Any]
     seconds: dict[str, float]
+    diagnostics: Diagnostics | None = None
+    catalogue: Catalogue | None = None
+    polarised: Polarised | None = None
+    primary_beam: Float[np.ndarray, "y x"] | None = None

@@ -1,11 +1,14 @@
 """Direction-dependent gain screens, and their bases in direction and frequency."""
 
 from dataclasses import dataclass, field
+from zlib import crc32
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float
+from numpy.typing import ArrayLike
 
+from jaxcal.data.chain import Chain, jones_matrices
 from jaxcal.data.grid import Grid
 
 
@@ -29,6 +32,11 @@ def frequency_basis(
     return np.polynomial.legendre.legvander(np.clip(scaled, -1, 1), terms - 1)
 
 
+def checksum(coefficients: np.ndarray) -> int:
+    """Tells whether a program has changed the coefficients since a chain was attached to them."""
+    return crc32(np.ascontiguousarray(coefficients, complex).data)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Screens:
@@ -44,6 +52,8 @@ class Screens:
         grid: The image whose field of view the screens span.
         period: The screens repeat after this many fields of view.
         band: The lowest and highest frequency solved, in Hz.
+        chain: The terms that were solved, if `coefficients` are only the nearest screens to their product. Gains
+            then come from the chain, for as long as `coefficients` are left as they are.
     """
 
     coefficients: Complex[np.ndarray, "interval antenna term support support"]
@@ -53,6 +63,18 @@ class Screens:
     grid: Grid = field(metadata={"static": True})
     period: int = field(metadata={"static": True})
     band: tuple[float, float] = field(metadata={"static": True})
+    chain: Chain | None = None
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the terms whose product is the gain."""
+        return self.chain.names if self.chain and self._exact else ("screen",)
+
+    @property
+    def form(self) -> str:
+        """Whether the Jones matrices are "scalar", "diagonal" or "full"."""
+        elements = {term.element for term in self.chain.terms} if self.chain and self._exact else set()
+        return "full" if elements & {"leak_pq", "leak_qp"} else "diagonal" if "difference" in elements else "scalar"
 
     @property
     def support(self) -> int:
@@ -66,8 +88,46 @@ class Screens:
     def gains(
         self, y: Float[np.ndarray, " direction"], x: Float[np.ndarray, " direction"], frequency: np.ndarray
     ) -> Complex[np.ndarray, "interval channel antenna direction"]:
-        """The screens at pixel coordinates of `grid`, which may be fractional, and at frequencies in Hz."""
-        position = self.grid.field_position(np.atleast_1d(y), np.atleast_1d(x))
-        in_frequency = frequency_basis(self.coefficients.shape[2], self.band, np.atleast_1d(frequency))
-        flat = self.coefficients.reshape(*self.coefficients.shape[:3], -1)
-        return np.einsum("cn,tanp->tcap", in_frequency, flat @ fourier_basis(self.support, self.period, position))
+        """The screens at pixel coordinates of `grid`, which may be fractional, and at frequencies in Hz.
+
+        Where the feeds differ, this is the geometric mean of the two.
+        """
+        position, everything = self._position(y, x), np.arange(len(self.intervals))
+        if self.chain and self._exact:
+            return np.exp(self.chain.fields(everything, len(self.antenna_names), position, np.atleast_1d(frequency))[0])
+        return self._fourier(everything, position, np.atleast_1d(frequency))
+
+    def jones(
+        self, y: ArrayLike, x: ArrayLike, frequency: ArrayLike, time: ArrayLike | None = None, term: str | None = None
+    ) -> Complex[np.ndarray, "time channel antenna direction 2 2"]:
+        """As `gains`, but a matrix over the two feeds: of all `terms` together, or of the one named `term`.
+
+        Without `time`, there is one for each interval. Between intervals, a chain's amplitudes and phases are
+        interpolated, and Fourier screens are those of the nearest.
+        """
+        position, frequency = self._position(y, x), np.atleast_1d(frequency)
+        time = self.intervals[:, 0] if time is None else np.atleast_1d(time)
+        if not (self.chain and self._exact):
+            return self._fourier(self.interval_of(time), position, frequency)[..., None, None] * np.eye(2)
+        place = np.interp(time, self.intervals.ravel(), np.repeat(np.arange(len(self.intervals)), 2))
+        before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
+        fields = self.chain.fields(before, len(self.antenna_names), position, frequency, term)
+        if (after > before).any():
+            change = self.chain.fields(after, len(self.antenna_names), position, frequency, term) - fields
+            change[0].imag = np.angle(np.exp(1j * change[0].imag))
+            share = np.where(self.solved[after], np.where(self.solved[before], (place % 1)[:, None], 1), 0)
+            fields += share[:, None, :, None] * change
+        return jones_matrices(fields)
+
+    @property
+    def _exact(self) -> bool:
+        return self.chain is not None and self.chain.checksum == checksum(self.coefficients)
+
+    def _position(self, y: ArrayLike, x: ArrayLike) -> Float[np.ndarray, "direction 2"]:
+        return self.grid.field_position(np.atleast_1d(y), np.atleast_1d(x))
+
+    def _fourier(self, intervals: np.ndarray, position: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        chosen = np.asarray(self.coefficients)[intervals]
+        in_frequency = frequency_basis(chosen.shape[2], self.band, frequency)
+        waves = fourier_basis(self.support, self.period, position)
+        return np.einsum("cn,tanp->tcap", in_frequency, chosen.reshape(*chosen.shape[:3], -1) @ waves)

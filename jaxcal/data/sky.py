@@ -23,6 +23,8 @@ class Sources:
         shape: Major and minor FWHM, and position angle from north through east, in radians.
             Zero widths make a point.
         reference_frequency: Hz; any positive number where the spectrum is flat.
+        polarisation: Q/I, U/I and V/I at the reference frequency. None is unpolarised.
+        rotation_measure: In rad/m²: the angle of linear polarisation grows by this times λ². None is 0.
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
@@ -33,6 +35,8 @@ class Sources:
     spectrum: Float[np.ndarray, "source term"]
     logarithmic: Bool[np.ndarray, " source"]
     reference_frequency: Float[np.ndarray, " source"]
+    polarisation: Float[np.ndarray, "source 3"] | None = None
+    rotation_measure: Float[np.ndarray, " source"] | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -56,6 +60,8 @@ class Sky:
         spectral_index: α of each pixel, whose flux density is image · (ν / frequency)^α. None is flat.
         frequency: Hz. Needed only with a spectral index.
         sources: Sources that are not in `image`.
+        components: The points and Gaussians that `image` and `spectral_index` were drawn from, if any. They stand
+            in for the pixels in predictions, for as long as those two are left as they are.
     """
 
     image: Float[np.ndarray, "y x"] | None = None
@@ -63,6 +69,7 @@ class Sky:
     spectral_index: Float[np.ndarray, "y x"] | None = None
     frequency: float | None = field(default=None, metadata={"static": True})
     sources: Sources | None = None
+    components: Sources | None = None
 
     @property
     def has_spectra(self) -> bool:

@@ -37,6 +37,7 @@ _SCRATCH = ".jaxcal-partial-"
 _MEANINGS = {
     Status.CONVERGED: "The fit stopped improving.",
     Status.MAX_CYCLES: "The limit on cycles was reached first; more cycles may improve the result.",
+    Status.STALLED: "No step improved the fit, although one was expected to; this is the best state that was found.",
     Status.DIVERGED: "The solver met values that are not finite; this is its last finite state.",
 }
 

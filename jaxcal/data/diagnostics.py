@@ -1,0 +1,63 @@
+"""The figures by which to judge a solve."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """χ² is the mean of weight · |data − model|² / thermal², so it is 1 at the noise. NaN means not measured.
+
+    Attributes:
+        thermal: The rms noise of a complex sample of weight 1, from differences between neighbouring samples.
+        thermal_image: The rms in Jy/beam that this noise alone would leave in the residual image.
+        chi2: Of the data that were fitted, without outliers, and allowing for the fitted parameters.
+        chi2_held: Of the few rows that the fit did not see until its last cycles.
+        chi2_fitted: Of the other rows at that moment.
+        explained: The share of the data's power that the model accounts for.
+        chi2_by_cycle: After each cycle.
+        chi2_by_antenna, chi2_by_time, chi2_by_channel, chi2_by_length: With the data's own weights and outliers.
+        time, frequency: The layout's, in seconds and Hz.
+        length: The middle of each bin of baseline length, in wavelengths.
+        before: The dirty image of the data as they came, in Jy/beam.
+        flux_scale: "data" if the gains' mean power is 1, "model" if the known fluxes are right on average.
+        model_ratio: The known sources' fluxes on the data's scale, over the listed ones: a robust mean.
+        model_scatter: The robust rms of the logarithm of that ratio, from source to source.
+        model_share: The share of the solved sky's power that lies at the known sources.
+        gain_scatter: The rms logarithm of the gains' amplitudes towards the sources, about each antenna's mean.
+        dropped: Samples that were unflagged but not used, by cause.
+        unsolved: The antennas that have data but no signal.
+        noisy: What was weighted far down, such as "antenna m003" or "channel 7".
+        telescope, specsys, start: For the headers of images; `start` is the first time.
+        warnings: Each gives what is wrong, the likely cause and the remedy.
+    """
+
+    thermal: float = np.nan
+    thermal_image: float = np.nan
+    chi2: float = np.nan
+    chi2_held: float = np.nan
+    chi2_fitted: float = np.nan
+    explained: float = np.nan
+    chi2_by_cycle: Float[np.ndarray, " cycle"] | None = None
+    chi2_by_antenna: Float[np.ndarray, " antenna"] | None = None
+    chi2_by_time: Float[np.ndarray, " time"] | None = None
+    chi2_by_channel: Float[np.ndarray, " channel"] | None = None
+    chi2_by_length: Float[np.ndarray, " bin"] | None = None
+    time: Float[np.ndarray, " time"] | None = None
+    frequency: Float[np.ndarray, " channel"] | None = None
+    length: Float[np.ndarray, " bin"] | None = None
+    before: Float[np.ndarray, "y x"] | None = None
+    flux_scale: str = ""
+    model_ratio: float = np.nan
+    model_scatter: float = np.nan
+    model_share: float = np.nan
+    gain_scatter: float = np.nan
+    dropped: dict[str, int] = field(default_factory=dict)
+    unsolved: tuple[str, ...] = ()
+    noisy: tuple[str, ...] = ()
+    telescope: str = ""
+    specsys: str = ""
+    start: float = np.nan
+    warnings: tuple[str, ...] = ()
