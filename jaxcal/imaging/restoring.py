@@ -1,6 +1,7 @@
 """The restoring beam, and sky models as images."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -8,9 +9,9 @@ from scipy import fft
 
 from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.result import Beam
-from jaxcal.data.sky import Sky
+from jaxcal.data.sky import Sky, Sources
+from jaxcal.imaging.drawing import FWHM, paint
 
-FWHM = math.sqrt(8 * math.log(2))
 Image = Float[np.ndarray, "y x"]
 
 
@@ -41,24 +42,48 @@ def convolve(image: Image, beam: Beam, grid: Grid) -> Image:
     return full[reach : reach + image.shape[0], reach : reach + image.shape[1]]
 
 
+def draw(
+    sources: Sources, grid: Grid, frequency: float | None, flux: Float[np.ndarray, " source"] | None = None
+) -> tuple[Image, Image]:
+    """Sources in Jy/pixel at `frequency`, and each pixel's spectral index, which is 0 where nothing is drawn.
+
+    Flux, centroid and second moments are kept, however small a source is; the price is small negative pixels
+    around one that lies between pixel centres. Flux beyond the image is left out.
+
+    Args:
+        frequency: Hz. None takes each source at its own reference frequency.
+        flux: Jy, to draw in place of Stokes I.
+    """
+    if flux is None:
+        flux = sources.flux if frequency is None else sources.flux_at(np.array([frequency]))[0]
+    flux = np.asarray(flux, float)
+    ra, dec = np.asarray(sources.ra, float), np.asarray(sources.dec, float)
+    seen = (direction_cosines(ra, dec, grid.centre)[:, 2] > 0) & (flux != 0)
+    widths = np.asarray(sources.shape, float) / np.array([[FWHM * grid.cell, FWHM * grid.cell, 1]])
+    y, x = grid.pixel(ra[seen], dec[seen])
+    return paint(grid.shape, y, x, widths[seen], flux[seen], sources.index_at(frequency)[seen])
+
+
 def render(sky: Sky) -> Image:
-    """The sky in Jy/pixel. A listed point goes to its nearest pixel; flux beyond the image is left out."""
-    assert sky.grid is not None and sky.image is not None
-    grid, sources, image = sky.grid, sky.sources, np.array(sky.image, float)
-    if not sources:
-        return image
-    near_side = direction_cosines(sources.ra, sources.dec, grid.centre)[:, 2] > 0
-    fluxes = sources.flux_at(np.array([sky.frequency]))[0] * near_side
-    for y, x, flux, (major, minor, angle) in zip(
-        *grid.pixel(sources.ra, sources.dec), fluxes, sources.shape, strict=True
-    ):
-        reach = min(int(2 * major / grid.cell), max(grid.shape))
-        rows, columns = np.mgrid[-reach : reach + 1, -reach : reach + 1] + np.round([y, x]).astype(int)[:, None, None]
-        shape = Beam(max(major, grid.cell), max(minor, grid.cell), angle)
-        values = _gaussian((rows - y) * grid.cell, (columns - x) * grid.cell, shape)
-        inside = (rows >= 0) & (rows < grid.shape[0]) & (columns >= 0) & (columns < grid.shape[1])
-        image[rows[inside], columns[inside]] += flux * values[inside] / values.sum()
-    return image
+    """The image and the listed sources together, in Jy/pixel."""
+    assert sky.grid is not None
+    image = np.zeros(sky.grid.shape) if sky.image is None else np.array(sky.image, float)
+    return image + draw(sky.sources, sky.grid, sky.frequency)[0] if sky.sources else image
+
+
+def exact(sky: Sky) -> Sky:
+    """The same sky with no `components`: they replace the image if it is still their drawing, or else are dropped."""
+    plain = replace(sky, components=None)
+    if sky.components is None or sky.image is None or sky.grid is None:
+        return plain
+    image, index = draw(sky.components, sky.grid, sky.frequency)
+    # The tolerances let through a copy in single precision.
+    if np.shape(sky.image) != image.shape or not np.allclose(sky.image, image, 1e-6, 1e-9 * np.abs(image).max()):
+        return plain
+    if sky.spectral_index is not None and not np.allclose(sky.spectral_index, index, 1e-6, 1e-6):
+        return plain
+    sources = sky.components if sky.sources is None else sky.sources.join(sky.components)
+    return replace(plain, image=None, spectral_index=None, sources=sources)
 
 
 def _gaussian(north: np.ndarray, west: np.ndarray, shape: Beam) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
+from jaxcal.imaging.restoring import exact
 from jaxcal.io.components import ARCSEC, Component, sexagesimal
 from jaxcal.io.text import at_line, parse_number
 
@@ -76,7 +77,7 @@ def write_source_list(path: Path, sky: Sky) -> None:
     with path.open("w", encoding="utf-8") as stream:
         stream.write(f"Format = {_COLUMNS}\n")
         taken: set[str] = set()
-        for number, source in enumerate(_components(sky)):
+        for number, source in enumerate(_components(exact(sky))):
             # Other readers know no quoting, and need distinct names.
             name = re.sub(r"[^\w.+-]", "_", source.name)
             while not name or name in taken:

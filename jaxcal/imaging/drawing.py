@@ -1,0 +1,112 @@
+"""Points and Gaussians on pixels, with their sub-pixel positions and sizes."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+FWHM = math.sqrt(8 * math.log(2))
+Values = Float[np.ndarray, " source"]
+Image = Float[np.ndarray, "y x"]
+
+_TAPS = np.arange(-2, 4)
+_ON_CENTRE = 1e-6  # pixels
+_SAMPLED = 1.0  # σ in pixels from which plain samples keep a Gaussian's moments, to 2e-7
+_STEP = 0.7  # pixels between the points that stand for a narrower Gaussian, so that it shows no lumps
+_REACH = 5.5  # σ; the flux beyond is 4e-8
+_CHUNK = 2**17  # points that are spread at once
+
+
+def paint(
+    shape: tuple[int, int], y: Values, x: Values, widths: Float[np.ndarray, "source 3"], flux: Values, tag: Values
+) -> tuple[Image, Image]:
+    """An image of the fluxes, and each pixel's mean of `tag`, weighted by the size of what each source puts there.
+
+    `widths` holds σ along and across the axis in pixels, and the axis's angle from +y towards −x.
+    """
+    image, weight, tagged = np.zeros((3, *shape))
+    wide = widths[:, :2].min(axis=1) >= _SAMPLED
+    for k in np.flatnonzero(wide):
+        box, values = _sample(shape, y[k], x[k], *widths[k])
+        image[box] += flux[k] * values
+        weight[box] += abs(flux[k]) * values
+        tagged[box] += abs(flux[k]) * tag[k] * values
+    for owner, north, west, share in _points(widths, np.flatnonzero(~wide)):
+        rows, columns = _lagrange(y[owner] + north, shape[0]), _lagrange(x[owner] + west, shape[1])
+        part = flux[owner] * share
+        _add(image, rows, columns, part)
+        if tag.any():
+            rows.data, columns.data = np.abs(rows.data), np.abs(columns.data)
+            _add(weight, rows, columns, np.abs(part))
+            _add(tagged, rows, columns, np.abs(part) * tag[owner])
+    return image, np.divide(tagged, weight, out=np.zeros(shape), where=weight > 0)
+
+
+def _sample(
+    shape: tuple[int, int], y: float, x: float, major: float, minor: float, angle: float
+) -> tuple[tuple[slice, slice], Image]:
+    cos, sin = math.cos(angle), math.sin(angle)
+    rows = _span(y, _REACH * math.hypot(major * cos, minor * sin), shape[0])
+    columns = _span(x, _REACH * math.hypot(major * sin, minor * cos), shape[1])
+    north, west = np.arange(rows.start, rows.stop)[:, None] - y, np.arange(columns.start, columns.stop) - x
+    along, across = north * (cos / major) - west * (sin / major), north * (sin / minor) + west * (cos / minor)
+    return (rows, columns), np.exp(-(along**2 + across**2) / 2) / (2 * math.pi * major * minor)
+
+
+def _span(middle: float, reach: float, size: int) -> slice:
+    start = min(max(math.floor(middle - reach), 0), size)
+    return slice(start, max(min(math.ceil(middle + reach) + 1, size), start))
+
+
+def _points(widths: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Points with the moments of the chosen Gaussians: their source, offsets in y and x, and share of its flux."""
+    sigma = widths[chosen, :2]
+    counts = np.select([sigma == 0, sigma < _STEP], [1, 5], 2 * np.ceil(_REACH * sigma / _STEP) + 1)
+    counts = np.minimum(counts, _CHUNK + 1).astype(int)
+    for pair in np.unique(counts, axis=0):
+        (first, first_share), (second, second_share) = map(_quadrature, pair)
+        share = np.outer(first_share, second_share)
+        group = chosen[(counts == pair).all(axis=1)]
+        for owner in np.array_split(group, min(math.ceil(len(group) * share.size / _CHUNK), len(group))):
+            major, minor, angle = widths[owner].T[..., None, None]
+            along, across = major * first[:, None], minor * second
+            north = along * np.cos(angle) + across * np.sin(angle)
+            west = across * np.cos(angle) - along * np.sin(angle)
+            yield np.repeat(owner, share.size), north.ravel(), west.ravel(), np.tile(share.ravel(), len(owner))
+
+
+def _quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a unit Gaussian."""
+    if count <= 5:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    else:
+        nodes = np.linspace(-_REACH, _REACH, count)
+        weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+def _lagrange(position: np.ndarray, size: int) -> sparse.csr_array:
+    """(point, pixel): interpolation weights along one axis. They sum to 1, or to 0 for a point beyond the edge."""
+    nearest = np.round(position)
+    position = np.where(np.abs(position - nearest) <= _ON_CENTRE, nearest, position)
+    base = np.floor(position)
+    distance = position - base - _TAPS[:, None]
+    weights = np.empty_like(distance)
+    for k, tap in enumerate(_TAPS):
+        others = tap != _TAPS
+        weights[k] = distance[others].prod(axis=0) / (tap - _TAPS[others]).prod()
+    weights *= (nearest >= 0) & (nearest < size)
+    pixels = np.clip(base[:, None] + _TAPS, 0, size - 1).astype(np.int32)  # the edge keeps what would fall beyond it
+    starts = np.arange(0, pixels.size + 1, len(_TAPS), dtype=np.int32)
+    return sparse.csr_array((weights.T.ravel(), pixels.ravel(), starts), shape=(len(position), size))
+
+
+def _add(image: Image, rows: sparse.csr_array, columns: sparse.csr_array, values: np.ndarray) -> None:
+    """image += rowsᵀ diag(values) columns."""
+    scaled = sparse.csr_array(
+        (columns.data * np.repeat(values, len(_TAPS)), columns.indices, columns.indptr), columns.shape
+    )
+    product = (rows.T.tocsr() @ scaled).tocoo()
+    image[product.row, product.col] += product.data
