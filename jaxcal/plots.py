@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -172,8 +171,8 @@ def _draw_objective(axes: Axes, stages: Sequence[np.ndarray]) -> None:
 
 def _sample(solution: Screens, antennas: np.ndarray, intervals: slice, y: Any, x: Any) -> list[np.ndarray]:
     """Amplitude and phase in degrees, each (interval, antenna, direction), and NaN where unsolved."""
-    part = replace(solution, coefficients=np.asarray(solution.coefficients)[intervals, antennas])
-    gains = part.gains(np.ravel(y), np.ravel(x), np.array([np.mean(solution.band)]))[:, 0]
+    jones = solution.jones(np.ravel(y), np.ravel(x), np.mean(solution.band), solution.intervals[intervals, 0])
+    gains = jones[..., 0, 0][:, 0, antennas]
     gains = np.where(np.asarray(solution.solved)[intervals, antennas, None], gains, np.nan)
     return [np.abs(gains), np.angle(gains, deg=True)]
 
