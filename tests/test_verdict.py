@@ -1,0 +1,91 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from handmade_results import make_full_result, make_result
+
+from jaxcal.data.diagnostics import Diagnostics
+from jaxcal.data.result import Status
+from jaxcal.verdict import describe, grade, judge, warnings_of
+
+RESULT = make_full_result()
+
+
+def changed(**figures):
+    return replace(RESULT, diagnostics=replace(RESULT.diagnostics, **figures))
+
+
+@pytest.mark.parametrize(
+    "figures",
+    [
+        {},
+        {"chi2": 2.1, "chi2_held": 2.8, "chi2_fitted": 1.9, "gain_scatter": 0.2},
+        {"model_ratio": 0.9, "model_scatter": 0.15, "model_share": 0.5},
+        {"model_ratio": np.nan, "model_scatter": np.nan, "model_share": np.nan},  # no model
+        {"model_ratio": 1e-4, "flux_scale": "model"},  # raw data
+        {"chi2": 1e6, "chi2_held": 5e6, "chi2_fitted": 1e6, "explained": 1 - 1e-9},  # no noise
+        {"chi2": 0.1, "chi2_held": 0.3, "chi2_fitted": 0.1},  # the noise was overestimated
+        {"dropped": {"not finite": 0}},
+    ],
+)
+def test_ordinary_solves_draw_no_warning(figures):
+    assert (warnings_of(changed(**figures)), grade(changed(**figures))) == ((), "good")
+
+
+@pytest.mark.parametrize(
+    ("figures", "words"),
+    [
+        ({"chi2": 16.0}, "is 4 times the thermal rms"),
+        ({"chi2": 16.0, "explained": np.nan, "chi2_by_length": None}, "beyond the image"),
+        ({"chi2": 4.0, "chi2_by_length": np.array([np.nan, 30, 3, 2, 2])}, "Short baselines"),
+        ({"model_share": 0.04, "model_ratio": 0.01, "model_scatter": 2.0}, "hold 4% of"),
+        ({"model_ratio": 0.0}, "mirrored"),
+        ({"model_ratio": 1.53}, "1.53 times as bright"),
+        ({"model_ratio": 1e-4}, "follow the data"),
+        ({"model_ratio": 0.5, "flux_scale": "model"}, "follow the model"),
+        ({"model_scatter": np.log(2)}, "by a factor of 2."),
+        ({"gain_scatter": np.log(3)}, "vary by a factor of 3."),
+        ({"gain_scatter": np.inf}, "wild"),
+        ({"chi2_held": 4.0}, "overfits"),
+        ({"chi2_held": 1e6, "explained": 1 - 1e-9}, "overfits"),
+        ({"unsolved": ("m003",)}, "antenna m003."),
+        ({"noisy": tuple(f"channel {number}" for number in range(9))}, "channel 5 and 3 more"),
+        ({"dropped": {"not finite": 1200, "exactly zero": 7}}, "1,200 not finite, 7 exactly zero"),
+    ],
+)
+def test_each_fault_draws_one_warning(figures, words):
+    (warning,) = judge(changed(**figures).diagnostics, Status.CONVERGED)
+    assert words in warning
+    assert describe(changed(**figures)).startswith("Doubtful: read the warning")
+
+
+@pytest.mark.parametrize("figures", [None, Diagnostics(), RESULT.diagnostics])
+def test_only_convergence_is_silent(figures):
+    assert judge(figures, Status.CONVERGED) == ()
+    for status, word in [(Status.STALLED, "stalled"), (Status.DIVERGED, "diverged"), (Status.MAX_CYCLES, "--cycles")]:
+        (warning,) = judge(figures, status)
+        assert word in warning
+
+
+def test_the_solvers_own_warnings_are_kept():
+    assert warnings_of(changed(warnings=("As it was said.",), chi2=9.0)) == ("As it was said.",)
+
+
+def test_the_description_gives_the_figures():
+    signs = np.where(np.indices(RESULT.image.shape).sum(axis=0) % 2, 1, -1)
+    result = replace(changed(before=signs * 0.1, thermal_image=4e-4), residual=signs * 5e-4)
+    assert describe(result).splitlines() == [
+        "Good: the fit is near the thermal noise, and no check found a fault.",
+        "  Residual image: rms 500 µJy/beam, 1.25 times the thermal noise; "
+        "the background was 148 mJy/beam before calibration",
+        "  Visibilities: χ² is 1.2, and 1.4 on rows kept out of the fit (1 is the thermal noise)",
+        "  Gains: gain, delay, bandpass, screen, leakage (full)",
+        "  Flux scale: the data's; known sources have 1.05 times their listed flux",
+    ]
+
+
+@pytest.mark.parametrize("figures", [None, Diagnostics()])
+def test_a_solve_without_figures_is_not_called_good(figures):
+    text = describe(replace(make_result(), diagnostics=figures))
+    assert text.startswith("Unchecked")
+    assert "nan" not in text
