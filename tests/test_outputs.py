@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from handmade_results import make_result
+from handmade_results import make_full_result, make_result
 
+from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.grid import Grid
 from jaxcal.data.result import Status
 from jaxcal.data.sky import Sky
@@ -56,7 +57,7 @@ def assert_identical(first, second):
     elif isinstance(first, np.ndarray):
         np.testing.assert_array_equal(first, second, strict=True)
     else:
-        assert first == second
+        assert first == second or (np.isnan(first) and np.isnan(second))
 
 
 def test_everything_is_written_and_loads_exactly(saved):
@@ -72,6 +73,27 @@ def test_a_sparse_single_precision_result_loads_exactly(tmp_path):
     result = replace(result, sky=sky, screens=screens, objective=(np.zeros(0), np.array([np.nan])))
     write_solution(tmp_path / "solution.h5", result)
     assert_identical(outputs.load(tmp_path), result)
+
+
+@pytest.mark.parametrize(
+    "diagnostics",
+    [Diagnostics(), Diagnostics(dropped={"array": 3, "not finite": 1}, noisy=("antenna α",), chi2_by_time=np.zeros(0))],
+)
+def test_every_optional_part_loads_exactly(tmp_path, diagnostics):
+    result = replace(make_full_result(), diagnostics=diagnostics)
+    write_solution(tmp_path / "solution.h5", result)
+    loaded = outputs.load(tmp_path)
+    assert_identical(loaded, result)
+    assert loaded.screens.terms == ("gain", "delay", "bandpass", "screen", "leakage")
+
+
+def test_diagnostics_of_other_releases_load(tmp_path):
+    write_solution(tmp_path / "solution.h5", make_full_result())
+    with h5py.File(tmp_path / "solution.h5", "r+") as file:
+        record = json.loads(file["record"][()])
+        record["diagnostics"]["fields"]["a_later_figure"] = record["diagnostics"]["fields"].pop("chi2")
+        file["record"][()] = json.dumps(record)
+    assert_identical(outputs.load(tmp_path).diagnostics, replace(make_full_result().diagnostics, chi2=np.nan))
 
 
 def test_images_carry_coordinates_units_and_beam(saved):
@@ -189,7 +211,7 @@ def test_newer_damaged_and_foreign_solutions_are_refused(earlier):
     path = earlier / "solution.h5"
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
         start = file["images/residual"].id.get_chunk_info(0).byte_offset
     for content, cause in [
         (path.read_bytes(), "upgrade jaxcal"),
@@ -226,3 +248,24 @@ def test_a_version_1_file_still_opens():
     assert (result.status, result.beam) == (Status.CONVERGED, pytest.approx((4e-4, 3e-4, 0.5)))
     assert [stage.tolist() for stage in result.objective] == [[900, 80, 70], [9, 5]]
     assert (result.settings["eta"], result.seconds) == (0.1, {"solve": 1.5})
+    assert (result.diagnostics, result.catalogue, result.polarised, screens.chain) == (None,) * 4
+
+
+def test_a_version_2_file_still_opens():
+    """Like that of version 1, this file must never be rewritten."""
+    result = outputs.load(Path(__file__).parent / "data" / "solution-v2.h5")
+    screens, figures, catalogue = result.screens, result.diagnostics, result.catalogue
+    assert (screens.terms, screens.form) == (("gain", "delay", "bandpass", "screen", "leakage"), "full")
+    assert (screens.chain.feeds, screens.chain.rotated) == ("circular", True)
+    np.testing.assert_allclose(
+        screens.jones(1, 2, 1.45e9)[3, 0, 1, 0],
+        [[0.998196 - 0.045991j, -0.013756 - 0.0099j], [0j, 1.001641 - 0.055739j]],
+        atol=1e-6,
+    )
+    assert (figures.chi2, figures.flux_scale, figures.telescope, figures.start) == (1.2, "data", "MeerKAT", 5e9)
+    assert (figures.chi2_by_cycle.tolist(), figures.before.shape) == ([900, 40, 4, 1.5, 1.2], (8, 10))
+    assert catalogue.sources.names == result.sky.components.names == ("3C 286", "Tau α")
+    assert (catalogue.flux_error.tolist(), catalogue.beam_index.tolist()) == ([0.01, 0.02], [-1.4, -0.4])
+    assert (result.sky.sources.polarisation[1, 1], result.sky.sources.rotation_measure[1]) == (0.1, -3)
+    np.testing.assert_allclose(result.polarised.model.sum(axis=(1, 2)), [0.54, 0.72, 0.09])
+    assert result.primary_beam[4, 0] == pytest.approx(np.exp(-2.5))

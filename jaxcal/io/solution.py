@@ -1,15 +1,18 @@
 """A whole `Result` in one HDF5 file. docs/outputs.md gives the layout."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from jaxcal.data.catalogue import Catalogue
+from jaxcal.data.chain import Chain, GainTerm, Shapes
+from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.grid import Grid
-from jaxcal.data.result import Beam, Result, Status
+from jaxcal.data.result import Beam, Polarised, Result, Status
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky, Sources
 from jaxcal.errors import InputError
@@ -17,13 +20,23 @@ from jaxcal.io.hdf5 import creating
 from jaxcal.io.text import read_bytes
 
 FORMAT = "jaxcal solution"
-VERSION = 1
+VERSION = 2
 
 # Spelled out, so that a change to a data type cannot change the format unnoticed.
-_IMAGES = ("model", "residual", "image")
+_IMAGES = ("model", "residual", "image", "primary_beam")
 _SKY = ("image", "spectral_index")
-_SOURCES = ("ra", "dec", "flux", "shape", "spectrum", "logarithmic", "reference_frequency")
+_SOURCES: tuple[str, ...] = ("ra", "dec", "flux", "shape", "spectrum", "logarithmic", "reference_frequency")
+_SOURCES += ("polarisation", "rotation_measure")
 _SCREENS = ("coefficients", "intervals", "solved")
+# These are stored field by field, under these names. A field that a file lacks takes its default.
+_TYPES: dict[str, Any] = {
+    "sources": Sources,
+    "chain": Chain,
+    "term": GainTerm,
+    "shapes": Shapes,
+    "catalogue": Catalogue,
+    "diagnostics": Diagnostics,
+}
 
 
 def to_json(value: Any) -> str:
@@ -54,8 +67,16 @@ def write_solution(path: Path, result: Result) -> None:
         ("sky", sky, _SKY),
         ("sources", sky.sources, _SOURCES),
         ("screens", screens, _SCREENS),
+        ("polarised", result.polarised, Polarised._fields),
     ]:
         arrays |= {f"{group}/{name}": getattr(owner, name) for name in names if owner is not None}
+    parts = {
+        "components": sky.components,
+        "chain": screens.chain,
+        "catalogue": result.catalogue,
+        "diagnostics": result.diagnostics,
+    }
+    record |= {name: _pack(part, name, arrays) for name, part in parts.items()}
     with creating(path) as file:
         file.attrs.update(format=FORMAT, version=VERSION)
         file["record"] = to_json(record)
@@ -85,6 +106,9 @@ def _read(file: h5py.File) -> Result:
     def arrays(group: str, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: file[group][name][()] for name in names if f"{group}/{name}" in file}
 
+    def part(name: str) -> Any:
+        return _unpack(record.get(name), file)
+
     record = json.loads(file["record"][()])
     names = record["source_names"]
     return Result(
@@ -92,6 +116,7 @@ def _read(file: h5py.File) -> Result:
             grid=record["sky_grid"] and Grid(**record["sky_grid"]),
             frequency=record["frequency"],
             sources=None if names is None else Sources(tuple(names), **arrays("sources", _SOURCES)),
+            components=part("components"),
             **arrays("sky", _SKY),
         ),
         screens=Screens(
@@ -99,6 +124,7 @@ def _read(file: h5py.File) -> Result:
             grid=Grid(**record["screen_grid"]),
             period=record["period"],
             band=tuple(record["band"]),
+            chain=part("chain"),
             **arrays("screens", _SCREENS),
         ),
         beam=Beam(*record["beam"]),
@@ -106,5 +132,38 @@ def _read(file: h5py.File) -> Result:
         objective=tuple(file[f"objective/{stage}"][()] for stage in range(record["stages"])),
         settings=record["settings"],
         seconds=record["seconds"],
+        diagnostics=part("diagnostics"),
+        catalogue=part("catalogue"),
+        polarised=Polarised(**arrays("polarised", Polarised._fields)) if "polarised" in file else None,
         **arrays("images", _IMAGES),
     )
+
+
+def _pack(value: Any, path: str, arrays: dict[str, Any]) -> Any:
+    """`value` for the JSON record. Each array in it moves to `arrays`, and leaves its path behind."""
+    if is_dataclass(value):
+        kind = {known: name for name, known in _TYPES.items()}[type(value)]
+        own = {spec.name: _pack(getattr(value, spec.name), f"{path}/{spec.name}", arrays) for spec in fields(value)}
+        return {"type": kind, "fields": own}
+    if isinstance(value, tuple | list):
+        return [_pack(item, f"{path}/{number}", arrays) for number, item in enumerate(value)]
+    if isinstance(value, dict):
+        return {"mapping": value}
+    if getattr(value, "ndim", 0):
+        arrays[path] = value
+        return {"array": path}
+    return value
+
+
+def _unpack(value: Any, file: h5py.File) -> Any:
+    match value:
+        case {"type": name, "fields": stored}:
+            known = stored.keys() & {spec.name for spec in fields(_TYPES[name])}
+            return _TYPES[name](**{field: _unpack(stored[field], file) for field in known})
+        case list():
+            return tuple(_unpack(item, file) for item in value)
+        case {"mapping": mapping}:
+            return mapping
+        case {"array": path}:
+            return file[path][()]
+    return value
