@@ -25,7 +25,7 @@ from visibility_files import (
     make_uvfits,
 )
 
-from jaxcal import observation as observation_module
+from jaxcal.data import observation as observation_module
 from jaxcal.errors import InputError
 from jaxcal.io.ms_write import check_columns, write_columns, write_measurement_set
 from jaxcal.io.visibilities import read_visibilities

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxcal import observation as observation_module
+from jaxcal.data import observation as observation_module
 from jaxcal.data.observation import Observation, time_blocks
 from jaxcal.errors import InputError
 

@@ -65,15 +65,15 @@ def test_weights_at_any_scale(tmp_path, scale):
     assert_holds(read_visibilities(path), CLEAN, scale)
 
 
-def test_stokes_i_is_the_weighted_mean_of_unflagged_hands(tmp_path):
+def test_stokes_i_is_the_plain_mean_of_unflagged_hands(tmp_path):
     path = make_ms(tmp_path / "a.ms", [CLEAN])
     with edit(path) as table:
         table.putcell("DATA", 0, np.tile([1 + 0j, 5], (6, 1)))
         table.putcell("WEIGHT_SPECTRUM", 0, np.tile([3.0, 1.0], (6, 1)))
         table.putcell("FLAG", 0, np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0, 0], [0, 0]], bool))
     observation = read_visibilities(path)
-    assert observation.vis[0, 0, :4].tolist() == [2, 5, 1, 0]
-    assert observation.weight[0, 0, :4].tolist() == [4, 1, 3, 0]
+    assert observation.vis[0, 0, :4].tolist() == [3, 5, 1, 0]
+    assert observation.weight[0, 0, :4].tolist() == [3, 1, 3, 0]
 
 
 def test_unused_and_repeated_antenna_names(tmp_path):

@@ -1,71 +1,32 @@
-"""Stokes I visibilities on a (time, baseline, channel) grid."""
+"""Visibilities on a (time, baseline, channel) grid."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
+from jaxcal.data.axes import Layout
+from jaxcal.data.correlations import (
+    Correlations,
+    common_products,
+    hands,
+    require_single_precision,
+    stokes_i,
+    to_products,
+)
 from jaxcal.data.grid import Direction
+from jaxcal.data.rows import Rows, gather, screened
 from jaxcal.errors import InputError
+
+__all__ = ["SPEED_OF_LIGHT", "Layout", "Observation", "VisibilitySource", "arrange", "time_blocks"]
 
 SPEED_OF_LIGHT = 299792458.0
 _BLOCK_SAMPLES = 1 << 20
-_UVW_AGREEMENT = 0.01  # of a baseline; averaging under different flags moves a row's UVW a little
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The axes of an observation.
-
-    Attributes:
-        time: Ascending, in seconds (MJD × 86400).
-        scan: A label for each time. Screens are not smoothed across a change of label.
-        frequency: Ascending, in Hz: the channels of all spectral windows.
-        antenna1, antenna2: Indices into `antenna_names`, with antenna1 ≤ antenna2.
-        antenna_positions: ITRF metres; zeros when unknown. Only written to outputs.
-        phase_centre: (ra, dec) in radians.
-        products: The correlations of `Observation.correlations`: ("I",), the two parallel hands, or all four in the
-            order pp, pq, qp, qq, such as ("XX", "XY", "YX", "YY"). A file with one hand counts as ("I",).
-        window: A label for each channel's spectral window. None is one window.
-        channel_width: Hz, positive. None is unknown.
-        integration: The seconds over which a sample was averaged; 0 is unknown.
-        telescope, specsys: For the headers of images; empty is unknown.
-        dish_diameter: Metres. None is unknown.
-        receptor_angle: The first feed's angle on the dish, in radians. None is 0.
-        mounts: Each antenna's, in lower case, such as "alt-az" or "equatorial". Empty is unknown.
-    """
-
-    time: Float[np.ndarray, " time"]
-    scan: Int[np.ndarray, " time"]
-    frequency: Float[np.ndarray, " channel"]
-    antenna1: Int[np.ndarray, " baseline"]
-    antenna2: Int[np.ndarray, " baseline"]
-    antenna_names: tuple[str, ...]
-    antenna_positions: Float[np.ndarray, "antenna 3"]
-    phase_centre: Direction
-    products: tuple[str, ...] = ("I",)
-    window: Int[np.ndarray, " channel"] | None = None
-    channel_width: Float[np.ndarray, " channel"] | None = None
-    integration: float = 0.0
-    telescope: str = ""
-    specsys: str = ""
-    dish_diameter: Float[np.ndarray, " antenna"] | None = None
-    receptor_angle: Float[np.ndarray, " antenna"] | None = None
-    mounts: tuple[str, ...] = ()
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """(times, baselines, channels)."""
-        return len(self.time), len(self.antenna1), len(self.frequency)
-
-    def between(self, start: int, stop: int) -> "Layout":
-        """The layout of the times `start:stop`."""
-        return replace(self, time=self.time[start:stop], scan=self.scan[start:stop])
 
 
 class VisibilitySource(Protocol):
@@ -88,17 +49,50 @@ class Observation:
         uvw: Metres, with the sign that a Measurement Set stores; NaN where the baseline has no row.
         vis: Stokes I in Jy; 0 wherever the weight is 0.
         weight: Inverse variances, at any scale; 0 marks a flagged or missing sample.
+        correlations: What `vis` and `weight` were made from, if there were two hands. Use `by_product`.
+        dropped: The unflagged samples that were left out, since a parallel hand or the UVW was NaN or infinite, or
+            its weight invalid. Over blocks that cover all times, these counts add up to that of the whole.
     """
 
     layout: Layout = field(metadata={"static": True})
     uvw: Float[np.ndarray, "time baseline 3"]
     vis: Complex[np.ndarray, "time baseline channel"]
     weight: Float[np.ndarray, "time baseline channel"]
+    correlations: Correlations | None = None
+    dropped: int = field(default=0, metadata={"static": True})
 
     def read(self, start: int, stop: int) -> "Observation":
-        """The times `start:stop`."""
+        """The times `start:stop`. The block that holds the first time takes the count of `dropped`."""
         times = slice(start, stop)
-        return Observation(self.layout.between(start, stop), self.uvw[times], self.vis[times], self.weight[times])
+        return Observation(
+            self.layout.between(start, stop),
+            self.uvw[times],
+            self.vis[times],
+            self.weight[times],
+            self.correlations and Correlations(self.correlations.vis[times], self.correlations.weight[times]),
+            self.dropped if 0 in range(len(self.layout.time))[times] else 0,
+        )
+
+    def by_product(
+        self,
+    ) -> tuple[
+        Complex[np.ndarray, "time baseline channel product"], Float[np.ndarray, "time baseline channel product"]
+    ]:
+        """Visibilities and weights of each of `layout.products`; both 0 for a flagged sample. Do not change them.
+
+        If `correlations` is absent, or `vis` or `weight` has been replaced since, each parallel hand holds Stokes I
+        with an equal share of its weight, and the cross-hands have weight 0.
+        """
+        vis, weight, products = np.asarray(self.vis), np.asarray(self.weight), self.layout.products
+        held = self.correlations
+        if held and held.vis.shape == (*vis.shape, len(products)) and held.give(vis, weight):
+            return np.asarray(held.vis), np.asarray(held.weight)
+        usable = np.isfinite(vis) & (weight > 0) & (weight < np.inf)
+        shape, parallel = (*vis.shape, len(products)), hands(products)
+        each_vis, each_weight = np.zeros(shape, complex), np.zeros(shape)
+        each_vis[..., parallel] = np.where(usable, vis, 0)[..., None]
+        each_weight[..., parallel] = np.where(usable, weight, 0)[..., None] / len(parallel)
+        return each_vis, each_weight
 
     @staticmethod
     def from_rows(
@@ -114,22 +108,29 @@ class Observation:
         scan: ArrayLike = 0,
         phase_centre: Direction = (0.0, 0.0),
         antenna_names: Sequence[str] | None = None,
+        products: Sequence[str] | None = None,
+        antenna_positions: ArrayLike | None = None,
     ) -> "Observation":
         """Arrange table rows, in any order, as an observation.
 
         `time`, `antenna1`, `antenna2` and `scan` are (row,), `uvw` is (row, 3) in metres, `frequency` is
         (channel,) in Hz, and `vis` is (row, channel). `weight` and `flag` broadcast to `vis`. Samples that
         are not finite count as flagged, and repeated ones are averaged.
+
+        With `products`, such as ("XX", "XY", "YX", "YY") in any order, `vis` is (row, channel, product).
+        `antenna_positions` is (antenna, 3) in ITRF metres, which the parallactic angles need.
         """
         time, frequency = np.asarray(time, float), np.atleast_1d(np.asarray(frequency, float))
         first, second, uvw, vis = np.asarray(antenna1), np.asarray(antenna2), np.asarray(uvw), np.asarray(vis)
-        rows = time.size
+        rows, given = time.size, ("I",) if products is None else tuple(products)
+        if not hands(given) or len(set(given)) < len(given):
+            raise InputError(f"products is {products!r}; name each once, with a parallel hand (XX, YY, RR or LL) or I")
         for name, array, shape in [
             ("time", time, (rows,)),
             ("antenna1", first, (rows,)),
             ("antenna2", second, (rows,)),
             ("uvw", uvw, (rows, 3)),
-            ("vis", vis, (rows, frequency.size)),
+            ("vis", vis, (rows, frequency.size) if products is None else (rows, frequency.size, len(given))),
         ]:
             if array.shape != shape:
                 raise InputError(f"{name} has shape {array.shape}; give it the shape {shape}")
@@ -143,8 +144,11 @@ class Observation:
         names = tuple(map(str, range(antennas) if antenna_names is None else antenna_names))
         if len(names) < antennas:
             raise InputError(f"there are {antennas} antennas but {len(names)} names; name every antenna")
+        positions = np.zeros((len(names), 3)) if antenna_positions is None else np.asarray(antenna_positions, float)
+        if positions.shape != (len(names), 3):
+            raise InputError(f"antenna_positions has shape {positions.shape}; give it the shape {(len(names), 3)}")
         try:
-            weight = np.where(np.broadcast_to(flag, vis.shape), 0.0, np.broadcast_to(weight, vis.shape))
+            weight, flag = np.broadcast_to(weight, vis.shape), np.broadcast_to(flag, vis.shape).astype(bool)
             scan = np.broadcast_to(scan, time.shape)
         except ValueError:
             raise InputError(
@@ -161,34 +165,16 @@ class Observation:
             pairs[0],
             pairs[1],
             names,
-            np.zeros((len(names), 3)),
+            positions,
             phase_centre,
+            common_products(given),
         )
-        return arrange(layout, [Rows(time, first, second, uvw, frequency, vis, weight)])
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Table rows that share their channels, as a file stores them. Flagged samples have weight 0."""
-
-    time: Float[np.ndarray, " row"]
-    antenna1: Int[np.ndarray, " row"]
-    antenna2: Int[np.ndarray, " row"]
-    uvw: Float[np.ndarray, "row 3"]
-    frequency: Float[np.ndarray, " channel"]
-    vis: Complex[np.ndarray, "row channel"]
-    weight: Float[np.ndarray, "row channel"]
-
-    def locate(self, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Indices of these samples in `layout`: time (row, 1), baseline (row, 1) and channel (channel,)."""
-        baseline = np.full((len(layout.antenna_names),) * 2, -1)
-        baseline[layout.antenna1, layout.antenna2] = np.arange(len(layout.antenna1))
-        baseline[layout.antenna2, layout.antenna1] = np.arange(len(layout.antenna1))
-        return (
-            np.searchsorted(layout.time, self.time)[:, None],
-            baseline[self.antenna1, self.antenna2][:, None],
-            np.searchsorted(layout.frequency, self.frequency),
-        )
+        shape = (rows, frequency.size, len(given))
+        vis, weight, dropped = screened(uvw, vis.reshape(shape), weight.reshape(shape), flag.reshape(shape), given)
+        if len(layout.products) > 1:
+            require_single_precision(weight)
+        vis, weight = to_products(vis, weight, given, layout.products)
+        return arrange(layout, [Rows(time, first, second, uvw, frequency, vis, weight, dropped)])
 
 
 def time_blocks(layout: Layout) -> list[tuple[int, int]]:
@@ -201,46 +187,7 @@ def time_blocks(layout: Layout) -> list[tuple[int, int]]:
 
 def arrange(layout: Layout, tables: Iterable[Rows]) -> Observation:
     """Put rows on the axes of `layout`, which must hold all their times, baselines and channels."""
-    times, baselines, channels = layout.shape
-    uvw, has_data = np.full((times * baselines, 3), np.nan), np.zeros(times * baselines, bool)
-    vis, weight = np.zeros(layout.shape, complex), np.zeros(layout.shape)
-    for rows in tables:
-        time, baseline, channel = rows.locate(layout)
-        slot = (time * baselines + baseline)[:, 0]
-        placed = np.isfinite(rows.uvw).all(axis=1)
-        usable = placed[:, None] & np.isfinite(rows.vis) & np.isfinite(rows.weight) & (rows.weight > 0)
-        row_weight = np.where(usable, rows.weight, 0).astype(float, copy=False)
-        weighted = np.where(usable, rows.vis, 0).astype(complex, copy=False)
-        weighted *= row_weight
-        swapped = rows.antenna1 > rows.antenna2
-        weighted[swapped] = weighted[swapped].conj()
-        row_uvw = rows.uvw * np.where(swapped, -1.0, 1.0)[:, None]
-        _place_uvw(uvw, has_data, slot[placed], row_uvw[placed], usable.any(axis=1)[placed])
-        # `add.at` is many times faster with one flat index than with several.
-        sample = (slot[:, None] * channels + channel).ravel()
-        np.add.at(vis.reshape(-1), sample, weighted.ravel())
-        np.add.at(weight.reshape(-1), sample, row_weight.ravel())
-    for part in (vis.real, vis.imag):
-        np.divide(part, weight, out=part, where=weight > 0)
-    return Observation(layout, uvw.reshape(times, baselines, 3), vis, weight)
-
-
-def _place_uvw(
-    uvw: np.ndarray, has_data: np.ndarray, slot: np.ndarray, row_uvw: np.ndarray, with_data: np.ndarray
-) -> None:
-    """Enter rows' UVW in their slots. A flagged row may hold a wrong one, so a row with data overrules it."""
-    spare = np.flatnonzero(~with_data & ~has_data[slot])
-    spare = spare[np.isnan(uvw[slot[spare], 0]) | ~uvw[slot[spare]].any(axis=1)]
-    uvw[slot[spare]] = row_uvw[spare]
-    slot, row_uvw = slot[with_data], row_uvw[with_data]
-    first = ~has_data[slot]
-    uvw[slot[first]] = row_uvw[first]
-    has_data[slot] = True
-    difference = uvw[slot] - row_uvw
-    if difference.any() and np.any(
-        np.linalg.norm(difference, axis=1) > _UVW_AGREEMENT * np.linalg.norm(row_uvw, axis=1)
-    ):
-        raise InputError(
-            "rows of one baseline and time have different UVW; give distinct antennas distinct names or "
-            "numbers, and distinct integrations distinct times"
-        )
+    uvw, vis, weight, dropped = gather(layout, tables)
+    if len(layout.products) == 1:
+        return Observation(layout, uvw, vis[..., 0], weight[..., 0], dropped=dropped)
+    return Observation(layout, uvw, *stokes_i(vis, weight), Correlations(vis, weight), dropped)

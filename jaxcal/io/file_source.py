@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcal.data.observation import Layout, Observation, Rows, arrange
+from jaxcal.data.correlations import common_products, to_products
+from jaxcal.data.observation import Layout, Observation, arrange
+from jaxcal.data.rows import Rows, as_slice, screened
 from jaxcal.errors import InputError
 from jaxcal.io.row_index import RowIndex, pieces
 from jaxcal.io.selection import Selection, format_time
-from jaxcal.io.visibility_file import Samples, VisibilityFile, Window, choose_fields, same_direction
+from jaxcal.io.visibility_file import Dish, Samples, VisibilityFile, Window, choose_fields, same_direction
 
 _TIME_ROUNDING = 0.01  # seconds: about the step of a single-precision fraction of a day
 _SCAN_GAP = 5  # in usual steps between time stamps
@@ -58,28 +60,39 @@ class FileSource:
     def __init__(self, indexes: Sequence[RowIndex], selection: Selection, *, every_row: bool = False) -> None:
         self._selection, self._every_row = selection, every_row
         self._name = ", ".join(str(index.file.path) for index in indexes)
-        positions: dict[str, np.ndarray] = {}
+        dishes: dict[str, Dish] = {}
         for index in indexes:
-            for name, position in zip(index.antenna_names, index.file.antenna_positions, strict=True):
-                positions.setdefault(name, position)
-        numbers = {name: number for number, name in enumerate(positions)}
+            for name, dish in zip(index.antenna_names, index.file.dishes, strict=True):
+                dishes.setdefault(name, dish)
+        numbers = {name: number for number, name in enumerate(dishes)}
         self.parts = [self._part(index, numbers) for index in indexes]
         centre = self._phase_centre()
         frequency = self._frequencies()
         time, scan = self._select_times()
+        windows = [window for part in self.parts for window in part.windows]
+        frames = {window.frame for window in windows}
+        positions, diameters, angles, mounts = zip(*dishes.values(), strict=True)
         self.layout = Layout(
             time,
             scan,
             frequency,
             *self._baselines(len(numbers)),
-            tuple(positions),
-            np.array(list(positions.values())),
+            tuple(dishes),
+            np.array(positions),
             centre,
+            common_products(name for window in windows if window.hands for name in window.correlations),
+            *self._channels(frequency),
+            integration=float(np.median(np.concatenate([part.runs["interval"] for part in self.parts]))),
+            telescope=", ".join(dict.fromkeys(filter(None, (index.file.telescope for index in indexes)))),
+            specsys=frames.pop() if len(frames) == 1 else "",
+            dish_diameter=_completed(np.array(diameters, float)),
+            receptor_angle=np.nan_to_num(angles),
+            mounts=mounts if any(mounts) else (),
         )
 
     def read(self, start: int, stop: int) -> Observation:
         """The times `start:stop`, with every baseline and channel of `layout`."""
-        return arrange(self.layout.between(start, stop), map(self.stokes_i, self.pieces(start, stop)))
+        return arrange(self.layout.between(start, stop), map(self.rows, self.pieces(start, stop)))
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         """The stored rows of the times `start:stop`."""
@@ -91,25 +104,18 @@ class FileSource:
                 for rows, time in pieces(runs, window):
                     yield Piece(part, window, rows, time, part.file.samples(rows, window))
 
-    def stokes_i(self, piece: Piece) -> Rows:
-        """The weighted mean of the unflagged parallel hands, in the selected channels."""
+    def rows(self, piece: Piece) -> Rows:
+        """The selected channels of a piece, as the layout's products."""
         samples, channels = piece.samples, piece.part.windows[piece.window]
-        frequency = piece.window.frequency[channels]
-        kept = (samples.antenna1 != samples.antenna2) | self._every_row
-        rows = slice(None) if kept.all() else kept
-        shape = (np.count_nonzero(kept), len(channels))
-        total, weighted = np.zeros(shape), np.zeros(shape, complex)
-        for vis, weight, flag in _hands(piece, rows):
-            usable = ~flag & np.isfinite(vis) & (weight > 0) & (weight < np.inf)
-            weight = np.where(usable, weight, 0).astype(float)
-            total += weight
-            weighted += weight * np.where(usable, vis, 0)
-        weighted *= 1 / np.where(total > 0, total, 1)
-        uvw = samples.uvw[rows]
+        frequency, names = piece.window.frequency[channels], piece.window.correlations
+        kept = as_slice(np.flatnonzero((samples.antenna1 != samples.antenna2) | self._every_row))
+        uvw, (vis, weight, flag) = samples.uvw[kept], _cells(piece, kept)
         if self._selection.uv_range is not None:
-            total *= self._selection.keeps_uv(uvw, frequency)
-        first, second = (piece.part.antennas[stored[rows]] for stored in (samples.antenna1, samples.antenna2))
-        return Rows(piece.time[rows], first, second, uvw, frequency, weighted, total)
+            flag = flag | (np.isfinite(uvw).all(axis=1)[:, None] & ~self._selection.keeps_uv(uvw, frequency))[..., None]
+        vis, weight, dropped = screened(uvw, vis, weight, flag, names)
+        vis, weight = to_products(vis, weight, names, self.layout.products)
+        first, second = (piece.part.antennas[stored[kept]] for stored in (samples.antenna1, samples.antenna2))
+        return Rows(piece.time[kept], first, second, uvw, frequency, vis, weight, dropped)
 
     def require_usable(self) -> None:
         """Read as far as the first usable sample. If there is none, say which test none passed."""
@@ -118,16 +124,15 @@ class FileSource:
         while start < len(self.layout.time):
             stop = start + min(start + 1, 256)
             for piece in self.pieces(start, stop):
-                rows = self.stokes_i(piece)
-                if rows.weight[np.isfinite(rows.uvw).all(axis=1)].any():
+                if self.rows(piece).weight[..., [0, -1]].any():
                     return
                 cross = piece.samples.antenna1 != piece.samples.antenna2
                 placed = np.isfinite(piece.samples.uvw[cross]).all(axis=1, keepdims=True)
-                for vis, weight, flag in _hands(piece, cross):
-                    good = ~flag & (weight > 0) & (weight < np.inf)
-                    unflagged |= not flag.all()
-                    weighted |= bool(good.any())
-                    finite |= bool((good & placed & np.isfinite(vis)).any())
+                vis, weight, flag = (cells[..., piece.window.hands] for cells in _cells(piece, cross))
+                good = ~flag & (weight > 0) & (weight < np.inf)
+                unflagged |= not flag.all()
+                weighted |= bool(good.any())
+                finite |= bool((good & placed[..., None] & np.isfinite(vis)).any())
             start = stop
         if not unflagged:
             raise InputError(f"every selected visibility of {self._name} is flagged; unflag or select other data")
@@ -197,6 +202,16 @@ class FileSource:
             )
         return np.unique(np.concatenate(chosen))
 
+    def _channels(self, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each channel's window, counted from 0 upwards in frequency, and its width."""
+        window, width = np.zeros(len(frequency), int), np.zeros(len(frequency))
+        chosen = [(stored, kept) for part in self.parts for stored, kept in part.windows.items()]
+        chosen.sort(key=lambda pair: pair[0].frequency[pair[1]].min())
+        for label, (stored, kept) in reversed(list(enumerate(chosen))):
+            place = np.searchsorted(frequency, stored.frequency[kept])
+            window[place], width[place] = label, stored.width[kept]
+        return np.unique(window, return_inverse=True)[1], _completed(width)
+
     def _select_times(self) -> tuple[np.ndarray, np.ndarray]:
         """The layout's times and scans. Moves each part's runs onto those times, and drops the others."""
         stamps = np.unique(np.concatenate([part.runs["time"] for part in self.parts]))
@@ -236,13 +251,17 @@ class FileSource:
         return first, second
 
 
-def _hands(piece: Piece, rows: slice | np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """Visibility, weight and flag (row, channel) of each correlation that measures Stokes I."""
-    samples, kept = piece.samples, piece.part.windows[piece.window]
-    channels = slice(kept[0], kept[-1] + 1) if kept[-1] - kept[0] + 1 == len(kept) else kept
-    arrays = (samples.vis, np.broadcast_to(samples.weight, samples.vis.shape), samples.flag)
-    for hand in piece.window.hands:
-        yield tuple(np.ascontiguousarray(array[:, channels, hand][rows]) for array in arrays)
+def _cells(piece: Piece, rows: slice | np.ndarray) -> Iterator[np.ndarray]:
+    """Visibility, weight and flag (row, channel, correlation) in the selected channels."""
+    samples, channels = piece.samples, as_slice(piece.part.windows[piece.window])
+    for array in (samples.vis, np.broadcast_to(samples.weight, samples.vis.shape), samples.flag):
+        yield array[:, channels][rows]
+
+
+def _completed(sizes: np.ndarray) -> np.ndarray | None:
+    """Sizes with the median in place of those that are unknown; None if all are."""
+    known = np.isfinite(sizes) & (sizes > 0)
+    return np.where(known, sizes, np.median(sizes[known])) if known.any() else None
 
 
 def _merge_stamps(stamps: np.ndarray, tolerance: float) -> np.ndarray:

@@ -54,8 +54,8 @@ def _selected(source: FileSource) -> Iterator[Line]:
     yield "Channels", f"{len(layout.frequency)}, {_band(layout.frequency)}"
     coverage, samples, usable_samples = Coverage(), 0, 0
     has_data = np.zeros(len(layout.antenna_names), bool)
-    for rows in map(source.stokes_i, source.pieces(0, len(layout.time))):
-        usable = (rows.weight > 0) & np.isfinite(rows.uvw).all(axis=1, keepdims=True)
+    for rows in map(source.rows, source.pieces(0, len(layout.time))):
+        usable = (rows.weight[..., 0] > 0) | (rows.weight[..., -1] > 0)
         samples, usable_samples = samples + usable.size, usable_samples + int(usable.sum())
         for antenna in (rows.antenna1, rows.antenna2):
             has_data[antenna[usable.any(axis=1)]] = True

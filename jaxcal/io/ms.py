@@ -11,9 +11,10 @@ import numpy as np
 from casacore import tables
 
 from jaxcal.errors import InputError
-from jaxcal.io.visibility_file import CORRELATIONS, Field, RowKeys, Samples, Window
+from jaxcal.io.visibility_file import CORRELATIONS, SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
 
 _KEY_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER")
+NO_DIAMETER = 1.0  # what jaxcal writes for a dish of unknown size, since other programs divide by it
 _SUBTABLES = ("ANTENNA", "DATA_DESCRIPTION", "FIELD", "POLARIZATION", "SPECTRAL_WINDOW")
 
 
@@ -89,7 +90,7 @@ class MeasurementSet:
         self._data_column = data_column
         with reading(_subtable(subtables, "ANTENNA")) as antennas:
             self.antenna_names = [name.strip() for name in _cells(antennas, "NAME")]
-            self.antenna_positions = np.reshape(_cells(antennas, "POSITION"), (-1, 3))
+            self.dishes = _dishes(antennas, subtables)
         with reading(_subtable(subtables, "FIELD")) as fields:
             self.fields = {row: _field(fields, row) for row in range(fields.nrows())}
         self.windows = _windows(subtables)
@@ -151,6 +152,20 @@ def _cells(table: tables.table, column: str) -> list[Any]:
     return [table.getcell(column, row) for row in range(table.nrows())]
 
 
+def _dishes(antennas: tables.table, subtables: dict[str, Any]) -> list[Dish]:
+    angles: dict[int, float] = {}
+    if "FEED" in subtables and Path(_subtable(subtables, "FEED")).is_dir():
+        with reading(_subtable(subtables, "FEED")) as feeds:
+            for row, antenna in enumerate(_cells(feeds, "ANTENNA_ID")):
+                if antenna not in angles and feeds.iscelldefined("RECEPTOR_ANGLE", row):
+                    angles[antenna] = float(next(iter(feeds.getcell("RECEPTOR_ANGLE", row)), 0))
+    described = zip(*(_cells(antennas, name) for name in ("POSITION", "DISH_DIAMETER", "MOUNT")), strict=True)
+    return [
+        Dish(position, 0.0 if diameter == NO_DIAMETER else diameter, angles.get(row, 0.0), mount.strip().lower())
+        for row, (position, diameter, mount) in enumerate(described)
+    ]
+
+
 def _field(table: tables.table, row: int) -> Field:
     keywords = table.getcolkeywords("PHASE_DIR")
     measure = keywords.get("MEASINFO", {})
@@ -187,5 +202,8 @@ def _windows(subtables: dict[str, Any]) -> list[Window]:
             if 0 <= number < spectra.nrows() and 0 <= products < polarisations.nrows():
                 codes = polarisations.getcell("CORR_TYPE", products)
                 correlations = tuple(names.get(code, f"type-{code}") for code in codes)
-                windows.append(Window(number, setup, spectra.getcell("CHAN_FREQ", number), correlations))
+                frequency = spectra.getcell("CHAN_FREQ", number)
+                width = np.abs(read_cells(spectra, "CHAN_WIDTH", number, np.zeros((1, len(frequency))))[0])
+                frame = dict(enumerate(SPECTRAL_FRAMES)).get(spectra.getcell("MEAS_FREQ_REF", number), "")
+                windows.append(Window(number, setup, frequency, correlations, width, frame))
         return windows

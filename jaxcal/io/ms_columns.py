@@ -12,7 +12,8 @@ import numpy as np
 from casacore import tables
 from numpy.typing import ArrayLike
 
-from jaxcal.data.observation import Layout, Observation, Rows, time_blocks
+from jaxcal.data.observation import Layout, Observation, time_blocks
+from jaxcal.data.rows import locate
 from jaxcal.errors import InputError
 from jaxcal.io.file_source import FileSource, Piece
 from jaxcal.io.ms import MeasurementSet, casacore_path, read_cells, reading, view
@@ -167,8 +168,8 @@ def _predictions(source: FileSource, predict: Predict) -> Iterator[tuple[Layout,
 def _products(layout: Layout, piece: Piece, model: np.ndarray, gain: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
     """How to compute each product's cells for the rows of `piece`."""
     stored, data = piece.samples, piece.samples.vis
-    rows = Rows(piece.time, stored.antenna1, stored.antenna2, stored.uvw, piece.window.frequency, data, stored.weight)
-    place, swapped = rows.locate(layout), rows.antenna1 > rows.antenna2
+    time, baseline, channel = locate(layout, piece.time, stored.antenna1, stored.antenna2, piece.window.frequency)
+    place, swapped = (time[:, None], baseline[:, None], channel), stored.antenna1 > stored.antenna2
 
     def as_stored(values: np.ndarray) -> np.ndarray:
         values = values[place].astype(complex)

@@ -1,25 +1,25 @@
 """Write a new Measurement Set, or visibility columns into one that exists."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from casacore import tables
 
+from jaxcal.data.correlations import LINEAR, require_single_precision
 from jaxcal.data.observation import Layout, Observation, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
-from jaxcal.io.ms import casacore_path, unwritable
+from jaxcal.io.ms import NO_DIAMETER, casacore_path, unwritable
 from jaxcal.io.ms_columns import check_columns, tiled_storage, write_columns
-from jaxcal.io.visibility_file import CORRELATIONS
+from jaxcal.io.visibility_file import CORRELATIONS, SPECTRAL_FRAMES
 
 __all__ = ["check_columns", "write_columns", "write_measurement_set"]
 
-_TOPOCENTRIC = 5  # casacore's code for that frequency frame
-
 
 def write_measurement_set(path: str | os.PathLike[str], observation: Observation, *, overwrite: bool = False) -> None:
-    """Store an observation as XX = YY = I, each with half its weight, in single precision.
+    """Store an observation's correlations in single precision; Stokes I alone as XX = YY, each with half its weight.
 
     A baseline whose UVW is NaN gets no row. Where `path` holds a table, `overwrite` replaces it.
     """
@@ -28,16 +28,16 @@ def write_measurement_set(path: str | os.PathLike[str], observation: Observation
         raise InputError(f"{path} exists; choose another name, or give --overwrite")
     if path.exists() and not (path / "table.dat").is_file():
         raise InputError(f"{path} exists and is not a Measurement Set; choose another name")
-    weight, single = np.asarray(observation.weight), np.finfo(np.float32)
-    if weight.max() > float(single.max) or weight.min(where=weight > 0, initial=1) < 2 * float(single.tiny):
-        raise InputError("the weights do not fit single precision; scale them to lie nearer 1")
-    shape = [len(observation.layout.frequency), 2]
+    require_single_precision(observation.weight)
+    if len(observation.layout.products) == 1:
+        observation = replace(observation, layout=replace(observation.layout, products=LINEAR[::3]), correlations=None)
+    shape = [len(observation.layout.frequency), len(observation.layout.products)]
     kinds = {"DATA": 0j, "WEIGHT_SPECTRUM": 0.0, "FLAG": False}
     columns = [
         tables.makearrcoldesc(name, value, shape=shape, valuetype=kind, datamanagergroup=f"Tiled{name}")
         for (name, value), kind in zip(kinds.items(), ("complex", "float", "boolean"), strict=True)
     ]
-    columns += [tables.makearrcoldesc(name, 0.0, shape=[2], valuetype="float") for name in ("WEIGHT", "SIGMA")]
+    columns += [tables.makearrcoldesc(name, 0.0, shape=shape[1:], valuetype="float") for name in ("WEIGHT", "SIGMA")]
     storage = {
         f"*{number}": {**tiled_storage(f"Tiled{name}", shape), "COLUMNS": [name]}
         for number, name in enumerate(kinds, start=1)
@@ -47,7 +47,7 @@ def write_measurement_set(path: str | os.PathLike[str], observation: Observation
         with replacing(path) as scratch, tables.default_ms(str(scratch), tables.maketabdesc(columns), storage) as main:
             main.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
             steps = np.diff(observation.layout.time)
-            interval = float(steps.min()) if len(steps) else 1.0
+            interval = observation.layout.integration or (float(steps.min()) if len(steps) else 1.0)
             _write_subtables(scratch, observation.layout, interval)
             for start, stop in time_blocks(observation.layout):
                 _append_rows(main, observation.read(start, stop), interval)
@@ -62,7 +62,8 @@ def _append_rows(main: tables.table, block: Observation, interval: float) -> Non
     start, count = main.nrows(), len(time)
     if count == 0:
         return
-    weight = np.repeat(np.asarray(block.weight)[present][..., None] / 2, 2, axis=-1).astype(np.float32)
+    vis, weight = block.by_product()
+    vis, weight = vis[present].astype(np.complex64), weight[present].astype(np.float32)
     flag = ~(weight > 0)
     row_weight = weight.sum(axis=1, dtype=float) / np.maximum((~flag).sum(axis=1), 1)
     main.addrows(count)
@@ -77,7 +78,7 @@ def _append_rows(main: tables.table, block: Observation, interval: float) -> Non
         "ANTENNA1": layout.antenna1[baseline].astype(np.int32),
         "ANTENNA2": layout.antenna2[baseline].astype(np.int32),
         "UVW": uvw[present],
-        "DATA": np.repeat(np.asarray(block.vis)[present][..., None], 2, axis=-1).astype(np.complex64),
+        "DATA": vis,
         "WEIGHT_SPECTRUM": weight,
         "WEIGHT": row_weight.astype(np.float32),
         "SIGMA": (np.where(row_weight > 0, row_weight, 1) ** -0.5).astype(np.float32),
@@ -90,20 +91,34 @@ def _append_rows(main: tables.table, block: Observation, interval: float) -> Non
 def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
     frequency = np.asarray(layout.frequency, float)
     width = np.full(len(frequency), np.diff(frequency).min() if len(frequency) > 1 else frequency[0] / 1000)
+    width = width if layout.channel_width is None else np.asarray(layout.channel_width, float)
+    antennas, feeds = len(layout.antenna_names), [layout.products[0][0], layout.products[-1][0]]
+    diameter = np.full(antennas, NO_DIAMETER) if layout.dish_diameter is None else layout.dish_diameter
+    angle = np.zeros(antennas) if layout.receptor_angle is None else layout.receptor_angle
+    mounts = [(mount or "alt-az").upper() for mount in layout.mounts or [""] * antennas]
+    frame = SPECTRAL_FRAMES.index(layout.specsys if layout.specsys in SPECTRAL_FRAMES else "TOPOCENT")
     span = np.array([layout.time[0] - interval / 2, layout.time[-1] + interval / 2])
     direction = np.array([layout.phase_centre], float)
     subtables: dict[str, list[dict[str, object]]] = {
         "ANTENNA": [
-            {"NAME": name, "STATION": name, "POSITION": position, "OFFSET": np.zeros(3)}
-            | {"TYPE": "GROUND-BASED", "MOUNT": "ALT-AZ", "DISH_DIAMETER": 1.0}
-            for name, position in zip(layout.antenna_names, np.asarray(layout.antenna_positions, float), strict=True)
+            {"NAME": name, "STATION": name, "POSITION": np.asarray(layout.antenna_positions[row], float)}
+            | {
+                "OFFSET": np.zeros(3),
+                "TYPE": "GROUND-BASED",
+                "MOUNT": mounts[row],
+                "DISH_DIAMETER": float(diameter[row]),
+            }
+            for row, name in enumerate(layout.antenna_names)
         ],
         "FEED": [
             {"ANTENNA_ID": antenna, "SPECTRAL_WINDOW_ID": -1, "BEAM_ID": -1, "NUM_RECEPTORS": 2}
             | {"TIME": span.mean(), "INTERVAL": np.ptp(span), "POSITION": np.zeros(3)}
-            | {"POLARIZATION_TYPE": ["X", "Y"], "RECEPTOR_ANGLE": np.array([0, np.pi / 2])}
+            | {
+                "POLARIZATION_TYPE": feeds,
+                "RECEPTOR_ANGLE": angle[antenna] + np.array([0, np.pi / 2 * (feeds[0] == "X")]),
+            }
             | {"BEAM_OFFSET": np.zeros((2, 2)), "POL_RESPONSE": np.eye(2, dtype=np.complex64)}
-            for antenna in range(len(layout.antenna_names))
+            for antenna in range(antennas)
         ],
         "FIELD": [
             {"NAME": "field", "TIME": span[0], "SOURCE_ID": -1}
@@ -111,18 +126,18 @@ def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
         ],
         "SPECTRAL_WINDOW": [
             {"NAME": "window", "NUM_CHAN": len(frequency), "CHAN_FREQ": frequency, "NET_SIDEBAND": 1}
-            | {"REF_FREQUENCY": frequency[0], "TOTAL_BANDWIDTH": width.sum(), "MEAS_FREQ_REF": _TOPOCENTRIC}
+            | {"REF_FREQUENCY": frequency[0], "TOTAL_BANDWIDTH": width.sum(), "MEAS_FREQ_REF": frame}
             | dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), width)
         ],
         "POLARIZATION": [
             {
-                "NUM_CORR": 2,
-                "CORR_TYPE": np.array([CORRELATIONS.index(name) + 1 for name in ("XX", "YY")], np.int32),
-                "CORR_PRODUCT": np.array([[0, 0], [1, 1]], np.int32),
+                "NUM_CORR": len(layout.products),
+                "CORR_TYPE": np.array([CORRELATIONS.index(name) + 1 for name in layout.products], np.int32),
+                "CORR_PRODUCT": np.array([list(map(feeds.index, name)) for name in layout.products], np.int32),
             }
         ],
         "DATA_DESCRIPTION": [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}],
-        "OBSERVATION": [{"TELESCOPE_NAME": "jaxcal", "OBSERVER": "jaxcal", "TIME_RANGE": span}],
+        "OBSERVATION": [{"TELESCOPE_NAME": layout.telescope or "jaxcal", "OBSERVER": "jaxcal", "TIME_RANGE": span}],
     }
     for name, rows in subtables.items():
         with tables.table(str(path / name), readonly=False, ack=False) as table:

@@ -13,8 +13,8 @@ _PIECE_SAMPLES = 1 << 19
 # Consecutive rows with one time, field and set-up. `cross` is whether any is a cross-correlation.
 _RUN = np.dtype(
     {
-        "names": ["row", "count", "time", "field", "setup", "scan", "cross"],
-        "formats": ["i8", "i4", "f8", "i4", "i4", "i4", "?"],
+        "names": ["row", "count", "time", "field", "setup", "scan", "cross", "interval"],
+        "formats": ["i8", "i4", "f8", "i4", "i4", "i4", "?", "f4"],
     }
 )
 
@@ -56,6 +56,7 @@ class RowIndex:
         for name in ("time", "field", "setup"):
             runs[name] = getattr(keys, name)[first]
         runs["scan"] = np.minimum.reduceat(keys.scan, first)
+        runs["interval"] = np.maximum.reduceat(np.nan_to_num(keys.interval, posinf=0).clip(0, 1e9), first)
         runs["cross"] = np.logical_or.reduceat(keys.antenna1 != keys.antenna2, first)
         self._check(keys, runs)
         for field in np.unique(runs["field"]):

@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.errors import InputError
-from jaxcal.io.visibility_file import Field, RowKeys, Samples, Window
+from jaxcal.io.visibility_file import SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
 
 _STOKES = {
     **dict(enumerate(("I", "Q", "U", "V"), start=1)),
@@ -17,6 +17,7 @@ _STOKES = {
 }
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
+_MOUNTS = ("alt-az", "equatorial", "orbiting", "x-y", "alt-az+nasmyth-r", "alt-az+nasmyth-l")
 _JD_OF_MJD_ZERO = 2400000.5
 
 Table = dict[str, np.ndarray]
@@ -147,23 +148,22 @@ class Uvfits:
         self._subarrays = len(hdus)
         self._stations: dict[int, int] = {}
         known: dict[tuple[str, int], int] = {}
-        positions: list[np.ndarray] = []
+        self.dishes: list[Dish] = []
         for hdu in hdus:
             names = [_text(name) for name in hdu.data["ANNAME"]]
-            for row, position in enumerate(_itrf_positions(hdu)):
+            for row, dish in enumerate(_dishes(hdu)):
                 # Subarrays share an antenna by its name; a name repeated within one table is another antenna.
                 index = known.setdefault((names[row], names[:row].count(names[row])), len(known))
-                if index == len(positions):
-                    positions.append(position)
+                if index == len(self.dishes):
+                    self.dishes.append(dish)
                 table = hdu.ver if len(hdus) > 1 else 0
                 self._stations[table * 65536 + int(hdu.data["NOSTA"][row])] = index
         self.antenna_names = [name for name, _ in known]
-        self.antenna_positions = np.reshape(positions, (-1, 3))
         if not hdus and self.row_count:
             numbers = np.unique(self._antenna_numbers(self._groups()["parameters"])[1:])
             self._stations = {int(number): index for index, number in enumerate(numbers)}
             self.antenna_names = [str(number) for number in self._stations]
-            self.antenna_positions = np.zeros((len(numbers), 3))
+            self.dishes = [Dish(np.zeros(3))] * len(numbers)
 
     def _read_fields(self, sources: Table | None) -> np.ndarray:
         """Set the fields, and return the distinct offsets (offset, IF) that they add to the frequencies."""
@@ -215,12 +215,15 @@ class Uvfits:
         width[np.isclose(width, step, rtol=1e-6)] = step  # the table has only single precision
         correlations = tuple(_STOKES.get(round(code), f"type-{code:g}") for code in self._axis_values("STOKES"))
         shift = np.broadcast_to(offsets, (len(offsets), self._if_count))
+        frame = str(self._header.get("SPECSYS", "")).strip().upper()
         self.windows = [
             Window(
                 number,
                 row * len(self.fields) + offset,
                 self._axis_values("FREQ", width.item(row, number)) + start[row, number] + shift[offset, number],
                 correlations,
+                np.full(self._header[f"NAXIS{self._axis['FREQ']}"], abs(width.item(row, number) or step)),
+                frame if frame in SPECTRAL_FRAMES else "",
             )
             for row, offset, number in np.ndindex(shape[0], len(offsets), self._if_count)
         ]
@@ -241,6 +244,14 @@ def _look_up(table: dict[int, int], keys: np.ndarray) -> np.ndarray:
     """`table[key]` for each key, and −1 for a key that it lacks."""
     distinct, inverse = np.unique(np.rint(keys), return_inverse=True)
     return np.array([table.get(key, -1) for key in distinct.tolist()], int)[inverse]
+
+
+def _dishes(hdu: Any) -> list[Dish]:
+    def column(name: str, default: float) -> list[float]:
+        return hdu.data[name].tolist() if name in hdu.columns.names else [default] * len(hdu.data)
+
+    mounts = [dict(enumerate(_MOUNTS)).get(int(code), "") for code in column("MNTSTA", -1)]
+    return list(map(Dish, _itrf_positions(hdu), column("DIAMETER", 0), np.radians(column("POLAA", 0)), mounts))
 
 
 def _itrf_positions(hdu: Any) -> np.ndarray:

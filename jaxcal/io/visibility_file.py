@@ -8,12 +8,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxcal.data.correlations import hands
 from jaxcal.data.grid import Direction, tangent_axes
 from jaxcal.errors import InputError
 
 # In the order of a Measurement Set's CORR_TYPE, which counts from 1.
 CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
-_STOKES_I_PRODUCTS = ("I", "RR", "LL", "XX", "YY")
+# FITS's names for the frames of frequencies, in the order of a Measurement Set's MEAS_FREQ_REF.
+SPECTRAL_FRAMES = ("SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL")
 _SAME_DIRECTION = 1e-10  # radians: the rounding of a FITS header, and a fiftieth of a milliarcsecond
 
 
@@ -34,11 +36,22 @@ class Window:
     setup: int
     frequency: Float[np.ndarray, " channel"]
     correlations: tuple[str, ...]
+    width: Float[np.ndarray, " channel"]  # Hz; 0 is unknown
+    frame: str  # one of SPECTRAL_FRAMES; empty is unknown
 
     @property
     def hands(self) -> list[int]:
         """The positions of the correlations that measure Stokes I."""
-        return [index for index, name in enumerate(self.correlations) if name in _STOKES_I_PRODUCTS]
+        return hands(self.correlations)
+
+
+class Dish(NamedTuple):
+    """One antenna: ITRF metres, its diameter (0 is unknown), its first feed's angle in radians, and its mount."""
+
+    position: Float[np.ndarray, " 3"]
+    diameter: float = 0.0
+    receptor_angle: float = 0.0
+    mount: str = ""
 
 
 class RowKeys(NamedTuple):
@@ -77,7 +90,7 @@ class VisibilityFile(Protocol):
     fields: dict[int, Field]
     windows: list[Window]
     antenna_names: list[str]
-    antenna_positions: Float[np.ndarray, "antenna 3"]
+    dishes: list[Dish]
 
     def keys(self, start: int, stop: int) -> RowKeys:
         """The keys of the rows `start:stop`."""

@@ -1,0 +1,58 @@
+"""The axes of an observation, and what is known of its antennas."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcal.data.grid import Direction
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The axes of an observation.
+
+    Attributes:
+        time: Ascending, in seconds (MJD × 86400).
+        scan: A label for each time. Screens are not smoothed across a change of label.
+        frequency: Ascending, in Hz: the channels of all spectral windows.
+        antenna1, antenna2: Indices into `antenna_names`, with antenna1 ≤ antenna2.
+        antenna_positions: ITRF metres; zeros when unknown. Only written to outputs.
+        phase_centre: (ra, dec) in radians.
+        products: The correlations of `Observation.correlations`: ("I",), the two parallel hands, or all four in the
+            order pp, pq, qp, qq, such as ("XX", "XY", "YX", "YY"). A file with one hand counts as ("I",).
+        window: A label for each channel's spectral window. None is one window.
+        channel_width: Hz, positive. None is unknown.
+        integration: The seconds over which a sample was averaged; 0 is unknown.
+        telescope, specsys: For the headers of images; empty is unknown.
+        dish_diameter: Metres. None is unknown.
+        receptor_angle: The first feed's angle on the dish, in radians. None is 0.
+        mounts: Each antenna's, in lower case, such as "alt-az" or "equatorial". Empty is unknown.
+    """
+
+    time: Float[np.ndarray, " time"]
+    scan: Int[np.ndarray, " time"]
+    frequency: Float[np.ndarray, " channel"]
+    antenna1: Int[np.ndarray, " baseline"]
+    antenna2: Int[np.ndarray, " baseline"]
+    antenna_names: tuple[str, ...]
+    antenna_positions: Float[np.ndarray, "antenna 3"]
+    phase_centre: Direction
+    products: tuple[str, ...] = ("I",)
+    window: Int[np.ndarray, " channel"] | None = None
+    channel_width: Float[np.ndarray, " channel"] | None = None
+    integration: float = 0.0
+    telescope: str = ""
+    specsys: str = ""
+    dish_diameter: Float[np.ndarray, " antenna"] | None = None
+    receptor_angle: Float[np.ndarray, " antenna"] | None = None
+    mounts: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(times, baselines, channels)."""
+        return len(self.time), len(self.antenna1), len(self.frequency)
+
+    def between(self, start: int, stop: int) -> "Layout":
+        """The layout of the times `start:stop`."""
+        return replace(self, time=self.time[start:stop], scan=self.scan[start:stop])
