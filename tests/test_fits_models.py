@@ -5,7 +5,9 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
+from jaxcal.io.fits_image import write_image
 from jaxcal.io.sky_models import read_sky
 from jaxcal.options import MAX_SIZE
 
@@ -167,3 +169,16 @@ def test_infinite_pixels_and_wrong_paths_are_refused(tmp_path):
     for path in (tmp_path, tmp_path / "absent"):
         with pytest.raises(InputError, match="cannot read"):
             read_sky(path)
+
+
+def test_written_images_name_their_stokes_planes_date_telescope_and_frame(tmp_path):
+    pixels, grid = np.arange(24.0).reshape(4, 2, 3), Grid((2, 3), 1e-5, (1.0, 0.5))
+    known = {"frequency": 1e9, "bandwidth": 1e6, "unit": "Jy/pixel"}
+    write_image(tmp_path / "a.fits", pixels, grid, **known, telescope="Nançay", specsys="LSRK", start=51544.5 * 86400)
+    data, header = fits.getdata(tmp_path / "a.fits", header=True)
+    np.testing.assert_array_equal(data[:, 0], pixels)
+    np.testing.assert_array_equal(WCS(header).all_pix2world(0, 0, 0, np.arange(4), 0)[3], [1, 2, 3, 4])
+    assert [header[key] for key in ("DATE-OBS", "TELESCOP", "SPECSYS")] == ["2000-01-01T12:00:00.000", "Nan?ay", "LSRK"]
+    np.testing.assert_array_equal(read_sky(tmp_path / "a.fits").image, pixels[0])
+    with pytest.raises(InputError, match="one or four planes"):
+        write_image(tmp_path / "b.fits", pixels[:2], grid, **known)

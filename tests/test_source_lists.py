@@ -33,7 +33,10 @@ def read(tmp_path, content):
 
 def assert_same(first, second):
     for field in fields(first)[1:]:
-        np.testing.assert_allclose(getattr(first, field.name), getattr(second, field.name), rtol=1e-12)
+        one, other = getattr(first, field.name), getattr(second, field.name)
+        assert (one is None) == (other is None)
+        if one is not None:
+            np.testing.assert_allclose(one, other, rtol=1e-12)
 
 
 def test_dp3_values(tmp_path):

@@ -3,6 +3,7 @@
 import re
 import warnings
 import zlib
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -43,22 +44,38 @@ def read_image(path: str | Path) -> Sky:
 
 def write_image(
     path: Path,
-    pixels: Float[np.ndarray, "y x"],
+    pixels: Float[np.ndarray, "*stokes y x"],
     grid: Grid,
     *,
     frequency: float,
     bandwidth: float,
     unit: str,
     beam: Beam | None = None,
+    telescope: str | None = None,
+    specsys: str | None = None,
+    start: float | None = None,
 ) -> None:
-    """Write an image with four axes. `frequency` and `bandwidth` are in Hz."""
+    """Write an image with four axes, from one plane of Stokes I or from four of I, Q, U and V.
+
+    Args:
+        frequency, bandwidth: Hz.
+        specsys: The frame of `frequency`, as FITS names it. The default is TOPOCENT.
+        start: The first time of the observation, in MJD seconds (UTC).
+    """
+    if pixels.shape not in (grid.shape, (1, *grid.shape), (4, *grid.shape)):
+        raise InputError(f"the image has shape {pixels.shape}; give one or four planes of the grid's, {grid.shape}")
     header = fits_wcs.sky_header(grid, frequency, bandwidth)
-    header.update(BUNIT=unit, ORIGIN="jaxcal")
+    header.update(BUNIT=unit, ORIGIN="jaxcal", SPECSYS=specsys or "TOPOCENT")
     if beam is not None:
         header.update(zip(("BMAJ", "BMIN", "BPA"), np.degrees(beam), strict=True))
+    if telescope:
+        header["TELESCOP"] = re.sub(r"[^ -~]", "?", telescope)[:68]  # a card holds printable ASCII
+    if start is not None:
+        date = datetime(1858, 11, 17) + timedelta(seconds=float(start))
+        header.update({"DATE-OBS": date.isoformat(timespec="milliseconds"), "MJD-OBS": start / 86400, "TIMESYS": "UTC"})
     # A copy in FITS byte order: astropy would swap the caller's array in place while other threads read it.
     stored = np.array(pixels, dtype=pixels.dtype.newbyteorder(">"))
-    fits.PrimaryHDU(stored[None, None], header).writeto(path, overwrite=True)
+    fits.PrimaryHDU(stored.reshape(-1, 1, *grid.shape), header).writeto(path, overwrite=True)
 
 
 def _read_plane(hdu: fits.ImageHDU, primary: fits.Header) -> Sky:

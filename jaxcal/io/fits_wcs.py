@@ -101,7 +101,7 @@ def sky_header(grid: Grid, frequency: float, bandwidth: float) -> Header:
     for number, values in enumerate(axes, start=1):
         for key, value in zip(("CTYPE", "CRPIX", "CRVAL", "CDELT", "CUNIT"), values, strict=True):
             header[f"{key}{number}"] = value
-    header.update(RADESYS="FK5", EQUINOX=2000.0, LONPOLE=180.0, SPECSYS="TOPOCENT")
+    header.update(RADESYS="FK5", EQUINOX=2000.0, LONPOLE=180.0)
     return header
 
 
