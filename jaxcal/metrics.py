@@ -1,4 +1,4 @@
-"""The paper's measures of a reconstruction.
+"""The paper's measures of a reconstruction, and `score` for skies of points and Gaussians.
 
 `model` and `truth` are whole skies in Jy/pixel, known part included. The unknown sky is what they hold where
 `known` is 0. `smooth` is the σ, in pixels, of a Gaussian that is applied to it first, so that flux one pixel
@@ -19,8 +19,9 @@ from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.simulate.gains import Gains
 from jaxcal.simulate.measurement import correlate, image_and_grid, voltages
+from jaxcal.simulate.scoring import Score, score
 
-__all__ = ["faint_snr", "median_flux_ratio", "residual_image", "residual_norm", "success_rate"]
+__all__ = ["Score", "faint_snr", "median_flux_ratio", "residual_image", "residual_norm", "score", "success_rate"]
 
 _CLOSURE_TURNS = 1e-5
 

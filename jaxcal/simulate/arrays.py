@@ -84,6 +84,11 @@ class Telescope:
         cell = self._uv_cell(grid)
         return np.pad(np.round(tracks[..., :2] / cell) * cell, [(0, 0), (0, 0), (0, 1)])
 
+    def parallactic_angles(self, centre: Direction) -> Float[np.ndarray, "time antenna"]:
+        """The position angle of each antenna's zenith at `centre`, from north through east."""
+        zenith = replace(self, enu=self.enu * [1, 1, 0] / _EQUATORIAL_RADIUS + [0, 0, 1])._projected(centre)
+        return np.arctan2(zenith[..., 0], zenith[..., 1])
+
     def fitted_to(self, grid: Grid) -> Self:
         """The array centred and scaled until its longest baseline could reach the edge of the uv grid."""
         centred = replace(self, enu=self.enu - self.enu.mean(axis=0))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
+from scipy.special import j0
 
 from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
@@ -18,8 +19,12 @@ IONOSPHERE_RMS = (0.5, 0.2, 0.08)
 POINTING_RMS = 0.065
 AMPLITUDE_RMS = 0.05
 TIMESCALE = 1700.0
+LAYER_HEIGHT, DIFFRACTIVE_SCALE = 350e3, 7e3  # metres
+WIND = 25.0  # m/s
+OWN_GAIN_RMS = 0.15 + 0.6j  # of the logarithm's real and imaginary parts
 
 _SINUSOIDS = 32  # in each random drift
+_EDDIES, _EDDY_SIZES = 256, (1e3, 1e6)  # the plane waves of a turbulent layer, and their lengths in metres
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ def ionosphere(
     `rms` is in radians at `reference_frequency`, for the constant, each slope and each curvature term, with
     the edge of the field at distance 1. The correlation over Δt seconds is exp(−Δt² / 2·TIMESCALE²).
     """
-    terms = _drift(rng, time, (antennas, 6)) * np.repeat(rms, [1, 2, 3])
+    terms = drift(rng, time, (antennas, 6)) * np.repeat(rms, [1, 2, 3])
 
     def sample(position: Position, frequency: np.ndarray) -> Snapshots:
         y, x = 2 * position.T
@@ -89,6 +94,55 @@ def ionosphere(
         return (np.exp(1j * dispersion * (now @ shapes)) for now in terms)
 
     return Gains(sample)
+
+
+def turbulent_layer(
+    rng: np.random.Generator,
+    time: Float[np.ndarray, " time"],
+    enu: Float[np.ndarray, "antenna 3"],
+    reference_frequency: float,
+    field: float,
+    *,
+    rms: float = 1.0,
+) -> Gains:
+    """One frozen Kolmogorov layer that blows across the array, so that neighbours see nearly the same phase.
+
+    At `reference_frequency`, rays that pierce it DIFFRACTIVE_SCALE apart differ by `rms` radians; the phase falls as
+    1/ν. `field` is the field of view in radians. The screen above the array's centre, which no data show, is removed.
+    """
+    wavenumber = 2 * np.pi / np.geomspace(*_EDDY_SIZES, _EDDIES)
+    variance = wavenumber ** (-5 / 3)
+    variance *= rms**2 / np.sum(variance * (1 - j0(wavenumber * DIFFRACTIVE_SCALE)))
+    heading, start = 2 * np.pi * rng.random((2, _EDDIES))
+    north, east = wavenumber * np.cos(heading), wavenumber * np.sin(heading)
+    rate = WIND * wavenumber * np.cos(heading - 2 * np.pi * rng.random())
+    ground = (enu - enu.mean(axis=0))[:, :2] @ np.stack([east, north])
+    above = np.sqrt(variance) * np.expm1(1j * ground)
+
+    def sample(position: Position, frequency: np.ndarray) -> Snapshots:
+        towards = np.exp(1j * LAYER_HEIGHT * field * np.column_stack([north, -east]) @ position.T)
+        dispersion = reference_frequency / frequency[:, None, None]
+        for elapsed in time - time[0]:
+            yield np.exp(1j * dispersion * (above * np.exp(1j * (start + rate * elapsed)) @ towards).real)
+
+    return Gains(sample)
+
+
+def sidelobes(rng: np.random.Generator, time: Float[np.ndarray, " time"], antennas: int, sources: Position) -> Gains:
+    """Drifting gains, one set for each of the `sources` beyond the image. Within the image the gain is 1."""
+    real, imaginary = np.moveaxis(drift(rng, time, (1, antennas, len(sources), 2)), -1, 0)
+    own = OWN_GAIN_RMS.real * real + 1j * OWN_GAIN_RMS.imag * imaginary
+
+    def sample(position: Position, frequency: np.ndarray) -> Snapshots:
+        nearest = np.linalg.norm(position[:, None] - sources, axis=-1).argmin(axis=1)
+        return (np.exp(now[..., nearest] * beyond_image(position)) for now in own)
+
+    return Gains(sample)
+
+
+def beyond_image(position: Position) -> Bool[np.ndarray, " direction"]:
+    """Whether each position is off the image."""
+    return abs(position).max(axis=-1) > 0.5
 
 
 def pointing_errors(
@@ -106,7 +160,7 @@ def pointing_errors(
     `rms`, the offset along each axis, and `width`, σ at `reference_frequency`, are in fields of view; σ falls
     as 1/ν. With `apparent` the well-pointed beam is divided out, so that the sky stands for the apparent one.
     """
-    offsets = rms * _drift(rng, time, (antennas, 2))
+    offsets = rms * drift(rng, time, (antennas, 2))
 
     def sample(position: Position, frequency: np.ndarray) -> Snapshots:
         sharpness = (frequency[:, None, None] / reference_frequency / width) ** 2 / 2
@@ -124,11 +178,11 @@ def amplitude_drift(
     rms: float = AMPLITUDE_RMS,
 ) -> Gains:
     """A gain that is the same in all directions, and whose logarithm drifts with this `rms`."""
-    amplitudes = np.exp(rms * _drift(rng, time, (1, antennas, 1)))
+    amplitudes = np.exp(rms * drift(rng, time, (1, antennas, 1)))
     return Gains(lambda position, _: (now * np.ones(len(position)) for now in amplitudes))
 
 
-def _drift(rng: np.random.Generator, time: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def drift(rng: np.random.Generator, time: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Independent smooth processes of unit variance, (time, *shape), as sums of random sinusoids."""
     elapsed = (np.asarray(time) - time[0]) / TIMESCALE
     total = np.zeros((len(elapsed), *shape))

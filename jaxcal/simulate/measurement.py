@@ -36,26 +36,37 @@ def observe(
     if not (0 <= noise < np.inf and 0 <= flagged <= 1):
         raise InputError(f"noise is {noise} and flagged is {flagged}; give an rms in Jy and a fraction")
     _, grid = image_and_grid(sky)
-    antennas, tracks = len(telescope.enu), telescope.tracks(grid)
-    first, second = np.triu_indices(antennas, 1)
-    layout = Layout(
+    layout, tracks = layout_of(telescope, grid), telescope.tracks(grid)
+    vis = correlate(layout, tracks, sky, gains)
+    weight = spoil(vis, noise, flagged, np.random.default_rng(rng))
+    return Observation(layout, tracks[:, layout.antenna1] - tracks[:, layout.antenna2], vis, weight)
+
+
+def layout_of(telescope: Telescope, grid: Grid) -> Layout:
+    """The axes of every cross-correlation, with the phase centre at the centre of `grid`."""
+    first, second = np.triu_indices(len(telescope.enu), 1)
+    return Layout(
         time=telescope.time,
         scan=np.zeros(len(telescope.time), int),
         frequency=telescope.frequency,
         antenna1=first,
         antenna2=second,
-        antenna_names=tuple(f"A{number:03d}" for number in range(antennas)),
+        antenna_names=tuple(f"A{number:03d}" for number in range(len(telescope.enu))),
         antenna_positions=telescope.positions(),
         phase_centre=grid.centre,
     )
-    vis = correlate(layout, tracks, sky, gains)
-    rng = np.random.default_rng(rng)
-    weight = np.full(layout.shape, noise**-2.0 if noise else 1.0)
-    lost = rng.random(layout.shape[:2]) < flagged
+
+
+def spoil(
+    vis: Complex[np.ndarray, "time baseline *sample"], noise: float, flagged: float, rng: np.random.Generator
+) -> Float[np.ndarray, "time baseline *sample"]:
+    """Add noise to `vis` and zero its flagged rows, in place. Returns the weights."""
+    weight = np.full(vis.shape, noise**-2.0 if noise else 1.0)
+    lost = rng.random(vis.shape[:2]) < flagged
     for snapshot in vis if noise else ():
         snapshot += rng.normal(0, noise / np.sqrt(2), (*snapshot.shape, 2)).view(complex)[..., 0]
     vis[lost] = weight[lost] = 0
-    return Observation(layout, tracks[:, first] - tracks[:, second], vis, weight)
+    return weight
 
 
 def correlate(

@@ -14,9 +14,11 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.observation import Observation
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.simulate import arrays, gains, skies
+from jaxcal.simulate import arrays, gains, skies, survey
+from jaxcal.simulate.coherence import observe_sources
 from jaxcal.simulate.gains import Gains
-from jaxcal.simulate.measurement import image_and_grid, observe
+from jaxcal.simulate.instrument import Instrument, complex_normal, receivers
+from jaxcal.simulate.measurement import observe
 from jaxcal.simulate.scenario import Scenario
 
 _RIGHT_ASCENSION = np.radians(60.0)
@@ -30,10 +32,12 @@ class Simulation:
     """Simulated data with their truth. A solver may see `observation` and `known`, and nothing else.
 
     Attributes:
-        truth: The whole sky, known part included.
-        positions: The (y, x) pixels of the faint sources; None for an extended sky.
-        screens: The true screens.
+        truth: The whole sky, known part included, before any beam.
+        positions: The nearest (y, x) pixels of the faint sources; None for an extended sky.
+        screens: The true screens, which both feeds share, without the beam and the receivers.
         scenario: The options, with the defaults filled in.
+        apparent: The sources of a survey sky times their mean power gain, through the screens and the beam.
+        instrument: The beam, feeds and receivers that saw a survey sky.
     """
 
     observation: Observation
@@ -42,13 +46,22 @@ class Simulation:
     positions: Int[np.ndarray, "source 2"] | None
     screens: Gains
     scenario: Scenario
+    apparent: Sky | None = None
+    instrument: Instrument | None = None
 
     def gains(
         self, y: ArrayLike, x: ArrayLike, frequency: ArrayLike | None = None
     ) -> Complex[np.ndarray, "time channel antenna direction"]:
-        """The true gains at pixel coordinates, at the observed frequencies unless others are given."""
+        """The true screens at pixel coordinates, at the observed frequencies unless others are given."""
         channels = self.observation.layout.frequency if frequency is None else frequency
-        return self.screens.at(image_and_grid(self.truth)[1], y, x, channels)
+        assert self.truth.grid is not None
+        return self.screens.at(self.truth.grid, y, x, channels)
+
+    def jones(self, y: ArrayLike, x: ArrayLike) -> Complex[np.ndarray, "time channel antenna direction 2 2"]:
+        """Every effect together at pixel coordinates: receivers, leakage, parallactic rotation, beam and screens."""
+        if self.instrument is None or self.truth.grid is None:
+            return self.gains(y, x)[..., None, None] * np.eye(2)
+        return self.instrument.jones(self.screens, self.truth.grid, *map(np.ravel, np.broadcast_arrays(y, x)))
 
 
 def simulate(
@@ -66,11 +79,14 @@ def simulate(
     layout = None if layout is None else arrays.checked_layout(layout)
     resolved = _scenario(scenario, layout, image is not None)
     chosen = SimpleNamespace(**vars(resolved))  # None is gone from every option that is used
-    array_rng, sky_rng, gain_rng, noise_rng = np.random.default_rng(chosen.seed).spawn(4)
-    site, declination = _SOUTHERN_VIEW if chosen.preset == "field" else _NORTHERN_VIEW
+    array_rng, sky_rng, gain_rng, noise_rng, instrument_rng = np.random.default_rng(chosen.seed).spawn(5)
+    site, declination = _SOUTHERN_VIEW if chosen.preset in ("field", "survey") else _NORTHERN_VIEW
     grid = Grid((chosen.size, chosen.size), chosen.scale, (_RIGHT_ASCENSION, declination))
     telescope = _telescope(array_rng, chosen, site, grid, layout)
-    screens = _screens(gain_rng, chosen, telescope.time)
+    screens = _screens(gain_rng, chosen, telescope)
+    if chosen.sky == "survey":
+        instrument = _instrument(instrument_rng, chosen, telescope, grid)
+        return _survey(sky_rng, noise_rng, resolved, telescope, instrument, screens, grid)
     split = _sky(sky_rng, chosen, grid, image)
     truth, known = (replace(sky, frequency=chosen.frequency) for sky in (split.truth, split.known))
     observation = observe(telescope, truth, screens, noise=chosen.noise, flagged=chosen.flagged, rng=noise_rng)
@@ -109,8 +125,10 @@ def _telescope(
     return telescope.fitted_to(grid) if layout is None or telescope.gridded else telescope
 
 
-def _screens(rng: np.random.Generator, chosen: SimpleNamespace, time: np.ndarray) -> Gains:
-    antennas, frequency, strength = chosen.antennas, chosen.frequency, chosen.strength
+def _screens(rng: np.random.Generator, chosen: SimpleNamespace, telescope: arrays.Telescope) -> Gains:
+    time, antennas, frequency, strength = telescope.time, chosen.antennas, chosen.frequency, chosen.strength
+    if chosen.screens == "turbulent":
+        return gains.turbulent_layer(rng, time, telescope.enu, frequency, chosen.size * chosen.scale, rms=strength)
     if chosen.screens == "fourier":
         return gains.band_limited(rng, len(time), antennas, chosen.support, chosen.spread)
     if chosen.screens == "none":
@@ -138,3 +156,37 @@ def _sky(rng: np.random.Generator, chosen: SimpleNamespace, grid: Grid, image: n
         spectral_index=(chosen.index_low, chosen.index_high),
         flux_error=chosen.flux_error,
     )
+
+
+def _instrument(
+    rng: np.random.Generator, chosen: SimpleNamespace, telescope: arrays.Telescope, grid: Grid
+) -> Instrument:
+    leakage = chosen.leakage * complex_normal(rng, (chosen.antennas, 2, 3)) * [1, 0.5, 0.5]
+    errors = {name: getattr(chosen, name) for name in ("feed_error", "delay", "ripple", "raw")}
+    receiver = receivers(rng, telescope.time, telescope.frequency, chosen.antennas, **errors)
+    angle = telescope.parallactic_angles(grid.centre) * (chosen.mount == "alt-az")
+    return Instrument(chosen.feeds, receiver, leakage, angle, telescope.frequency, chosen.dish)
+
+
+def _survey(
+    rng: np.random.Generator,
+    noise_rng: np.random.Generator,
+    scenario: Scenario,
+    telescope: arrays.Telescope,
+    instrument: Instrument,
+    screens: Gains,
+    grid: Grid,
+) -> Simulation:
+    chosen, (catalogue_rng, sidelobe_rng) = SimpleNamespace(**vars(scenario)), rng.spawn(2)
+    sources, listed, positions = survey.survey_sky(rng, grid, chosen)
+    y, x = grid.pixel(sources.ra, sources.dec)
+    position = grid.field_position(y, x)
+    if chosen.outside:
+        screens *= gains.sidelobes(sidelobe_rng, telescope.time, chosen.antennas, position[-chosen.outside :])
+    power = np.mean([np.mean(abs(now) ** 2, axis=1) for now in screens.sample(position, telescope.frequency)], axis=0)
+    seen = survey.attenuated(sources, telescope.frequency, power * instrument.beam(grid, y, x))
+    catalogue = survey.catalogued(catalogue_rng, seen, listed, grid, chosen.flux_error)
+    known, truth, apparent = (Sky(None, grid, None, chosen.frequency, part) for part in (catalogue, sources, seen))
+    recording = {name: getattr(chosen, name) for name in ("correlations", "noise", "flagged")}
+    observation = observe_sources(telescope, instrument, sources, grid, screens, **recording, rng=noise_rng)
+    return Simulation(observation, known, truth, positions, screens, scenario, apparent, instrument)

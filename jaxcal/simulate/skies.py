@@ -13,7 +13,7 @@ from jaxcal.errors import InputError
 _BLOB_SIGMA = 0.5  # pixels
 _CONFUSION_ENERGY = 1e-5
 _CONFUSION_SOURCES = 200  # in 128² pixels or more
-_BRIGHT_FLUX, _FAINT_FLUX = (1.0, 0.05), (1e-2, 2e-4)  # Jy
+BRIGHT_FLUX, FAINT_FLUX = (1.0, 0.05), (1e-2, 2e-4)  # Jy
 _DENSEST_PACKING = 0.5  # squares dropped at random jam at 56% of the area
 
 
@@ -67,9 +67,8 @@ def point_field(
     Indices are uniform over the range `spectral_index`. The known sky holds the bright sources, without their
     indices, and with fluxes that are off by the fraction `flux_error` (log-normal).
     """
-    spacing = int(np.clip(np.sqrt(grid.size / max(bright + faint, 1)) / 2, 2, 10))
-    pixels = _scatter(rng, np.zeros(grid.shape, bool), bright + faint, min(grid.shape) // 16, spacing)
-    flux = np.concatenate([np.geomspace(*_BRIGHT_FLUX, bright), np.geomspace(*_FAINT_FLUX, faint)])
+    pixels = spread_sources(rng, grid, bright + faint)
+    flux = np.concatenate([np.geomspace(*BRIGHT_FLUX, bright), np.geomspace(*FAINT_FLUX, faint)])
 
     def image_of(values: np.ndarray) -> np.ndarray:
         image = np.zeros(grid.shape)
@@ -79,6 +78,12 @@ def point_field(
     known = image_of(flux[:bright] * rng.lognormal(0, flux_error, bright))
     indices = image_of(rng.uniform(*spectral_index, len(flux))) if any(spectral_index) else None
     return SplitSky(Sky(image_of(flux), grid, indices, frequency), Sky(known, grid, None, frequency), pixels[bright:])
+
+
+def spread_sources(rng: np.random.Generator, grid: Grid, count: int) -> Int[np.ndarray, "source 2"]:
+    """Random (y, x) pixels away from the edge, and up to ten pixels apart if there is room."""
+    spacing = int(np.clip(np.sqrt(grid.size / max(count, 1)) / 2, 2, 10))
+    return _scatter(rng, np.zeros(grid.shape, bool), count, min(grid.shape) // 16, spacing)
 
 
 def extended_sky(image: ArrayLike, grid: Grid, *, kappa: float = 0.5) -> SplitSky:
