@@ -27,7 +27,7 @@ from jaxcal.io import ms_columns
 from jaxcal.io.checkpoint import read_checkpoint, write_checkpoint
 from jaxcal.io.scratch import shelve
 from jaxcal.operators.planning import DEFAULT_ACCURACY
-from jaxcal.operators.prediction import baseline_gains, predict
+from jaxcal.operators.prediction import predict
 from jaxcal.options import Options
 from jaxcal.planning.preparation import check_directions, prepare
 from jaxcal.planning.problem import Problem, Solution
@@ -139,21 +139,31 @@ def write_columns(
     residual: str | None = None,
     corrected: str | None = None,
     overwrite: bool = False,
+    weights: bool = False,
     **selection: Any,
 ) -> None:
     """Write into a Measurement Set, under the names given: the prediction, data − prediction, and data / gains.
 
-    Every row of the field is written, flagged ones too. Each takes the screens of the nearest solution interval.
+    Every row of the field is written, flagged ones too. With `weights`, the weights and flags are made to
+    describe the corrected data, and the originals are kept.
     """
 
     def predicted(block: Observation) -> tuple[np.ndarray, np.ndarray]:
         check_directions(block.layout, result.screens.grid, result.sky)
         accuracy = result.settings.get("accuracy") or DEFAULT_ACCURACY
-        return predict(block, result.sky, result.screens, accuracy), baseline_gains(block.layout, result.screens)
+        layout, screens = block.layout, result.screens
+        coherency = predict(block, result.sky, screens, accuracy)[..., None, None] * np.eye(2)
+        y, x = (side // 2 for side in screens.grid.shape)
+        jones = screens.jones(y, x, layout.frequency, layout.time)[:, :, :, 0]
+        place = {name: index for index, name in enumerate(screens.antenna_names)}
+        antennas = np.array([place.get(name, -1) for name in layout.antenna_names])
+        solved = screens.solved[screens.interval_of(layout.time)][:, antennas] & (antennas >= 0)
+        return coherency, np.where(solved[:, None, :, None, None], jones[:, :, antennas], np.nan)
 
     ms_columns.write_columns(
-        path, predicted, model=model, residual=residual, corrected=corrected, overwrite=overwrite, **selection
-    )
+        path, predicted, model=model, residual=residual, corrected=corrected, overwrite=overwrite, weights=weights,
+        **selection,
+    )  # fmt: skip
 
 
 def make_options(given: dict[str, Any]) -> Options:

@@ -43,13 +43,18 @@ def point_source(uvw, frequency):
 
 def gain(time, first, second):
     """Antenna 3 has no gain."""
-    return (first != 3) * (second != 3) * (2 + (time - START) / 10) * np.exp(1j * (first - second))
+    return (first != 3) * (second != 3) * (3 + (time - START) / 10) * np.exp(1j * (first - second))
 
 
 def predict(block):
     layout = block.layout
-    gains = gain(layout.time[:, None], layout.antenna1, layout.antenna2)
-    return point_source(block.uvw, layout.frequency), np.repeat(gains[..., None], layout.shape[2], axis=-1)
+    time, antenna = layout.time[:, None, None], np.arange(4)
+    gains = np.where(antenna == 3, np.nan, np.sqrt(3 + (time - START) / 10) * np.exp(1j * antenna))
+    return (values[..., None, None] * np.eye(2) for values in (point_source(block.uvw, layout.frequency), gains))
+
+
+def constant(flux):
+    return lambda block: (flux * np.eye(2), np.eye(2))
 
 
 def names(path):
@@ -95,7 +100,7 @@ def test_every_row_of_the_field_is_written(tmp_path, monkeypatch):
     autos = replace(CLEAN, second=CLEAN.first, uvw=0 * CLEAN.uvw)
     blocks = [low, CLEAN.channels(slice(2, 6)), autos, replace(clean_block(1), field=1)]
     path = make_ms(tmp_path / "a.ms", blocks, fields=[("target", CENTRE), ("other", (2.0, 0.1))], shuffle=True)
-    write_columns(path, lambda block: (7, 1), model="MODEL_DATA", field="other")
+    write_columns(path, constant(7), model="MODEL_DATA", field="other")
     shapes = []
     write_columns(
         path,
@@ -110,13 +115,14 @@ def test_every_row_of_the_field_is_written(tmp_path, monkeypatch):
     ):
         assert model.shape == left.shape == corrected.shape == data.shape
         if setup == 3:
-            assert (model == 7).all() and not left.any() and not corrected.any()
+            assert (model == 7).all() and not left.any() and (corrected == data).all()
             continue
         hands = [name in ("XX", "YY") for name in blocks[setup].correlations]
         expected = point_source(uvw, blocks[setup].frequency)[:, None] * hands
         np.testing.assert_allclose(model, expected, atol=1e-6)
         np.testing.assert_allclose(left, data - expected, atol=1e-5)
-        np.testing.assert_allclose(corrected, data / (gain(time, first, second) or 1), rtol=1e-6)
+        usual = gain(time, 0, 0)  # data without a gain are brought to the others' scale, if that is far from theirs
+        np.testing.assert_allclose(corrected, data / (gain(time, first, second) or usual), rtol=1e-6)
     assert not [name for name in names(path) if "SCRATCH" in name]
 
 
@@ -125,7 +131,7 @@ def test_a_column_that_shares_its_storage_is_replaced(path):
         description = tables.makearrcoldesc("MODEL_DATA", 0j, shape=[6, 2], valuetype="complex")
         table.addcols(description)
         assert "DATA" in next(m for m in table.getdminfo().values() if "MODEL_DATA" in m["COLUMNS"])["COLUMNS"]
-    write_columns(path, lambda block: (7, 1), model="MODEL_DATA", overwrite=True)
+    write_columns(path, constant(7), model="MODEL_DATA", overwrite=True)
     assert (np.array(column(path, "MODEL_DATA")) == 7).all()
     assert not [name for name in names(path) if "SCRATCH" in name]
     assert_holds(read_visibilities(path), CLEAN)
@@ -173,14 +179,14 @@ def test_files_that_take_no_column(path, tmp_path, monkeypatch):
 
 DIES_IN_THE_THIRD_BLOCK = """
 import os, resource, sys
-from jaxcal import observation
+from jaxcal.data import observation
 from jaxcal.io.ms_write import write_columns
 observation._BLOCK_SAMPLES = 36
 def predict(block, calls=[]):
     calls.append(1)
     if len(calls) == 3:
         {fault}
-    return 1, 1
+    return [[[1, 0], [0, 1]]] * 2
 write_columns(sys.argv[1], predict, model="OLD", residual="NEW", overwrite=True)
 """
 
@@ -189,19 +195,19 @@ write_columns(sys.argv[1], predict, model="OLD", residual="NEW", overwrite=True)
     "fault", ["raise KeyboardInterrupt", "os._exit(9)", "resource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))"]
 )
 def test_an_interrupted_write_loses_nothing(path, fault):
-    write_columns(path, lambda block: (7, 1), model="OLD")
+    write_columns(path, constant(7), model="OLD")
     script = DIES_IN_THE_THIRD_BLOCK.format(fault=fault)
     assert subprocess.run([sys.executable, "-c", script, path], capture_output=True).returncode != 0
     assert "NEW" not in names(path) and (np.array(column(path, "OLD")) == 7).all()
     assert_holds(read_visibilities(path), CLEAN)
-    write_columns(path, lambda block: (8, 1), model="NEW")
+    write_columns(path, constant(8), model="NEW")
     assert names(path)[-2:] == ["OLD", "NEW"] and (np.array(column(path, "NEW")) == 8).all()
     assert not list(path.glob(".*"))
 
 
 @pytest.mark.parametrize("has_links", [True, False])
 def test_the_set_is_whole_at_each_step_of_a_replacement(path, tmp_path, monkeypatch, has_links):
-    write_columns(path, lambda block: (7, 1), model="OLD")
+    write_columns(path, constant(7), model="OLD")
     before, states = contents(path), []
 
     def copying_first(step):
@@ -216,11 +222,11 @@ def test_the_set_is_whole_at_each_step_of_a_replacement(path, tmp_path, monkeypa
             patch.setattr(Path, name, copying_first(getattr(Path, name)))
         if not has_links:
             patch.setattr(Path, "hardlink_to", Mock(side_effect=OSError))
-        write_columns(path, lambda block: (8, 1), model="OLD", residual="NEW", overwrite=True)
+        write_columns(path, constant(8), model="OLD", residual="NEW", overwrite=True)
     assert {"NEW" in names(state) for state in states} == {False, True}
     for state in states:
         assert (np.array(column(state, "OLD")) == (8 if "NEW" in names(state) else 7)).all()
-        write_columns(state, lambda block: (9, 1), model="OLD", overwrite=True)
+        write_columns(state, constant(9), model="OLD", overwrite=True)
         assert (np.array(column(state, "OLD")) == 9).all()
         assert_holds(read_visibilities(state), CLEAN)
     changed = {file.name for file, held in contents(path).items() if before.get(file, held) != held}

@@ -1,9 +1,5 @@
 """Read Measurement Sets (version 2)."""
 
-import os
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,65 +7,13 @@ import numpy as np
 from casacore import tables
 
 from jaxcal.errors import InputError
+from jaxcal.io.ms_table import read_cells, reading, view
+from jaxcal.io.ms_weights import weight_columns
 from jaxcal.io.visibility_file import CORRELATIONS, SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
 
 _KEY_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER")
 NO_DIAMETER = 1.0  # what jaxcal writes for a dish of unknown size, since other programs divide by it
 _SUBTABLES = ("ANTENNA", "DATA_DESCRIPTION", "FIELD", "POLARIZATION", "SPECTRAL_WINDOW")
-
-
-def casacore_path(path: Path | str) -> str:
-    """A path as casacore takes it, unless it would put a variable's value there and so open another."""
-    name = str(Path(path).absolute())
-    if any(variable in os.environ for variable in re.findall(r"\$\{?([^/}]+)", name)):
-        raise InputError(f"casacore would read the $ in {path} as an environment variable; rename it")
-    return name
-
-
-def unwritable(path: Path, error: Exception) -> InputError:
-    """A fault of casacore or of the system, as one line."""
-    reason = " ".join(str(error).split())
-    return InputError(f"{path} cannot be written ({reason}); check its permissions and the free space")
-
-
-@contextmanager
-def reading(path: Path | str) -> Iterator[tables.table]:
-    """A table opened read-only and without a lock, whose faults become `InputError`s."""
-    try:
-        with tables.table(casacore_path(path), ack=False, lockoptions="usernoread") as table:
-            yield table
-    except RuntimeError as error:
-        reason = " ".join(str(error).split())
-        raise InputError(f"{path} cannot be read ({reason}); check that it is whole and readable") from None
-
-
-@contextmanager
-def view(table: tables.table, rows: np.ndarray) -> Iterator[tuple[tables.table, int, int]]:
-    """(table, first row, count) that address the ascending `rows` in `getcol` and `putcol`."""
-    if rows[-1] - rows[0] + 1 == len(rows):
-        yield table, int(rows[0]), len(rows)
-    else:
-        with table.selectrows(rows) as selected:
-            yield selected, 0, len(rows)
-
-
-def read_cells(table: tables.table, column: str, start: int, fallback: np.ndarray) -> np.ndarray:
-    """`len(fallback)` cells of a column, with `fallback` in place of those that are undefined."""
-    count = len(fallback)
-    if table.iscelldefined(column, start):
-        try:
-            cells = table.getcol(column, start, count)
-            if cells.shape == fallback.shape:
-                return cells
-        except RuntimeError:
-            pass  # A later cell is undefined. Any other fault is raised again below.
-    cells = fallback.copy()
-    for row in range(count):
-        if table.iscelldefined(column, start + row):
-            cell = table.getcell(column, start + row)
-            if cell.shape == cells.shape[1:]:
-                cells[row] = cell
-    return cells
 
 
 class MeasurementSet:
@@ -85,9 +29,10 @@ class MeasurementSet:
                 raise InputError(f"{path} is a CASA table but not a Measurement Set; give the visibilities")
             self.row_count = main.nrows()
             self.columns = [name for name in main.colnames() if "complex" in main.coldatatype(name)]
-            self.weight_name = "WEIGHT_SPECTRUM" if _is_filled(main, "WEIGHT_SPECTRUM") else "WEIGHT"
+            self._data_column = data_column
+            self.weights = weight_columns(main, data_column if data_column in self.columns else data_column.upper())
+            self.weight_name = self.weights.spectrum or self.weights.row
             subtables = {name: main.getkeyword(name) for name in main.keywordnames()}
-        self._data_column = data_column
         with reading(_subtable(subtables, "ANTENNA")) as antennas:
             self.antenna_names = [name.strip() for name in _cells(antennas, "NAME")]
             self.dishes = _dishes(antennas, subtables)
@@ -110,6 +55,15 @@ class MeasurementSet:
             f"choose with --data-column from: {', '.join(self.columns) or 'none'}"
         )
 
+    def has_virtual_model(self, fields: list[int]) -> bool:
+        """Whether CASA has stored a model of one of these fields, which it prefers to the column MODEL_DATA."""
+        with reading(self.path) as main:
+            keywords = set(main.keywordnames())
+        if (self.path / "SOURCE" / "table.dat").is_file():
+            with reading(self.path / "SOURCE") as sources:
+                keywords |= set(sources.keywordnames())
+        return any(f"definedmodel_field_{field}" in keywords for field in fields)
+
     def keys(self, start: int, stop: int) -> RowKeys:
         with reading(self.path) as main:
             return RowKeys(*(main.getcol(name, start, stop - start) for name in _KEY_COLUMNS))
@@ -125,23 +79,9 @@ class MeasurementSet:
                     f"{self.data_column} of {self.path} has {vis.shape[1:]} channels and correlations where "
                     f"window {window.number} has {shape[1:]}; repair the file or export it again"
                 )
-            weight = read_cells(table, "WEIGHT", start, np.ones(shape[::2], np.float32))[:, None]
-            if self.weight_name == "WEIGHT_SPECTRUM":
-                weight = read_cells(table, "WEIGHT_SPECTRUM", start, np.broadcast_to(weight, shape))
-            flag = read_cells(table, "FLAG", start, np.broadcast_to(False, shape))
-            flag[table.getcol("FLAG_ROW", start, count)] = True
+            weight, flag = self.weights.read(table, start, shape)
             first, second, uvw = (table.getcol(name, start, count) for name in ("ANTENNA1", "ANTENNA2", "UVW"))
         return Samples(first, second, uvw, vis, weight, flag)
-
-
-def _is_filled(table: tables.table, column: str) -> bool:
-    """Whether a column exists and has any cell. TaQL searches far faster than a loop over rows."""
-    if column not in table.colnames() or table.nrows() == 0:
-        return False
-    if table.iscelldefined(column, 0):
-        return True
-    with table.query(f"ISDEFINED({column})", limit=1) as defined:
-        return defined.nrows() > 0
 
 
 def _subtable(keywords: dict[str, Any], name: str) -> str:

@@ -1,10 +1,10 @@
 """Add model, residual and corrected columns to a Measurement Set, without risk to those that it has."""
 
+import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,28 @@ from casacore import tables
 from numpy.typing import ArrayLike
 
 from jaxcal.data.observation import Layout, Observation, time_blocks
-from jaxcal.data.rows import locate
 from jaxcal.errors import InputError
+from jaxcal.io.correction import WEAK, correct, model_cells
 from jaxcal.io.file_source import FileSource, Piece
-from jaxcal.io.ms import MeasurementSet, casacore_path, read_cells, reading, view
-from jaxcal.io.ms_draft import check_editable, draft_of, free_bytes
+from jaxcal.io.ms import MeasurementSet
+from jaxcal.io.ms_draft import SCRATCH, add_column, check_editable, draft_of, free_bytes, retire
+from jaxcal.io.ms_table import casacore_path, read_cells, reading, view
+from jaxcal.io.ms_weights import (
+    ADDED_FLAG,
+    ORIGINAL,
+    UNWEIGHTED,
+    VERSION,
+    reweighted_column,
+    row_weight,
+    weight_columns,
+)
 from jaxcal.io.row_index import RowIndex, pieces
 from jaxcal.io.selection import Selection
 from jaxcal.io.visibilities import open_files
 
+log = logging.getLogger(__name__)
 Predict = Callable[[Observation], tuple[ArrayLike, ArrayLike]]
-_SCRATCH = "JAXCAL_SCRATCH_"
-_TILE_SAMPLES = 1 << 14
+_WEIGHT_KINDS = {"WEIGHT_SPECTRUM": "float", "WEIGHT": "float", "FLAG": "boolean", ADDED_FLAG: "boolean"}
 _OPTIONAL_COLUMNS = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "IMAGING_WEIGHT", "FLOAT_DATA", "LAG_DATA", "UVW2")
 
 
@@ -35,11 +45,12 @@ def check_columns(
     residual: str | None = None,
     corrected: str | None = None,
     overwrite: bool = False,
+    weights: bool = False,
     **selection: Any,
 ) -> None:
     """Refuse now whatever `write_columns` would refuse. Nothing is changed."""
-    if columns := _named(model=model, residual=residual, corrected=corrected):
-        _prepare(Path(path), columns, overwrite, Selection(**selection))
+    if columns := _named(weights, model=model, residual=residual, corrected=corrected):
+        _prepare(Path(path), columns, overwrite, weights, Selection(**selection))
 
 
 def write_columns(
@@ -50,74 +61,102 @@ def write_columns(
     residual: str | None = None,
     corrected: str | None = None,
     overwrite: bool = False,
+    weights: bool = False,
     **selection: Any,
 ) -> None:
-    """Write the named columns for every row of the selected field; other rows keep their values, or get 0.
+    """Write the named columns for every row of the selected field. Other rows keep their values.
 
-    `predict` is given equal blocks of times, with every baseline and channel. It returns the Stokes I model
-    and each baseline's direction-independent gain, both (time, baseline, channel). The model goes into the
-    parallel hands, residual = data − model, and corrected = data / gain wherever the gain is not 0.
+    `predict` is given equal blocks of times, with every baseline and channel. It returns the model (time, baseline,
+    channel, 2, 2) and the direction-independent Jones matrices (time, channel, antenna, 2, 2), NaN where unsolved.
+    residual = data − model, and corrected = J_a⁻¹ · data · J_b⁻ᴴ. With `weights`, WEIGHT, WEIGHT_SPECTRUM and FLAG
+    are made to describe the corrected data, and the originals are kept. Without it, weak antennas are not corrected.
     """
-    columns = _named(model=model, residual=residual, corrected=corrected)
+    columns = _named(weights, model=model, residual=residual, corrected=corrected)
     if not columns:
         return
-    source = _prepare(Path(path), columns, overwrite, Selection(**selection))
+    file, source, weights = _prepare(Path(path), columns, overwrite, weights, Selection(**selection))
     (part,) = source.parts
     shapes = {(len(window.frequency), len(window.correlations)) for window in part.index.windows(part.index.fields)}
+    kinds = dict.fromkeys(columns.values(), "complex") | (_WEIGHT_KINDS if weights else {})
+    skipped: set[int] = set()
     with draft_of(Path(path)) as draft:
-        for product in columns:
-            _add_column(draft, _SCRATCH + product, shapes)
-        _copy_other_fields(draft, part.index, part.fields, columns)
-        for layout, piece, prediction in _predictions(source, predict):
-            values = _products(layout, piece, *prediction)
-            with view(draft, piece.rows) as (table, start, rows):
-                for product in columns:
-                    table.putcol(_SCRATCH + product, values[product](), start, rows)
-        for product, name in columns.items():
-            if name in draft.colnames():
-                draft.putcolkeywords(_SCRATCH + product, draft.getcolkeywords(name))
-                _retire(draft, name)
-            draft.renamecol(_SCRATCH + product, name)
-        retired = [name for name in draft.colnames() if name.startswith(_SCRATCH)]
+        for name, kind in kinds.items():
+            add_column(draft, _scratch(name), kind, {shape[name == "WEIGHT" :] for shape in shapes})
+        _copy_other_fields(draft, file, part.index, part.fields, columns, weights)
+        for layout, piece, matrices, jones in _predictions(source, predict):
+            cells = {}
+            if model or residual:
+                cells["model"] = model_cells(layout, piece, matrices)
+                with np.errstate(all="ignore"):  # garbage under a flag stays garbage
+                    cells["residual"] = piece.samples.vis - cells["model"]
+            if corrected:
+                done = correct(layout, piece, matrices, jones, 0.0 if weights else WEAK)
+                cells["corrected"] = done.vis
+                skipped |= done.antennas
+                if weights:
+                    _put(draft, piece.rows, _weight_cells(done.weight, piece.samples.flag, done.skipped))
+            _put(draft, piece.rows, {name: cells[product] for product, name in columns.items()})
+        _put_in_place(draft, list(kinds), corrected if weights else None)
+        retired = [name for name in draft.colnames() if name.startswith(SCRATCH)]
     if retired:
         # Some storage managers cannot drop a column; it then stays, under its scratch name.
         with suppress(RuntimeError), tables.table(casacore_path(Path(path)), readonly=False, ack=False) as main:
             main.removecols(retired)
+    names = ", ".join(source.layout.antenna_names[antenna] for antenna in sorted(skipped))
+    if skipped and weights:
+        log.info("Flagged the corrected data where these antennas are unsolved: %s.", names)
+    elif skipped:
+        log.warning(
+            "%s is left uncorrected where these antennas are unsolved or very weak: %s. "
+            "Give --write-weights to flag or reweight them.", corrected, names,
+        )  # fmt: skip
+    if "MODEL_DATA" in kinds and file.has_virtual_model(part.fields):
+        log.warning("%s holds a virtual model, which CASA reads in place of MODEL_DATA; remove it with delmod.", path)
 
 
-def tiled_storage(name: str, shape: Sequence[int]) -> dict[str, Any]:
-    """The description of a storage manager for one column of (channel, correlation) cells."""
-    tile = [shape[1], shape[0], max(1, _TILE_SAMPLES // (shape[0] * shape[1]))]
-    return {"TYPE": "TiledColumnStMan", "NAME": name, "SPEC": {"DEFAULTTILESHAPE": np.array(tile, np.int32)}}
-
-
-def _named(**columns: str | None) -> dict[str, str]:
+def _named(weights: bool, **columns: str | None) -> dict[str, str]:
+    if weights and columns["corrected"] is None:
+        raise InputError("new weights describe the corrected data; name their column too, with --write-corrected")
     return {product: name for product, name in columns.items() if name is not None}
 
 
-def _prepare(path: Path, columns: dict[str, str], overwrite: bool, selection: Selection) -> FileSource:
-    """Make every check, and return all the rows of the selected field."""
+def _scratch(name: str) -> str:
+    return f"{SCRATCH}NEW_{name}"
+
+
+def _prepare(
+    path: Path, columns: dict[str, str], overwrite: bool, weights: bool, selection: Selection
+) -> tuple[MeasurementSet, FileSource, bool]:
+    """Make every check. Return the file, all the rows of the selected field, and whether to write weights."""
     (file,) = open_files(path, selection)
     if not isinstance(file, MeasurementSet):
         raise InputError(f"{path} is UVFITS, which has no columns to write; convert it to a Measurement Set")
     with reading(path) as main:
-        existing = main.colnames()
+        existing, reweighted = main.colnames(), reweighted_column(main)
     _check_names(file, existing, list(columns.values()), overwrite)
+    if weights and reweighted == file.data_column:
+        raise InputError(
+            f"the weights of {path} were written for {reweighted}, and new ones would replace them; "
+            "split that column into a set of its own, or solve from the uncorrected data"
+        )
+    # Weights that were written for a column must follow it when it is replaced.
+    weights = weights or (reweighted is not None and reweighted == columns.get("corrected"))
     check_editable(path)
     index = RowIndex(file)
     source = FileSource([index], Selection(field=selection.field), every_row=True)
     cells = {window.setup: len(window.frequency) * len(window.correlations) for window in file.windows}
     rows = np.bincount(index.runs["setup"], index.runs["count"])
-    needed = len(columns) * sum(number * (8 * cells.get(setup, 0) + 24) for setup, number in enumerate(rows))
+    needed = sum(number * (8 * cells.get(setup, 0) + 24) for setup, number in enumerate(rows))
+    needed *= len(columns) + weights
     if needed > free_bytes(path):
         raise InputError(f"the new columns of {path} need {needed / 1e6:.0f} MB, more than is free; make room")
-    return source
+    return file, source, weights
 
 
 def _check_names(file: MeasurementSet, existing: list[str], names: list[str], overwrite: bool) -> None:
     standard = {*tables.required_ms_desc(), *_OPTIONAL_COLUMNS}
     for name in names:
-        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) or name.startswith(_SCRATCH):
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) or name.startswith((SCRATCH, ORIGINAL, ADDED_FLAG)):
             raise InputError(f"{name!r} cannot name a column; use letters, digits and _, as in MODEL_DATA")
         if names.count(name) > 1:
             raise InputError(f"the column {name} is named for two outputs; give each its own")
@@ -129,70 +168,82 @@ def _check_names(file: MeasurementSet, existing: list[str], names: list[str], ov
             raise InputError(f"{file.path} already has the column {name}; name another, or give --overwrite")
 
 
-def _add_column(main: tables.table, name: str, shapes: set[tuple[int, int]]) -> None:
-    """Give the column files of its own, so that writing it touches those of no other column."""
-    taken = {manager["NAME"] for manager in main.getdminfo().values()}
-    manager = next(label for number in count() if (label := f"jaxcal{number}") not in taken)
-    if len(shapes) == 1:
-        shape = list(min(shapes))
-        storage = tiled_storage(manager, shape)
-    else:
-        shape, storage = [], {"TYPE": "StandardStMan", "NAME": manager, "SPEC": {"BUCKETSIZE": 32768}}
-    description = tables.makearrcoldesc(name, 0j, ndim=2, shape=shape, valuetype="complex")
-    main.addcols(tables.maketabdesc(description), storage)
+def _put(draft: tables.table, rows: np.ndarray, cells: dict[str, np.ndarray]) -> None:
+    with view(draft, rows) as (table, start, size):
+        for name, values in cells.items():
+            table.putcol(_scratch(name), np.ascontiguousarray(values), start, size)
 
 
-def _copy_other_fields(main: tables.table, index: RowIndex, fields: list[int], columns: dict[str, str]) -> None:
+def _weight_cells(weight: np.ndarray, flag: np.ndarray, skipped: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        "WEIGHT_SPECTRUM": weight,
+        "WEIGHT": row_weight(weight, flag | skipped),
+        "FLAG": flag | skipped,
+        ADDED_FLAG: skipped & ~flag,
+    }
+
+
+def _copy_other_fields(
+    draft: tables.table,
+    file: MeasurementSet,
+    index: RowIndex,
+    fields: list[int],
+    columns: dict[str, str],
+    weights: bool,
+) -> None:
+    """A new corrected column takes their data, since imagers prefer it to DATA. Other new columns take 0."""
     others = index.runs[~np.isin(index.runs["field"], fields)]
-    for window in index.file.windows:
+    held = weight_columns(draft, columns["corrected"]) if weights else None
+    for window in file.windows:
         for rows, _ in pieces(others, window):
-            zeros = np.zeros((len(rows), len(window.frequency), len(window.correlations)), np.complex64)
-            with view(main, rows) as (table, start, size):
+            shape = (len(rows), len(window.frequency), len(window.correlations))
+            cells = {}
+            with view(draft, rows) as (table, start, _):
                 for product, name in columns.items():
-                    kept = read_cells(table, name, start, zeros) if name in index.file.columns else zeros
-                    table.putcol(_SCRATCH + product, kept, start, size)
+                    cells[name] = np.zeros(shape, np.complex64)
+                    if product == "corrected" or name == "CORRECTED_DATA":
+                        cells[name] = read_cells(table, file.data_column, start, cells[name])
+                    if name in file.columns:
+                        cells[name] = read_cells(table, name, start, cells[name])
+                if held:
+                    weight, cells["FLAG"] = held.read(table, start, shape)
+                    cells["WEIGHT_SPECTRUM"] = np.broadcast_to(weight, shape)
+                    cells["WEIGHT"] = read_cells(table, held.row, start, weight[:, 0])
+                    cells[ADDED_FLAG] = np.zeros(shape, bool)
+                    if ADDED_FLAG in draft.colnames() and not held.added_flag:
+                        cells[ADDED_FLAG] = read_cells(table, ADDED_FLAG, start, cells[ADDED_FLAG])
+            _put(draft, rows, cells)
 
 
-def _predictions(source: FileSource, predict: Predict) -> Iterator[tuple[Layout, Piece, list[np.ndarray]]]:
-    """Each piece of the file, with the layout and the prediction of its block."""
+def _predictions(source: FileSource, predict: Predict) -> Iterator[tuple[Layout, Piece, np.ndarray, np.ndarray]]:
+    """Each piece of the file, with the layout, the model and the Jones matrices of its block."""
     blocks = time_blocks(source.layout)
     size = blocks[0][1]
     for start, stop in blocks:
         # The last block reaches back, so that a compiled `predict` meets one shape.
         block = source.read(stop - size, stop)
-        prediction = [np.broadcast_to(np.asarray(array), block.layout.shape) for array in predict(block)]
+        layout, (model, jones) = block.layout, predict(block)
+        model = np.broadcast_to(model, (*layout.shape, 2, 2))
+        jones = np.broadcast_to(jones, (size, len(layout.frequency), len(layout.antenna_names), 2, 2))
         for piece in source.pieces(start, stop):
-            yield block.layout, piece, prediction
+            yield layout, piece, model, jones
 
 
-def _products(layout: Layout, piece: Piece, model: np.ndarray, gain: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
-    """How to compute each product's cells for the rows of `piece`."""
-    stored, data = piece.samples, piece.samples.vis
-    time, baseline, channel = locate(layout, piece.time, stored.antenna1, stored.antenna2, piece.window.frequency)
-    place, swapped = (time[:, None], baseline[:, None], channel), stored.antenna1 > stored.antenna2
-
-    def as_stored(values: np.ndarray) -> np.ndarray:
-        values = values[place].astype(complex)
-        values[swapped] = values[swapped].conj()
-        return np.where(np.isfinite(values), values, 0)[..., None]
-
-    def model_cells() -> np.ndarray:
-        cells = np.zeros(data.shape, np.complex64)
-        cells[..., piece.window.hands] = as_stored(model)
-        return cells
-
-    def corrected_cells() -> np.ndarray:
-        divisor = as_stored(gain)
-        with np.errstate(all="ignore"):  # garbage under a flag stays garbage
-            return np.divide(data, divisor, out=data.copy(), where=divisor != 0)
-
-    return {"model": model_cells, "residual": lambda: data - model_cells(), "corrected": corrected_cells}
-
-
-def _retire(draft: tables.table, name: str) -> None:
-    """Remove a column, or only set it aside if it shares files, which a draft must not change."""
-    if any(list(manager["COLUMNS"]) == [name] for manager in draft.getdminfo().values()):
-        draft.removecols(name)
-    else:
-        taken = draft.colnames()
-        draft.renamecol(name, next(aside for n in count() if (aside := f"{_SCRATCH}{n}") not in taken))
+def _put_in_place(draft: tables.table, names: list[str], reweighted: str | None) -> None:
+    """Give the new columns their names. The first weights and flags to be replaced are kept under others."""
+    existing, is_first = draft.colnames(), reweighted_column(draft) is None
+    for name in names:
+        if name in existing:
+            draft.putcolkeywords(_scratch(name), draft.getcolkeywords(name))
+        elif name == "CORRECTED_DATA":
+            draft.putcolkeyword(_scratch(name), UNWEIGHTED, True)
+        if is_first and name in _WEIGHT_KINDS and name != ADDED_FLAG:
+            if ORIGINAL + name in existing:
+                retire(draft, ORIGINAL + name)
+            if name in existing:
+                draft.renamecol(name, ORIGINAL + name)
+        elif name in existing:
+            retire(draft, name)
+        draft.renamecol(_scratch(name), name)
+    if reweighted:
+        draft.putcolkeywords(ADDED_FLAG, {"VERSION": VERSION, "CORRECTED": reweighted})

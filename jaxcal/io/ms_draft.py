@@ -12,13 +12,16 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from casacore import tables
 
 from jaxcal.errors import InputError
-from jaxcal.io.ms import casacore_path, reading, unwritable
+from jaxcal.io.ms_table import casacore_path, reading, tiled_storage, unwritable
 
+SCRATCH = "JAXCAL_SCRATCH_"  # before the name of a column that is not yet, or no longer, in use
+_KINDS = {"complex": 0j, "float": 0.0, "boolean": False}
 _DRAFT = ".jaxcal-draft"
 _PATIENCE = 10.0  # seconds
 
@@ -71,6 +74,28 @@ def draft_of(path: Path) -> Iterator[tables.table]:
         if isinstance(error, RuntimeError) and type(error) is not RuntimeError:
             raise  # not casacore's, but the caller's
         raise unwritable(path, error) from error
+
+
+def add_column(draft: tables.table, name: str, kind: str, shapes: set[tuple[int, ...]]) -> None:
+    """Give the column files of its own, so that writing it touches those of no other column."""
+    taken = {manager["NAME"] for manager in draft.getdminfo().values()}
+    manager = next(label for number in count() if (label := f"jaxcal{number}") not in taken)
+    if len(shapes) == 1:
+        shape = list(min(shapes))
+        storage = tiled_storage(manager, shape)
+    else:
+        shape, storage = [], {"TYPE": "StandardStMan", "NAME": manager, "SPEC": {"BUCKETSIZE": 32768}}
+    description = tables.makearrcoldesc(name, _KINDS[kind], ndim=len(min(shapes)), shape=shape, valuetype=kind)
+    draft.addcols(tables.maketabdesc(description), storage)
+
+
+def retire(draft: tables.table, name: str) -> None:
+    """Remove a column, or only set it aside if it shares files, which a draft must not change."""
+    if any(list(manager["COLUMNS"]) == [name] for manager in draft.getdminfo().values()):
+        draft.removecols(name)
+    else:
+        taken = draft.colnames()
+        draft.renamecol(name, next(aside for n in count() if (aside := f"{SCRATCH}{n}") not in taken))
 
 
 def _is_open_in_another_process(path: Path) -> bool:

@@ -11,8 +11,10 @@ from jaxcal.data.correlations import LINEAR, require_single_precision
 from jaxcal.data.observation import Layout, Observation, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
-from jaxcal.io.ms import NO_DIAMETER, casacore_path, unwritable
-from jaxcal.io.ms_columns import check_columns, tiled_storage, write_columns
+from jaxcal.io.ms import NO_DIAMETER
+from jaxcal.io.ms_columns import check_columns, write_columns
+from jaxcal.io.ms_table import casacore_path, tiled_storage, unwritable
+from jaxcal.io.ms_weights import row_weight
 from jaxcal.io.visibility_file import CORRELATIONS, SPECTRAL_FRAMES
 
 __all__ = ["check_columns", "write_columns", "write_measurement_set"]
@@ -65,7 +67,7 @@ def _append_rows(main: tables.table, block: Observation, interval: float) -> Non
     vis, weight = block.by_product()
     vis, weight = vis[present].astype(np.complex64), weight[present].astype(np.float32)
     flag = ~(weight > 0)
-    row_weight = weight.sum(axis=1, dtype=float) / np.maximum((~flag).sum(axis=1), 1)
+    whole = row_weight(weight, flag)
     main.addrows(count)
     for name, values in {
         "TIME": np.asarray(layout.time[time], float),
@@ -80,8 +82,8 @@ def _append_rows(main: tables.table, block: Observation, interval: float) -> Non
         "UVW": uvw[present],
         "DATA": vis,
         "WEIGHT_SPECTRUM": weight,
-        "WEIGHT": row_weight.astype(np.float32),
-        "SIGMA": (np.where(row_weight > 0, row_weight, 1) ** -0.5).astype(np.float32),
+        "WEIGHT": whole,
+        "SIGMA": (np.where(whole > 0, whole, 1) ** -0.5).astype(np.float32),
         "FLAG": flag,
         "FLAG_ROW": flag.all(axis=(1, 2)),
     }.items():
