@@ -21,6 +21,7 @@ MOST_GAIN_SCATTER = 0.5  # in the logarithm: pointing errors and the weather giv
 MOST_HELD_RATIO = 2.0  # p parameters on n samples give (n + p) / (n − p), so this is three samples a parameter
 SHORT_EXCESS = 3.0  # χ² of the shortest baselines over the median; errors of the gains raise all lengths alike
 _MOST_NAMES = 6
+_MOST_PIXELS = 2**16  # give a median to 0.5%
 
 _STOPS = {
     Status.DIVERGED: "The solve diverged, and this is its last finite state. The gains may have too much freedom, "
@@ -69,16 +70,16 @@ def headline(result: Result) -> str:
 def facts(result: Result) -> list[str]:
     """One line each on the residual, the fit, the gains and the flux scale, as far as they were measured."""
     figures, after = result.diagnostics or Diagnostics(), rms(result.residual)
-    residual = f"Residual image: rms {_flux(after)}/beam"
+    residual = f"Residual image: rms {flux_text(after)}/beam"
     if figures.thermal_image > 0:
         residual += f", {after / figures.thermal_image:.2f} times the thermal noise"
     if figures.before is not None:
-        residual += f"; the background was {_flux(background(figures.before))}/beam before calibration"
+        residual += f"; the background was {flux_text(background(figures.before))}/beam before calibration"
     lines = [residual]
     if figures.chi2 >= 0:
         held = f", and {figures.chi2_held:.3g} on rows kept out of the fit" if figures.chi2_held >= 0 else ""
         lines.append(f"Visibilities: χ² is {figures.chi2:.3g}{held} (1 is the thermal noise)")
-    lines.append(f"Gains: {', '.join(result.screens.terms) or 'none'} ({result.screens.form})")
+    lines.append(f"Terms of the {result.screens.form} gains: {', '.join(result.screens.terms) or 'none'}")
     ratio, known = figures.model_ratio, math.isfinite(figures.model_ratio)
     if figures.flux_scale == "data":
         lines.append("Flux scale: the data's" + f"; known sources have {ratio:.3g} times their listed flux" * known)
@@ -101,13 +102,16 @@ def rms(image: np.ndarray) -> float:
 
 def background(image: np.ndarray) -> float:
     """The rms away from sources: the median absolute pixel, scaled as for Gaussian noise."""
-    values = np.abs(np.asarray(image)[np.isfinite(image)])
+    values = np.abs(np.ravel(image)[:: np.size(image) // _MOST_PIXELS | 1])
+    values = values[np.isfinite(values)]
     return 1.4826 * float(np.median(values)) if len(values) else 0.0
 
 
-def _flux(jansky: float) -> str:
-    unit, size = ("Jy", 1.0) if jansky >= 1 else ("mJy", 1e-3) if jansky >= 1e-3 else ("µJy", 1e-6)
-    return f"{jansky / size:.3g} {unit}"
+def flux_text(jansky: float) -> str:
+    """Three figures, in Jy, mJy or µJy."""
+    size = abs(jansky := float(f"{jansky:.3g}"))
+    unit, scale = ("Jy", 1.0) if size >= 1 or size == 0 else ("mJy", 1e-3) if size >= 1e-3 else ("µJy", 1e-6)
+    return f"{jansky / scale:.3g} {unit}"
 
 
 def _is_negligible(figures: Diagnostics, factor: float = 1.0) -> bool:

@@ -79,7 +79,7 @@ def test_the_description_gives_the_figures():
         "  Residual image: rms 500 µJy/beam, 1.25 times the thermal noise; "
         "the background was 148 mJy/beam before calibration",
         "  Visibilities: χ² is 1.2, and 1.4 on rows kept out of the fit (1 is the thermal noise)",
-        "  Gains: gain, delay, bandpass, screen, leakage (full)",
+        "  Terms of the full gains: gain, delay, bandpass, screen, leakage",
         "  Flux scale: the data's; known sources have 1.05 times their listed flux",
     ]
 
