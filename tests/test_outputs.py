@@ -19,7 +19,9 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.result import Status
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
+from jaxcal.imaging.restoring import render
 from jaxcal.io import outputs
+from jaxcal.io.result_images import write_images
 from jaxcal.io.sky_models import read_sky
 from jaxcal.io.solution import write_solution
 
@@ -30,6 +32,13 @@ ALWAYS = {"model.fits", "residual.fits", "image.fits", "solution.h5", "summary.j
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("outputs") / "new" / "out"
     outputs.save(make_result(), folder, h5parm=True, source_list=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def full(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("full")
+    outputs.save(make_full_result(), folder)
     return folder
 
 
@@ -60,8 +69,10 @@ def assert_identical(first, second):
         assert first == second or (np.isnan(first) and np.isnan(second))
 
 
-def test_everything_is_written_and_loads_exactly(saved):
-    assert set(contents(saved)) == set(outputs.FILES)
+def test_everything_is_written_and_loads_exactly(saved, full):
+    assert set(contents(saved)) == set(outputs.FILES) - {"catalogue.fits", "beam.fits", "image-corrected.fits"}
+    assert set(contents(saved)) | set(contents(full)) == set(outputs.FILES)
+    assert_identical(outputs.load(full), make_full_result())
     assert_identical(outputs.load(saved), make_result())
     assert (saved / "report.png").read_bytes().startswith(b"\x89PNG")
 
@@ -115,6 +126,39 @@ def test_the_index_map_covers_pixels_and_listed_sources(saved):
     np.testing.assert_allclose(index[model > 0], [0.2 / 0.5, -0.75, -0.25, -0.5, -0.7], rtol=1e-6)
 
 
+def test_the_index_map_covers_every_pixel_that_a_listed_source_is_drawn_on(tmp_path):
+    result = make_result()
+    sky, (y, x) = result.sky, (32, 28)  # beside the listed point, whose index is -0.7
+    sky.image[y, x], sky.spectral_index[y, x] = -render(sky)[y, x] / 3, 0.5
+    write_images(replace(result, model=render(sky)), tmp_path)
+    index = fits.getdata(tmp_path / "spectral-index.fits")[0, 0]
+    expected = np.full((6, 6), -0.7)
+    expected[2, 2] = (3 * -0.7 + 0.5) / 4
+    np.testing.assert_allclose(index[30:36, 26:32], expected)
+
+
+def test_polarised_images_have_four_planes_and_the_observations_header(full, saved):
+    result = make_full_result()
+    for name in ("model", "residual", "image"):
+        pixels, header = fits.getdata(full / f"{name}.fits", header=True)
+        np.testing.assert_array_equal(pixels[:, 0], [getattr(result, name), *getattr(result.polarised, name)])
+        assert WCS(header, fix=False).all_pix2world(0, 0, 0, np.arange(4), 0)[3].tolist() == [1, 2, 3, 4]
+        assert (header["TELESCOP"], header["SPECSYS"]) == ("MeerKAT", "TOPOCENT")
+        assert header["DATE-OBS"].startswith("2017-04-27T08:53:20")
+    assert "DATE-OBS" not in fits.getheader(saved / "image.fits")
+
+
+def test_the_corrected_image_is_blank_where_the_beam_is_low(tmp_path):
+    result = make_full_result()
+    result.primary_beam[0, :3] = 0, 0.04, 0.25
+    write_images(replace(result, diagnostics=Diagnostics(specsys="LSRK")), tmp_path)
+    pixels, header = fits.getdata(tmp_path / "image-corrected.fits", header=True)
+    np.testing.assert_array_equal(fits.getdata(tmp_path / "beam.fits")[0, 0], result.primary_beam)
+    np.testing.assert_array_equal(pixels[0, 0, 0, :3], [np.nan, np.nan, 4 * result.image[0, 2]])
+    assert pixels[2, 0, 0, 2] == 4 * result.polarised.image[1, 0, 2]
+    assert (header["BUNIT"], header["SPECSYS"], "BMAJ" in header) == ("Jy/beam", "LSRK", True)
+
+
 def test_the_summary_is_strict_json(earlier):
     settings = {"support": np.int64(3), "eta": np.float32("inf"), "note": "NaN"}
     result = replace(make_result(), status=Status.DIVERGED, objective=(np.r_[1, np.nan],), settings=settings)
@@ -124,6 +168,20 @@ def test_the_summary_is_strict_json(earlier):
     assert summary["objective"] == [[1, None]]
     assert summary["settings"] == {"support": 3, "eta": None, "note": "NaN"}
     assert summary["beam"]["major_arcsec"] == pytest.approx(82.506, abs=1e-3)
+
+
+def test_the_summary_gives_the_verdict_and_the_figures(saved, full, earlier):
+    good, old = (json.loads((folder / "summary.json").read_text()) for folder in (full, saved))
+    assert (good["verdict"], good["warnings"], good["gain_terms"][1]) == ("good", [], "delay")
+    assert (good["diagnostics"]["chi2"], good["diagnostics"]["flux_scale"]) == (1.2, "data")
+    assert good["residual_rms"] == pytest.approx(1e-3, rel=0.05)
+    assert (old["verdict"], old["diagnostics"]) == ("unchecked", None)
+    figures = Diagnostics(chi2=np.float32(9), dropped={"not finite": np.int64(2)}, chi2_by_time=np.ones(3))
+    outputs.save(replace(make_result(), diagnostics=figures), earlier, overwrite=True)
+    bad = json.loads((earlier / "summary.json").read_text(), parse_constant=pytest.fail)
+    assert (bad["verdict"], len(bad["warnings"])) == ("doubtful", 2)
+    assert (bad["diagnostics"]["thermal"], bad["diagnostics"]["dropped"]) == (None, {"not finite": 2})
+    assert "chi2_by_time" not in bad["diagnostics"]
 
 
 def test_outputs_are_kept_unless_overwritten_and_other_files_always(earlier):

@@ -5,16 +5,20 @@ import os
 import shutil
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jaxcal import verdict
 from jaxcal.data.result import Result, Status
 from jaxcal.errors import InputError
+from jaxcal.io.catalogue import write_catalogue
 from jaxcal.io.facets import Seeds, choose_seeds, write_regions
-from jaxcal.io.fits_image import write_image
 from jaxcal.io.h5parm import write_h5parm
+from jaxcal.io.result_images import write_images
 from jaxcal.io.solution import read_solution, to_json, write_solution
 from jaxcal.io.source_list import write_source_list
 
@@ -27,6 +31,9 @@ FILES = (
     "residual.fits",
     "image.fits",
     "spectral-index.fits",
+    "beam.fits",
+    "image-corrected.fits",
+    "catalogue.fits",
     "report.png",
     "solutions.h5parm",
     "solutions.reg",
@@ -68,7 +75,7 @@ def save(
     facets: int | None = None,
     source_list: bool = False,
 ) -> None:
-    """Write the images, the solution, a report and a summary. Other files in `folder` are left alone.
+    """Write the images, the catalogue, the solution, a report and a summary. Other files in `folder` are left alone.
 
     Args:
         overwrite: Replace the outputs of an earlier solve, once all the new ones have been written.
@@ -105,8 +112,10 @@ def load(folder: str | Path) -> Result:
 
 
 def _write_data(result: Result, folder: Path, seeds: Seeds | None, source_list: bool) -> None:
-    _write_images(result, folder)
+    write_images(result, folder)
     write_solution(folder / "solution.h5", result)
+    if result.catalogue is not None:
+        write_catalogue(folder / "catalogue.fits", result.catalogue)
     if seeds is not None:
         write_h5parm(folder / "solutions.h5parm", result.screens, seeds)
         write_regions(folder / "solutions.reg", seeds, result.screens.grid)
@@ -115,49 +124,10 @@ def _write_data(result: Result, folder: Path, seeds: Seeds | None, source_list: 
     _flush(folder)
 
 
-def _write_images(result: Result, folder: Path) -> None:
-    sky, (low, high) = result.sky, result.screens.band
-    images = [
-        ("model", result.model, "Jy/pixel", None),
-        ("residual", result.residual, "Jy/beam", result.beam),
-        ("image", result.image, "Jy/beam", result.beam),
-    ]
-    if sky.spectral_index is not None:
-        images.append(("spectral-index", _spectral_index(result), "", None))
-    for name, pixels, unit, beam in images:
-        write_image(
-            folder / f"{name}.fits",
-            pixels,
-            sky.grid or result.screens.grid,
-            frequency=sky.frequency or (low + high) / 2,
-            bandwidth=high - low or 1.0,  # FITS forbids a step of 0
-            unit=unit,
-            beam=beam,
-        )
-
-
-def _spectral_index(result: Result) -> np.ndarray:
-    """The index of each pixel of the model, with each listed source's slope in its nearest pixel."""
-    sky, grid = result.sky, result.screens.grid
-    index = np.array(sky.spectral_index, dtype=float)
-    if (sources := sky.sources) is not None and sky.frequency:
-        step = 1e-4
-        below, flux, above = sources.flux_at(sky.frequency * np.exp([-step, 0, step]))
-        y, x = np.round(grid.pixel(sources.ra, sources.dec)).astype(int)
-        inside = (y >= 0) & (y < grid.shape[0]) & (x >= 0) & (x < grid.shape[1])
-        # α = (dS / d ln ν) / S, and both add up over the components in a pixel.
-        total = np.zeros(grid.shape) if sky.image is None else np.array(sky.image, dtype=float)
-        slope = np.where(total != 0, total * index, 0)
-        np.add.at(total, (y[inside], x[inside]), flux[inside])
-        np.add.at(slope, (y[inside], x[inside]), (above - below)[inside] / (2 * step))
-        index = slope / np.where(total != 0, total, np.nan)
-    return np.where(np.asarray(result.model) != 0, index, np.nan)
-
-
 def _write_report(result: Result, path: Path) -> None:
-    from jaxcal import plots
+    from jaxcal.plots.overview import write_report  # matplotlib is slow to import
 
-    plots.report(result).savefig(path, dpi="figure", pil_kwargs={"compress_level": 1})
+    write_report(path, result)
 
 
 def _write_summary(result: Result, folder: Path) -> None:
@@ -167,6 +137,12 @@ def _write_summary(result: Result, folder: Path) -> None:
         "jaxcal_version": version("jaxcal"),
         "status": result.status,
         "status_meaning": _MEANINGS[result.status],
+        "verdict": verdict.grade(result),
+        "verdict_meaning": verdict.headline(result),
+        "warnings": verdict.warnings_of(result),
+        "residual_rms": verdict.rms(result.residual),
+        "gain_terms": result.screens.terms,
+        "diagnostics": _figures(result),
         "settings": result.settings,
         "seconds": result.seconds,
         "beam": {"major_arcsec": major * 3600, "minor_arcsec": minor * 3600, "angle_deg": angle},
@@ -175,6 +151,16 @@ def _write_summary(result: Result, folder: Path) -> None:
     }
     strict = json.loads(to_json(summary), parse_constant=lambda _: None)  # JSON has no NaN or infinity
     (folder / "summary.json").write_text(json.dumps(strict, indent=2) + "\n")
+
+
+def _figures(result: Result) -> dict[str, Any] | None:
+    """The diagnostics that are not arrays."""
+    if (figures := result.diagnostics) is None:
+        return None
+    # Arrays are the only fields that default to None.
+    names = [spec.name for spec in fields(figures) if spec.default is not None and spec.name != "warnings"]
+    before = None if figures.before is None else verdict.background(figures.before)
+    return {name: getattr(figures, name) for name in names} | {"background_before": before}
 
 
 def _flush(folder: Path) -> None:

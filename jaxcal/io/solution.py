@@ -1,6 +1,7 @@
 """A whole `Result` in one HDF5 file. docs/outputs.md gives the layout."""
 
 import json
+import math
 from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from jaxcal.io.text import read_bytes
 
 FORMAT = "jaxcal solution"
 VERSION = 2
+_CHUNK_BYTES = 2**19
 
 # Spelled out, so that a change to a data type cannot change the format unnoticed.
 _IMAGES = ("model", "residual", "image", "primary_beam")
@@ -82,7 +84,8 @@ def write_solution(path: Path, result: Result) -> None:
         file["record"] = to_json(record)
         for name, values in arrays.items():
             if values is not None:
-                file.create_dataset(name, data=np.asarray(values), fletcher32=np.size(values) > 0)
+                chunks = _chunks(data := np.asarray(values))
+                file.create_dataset(name, data=data, chunks=chunks, fletcher32=chunks is not None)
 
 
 def read_solution(path: Path) -> Result:
@@ -137,6 +140,17 @@ def _read(file: h5py.File) -> Result:
         polarised=Polarised(**arrays("polarised", Polarised._fields)) if "polarised" in file else None,
         **arrays("images", _IMAGES),
     )
+
+
+def _chunks(values: np.ndarray) -> tuple[int, ...] | None:
+    """Runs of whole rows, which are quicker to write than the small tiles that h5py would choose."""
+    if not values.size:
+        return None
+    shape, room = [], _CHUNK_BYTES // values.itemsize
+    for length in reversed(values.shape):
+        shape.append(math.ceil(length / math.ceil(length / room)))
+        room = max(room // length, 1)
+    return tuple(reversed(shape))
 
 
 def _pack(value: Any, path: str, arrays: dict[str, Any]) -> Any:
