@@ -1,5 +1,8 @@
 """The grid that the uv coverage suggests."""
 
+import logging
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -45,6 +48,24 @@ def test_the_corners_stay_above_the_horizon(seed):
     assert 128 <= suggest_grid(baselines(*lengths)).shape[0] <= 1024
     for given in ({}, {"size": 4096}, {"scale": 0.05}):
         assert np.hypot(*suggest_grid(baselines(*lengths), **given).lm(0, 0)) < 1
+
+
+@pytest.mark.parametrize(
+    ("diameter", "size", "said"),
+    [
+        (None, 320, ""),
+        (2000, 320, ""),
+        (400, 768, ""),
+        (43.8, 2048, "3deg wide at half power, and about 80%"),
+        (5, 320, "100%"),
+    ],
+)
+def test_the_grid_covers_the_beam_or_says_what_is_left_out(caplog, diameter, size, said):
+    source = baselines(1100, 20000)  # at 2 m, a dish of 400 m has a beam of 448 pixels, and one of 43.8 m of 4093
+    source = replace(source, layout=replace(source.layout, dish_diameter=diameter and np.full(2, diameter)))
+    with caplog.at_level(logging.INFO, "jaxcal"):
+        assert suggest_grid(source).shape == (size, size)
+    assert said in caplog.text and bool(said) == bool(caplog.text)
 
 
 def test_refusals():

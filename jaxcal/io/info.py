@@ -11,7 +11,7 @@ from jaxcal.io.row_index import RowIndex
 from jaxcal.io.selection import Selection, format_time
 from jaxcal.io.visibilities import Paths, open_files
 from jaxcal.io.visibility_file import Field, Window
-from jaxcal.planning.default_grid import Coverage, format_angle
+from jaxcal.planning.default_grid import Coverage, beam_coverage, format_angle
 
 Line = tuple[str, str]
 
@@ -52,11 +52,12 @@ def _selected(source: FileSource) -> Iterator[Line]:
     step = f", usually {np.median(np.diff(layout.time)):.4g} s apart" if len(layout.time) > 1 else ""
     yield "Times", f"{len(layout.time)} in {_count(scans, 'scan')}{step}, {_span(layout.time)}"
     yield "Channels", f"{len(layout.frequency)}, {_band(layout.frequency)}"
-    coverage, samples, usable_samples = Coverage(), 0, 0
+    coverage, samples, usable_samples, dropped = Coverage(), 0, 0, 0
     has_data = np.zeros(len(layout.antenna_names), bool)
     for rows in map(source.rows, source.pieces(0, len(layout.time))):
         usable = (rows.weight[..., 0] > 0) | (rows.weight[..., -1] > 0)
         samples, usable_samples = samples + usable.size, usable_samples + int(usable.sum())
+        dropped += rows.dropped
         for antenna in (rows.antenna1, rows.antenna2):
             has_data[antenna[usable.any(axis=1)]] = True
         coverage.add(rows.uvw, rows.frequency, usable)
@@ -66,11 +67,14 @@ def _selected(source: FileSource) -> Iterator[Line]:
     yield "Antennas", f"{len(used)} used of {len(has_data)} listed, {len(flagged)} fully flagged{names}"
     yield "Baselines", str(len(layout.antenna1))
     yield "Flagged", f"{1 - usable_samples / samples:.1%} of {samples} Stokes I visibilities"
+    if dropped:
+        yield "", f"{dropped} had no flag, but a value, weight or UVW that is NaN, infinite or invalid"
     if usable_samples == 0:
         source.require_usable()
-    grid = coverage.grid(layout.phase_centre)
+    grid = coverage.grid(layout)
     yield "uv range", f"{coverage.shortest / 1e3:.6g}~{coverage.longest / 1e3:.6g}klambda"
     yield "Suggested", f"--size {grid.shape[0]} --scale {format_angle(grid.cell)}"
+    yield "Field of view", beam_coverage(layout, grid)
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,20 +1,25 @@
-"""The image grid that an observation's uv coverage supports."""
+"""The image grid that an observation's uv coverage and primary beam call for."""
 
+import logging
 import math
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcal.data.grid import Direction, Grid
+from jaxcal.data.axes import HALF_POWER_WIDTH, Layout
+from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT, VisibilitySource, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.units import ANGLES
 
+log = logging.getLogger(__name__)
 _PIXELS_PER_FRINGE = 4
 _FRINGES_PER_FIELD = 2
 _SHORT_SHARE = 0.01  # of the baselines; the very shortest may be foreshortened almost to nothing
-_SIZES = (8, 16, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024)
-_USUAL_SMALLEST = 128
+_SIZES = (8, 16, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048)
+_USUAL_SMALLEST, _USUAL_LARGEST = 128, 1024
+_BEAMS_PER_FIELD = 1.5  # half-power widths, which puts the middle of each edge at a fifth of the peak
+_OUT_OF_REACH = 8  # a beam this many times the largest image, as in VLBI, is not what the observer is after
 _WIDEST = 1.4  # a field's side in direction cosines: just under √2, where its corners meet the horizon
 _EDGES = np.logspace(-3, 12, 1501)  # wavelengths
 
@@ -44,7 +49,7 @@ class Coverage:
             self.longest = max(self.longest, float(highest.max()))
             self._counts += np.histogram(lowest.clip(_EDGES[0], _EDGES[-1]), _EDGES)[0]
 
-    def grid(self, centre: Direction, size: int | None = None, scale: float | None = None) -> Grid:
+    def grid(self, layout: Layout, size: int | None = None, scale: float | None = None) -> Grid:
         """See `suggest_grid`."""
         if self.longest == 0 and (size is None or scale is None):
             raise InputError("no unflagged baseline has a length to choose a grid from; check the flags and UVW")
@@ -53,28 +58,55 @@ class Coverage:
             scale = min(finest, _two_digits(_WIDEST / (size or _USUAL_SMALLEST), down=True))
         if size is None:
             short = _EDGES[np.searchsorted(np.cumsum(self._counts), _SHORT_SHARE * self._counts.sum())]
-            wanted = max(_USUAL_SMALLEST, _FRINGES_PER_FIELD / (short * scale))
+            wanted = min(max(_USUAL_SMALLEST, _FRINGES_PER_FIELD / (short * scale)), _USUAL_LARGEST)
+            if (beam := _beam_width(layout)) and beam < _OUT_OF_REACH * _SIZES[-1] * scale:
+                wanted = max(wanted, _BEAMS_PER_FIELD * beam / scale)
             allowed = [side for side in _SIZES if side * scale <= _WIDEST] or [_SIZES[0]]
             size = next((side for side in allowed if side >= wanted), allowed[-1])
         if size * scale >= math.sqrt(2):
             raise InputError(
                 f"{size} pixels of {format_angle(scale)} reach past the horizon; give a smaller size or scale"
             )
-        return Grid((size, size), scale, centre)
+        return Grid((size, size), scale, layout.phase_centre)
 
 
 def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float | None = None) -> Grid:
     """A square grid on the phase centre, with whichever of `size` and `scale` (radians) is not given.
 
     The scale puts about four pixels across the finest fringe. The size, from 128 to 1024, spans two fringes
-    of the short baselines. Both shrink as needed to keep the corners above the horizon.
+    of the short baselines, and grows up to 2048 to cover the primary beam. Both shrink as needed to keep the
+    corners above the horizon.
     """
     coverage = Coverage()
     if size is None or scale is None:
         for start, stop in time_blocks(source.layout):
             block = source.read(start, stop)
             coverage.add(np.asarray(block.uvw), source.layout.frequency, np.asarray(block.weight) > 0)
-    return coverage.grid(source.layout.phase_centre, size, scale)
+    grid = coverage.grid(source.layout, size, scale)
+    if size is None and grid.shape[0] * grid.cell < min(_beam_width(source.layout), _WIDEST / 2):
+        log.info("The image spans %s. A larger --size reaches further.", beam_coverage(source.layout, grid))
+    return grid
+
+
+def beam_coverage(layout: Layout, grid: Grid) -> str:
+    """In words, how much of the primary beam a square grid on the phase centre holds."""
+    side, beam = grid.shape[0] * grid.cell, _beam_width(layout)
+    span = format_angle(_two_digits(2 * math.asin(side / 2)))
+    if not beam:
+        return f"{span}; the primary beam is unknown, since the data give no dish diameter"
+    held = math.erf(math.sqrt(math.log(2)) * side / beam) ** 2
+    width = (
+        f"is {format_angle(_two_digits(2 * math.asin(beam / 2)))} wide at half power" if beam < 2 else "fills the sky"
+    )
+    return f"{span}; the primary beam {width}, and about {1 - held:.0%} of its power falls outside"
+
+
+def _beam_width(layout: Layout) -> float:
+    """The full width at half power at the lowest frequency, in direction cosines; 0 is unknown."""
+    if layout.dish_diameter is None:
+        return 0.0
+    diameter = np.median(np.asarray(layout.dish_diameter)[np.union1d(layout.antenna1, layout.antenna2)])
+    return float(HALF_POWER_WIDTH * SPEED_OF_LIGHT / layout.frequency[0] / diameter)
 
 
 def format_angle(radians: float) -> str:

@@ -1,0 +1,154 @@
+"""Parallactic angles and primary beams."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from casacore import measures, quanta
+from katbeam import JimBeam
+
+from jaxcal import Grid, InputError
+from jaxcal.beams import beam_terms, choose_beam, mean_power, power_image
+from jaxcal.data.chain import Chain, jones_matrices
+from jaxcal.data.observation import SPEED_OF_LIGHT, Layout
+from jaxcal.data.parallactic import dish_angles, feed_angles
+
+SITES = np.array([[5109224.0, 2006790.0, -3239100.0], [-1601185.4, -5041977.5, 3554875.9]])
+TIME = 58000 * 86400.0 + 3000 * np.arange(8)
+PAIR = Layout(
+    TIME, np.zeros(8, int), np.linspace(1e9, 1.6e9, 40), np.array([0]), np.array([1]), ("A", "B"), SITES, (4.0, -0.9)
+)
+ARRAY = replace(PAIR, antenna_positions=SITES[[0, 0]], dish_diameter=np.full(2, 13.5))
+DEGREE = np.radians(1)
+
+
+def seen_by_casacore(time, site, azimuth, elevation):
+    """The position angle of a point of the local sky from the phase centre, and its distance."""
+    frame = measures.measures()
+    frame.do_frame(frame.epoch("utc", quanta.quantity(time, "s")))
+    frame.do_frame(frame.position("itrf", *(quanta.quantity(metres, "m") for metres in site)))
+    centre = frame.direction("j2000", *(quanta.quantity(angle, "rad") for angle in PAIR.phase_centre))
+    point = frame.measure(frame.direction("azelgeo", f"{azimuth}deg", f"{elevation}deg"), "j2000")
+    return frame.posangle(centre, point).get_value("rad"), frame.separation(centre, point).get_value("rad")
+
+
+@pytest.mark.parametrize(
+    ("mount", "axis", "elevations"),
+    [("alt-az", (0, 90), 0), ("", (0, 90), 0), ("x-y", (90, 0), 0), ("alt-az+nasmyth-l", (0, 90), -1)],
+)
+def test_feed_angles_agree_with_casacore(mount, axis, elevations):
+    receptor = np.array([0.3, -1.0])
+    angle, distance = np.array([[seen_by_casacore(time, site, *axis) for time in TIME] for site in SITES]).T
+    found = feed_angles(replace(PAIR, mounts=(mount,) * 2, receptor_angle=receptor))
+    expected = angle + receptor + elevations * (np.pi / 2 - distance)
+    assert np.abs(np.angle(np.exp(1j * (found - expected)))).max() < 5e-4
+
+
+def test_feeds_that_do_not_turn():
+    layout = replace(PAIR, receptor_angle=np.array([0.3, -1.0]))
+    for still in (replace(layout, mounts=("equatorial",) * 2), replace(layout, mounts=("x-y",) * 2, telescope="LOFAR")):
+        assert (feed_angles(still) == [0.3, -1.0]).all()
+    assert not feed_angles(replace(layout, antenna_positions=np.zeros((2, 3)))).any()
+
+
+def test_an_airy_beam_is_the_transform_of_a_disc():
+    x = np.linspace(-6.75, 6.75, 20001)
+    chord, offsets = np.sqrt(6.75**2 - x**2), np.linspace(0, 0.04, 9)
+    expected = np.cos(2 * np.pi * 1.4e9 / SPEED_OF_LIGHT * np.outer(offsets, x)) @ chord / chord.sum()
+    for beam in (choose_beam("airy", ARRAY), choose_beam("Airy:13.5m", PAIR)):
+        np.testing.assert_allclose(beam.voltage(0.6 * offsets, -0.8 * offsets, 1.4e9, 1.0).T, [expected] * 2, atol=1e-5)
+        assert beam_terms(beam, ARRAY, Grid((64, 64), 1e-3, ARRAY.phase_centre), TIME) == ()
+
+
+def test_a_gaussian_beam_is_as_wide_as_meerkats():
+    half = np.radians(57.5 / 60) / 2  # at 1.5 GHz
+    for name in ("gaussian", "meerkat"):
+        assert mean_power(choose_beam(name, ARRAY), ARRAY, [0, half], 0, 1.5e9) == pytest.approx([1, 0.5], abs=0.03)
+
+
+def test_meerkats_beam_turns_with_the_dish():
+    beam, model = choose_beam("meerkat", ARRAY), JimBeam("MKAT-AA-L-JIM-2020")
+    above = [model.HH(0, 0.5, 1400), model.VV(0, 0.5, 1400)]
+    np.testing.assert_allclose(beam.voltage(0, DEGREE / 2, 1.4e9, 0), above)
+    np.testing.assert_allclose(beam.voltage(DEGREE / 2, 0, 1.4e9, np.pi / 2), above)
+    np.testing.assert_allclose(beam.voltage(0.01, 0, 860e6), beam.voltage(0.01 * 860 / 900, 0, 900e6))
+
+
+def lopsided(l, m, frequency):
+    l, m = l * frequency / 1e9 / DEGREE, m * frequency / 1e9 / DEGREE
+    return np.exp(-((l - 0.1) ** 2) - 1.3 * (m + 0.05) ** 2)
+
+
+def beam_file(path, planes=(1e9,), scale=1.0, **cards):
+    offset = 0.02 * (np.arange(201) - 100) * DEGREE
+    power = [[scale * lopsided(-offset, offset[:, None], frequency)] for frequency in planes]
+    header = {"CTYPE1": "RA---SIN", "CRPIX1": 101, "CDELT1": -0.02, "CRVAL1": 30.0, "CTYPE2": "DEC--SIN"}
+    header |= {"CRPIX2": 101, "CDELT2": 0.02, "CRVAL2": -40.0, "CTYPE3": "STOKES", "CRVAL3": 1, "CTYPE4": "FREQ"}
+    header |= {"CRVAL4": planes[0] / 1e6, "CDELT4": (planes[-1] - planes[0]) / 1e6 or 1, "CUNIT4": "MHz"} | cards
+    fits.writeto(path, np.array(power), fits.Header({key: value for key, value in header.items() if value is not None}))
+    return path
+
+
+@pytest.mark.parametrize("planes", [(1e9,), (1.5e9, 1.1e9)])
+def test_an_image_is_scaled_and_turned(tmp_path, planes):
+    beam = choose_beam(beam_file(tmp_path / "beam.fits", planes), ARRAY)
+    (l, m), frequency = np.random.default_rng(0).uniform(-0.01, 0.01, (2, 20)), ARRAY.frequency[:, None]
+    np.testing.assert_allclose(beam.voltage(l, m, frequency, 0)[..., 0] ** 2, lopsided(l, m, frequency), atol=1e-3)
+    np.testing.assert_allclose(beam.voltage(l, m, 1.2e9, np.pi / 2)[:, 1] ** 2, lopsided(-m, l, 1.2e9), atol=1e-3)
+    assert not beam.voltage(0.1, 0, 1e9).any()
+
+
+def test_terms_turn_the_apparent_sky_into_what_each_time_sees():
+    beam, grid = choose_beam("meerkat", ARRAY), Grid((300, 280), DEGREE / 300, ARRAY.phase_centre)
+    y, x = np.random.default_rng(0).integers(280, size=(2, 50))
+    angles = dish_angles(ARRAY)[:, 0, None, None]
+    voltage = beam.voltage(*grid.lm(y, x), ARRAY.frequency[:, None], angles)
+    power = mean_power(beam, ARRAY, *grid.lm(y, x), ARRAY.frequency[:, None])
+    np.testing.assert_allclose(power, np.mean(voltage**2, axis=(0, 3)), atol=1e-4)
+    np.testing.assert_allclose(power_image(beam, ARRAY, grid, 1e9)[y, x], power[0], atol=1e-6)
+
+    chain = Chain(beam_terms(beam, ARRAY, grid, TIME), ARRAY.frequency)
+    jones = jones_matrices(chain.fields(np.arange(8), 1, grid.field_position(y, x), ARRAY.frequency))[:, :, 0]
+    error = np.einsum("...ii->...i", jones) * np.sqrt(power)[..., None] - voltage
+    assert np.abs(error).max() < 3e-3 < 0.1 * np.abs(np.sqrt(power)[..., None] - voltage).max()
+    wide = Chain(beam_terms(beam, ARRAY, replace(grid, cell=5 * grid.cell), TIME[:2]), ARRAY.frequency)
+    assert np.abs(wide.fields(np.arange(2), 1, grid.field_position(y, x), ARRAY.frequency)).max() < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("airy", "diameter"),
+        ("airy:0", "in metres"),
+        ("gaussian:wide", "in metres"),
+        ("ariy", "no beam"),
+        (__file__, "FITS"),
+    ],
+)
+def test_names_that_are_refused(name, cause):
+    with pytest.raises(InputError, match=cause):
+        choose_beam(name, PAIR)
+
+
+@pytest.mark.parametrize(
+    ("cards", "cause"),
+    [
+        ({"scale": 100}, "peak is"),
+        ({"CTYPE4": None}, "no frequency"),
+        ({"CRVAL3": 2}, "Stokes I"),
+        ({"CDELT1": None}, "pixel size"),
+        ({"CROTA2": 20.0}, "rotated"),
+        ({"CTYPE1": "GLON-SIN"}, "first axes"),
+    ],
+)
+def test_images_that_are_refused(tmp_path, cards, cause):
+    with pytest.raises(InputError, match=cause):
+        choose_beam(beam_file(tmp_path / "beam.fits", **cards), ARRAY)
+
+
+def test_beams_that_do_not_suit_the_array(caplog):
+    with pytest.raises(InputError, match="UHF band or its L band"):
+        choose_beam("meerkat", replace(ARRAY, frequency=np.array([3e9])))
+    choose_beam("airy", replace(ARRAY, dish_diameter=np.array([7.0, 12.0])))
+    assert "7 to 12 m" in caplog.text
