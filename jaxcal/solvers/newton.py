@@ -1,0 +1,74 @@
+"""Conjugate gradients for a Gauss-Newton step, on any pytree of NumPy or JAX arrays."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+Linear = Callable[[Any], Any]
+
+
+class _Search(NamedTuple):
+    count: Any
+    step: Any
+    residual: Any
+    direction: Any
+    energy: Any
+    fall: Any
+    last: Any
+
+
+def host_loop(going: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+    """`jax.lax.while_loop` in Python, for a body that reads data from disk or runs on several threads."""
+    while going(carry):
+        carry = body(carry)
+    return carry
+
+
+def conjugate_gradients(
+    multiply: Linear,
+    precondition: Linear,
+    right: Any,
+    *,
+    iterations: int,
+    forcing: float,
+    negligible: float = 0.0,
+    loop: Callable[..., Any] = jax.lax.while_loop,
+) -> tuple[Any, Any, Any]:
+    """Minimise ½ x·multiply(x) − right·x. Returns x, the fall of that quadratic, and the iterations taken.
+
+    It stops when as many iterations again, at the last one's rate, would add less than `negligible`, plus the share
+    `forcing` of the fall so far.
+    """
+
+    def going(search: _Search) -> Any:
+        promising = search.count * search.last >= forcing * search.fall + negligible
+        return (search.count < iterations) & (search.energy > 0) & ((search.count == 0) | promising)
+
+    def iterate(search: _Search) -> _Search:
+        product = multiply(search.direction)
+        curvature = dot(search.direction, product)
+        length = (curvature > 0) * search.energy / (curvature + (curvature <= 0) * (1 - curvature))
+        residual = add(search.residual, -length, product)
+        preconditioned = precondition(residual)
+        energy, last = dot(residual, preconditioned), length * search.energy / 2
+        return _Search(
+            search.count + 1, add(search.step, length, search.direction), residual,
+            add(preconditioned, energy / search.energy, search.direction), energy * (length > 0), search.fall + last, last,
+        )  # fmt: skip
+
+    direction = precondition(right)
+    energy = dot(right, direction)
+    zero = jax.tree.map(lambda part: 0 * part, right)
+    search = loop(going, iterate, _Search(0 * energy, zero, right, direction, energy, 0 * energy, 0 * energy))
+    return search.step, search.fall, search.count
+
+
+def dot(a: Any, b: Any) -> Any:
+    """The inner product of two pytrees."""
+    return sum((first * second).sum() for first, second in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+
+
+def add(a: Any, factor: Any, b: Any) -> Any:
+    """a + factor · b."""
+    return jax.tree.map(lambda first, second: first + factor * second, a, b)
