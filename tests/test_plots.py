@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from handmade_results import make_full_result, make_result
+from handmade_results import make_chain, make_full_result, make_result
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from jaxcal import plots
@@ -172,3 +172,16 @@ def test_antenna_names_are_drawn_as_text(against, count):
 def test_wrong_choices_are_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         plots.screens(make_result(), **options)
+
+
+def test_one_channel_and_one_time_can_be_drawn():
+    result = make_result()
+    first = {name: getattr(result.screens, name)[:1] for name in ("coefficients", "intervals", "solved")}
+    screens = replace(result.screens, band=(1.4e9, 1.4e9), **first)
+    one = np.ones(1)
+    figures = Diagnostics(chi2_by_channel=one, frequency=1.4e9 * one, chi2_by_time=one, time=one, chi2_by_cycle=one)
+    result = replace(result, screens=replace(screens, chain=make_chain(screens, 1)), diagnostics=figures)
+    figure = plots.report(result)
+    draw(figure)
+    assert "1400" in texts(panel(figure, "χ² by channel"))
+    assert plots.screens(result, against="frequency").axes[0].lines[0].get_xdata().tolist() == [1400]

@@ -56,7 +56,7 @@ def rule(axes: Axes, x: str, y: str | None = "", whole: bool = False) -> None:
 
     With `y` None that axis stays bare. `whole` keeps the numbers along x to integers.
     """
-    width, height = axes.get_position().size * axes.figure.bbox.size
+    width, height = np.multiply(axes.get_position().size, axes.figure.bbox.size)
     axes.set(xlabel=x, ylabel=y or "")
     axes.xaxis.set_label_coords(0.5, -26 / height)
     axes.yaxis.set_label_coords(-42 / width, 0.5)
