@@ -2,6 +2,7 @@ import gzip
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -79,6 +80,44 @@ def test_every_pixel_is_where_astropy_puts_it(tmp_path, order, cards):
     assert sky.frequency == (1.4e9 if "freq" in order else None)
 
 
+@pytest.mark.parametrize("order", ["ra dec", "ra dec freq stokes"])
+@pytest.mark.parametrize(
+    ("cards", "frame"),
+    [
+        ({"CROTA2": 10.0}, "icrs"),
+        ({"PC1_2": 0.1}, "icrs"),
+        ({"PC01_02": 0.1}, "icrs"),
+        ({"CDELT1": -1.1 * CELL}, "icrs"),
+        ({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": -2.0, "CDELT2": 2.0}, "icrs"),
+        ({"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CDELT1": -3.0, "CDELT2": -3.0}, "icrs"),
+        ({"PV2_2": 0.5, "CDELT1": -1.0, "CDELT2": 1.0}, "icrs"),
+        ({"CTYPE1": "GLON-SIN", "CTYPE2": "GLAT-SIN"}, "galactic"),
+        ({"RADESYS": "FK4"}, "fk4"),
+        ({"EPOCH": 1950.0}, "fk4"),
+    ],
+)
+def test_pixels_that_form_no_grid_become_points_where_astropy_puts_them(tmp_path, order, cards, frame):
+    hdu = make_hdu(order, **cards)
+    sky = read(tmp_path, hdu)
+    assert (sky.image, len(sky.sources)) == (None, 40)
+    stored = np.unravel_index(sky.sources.flux.astype(int) - 1, hdu.data.shape)
+    world = WCS(hdu.header).all_pix2world(*stored[::-1], 0)
+    expected = SkyCoord(*world[:2], unit="deg", frame=frame).icrs
+    assert expected.separation(SkyCoord(sky.sources.ra, sky.sources.dec, unit="rad")).arcsec.max() < 1e-4
+
+
+def test_many_such_pixels_are_drawn_on_a_grid(tmp_path, monkeypatch):
+    hdu = make_hdu("dec ra", CROTA1=25.0, CDELT2=-1.3 * CELL)
+    points = read(tmp_path, hdu).sources
+    monkeypatch.setattr("jaxcal.imaging.combining.MOST_POINTS", 39)
+    sky = read(tmp_path, hdu)
+    assert sky.sources is None
+    waves = np.random.default_rng(0).uniform(-0.5, 0.5, (20, 2))  # radians a pixel
+    exact = np.exp(1j * waves @ sky.grid.pixel(points.ra, points.dec)) @ points.flux
+    drawn = np.exp(1j * waves @ np.indices(sky.grid.shape).reshape(2, -1)) @ sky.image.ravel()
+    np.testing.assert_allclose(drawn, exact, atol=1e-4 * points.flux.sum())
+
+
 @pytest.mark.parametrize("form", ["gzip", "extension", "tiles", "integers", "gzip integers"])
 def test_storage_makes_no_difference(tmp_path, form):
     hdu = make_hdu("ra dec freq stokes")
@@ -118,30 +157,44 @@ def test_units(tmp_path, unit, jansky):
         ({"BUNIT": "K"}, "unit is 'K'"),
         ({"BUNIT": "MJy/pixel"}, "unit is"),
         ({"BUNIT": None}, "no BUNIT"),
-        ({"CROTA2": 10.0}, "rotated"),
-        ({"PC1_2": 0.1}, "rotated"),
-        ({"PC01_02": 0.1}, "rotated"),
-        ({"CDELT1": -1.1 * CELL}, "not square"),
         ({"CDELT1": None}, "no pixel size"),
         ({"CDELT1": 0.0, "CDELT2": 0.0}, "pixel size"),
         ({"CRVAL1": "12:00"}, "CRVAL1"),
         ({"CRPIX2": None}, "no CRPIX2"),
         ({"CRVAL2": 91.0}, "declination"),
         ({"CUNIT1": "s"}, "CUNIT1"),
-        ({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": -2.0, "CDELT2": 2.0}, r"\(TAN\) is up to"),
         ({"CTYPE1": "RA---XYZ", "CTYPE2": "DEC--XYZ"}, "cannot be interpreted"),
-        ({"PV2_2": 0.5, "CDELT1": -1.0, "CDELT2": 1.0}, "slant SIN"),
-        ({"CTYPE1": "GLON-SIN", "CTYPE2": "GLAT-SIN"}, "GLON"),
-        ({"RADESYS": "FK4"}, "FK4"),
-        ({"EPOCH": 1950.0}, "equinox 1950"),
         ({"CRVAL3": -5.0}, "no Stokes I"),
-        ({"CTYPE3": "FREQ"}, "3 planes along FREQ"),
+        ({"CTYPE3": "TIME"}, "3 planes along TIME"),
+        ({"CTYPE1": "ELON-SIN", "CTYPE2": "ELAT-SIN"}, "ELON"),
+        ({"RADESYS": "GAPPT"}, "GAPPT"),
     ],
 )
 def test_unusable_images_are_refused_with_the_cause(tmp_path, cards, cause):
     with pytest.raises(InputError, match=cause) as error:
         read(tmp_path, make_hdu("ra dec stokes", **cards))
     assert "\n" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("cards", "model", "other"),
+    [
+        ({"ORIGIN": "AO/WSImager", "BUNIT": "JY/BEAM"}, "a-MFS-model.fits", "a-model-MFS-image.fits"),
+        ({"ORIGIN": "CASA 6.7", "BUNIT": ""}, "a.model.fits", "a.residual.fits"),
+    ],
+)
+def test_the_models_that_wsclean_and_casa_mislabel_are_in_jy_per_pixel(tmp_path, cards, model, other):
+    for name in (model, other):
+        make_hdu(**cards).writeto(tmp_path / name)
+    assert read_sky(tmp_path / model).image[0, 0] == 1
+    with pytest.raises(InputError, match="Jy/pixel"):
+        read_sky(tmp_path / other)
+
+
+def test_wsclean_keeps_north_up_at_the_pole(tmp_path):
+    theirs, standard = make_hdu(CRVAL2=90.0, ORIGIN="AO/WSImager"), make_hdu(CRVAL2=90.0, LONPOLE=180.0)
+    np.testing.assert_array_equal(read(tmp_path, theirs).image, standard.data)
+    assert read(tmp_path, theirs).grid == read(tmp_path, standard).grid
 
 
 def test_an_oversized_image_is_refused_from_its_header_alone(tmp_path):

@@ -1,3 +1,4 @@
+import gzip
 from dataclasses import fields, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from handmade_results import make_result
 
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
+from jaxcal.imaging.restoring import draw
 from jaxcal.io.sky_models import read_sky
 from jaxcal.io.source_list import write_source_list
 from jaxcal.io.text import read_text
@@ -67,6 +69,8 @@ def test_tigger_values_use_natural_logarithms_and_the_first_frequency(tmp_path):
         '"Format = Ra","Dec","I"\n"1:30:00","-0.30.00","2"\n',
         "Format = Name, Type, Ra, Dec, I, Spectral_Index, LogarithmicSI, ReferenceFrequency, MajorAxis, "
         "MinorAxis, Orientation, Remarks\na, POINT, 1:30:00, -0.30.00, 2,,,,,,, bright\n",
+        "#format: name ra_d dec_d i q u v spi i q u v\na 22.5 -0.5 7 0 0 0 0 2 0 0 0\n",
+        "Format = Ra, Dec, I\n01:30:5.1e-12, -00.30.05.11591e-12, 2\n",
         "Name;Type;Ra;Dec;I\n;;;;\na;POINT;1:30:00;-0.30.00;2\n",
     ],
 )
@@ -87,6 +91,7 @@ SAVED = {
     "mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "gzip": lambda text: gzip.compress(text.encode("utf-16")),
     "utf-32": lambda text: text.encode("utf-32"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
@@ -145,6 +150,7 @@ def test_a_bad_row_is_an_error_that_names_its_line(tmp_path, text, old, new, cau
         (b"", "no sources"),
         (b"Format = Ra, Dec, I\n", "no sources"),
         (b"\x89PNG\0\0\0\1", "not a text file"),
+        (gzip.compress(DP3.encode())[:-30], "damaged"),
         (b"<HTML><BODY>", "tigger-convert"),
         (b"# note\ncaf\xe9 1 0 0 1 0 0 1", "line 2: the encoding"),
     ],
@@ -178,6 +184,50 @@ def test_written_sources_read_back_with_plain_distinct_names(tmp_path):
     back = read_sky(tmp_path / "sky").sources
     assert back.names == ("_a__b", "_a__b_1")
     assert_same(back, replace(sources, ra=np.array([0, 1.0])))
+
+
+TURN = np.exp(2j * 30 * (299792458**2) * (1.2e9**-2 - 1e9**-2))  # of 30 rad/m², from 1 GHz to 1.2 GHz
+
+
+@pytest.mark.parametrize(
+    ("columns", "values", "linear"),
+    [
+        ("Q, U", "0.2, -0.1", (0.2 - 0.1j) / 1.2),
+        ("Q, U, RotationMeasure", "0.2, -0.1, 30", (0.2 - 0.1j) / 1.2 * TURN),
+        ("Q, U, RotationMeasure, ReferenceWavelength", f"0.2, -0.1, 30, {299792458 / 1.2e9}", 0.2 - 0.1j),
+        (
+            "PolarizedFraction, PolarizationAngle, RotationMeasure",
+            "0.1, 0.4, 30",
+            0.2 / 1.2 * np.exp(2j * (0.4 + 30 * (299792458 / 1.2e9) ** 2)),
+        ),
+        ("q u rm", "0.2 -0.1 30", (0.2 - 0.1j) / 1.2 * TURN),
+        ("pol_frac pol_pa_d", "0.1 45", 0.2j / 1.2),
+    ],
+)
+def test_polarisation_is_read_and_written(tmp_path, columns, values, linear):
+    if "," in columns:
+        text = f"Format = Ra, Dec, I, V, SpectralIndex, ReferenceFrequency, {columns}\n"
+        text += f"1deg, 2deg, 2, 0.06, [-1], 1e9, {values}\n1deg, 3deg, -1"
+    else:
+        text = f"#format: ra_d dec_d i v spi freq0 {columns}\n1 2 2 0.06 -1 1e9 {values}\n1 3 -1"
+    sources, expected = read(tmp_path, text), [[2 / 1.2, linear.real, linear.imag, 0.05], [-1, 0, 0, 0]]
+    np.testing.assert_allclose(sources.stokes_at(np.array([1.2e9]))[0], expected, atol=1e-12)
+    write_source_list(tmp_path / "again", Sky(sources=sources))
+    assert_same(read_sky(tmp_path / "again").sources, sources)
+
+
+@pytest.mark.parametrize(("row", "cause"), [("0 0.1 0", "no I"), ("1 0.1 5", "reference frequency")])
+def test_polarisation_that_cannot_be_kept_draws_a_warning(tmp_path, row, cause):
+    with pytest.warns(UserWarning, match=cause):
+        sources = read(tmp_path, f"#format: ra_d dec_d i q rm\n1 2 {row}")
+    assert np.isfinite(sources.stokes_at(np.array([1e9]))).all()
+
+
+def test_a_drawn_image_is_written_as_its_components(tmp_path):
+    sky = make_result().sky
+    image, index = draw(sky.sources, sky.grid, sky.frequency)
+    write_source_list(tmp_path / "sky", Sky(image, sky.grid, index, sky.frequency, components=sky.sources))
+    assert_same(read_sky(tmp_path / "sky").sources, sky.sources)
 
 
 def test_written_pixels_keep_their_positions_and_spectra(tmp_path):

@@ -1,6 +1,7 @@
 """What the text sky formats share: one row's source, and the checks on it."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ class Component(NamedTuple):
     spectrum: Sequence[float]
     logarithmic: bool
     reference_frequency: float
+    polarised: tuple[float, float, float] = (0.0, 0.0, 0.0)  # Q, U and V in Jy
+    rotation_measure: float = 0.0
 
     def checked(self) -> "Component":
         """This component, if it is physically possible."""
@@ -47,7 +50,14 @@ def sexagesimal(whole: float, minutes: float, seconds: float) -> float:
 
 def gather(components: Sequence[Component]) -> Sources:
     """Stack components into arrays, with right ascensions in [0, 2π)."""
-    names, ra, dec, flux, shape, spectra, logarithmic, reference = zip(*components, strict=True)
+    names, ra, dec, flux, shape, spectra, logarithmic, reference, polarised, turning = zip(*components, strict=True)
+    total = np.array(flux)[:, None]
+    fractions = np.array(polarised) / np.where(total != 0, total, np.inf)
+    rotation = np.where(np.array(reference) > 0, turning, 0.0)
+    if np.any(polarised, where=total == 0):
+        warnings.warn("a listed source has Q, U or V but no I, so it is left dark; give its I", stacklevel=2)
+    if fractions[rotation != turning, :2].any():
+        warnings.warn("a listed rotation measure is ignored; give its source a reference frequency", stacklevel=2)
     terms = max(1, *map(len, spectra))
     return Sources(
         names=tuple(name or str(number) for number, name in enumerate(names)),
@@ -58,4 +68,6 @@ def gather(components: Sequence[Component]) -> Sources:
         spectrum=np.array([[*spectrum, *[0.0] * (terms - len(spectrum))] for spectrum in spectra]),
         logarithmic=np.array(logarithmic),
         reference_frequency=np.where(np.array(reference) > 0, reference, 1.0),
+        polarisation=fractions if fractions.any() else None,
+        rotation_measure=rotation if rotation.any() else None,
     )

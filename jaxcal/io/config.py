@@ -18,8 +18,6 @@ def read_config(path: str | Path) -> dict[str, Any]:
     if len(values) < len(table):
         raise InputError(f"{path} gives one option twice, in different spellings; keep one")
     for name, value in values.items():
-        if isinstance(value, dict | list):
-            raise InputError(
-                f"{path} has a table or list named {name}; give each option one value, outside any [table]"
-            )
+        if isinstance(value, dict):
+            raise InputError(f"{path} has a table named {name}; give each option its value outside any [table]")
     return values

@@ -7,9 +7,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.data.chain import Chain
 from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.result import Result
+from jaxcal.data.screens import Screens, checksum
+from jaxcal.data.sky import Sources
 from jaxcal.errors import InputError
+from jaxcal.imaging.restoring import exact
 
 DEFAULT_FACETS = 25
 MAX_FACETS = 1000
@@ -33,7 +37,7 @@ def choose_seeds(result: Result, count: int | None = None) -> Seeds:
     check_facets(count)
     grid = result.screens.grid
     # One facet would hold a flat screen, but the major cycles of WSClean 3.1 go wrong with only one.
-    count = count or (DEFAULT_FACETS if result.screens.support > 1 else 2)
+    count = count or (DEFAULT_FACETS if set(result.screens.terms) - set(uniform_terms(result.screens)) else 2)
     spacing = math.sqrt(grid.size / count)
     position, flux = _bright_points(result)
     seeds: list[np.ndarray] = []
@@ -53,8 +57,28 @@ def choose_seeds(result: Result, count: int | None = None) -> Seeds:
     return np.array(seeds)
 
 
+def solved_chain(screens: Screens) -> Chain | None:
+    """The chain, unless the screens' coefficients were changed after it was attached."""
+    return screens.chain if screens.chain and screens.chain.checksum == checksum(screens.coefficients) else None
+
+
+def uniform_terms(screens: Screens) -> tuple[str, ...]:
+    """The names of the terms that are the same in every direction."""
+    if (chain := solved_chain(screens)) is None:
+        return screens.terms if screens.support == 1 else ()
+    varying = {term.name for term in chain.terms if term.shapes.kind != "polynomial" or term.shapes.nodes[:, :2].any()}
+    return tuple(name for name in chain.names if name not in varying)
+
+
+def facet_of(sources: Sources, seeds: Seeds, grid: Grid) -> np.ndarray:
+    """The number of the seed that is nearest to each source."""
+    from scipy.spatial import KDTree
+
+    return KDTree(seeds).query(np.stack(grid.pixel(sources.ra, sources.dec), axis=-1))[1]
+
+
 def facet_names(count: int) -> list[str]:
-    """The names that the region file and the H5parm share. They sort in the order of the seeds."""
+    """The names that the region file, the H5parm and the source list share. They sort in the order of the seeds."""
     return [f"facet{number:03}" for number in range(count)]
 
 
@@ -89,7 +113,7 @@ def write_regions(path: Path, seeds: Seeds, grid: Grid) -> None:
 
 def _bright_points(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """Positions and fluxes of the bright pixels, and of the bright listed sources in the field."""
-    sky, grid = result.sky, result.screens.grid
+    sky, grid = exact(result.sky), result.screens.grid
     position, flux = np.zeros((0, 2)), np.zeros(0)
     if sky.image is not None:
         image = np.asarray(sky.image)
@@ -100,6 +124,6 @@ def _bright_points(result: Result) -> tuple[np.ndarray, np.ndarray]:
         inside = ((listed >= -0.5) & (listed <= np.subtract(grid.shape, 0.5))).all(axis=1)
         inside &= direction_cosines(sources.ra, sources.dec, grid.centre)[:, 2] > 0
         position = np.concatenate([position, listed[inside]])
-        flux = np.concatenate([flux, sources.flux_at(np.array([sky.frequency]))[0, inside]])
+        flux = np.concatenate([flux, sources.flux_at(np.mean([result.screens.band], axis=1))[0, inside]])
     bright = flux > _FAINTEST * flux.max(initial=0)
     return position[bright], flux[bright]

@@ -1,35 +1,40 @@
-"""FITS world coordinates to a `Grid`, and back."""
+"""FITS world coordinates as a `Grid`, or as directions where they form none."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from astropy.io.fits import Header
+from astropy.utils.exceptions import AstropyWarning
 
 from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
 
 POSITION_TOLERANCE = 0.01  # pixels by which a header may disagree with its Grid, anywhere in the image
 
-_REGRID = "regrid it to square SIN pixels in J2000 with north up"
 _DEGREES = {"": 1.0, "deg": 1.0, "degree": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 _DEGREES |= {"rad": 180 / np.pi, "radian": 180 / np.pi}
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
 
 class SkyAxes(NamedTuple):
-    """The FITS numbers (from 1) of the sky's axes, and the steps (y, x) that put its pixels on `grid`."""
+    """The FITS numbers (from 1) of the sky's axes, and the steps (y, x) that put its pixels on `grid`.
+
+    `grid` is None where the pixels are turned, oblong, in another projection or in another frame.
+    """
 
     ra: int
     dec: int
     steps: tuple[int, int]
-    grid: Grid
+    shape: tuple[int, int]
+    grid: Grid | None
 
 
-def find_axis(header: Header, kind: str) -> int | None:
-    """The number of the axis whose CTYPE is `kind`. An axis of length 1 may lie beyond NAXIS."""
+def find_axis(header: Header, *kinds: str) -> int | None:
+    """The number of the axis whose CTYPE is one of `kinds`. An axis of length 1 may lie beyond NAXIS."""
     for axis in range(1, 10):
-        if _word(header, f"CTYPE{axis}").split("-")[0] == kind:
+        if _word(header, f"CTYPE{axis}").split("-")[0] in kinds:
             return axis
     return None
 
@@ -40,22 +45,27 @@ def axis_values(header: Header, axis: int) -> np.ndarray:
     return _number(header, f"CRVAL{axis}", 0) + pixel * _step(header, axis, axis)
 
 
-def read_frequency(header: Header) -> float | None:
-    """The frequency of the first plane in Hz, if the header has one."""
+def read_frequencies(header: Header) -> tuple[np.ndarray | None, float]:
+    """The frequency of each plane, if the header has them, and a plane's width, or 0. Both are in Hz."""
     axis = find_axis(header, "FREQ")
     if axis is None or f"CRVAL{axis}" not in header:
-        return None
-    frequency = float(axis_values(header, axis)[0]) * _unit(header, axis, _HERTZ)
-    return frequency if frequency > 0 else None
+        return None, 0.0
+    values, hertz, middle = axis_values(header, axis), _unit(header, axis, _HERTZ), _number(header, f"CRVAL{axis}", 0)
+    algorithm = _word(header, f"CTYPE{axis}")[4:].strip("-")
+    if algorithm == "LOG" and middle > 0:
+        values = middle * np.exp(values / middle - 1)
+    elif algorithm in ("TAB", "W2F", "V2F", "A2F") and len(values) > 1:
+        raise InputError(f"its frequencies are uneven ({algorithm}); regrid it to a linear FREQ axis")
+    return (values * hertz, abs(_step(header, axis, axis)) * hertz) if (values > 0).all() else (None, 0.0)
 
 
 def read_sky_axes(header: Header) -> SkyAxes:
-    """Find the grid that a header describes, or refuse it."""
-    ra, dec = find_axis(header, "RA"), find_axis(header, "DEC")
+    """Find the grid that a header describes, if it has one. Refuse a header that does not place its pixels."""
+    ra, dec = find_axis(header, "RA", "GLON"), find_axis(header, "DEC", "GLAT")
     if ra is None or dec is None or max(ra, dec) > header["NAXIS"]:
         found = ", ".join(_word(header, f"CTYPE{n + 1}") or "unnamed" for n in range(header["NAXIS"]))
-        raise InputError(f"its axes are {found}; give an image with RA---SIN and DEC--SIN axes in J2000")
-    _check_frame(header)
+        raise InputError(f"its axes are {found}; give an image in equatorial or Galactic coordinates")
+    j2000 = _is_j2000(header)
     for axis in (ra, dec):
         for key in (f"CRVAL{axis}", f"CRPIX{axis}"):
             if key not in header:
@@ -73,36 +83,37 @@ def read_sky_axes(header: Header) -> SkyAxes:
     reference = np.array([_number(header, f"CRPIX{axis}", 0) - 1 for axis in (ra, dec)])
     reach = np.maximum(np.abs(reference), np.abs(size - 1 - reference)).max()
     width, cell = np.abs(np.diag(matrix))
-    if max(abs(matrix[0, 1]), abs(matrix[1, 0])) * reach > POSITION_TOLERANCE * cell:
-        raise InputError(f"its pixels are rotated or skewed against north (CROTA, PC, CD, LONPOLE); {_REGRID}")
-    if abs(width - cell) * reach > POSITION_TOLERANCE * cell:
-        sides = " by ".join(f"{np.degrees(side) * 3600:.7g}" for side in (width, cell))
-        raise InputError(f"its pixels are not square ({sides} arcsec); {_REGRID}")
+    if np.linalg.det(matrix) == 0:
+        raise InputError(f"its pixel size is 0; correct CDELT{world[0]} and CDELT{world[1]}")
+    loose = SkyAxes(ra, dec, (1, 1), (int(size[1]), int(size[0])), None)
+    if j2000 and max(abs(matrix[0, 1]), abs(matrix[1, 0]), abs(width - cell)) * reach <= POSITION_TOLERANCE * cell:
+        steps = np.sign(np.diag(matrix)).astype(int) * [-1, 1]
+        offset = np.where(steps > 0, reference, size - 1 - reference) - size // 2
+        grid = Grid(loose.shape, cell, (centre[0] % (2 * np.pi), centre[1]), tuple(offset[::-1]))
+        axes = loose._replace(steps=(int(steps[1]), int(steps[0])), grid=grid)
+        if _is_plain_sin(header, world) or _lies_on(header, axes, grid):
+            return axes
+    directions(header, loose, np.zeros(1), np.zeros(1))  # refuses what astropy cannot read
+    return loose
 
-    steps = np.sign(np.diag(matrix)).astype(int) * [-1, 1]
-    offset = np.where(steps > 0, reference, size - 1 - reference) - size // 2
-    grid = Grid(tuple(size[::-1]), cell, (centre[0] % (2 * np.pi), centre[1]), tuple(offset[::-1]))
-    axes = SkyAxes(ra, dec, (int(steps[1]), int(steps[0])), grid)
-    if not _is_plain_sin(header, world):
-        _check_projection(header, axes, world)
-    return axes
 
+def directions(header: Header, axes: SkyAxes, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Right ascension and declination (J2000, radians) of pixels, in any projection that astropy knows."""
+    from astropy.wcs import WCS
 
-def sky_header(grid: Grid, frequency: float, bandwidth: float) -> Header:
-    """The four axes that radio software expects: right ascension, declination, frequency and Stokes I."""
-    (y0, x0), (ra, dec), cell = grid.reference_pixel, np.degrees(grid.centre), np.degrees(grid.cell)
-    header = Header()
-    axes = [
-        ("RA---SIN", x0 + 1, ra % 360, -cell, "deg"),
-        ("DEC--SIN", y0 + 1, dec, cell, "deg"),
-        ("FREQ", 1.0, frequency, bandwidth, "Hz"),
-        ("STOKES", 1.0, 1.0, 1.0, ""),
-    ]
-    for number, values in enumerate(axes, start=1):
-        for key, value in zip(("CTYPE", "CRPIX", "CRVAL", "CDELT", "CUNIT"), values, strict=True):
-            header[f"{key}{number}"] = value
-    header.update(RADESYS="FK5", EQUINOX=2000.0, LONPOLE=180.0)
-    return header
+    y, x = (p if step > 0 else size - 1 - p for p, step, size in zip((y, x), axes.steps, axes.shape, strict=True))
+    try:
+        with warnings.catch_warnings(action="ignore", category=AstropyWarning):
+            wcs = WCS(header, naxis=sorted((axes.ra, axes.dec)))
+            pixel = (x, y) if axes.ra < axes.dec else (y, x)
+            if _is_j2000(header):
+                world = np.radians(wcs.all_pix2world(*pixel, 0))
+                return world[wcs.wcs.lng], world[wcs.wcs.lat]
+            position = wcs.pixel_to_world(*pixel).transform_to("icrs")
+            return position.ra.rad, position.dec.rad
+    except (ValueError, MemoryError, AttributeError):  # wcslib reports some bad headers as a lack of memory
+        name = _word(header, f"CTYPE{axes.ra}")[4:].strip("-") or "unnamed"
+        raise InputError(f"its projection ({name}) cannot be interpreted; regrid it to SIN in J2000") from None
 
 
 def _word(header: Header, key: str) -> str:
@@ -151,34 +162,22 @@ def _pixel_matrix(header: Header, ra: int, dec: int, unit: np.ndarray) -> np.nda
     return np.array([[cos, -sin], [sin, cos]]) @ matrix
 
 
-def _check_frame(header: Header) -> None:
+def _is_j2000(header: Header) -> bool:
     frame = _word(header, "RADESYS") or _word(header, "RADECSYS")
+    if frame not in ("", "ICRS", "FK5", "J2000", "FK4", "FK4-NO-E"):
+        raise InputError(f"its coordinates are {frame}; regrid it to J2000 or ICRS")
     equinox = _word(header, "EQUINOX") or _word(header, "EPOCH") or "2000"
-    if frame != "ICRS" and not (frame in ("", "FK5", "J2000") and re.fullmatch(r"J?2000(\.0*)?", equinox)):
-        named = frame if frame not in ("", "FK5") else f"of equinox {equinox}"
-        raise InputError(f"its coordinates are {named}; regrid it to J2000 or ICRS")
+    j2000 = frame == "ICRS" or ("FK4" not in frame and re.fullmatch(r"J?2000(\.0*)?", equinox) is not None)
+    return j2000 and find_axis(header, "RA") is not None
 
 
 def _is_plain_sin(header: Header, world: tuple[int, int]) -> bool:
-    slanted = any(header[key] for key in header if re.fullmatch(r"PV\d+_\d+|PROJP\d", key))
-    return not slanted and [_word(header, f"CTYPE{axis}") for axis in world] == ["RA---SIN", "DEC--SIN"]
+    bent = any(header[key] for key in header if re.fullmatch(r"PV\d+_\d+|PROJP\d|[AB]_ORDER", key))
+    return not bent and [_word(header, f"CTYPE{axis}") for axis in world] == ["RA---SIN", "DEC--SIN"]
 
 
-def _check_projection(header: Header, axes: SkyAxes, world: tuple[int, int]) -> None:
-    """Refuse a projection that puts any of 9 × 9 sample pixels elsewhere than SIN does."""
-    from astropy.wcs import WCS
-
-    y, x = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in axes.grid.shape))
-    stored = {axes.dec: y[:, :: axes.steps[0]], axes.ra: x[:: axes.steps[1]]}
-    name = _word(header, f"CTYPE{world[0]}")[4:].strip("-") or "unnamed"
-    try:
-        wcs = WCS(header)
-        pixels = [stored.get(axis + 1, np.zeros_like(x)) for axis in range(wcs.naxis)]
-        position = wcs.all_pix2world(*pixels, 0)
-    except (ValueError, MemoryError):  # wcslib reports some bad headers as a lack of memory
-        raise InputError(f"its projection ({name}) cannot be interpreted; {_REGRID}") from None
-    found_y, found_x = axes.grid.pixel(*(np.radians(position[axis - 1]) for axis in world))
-    error = np.hypot(found_y - y, found_x - x).max()
-    if not error <= POSITION_TOLERANCE:
-        name = "slant SIN" if name == "SIN" else name
-        raise InputError(f"its projection ({name}) is up to {error:.2g} pixels from SIN; {_REGRID}")
+def _lies_on(header: Header, axes: SkyAxes, grid: Grid) -> bool:
+    """Whether the header's projection puts 9 × 9 sample pixels where `grid` has them."""
+    y, x = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in axes.shape))
+    found_y, found_x = grid.pixel(*directions(header, axes, y, x))
+    return bool(np.hypot(found_y - y, found_x - x).max() <= POSITION_TOLERANCE)

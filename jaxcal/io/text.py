@@ -1,8 +1,10 @@
 """Text files, however they were saved, and the numbers in them."""
 
 import codecs
+import gzip
 import math
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,10 +24,15 @@ _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 
 
 def read_bytes(path: str | Path, count: int) -> bytes:
-    """At most the first `count` bytes of a file."""
+    """At most the first `count` bytes of a file, unpacked if it is gzipped."""
     try:
         with Path(path).open("rb") as stream:
+            if stream.peek(2).startswith(b"\x1f\x8b"):
+                with gzip.open(stream) as unpacked:
+                    return unpacked.read(count)
             return stream.read(count)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is damaged ({error}); copy or make it again") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; give the path of a readable file") from None
 

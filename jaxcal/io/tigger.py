@@ -1,5 +1,6 @@
 """Tigger's text sky models."""
 
+import cmath
 import math
 import re
 from collections.abc import Sequence
@@ -59,8 +60,8 @@ def _checked(columns: list[str]) -> list[str]:
         raise InputError("the header gives part of a shape; name all of emaj_s, emin_s and pa_d, or none")
     if any(column.startswith("shapelet") for column in columns):
         raise InputError("shapelets are not supported; give points and Gaussians, or a FITS model")
-    for column in columns:
-        if columns.count(column) > 1 and re.fullmatch(r"i|freq0|spi\d?|(ra|dec|emaj|emin|pa)_\w+", column):
+    for column in columns:  # Tigger itself writes i q u v twice, and reads the last
+        if columns.count(column) > 1 and re.fullmatch(r"freq0|spi\d?|(ra|dec|emaj|emin|pa)_\w+", column):
             raise InputError(f"the header names {column} twice; rename one to dummy")
     return columns
 
@@ -76,8 +77,10 @@ def _component(row: Row, columns: list[str], default_frequency: float) -> Compon
         dec = abs(dec) if row["dec_sign"][0] == "+" else -abs(dec)
     units = {angle: _unit(columns, angle) or "rad" for angle in ("emaj", "emin", "pa")}
     shape = tuple(_value(row, f"{angle}_{unit}") * _RADIANS[unit] for angle, unit in units.items())
-    for stokes in "quv":  # unused, but text here shows that the columns have slipped
-        _value(row, stokes)
+    flux, q, u, v = (_value(row, stokes) for stokes in "iquv")
+    if "pol_frac" in row and (unit := _unit(list(row), "pol_pa", "rad d")):
+        linear = flux * _value(row, "pol_frac") * cmath.exp(2j * _value(row, f"pol_pa_{unit}") * _RADIANS[unit])
+        q, u = linear.real, linear.imag
     # Tigger's exponent is a polynomial in ln x, and that of `Sources` is one in log₁₀ x.
     spectrum = [_value(row, column) * math.log(10) ** order for order, column in enumerate(_SPECTRUM)]
     while spectrum and not spectrum[-1]:
@@ -86,11 +89,13 @@ def _component(row: Row, columns: list[str], default_frequency: float) -> Compon
         row.get("name", ""),
         _position(row, "ra", "rad d h"),
         dec,
-        _value(row, "i"),
+        flux,
         shape if any(shape[:2]) else (0.0, 0.0, 0.0),
         spectrum,
         True,
         _value(row, "freq0") or default_frequency,
+        (q, u, v),
+        _value(row, "rm"),
     ).checked()
 
 
