@@ -4,42 +4,66 @@ These names, and those that `jaxcal.objective`, `priors`, `fitting`, `models`, `
 `plots` list in their `__all__`, are public. Every other module may change.
 """
 
-from jaxcal.api import measure, solve, write_columns
-from jaxcal.data.grid import Grid
-from jaxcal.data.observation import Observation
-from jaxcal.data.result import Result, Status
-from jaxcal.data.screens import Screens
-from jaxcal.data.sky import Sky, Sources
-from jaxcal.errors import InputError
-from jaxcal.io.layout import read_layout
-from jaxcal.io.ms_write import write_measurement_set
-from jaxcal.io.outputs import load, save
-from jaxcal.io.sky_models import read_sky
-from jaxcal.io.template import read_template
-from jaxcal.io.visibilities import open_visibilities, read_visibilities
-from jaxcal.operators.prediction import predict
-from jaxcal.options import Options
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Grid",
-    "InputError",
-    "Observation",
-    "Options",
-    "Result",
-    "Screens",
-    "Sky",
-    "Sources",
-    "Status",
-    "load",
-    "measure",
-    "open_visibilities",
-    "predict",
-    "read_layout",
-    "read_sky",
-    "read_template",
-    "read_visibilities",
-    "save",
-    "solve",
-    "write_columns",
-    "write_measurement_set",
-]
+# Each name is imported when it is first used, so that `jaxcal --help` need not load JAX.
+_MODULES = {
+    "measure": "api",
+    "solve": "api",
+    "write_columns": "api",
+    "Grid": "data.grid",
+    "Observation": "data.observation",
+    "Result": "data.result",
+    "Status": "data.result",
+    "Screens": "data.screens",
+    "Sky": "data.sky",
+    "Sources": "data.sky",
+    "InputError": "errors",
+    "read_layout": "io.layout",
+    "write_measurement_set": "io.ms_write",
+    "load": "io.outputs",
+    "save": "io.outputs",
+    "read_sky": "io.sky_models",
+    "read_template": "io.template",
+    "open_visibilities": "io.visibilities",
+    "read_visibilities": "io.visibilities",
+    "predict": "operators.prediction",
+    "Options": "options",
+}
+
+if TYPE_CHECKING:
+    from jaxcal.api import measure as measure
+    from jaxcal.api import solve as solve
+    from jaxcal.api import write_columns as write_columns
+    from jaxcal.data.grid import Grid as Grid
+    from jaxcal.data.observation import Observation as Observation
+    from jaxcal.data.result import Result as Result
+    from jaxcal.data.result import Status as Status
+    from jaxcal.data.screens import Screens as Screens
+    from jaxcal.data.sky import Sky as Sky
+    from jaxcal.data.sky import Sources as Sources
+    from jaxcal.errors import InputError as InputError
+    from jaxcal.io.layout import read_layout as read_layout
+    from jaxcal.io.ms_write import write_measurement_set as write_measurement_set
+    from jaxcal.io.outputs import load as load
+    from jaxcal.io.outputs import save as save
+    from jaxcal.io.sky_models import read_sky as read_sky
+    from jaxcal.io.template import read_template as read_template
+    from jaxcal.io.visibilities import open_visibilities as open_visibilities
+    from jaxcal.io.visibilities import read_visibilities as read_visibilities
+    from jaxcal.operators.prediction import predict as predict
+    from jaxcal.options import Options as Options
+else:
+    __all__ = sorted(_MODULES)
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return globals().setdefault(name, getattr(import_module(f"jaxcal.{_MODULES[name]}"), name))
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"jaxcal.{name}"):
+            return import_module(f"jaxcal.{name}")
+        raise AttributeError(f"module 'jaxcal' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

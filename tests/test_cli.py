@@ -1,6 +1,9 @@
 import json
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,6 +112,10 @@ def set_column(name, value):
         (None, "--suport 3", "--suport"),
         (None, "--config missing.toml", "missing.toml"),
         (None, "--rank 1", "together"),
+        (None, "--out=", "out is empty"),
+        (None, "--model=", "model is empty"),
+        (None, "--start nowhere", "nowhere"),
+        (None, "--write-weights", "corrected"),
         (set_card("BUNIT", "Jy/beam"), "", "Jy/beam"),
         (set_card("CRVAL2", 10.0), "", "from the phase centre"),
         (set_column("FLAG", True), "", "flagged"),
@@ -136,7 +143,14 @@ def test_options_from_toml_and_flags_override_them(tmp_path, encoding):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("suport = 3", "suport"), ('support = "3"', "int"), ("[solve]\nsupport = 3", "table"), ("support: 3", "not TOML")],
+    [
+        ("support = [3]", "list"),
+        ("model = 3", "quotes"),
+        ("suport = 3", "suport"),
+        ('support = "3"', "int"),
+        ("[solve]\nsupport = 3", "table"),
+        ("support: 3", "not TOML"),
+    ],
 )
 def test_bad_toml(command, tmp_path, capsys, text, cause):
     (tmp_path / "a.toml").write_text(text)
@@ -163,6 +177,90 @@ def test_a_diverged_solve_exits_with_3_and_writes_no_column(command, tmp_path, m
     assert run(*command, "--write-model", "MODEL_DATA") == 3
     assert json.loads((tmp_path / "out/summary.json").read_text())["status"] == "diverged"
     assert contents(tmp_path / "obs.ms") == before
+
+
+def test_models_add_up_and_a_start_is_passed_only_when_given(solved, command, monkeypatch, capsys):
+    calls = []
+    monkeypatch.setattr(jaxcal, "solve", lambda _, known, **more: calls.append((known, more)) or solved_field())
+    Path("more.txt").write_text("#format: ra_d dec_d i\n10 20 3")
+    Path("a.toml").write_text('model = ["more.txt", "known.fits"]\nout = "second"')
+    assert run(*command, "--model", "more.txt") == 0
+    assert capsys.readouterr().out == jaxcal.verdict.describe(solved_field()) + "\n"
+    assert run("solve", "obs.ms", "--config", "a.toml", "--start", solved / "out") == 0
+    for known, _ in calls:
+        assert (known.sources.flux, known.image.sum()) == (3, field().known.image.sum())
+    assert "start" not in calls[0][1]
+    np.testing.assert_array_equal(calls[1][1]["start"].model, model(solved / "out"))
+
+
+def test_an_empty_output_folder_in_a_file_is_refused(tmp_path):
+    (tmp_path / "a.toml").write_text('out = ""')
+    with pytest.raises(jaxcal.InputError, match="out is empty"):
+        parse(["solve", "x.ms", "--config", str(tmp_path / "a.toml")])
+
+
+def test_corrected_data_can_take_their_own_weights(solved, command):
+    before = np.array(column("obs.ms", "WEIGHT_SPECTRUM"))
+    assert run("apply", solved / "out", "obs.ms", "--write-corrected", "CORRECTED_DATA", "--write-weights") == 0
+    data, corrected, weight = (np.array(column("obs.ms", n)) for n in ("DATA", "CORRECTED_DATA", "WEIGHT_SPECTRUM"))
+    assert not np.allclose(weight, before)
+    np.testing.assert_allclose(weight * abs(corrected) ** 2, before * abs(data) ** 2, rtol=1e-4)
+
+
+def python(code, *arguments):
+    done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True)
+    return done.returncode, done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("warning", ["", "Look out."])
+def test_a_quiet_solve_prints_only_warnings_and_imports_only_what_it_needs(solved, command, warning):
+    Path("list.txt").write_text("#format: ra_d dec_d i\n10 20 3")
+    code = f"""
+import logging, sys, jaxcal, jaxcal.cli
+def solve(*_, **__):
+    logging.getLogger("jaxcal.solver").info("Working.")
+    {warning!r} and logging.getLogger("jaxcal.solver").warning({warning!r})
+    return jaxcal.load({str(solved / "out")!r})
+def open_visibilities(*_, **__):
+    assert not {{"matplotlib", "optax", "jaxcal.simulate"}} & set(sys.modules)
+jaxcal.solve, jaxcal.open_visibilities = solve, open_visibilities
+jaxcal.cli.run()
+"""
+    found = python(code, "solve", "obs.ms", "--model", "list.txt", "--out", "out", "--quiet")
+    assert found == (0, "", warning and f"{warning}\n")
+
+
+@pytest.mark.parametrize("arguments", ["--help", "--version"])
+def test_help_does_not_import_jax(arguments):
+    code = "import sys; sys.modules['jax'] = None; from jaxcal.cli import run; run()"
+    status, printed, errors = python(code, *arguments.split())
+    assert (status, errors) == (0, "")
+    assert "jaxcal" in printed
+
+
+def test_names_and_modules_are_found_on_first_use():
+    code = """
+import jaxcal
+assert "solve" in dir(jaxcal) and not hasattr(jaxcal, "absent")
+from jaxcal import *
+print(jaxcal.priors.L1.__name__, Sky.__name__, callable(predict))
+"""
+    assert python(code) == (0, "L1 Sky True\n", "")
+
+
+def test_a_truncated_entry_of_the_compilation_cache_is_written_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    code = """
+import jax, jaxcal.cli.commands
+jaxcal.cli.commands.demo = lambda _: print(jax.jit(lambda x: x + 1)(1))
+jaxcal.cli.run()
+"""
+    assert python(code, "demo") == (0, "2\n", "")
+    (entry,) = tmp_path.glob("*-cache")
+    size = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: size // 2])
+    assert python(code, "demo") == (0, "2\n", "")
+    assert entry.stat().st_size > 0.9 * size
 
 
 def test_importing_changes_no_jax_setting():

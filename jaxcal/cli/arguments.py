@@ -1,16 +1,16 @@
 """The command line's grammar. Flags for options come from the dataclasses that define them."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from dataclasses import Field, dataclass, fields
-from importlib.metadata import version
-from typing import Any, NoReturn
+from typing import Any
 
+from jaxcal.cli.overview import overview
 from jaxcal.errors import InputError
 from jaxcal.io.config import read_config
 from jaxcal.io.selection import Selection
 from jaxcal.options import Options, check_options, option
-from jaxcal.simulate import Scenario
 from jaxcal.units import parse_quantity
 
 
@@ -23,6 +23,7 @@ class Columns:
     write_corrected: str | None = option(
         None, str, "Store the data over the gains at the image's middle in this column."
     )
+    write_weights: bool = option(False, bool, "With --write-corrected, also give the weights and flags that suit it.")
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -32,7 +33,13 @@ class Columns:
 class Files:
     """What a solve reads and writes."""
 
-    model: str | None = option(None, str, "The known sky: a FITS image in Jy/pixel, or a source list.")
+    model: list[str] | None = option(
+        None,
+        list,
+        "The known sky: a FITS image or cube in Jy/pixel, a source list, or the prefix or quoted pattern of "
+        "WSClean's model images. Repeat the flag to add several.",
+    )
+    start: str | None = option(None, str, "Start from the result in this output folder of an earlier solve.")
     out: str | None = option(None, str, "The folder for the results.")
     h5parm: bool = option(False, bool, "Also write the screens as an H5parm with facet regions.")
     facets: int | None = option(None, int, "The number of those facets; implies --h5parm.", low=1)
@@ -43,24 +50,15 @@ class Files:
 
 
 SOLVE_GROUPS = Files, Columns, Selection, Options
+_PATHS = ("out", "model", "start", "result", "layout", "image", "vis")
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see `{self.prog} --help`")
+def build_parser(simulation: bool = True) -> argparse.ArgumentParser:
+    """Without `simulation`, the flags of a scenario are left out, because the simulator is slow to import."""
+    parser, commands = overview()
 
-
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="jaxcal", description="Joint direction-dependent calibration and imaging.", allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=f"jaxcal {version('jaxcal')}")
-    verbs = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def verb(name: str, text: str, *groups: type, overwrite: bool = True) -> argparse.ArgumentParser:
-        command = verbs.add_parser(
-            name, help=text, description=text, argument_default=argparse.SUPPRESS, allow_abbrev=False
-        )
+    def verb(name: str, *groups: type, overwrite: bool = True) -> argparse.ArgumentParser:
+        command = commands[name]
         for group in groups:
             section = command.add_argument_group((group.__doc__ or "").split(".")[0].split(",")[0])
             for spec in fields(group):
@@ -69,55 +67,79 @@ def build_parser() -> argparse.ArgumentParser:
             command.add_argument("--overwrite", action="store_true", help="Replace outputs that exist.")
         return command
 
-    solve = verb("solve", "Recover the sky and the screens.", *SOLVE_GROUPS)
+    solve = verb("solve", *SOLVE_GROUPS)
     solve.add_argument("vis", nargs="+", metavar="VIS", help="Measurement Sets or UVFITS files of one field.")
     solve.add_argument("--config", metavar="TOML", help="Read options from this file; flags override it.")
     solve.add_argument("--resume", action="store_true", help="Go on from the checkpoint in the output folder.")
-    solve.add_argument("--quiet", action="store_true", help="Print only errors.")
+    solve.add_argument("--quiet", action="store_true", help="Print only warnings and errors.")
     hosts = solve.add_argument_group("Several processes")
     hosts.add_argument("--distributed", action="store_true", help="Join the other tasks of a SLURM or MPI job.")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="Without such a job: where process 0 listens.")
     hosts.add_argument("--processes", type=int, metavar="N", help="With --coordinator: how many there are.")
     hosts.add_argument("--rank", type=int, metavar="I", help="With --coordinator: this one's number, from 0.")
 
-    info = verb("info", "Say what is in a file, and suggest an image grid.", Selection, overwrite=False)
+    info = verb("info", Selection, overwrite=False)
     info.add_argument("vis", nargs="+", metavar="VIS")
 
-    apply = verb("apply", "Write columns into a Measurement Set from a stored result.", Columns)
+    apply = verb("apply", Columns)
     apply.add_argument("result", metavar="DIR", help="The output folder of a solve.")
     apply.add_argument("vis", nargs="+", metavar="VIS")
     for spec in fields(Selection):
         if spec.name in ("field", "data_column"):
             _add_flag(apply, spec)
 
-    plot = verb("plot", "Draw the screens of a stored result.")
+    plot = verb("plot")
     plot.add_argument("result", metavar="DIR", help="The output folder of a solve.")
     plot.add_argument("--out", required=True, metavar="FILE", help="The picture: .png, .pdf or .svg.")
     plot.add_argument("--against", choices=("direction", "time", "antenna"), help="Default: direction.")
     plot.add_argument("--antennas", nargs="+", metavar="NAME", help="The antennas to draw.")
     plot.add_argument("--interval", type=int, metavar="N", help="The solution interval, from 0.")
 
-    simulate = verb("simulate", "Write a simulated Measurement Set, with its known and true skies.", Scenario)
+    export = verb("export")
+    export.add_argument("result", metavar="DIR", help="The output folder of a solve.")
+    export.add_argument("vis", metavar="VIS", help="The data, on whose phase centre the image is centred.")
+    export.add_argument("--out", required=True, metavar="FITS", help="NAME-model.fits, for WSClean's -name NAME.")
+    _add_flag(export, next(spec for spec in fields(Selection) if spec.name == "field"))
+
+    scenario = []
+    if simulation:
+        from jaxcal.simulate import Scenario
+
+        scenario.append(Scenario)
+    simulate = verb("simulate", *scenario)
     simulate.add_argument(
         "--out", required=True, metavar="DIR", help="The folder for obs.ms, known.fits and truth.fits."
     )
     simulate.add_argument("--layout", metavar="FILE", help="Antenna positions: east, north and up in metres.")
     simulate.add_argument("--image", metavar="FITS", help="The extended source.")
 
-    demo = verb("demo", "Simulate a small observation, solve it and draw the report.")
+    demo = verb("demo")
     demo.add_argument("--out", metavar="DIR", help="Default: jaxcal-demo.")
     return parser
 
 
 def parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     """The arguments that were given, those of a configuration file included, with units converted."""
-    given = vars(build_parser().parse_args(arguments))
+    arguments = sys.argv[1:] if arguments is None else arguments
+    given = vars(build_parser("simulate" in arguments).parse_args(arguments))
     specs = {spec.name: spec for group in SOLVE_GROUPS for spec in fields(group)}
     if path := given.pop("config", None):
         stored = read_config(path)
         for name in stored.keys() - specs.keys():
             raise InputError(f"{path} has no option named {name}; use the names of `jaxcal solve --help`")
+        for name, value in stored.items():
+            if specs[name].metadata["kind"] is list:
+                stored[name] = value if isinstance(value, list) else [value]
+                if not all(isinstance(item, str) for item in stored[name]):
+                    raise InputError(f"{name} is {value!r}; give a path in quotes, or a list of them")
+            elif isinstance(value, list):
+                raise InputError(f"{path} has a list named {name}; give that option one value")
         given = stored | given
+    for name in _PATHS:
+        # An unset shell variable leaves an empty path, which would mean the working folder.
+        values = given[name] if isinstance(given.get(name), list) else [given.get(name)]
+        if any(isinstance(value, str) and not value.strip() for value in values):
+            raise InputError(f"{name} is empty; give a path")
     for name in given.keys() & specs.keys():
         if unit := specs[name].metadata.get("unit"):
             try:
@@ -139,6 +161,8 @@ def _add_flag(parser: Any, spec: Field[Any]) -> None:
     )
     if rules["kind"] is bool:
         parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+    elif rules["kind"] is list:
+        parser.add_argument(flag, action="append", metavar="PATH", help=text)
     else:
         kind = rules["kind"] if rules["kind"] in (int, float) and "unit" not in rules else str
         metavar = None if "choices" in rules else {int: "N", float: "X", str: "TEXT"}[kind]

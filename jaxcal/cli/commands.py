@@ -1,33 +1,40 @@
-"""One function for each command. Each takes the arguments that were given, and may return an exit status."""
+"""One function for each command. Each takes the arguments that were given, and may return an exit status.
+
+Each imports what only it needs, so that the others start sooner.
+"""
 
 import logging
 import sys
-import threading
-from importlib import import_module
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxcal
-from jaxcal import metrics
+from jaxcal import verdict
 from jaxcal.cli import runtime
 from jaxcal.cli.arguments import Columns, Files, pick
 from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
 from jaxcal.io.facets import check_facets
 from jaxcal.io.fits_image import write_image
-from jaxcal.io.info import describe
 from jaxcal.io.ms_columns import check_columns
 from jaxcal.io.outputs import check_destination
 from jaxcal.io.selection import Selection
 from jaxcal.options import Options
-from jaxcal.simulate import Scenario
-from jaxcal.simulate import simulate as run_simulation
 
 log = logging.getLogger("jaxcal")
 Given = dict[str, Any]
 _DIVERGED = 3
+_WRITERS = "astropy.io.fits", "jaxcal.plots"
+_ENDINGS = {
+    "converged": "Converged",
+    "max_cycles": "Stopped at the limit",
+    "stalled": "Stalled",
+    "diverged": "Diverged",
+}
 DEMO = {"preset": "field", "antennas": 32, "times": 8, "channels": 1, "size": 256, "scale": 1.2e-5, "faint": 40}
 
 
@@ -46,7 +53,10 @@ def solve(given: Given) -> int:
         raise InputError(f"{out} holds an unfinished solve; go on with --resume, or start afresh with --overwrite")
     check_destination(out, overwrite or unfinished)
     check_facets(files.facets)
-    known = None if files.model is None else jaxcal.read_sky(files.model)
+    if given.get("quiet"):
+        log.setLevel(logging.WARNING)
+    known = jaxcal.read_sky(files.model) if files.model else None
+    start: dict[str, Any] = {} if files.start is None else {"start": jaxcal.load(files.start)}
     if given.get("rank", 0) == 0 and not given.get("distributed"):
         _check_columns(given, columns)
     if given.keys() & {"distributed", "coordinator", "processes", "rank"}:
@@ -55,16 +65,16 @@ def solve(given: Given) -> int:
     if leader and given.get("distributed"):
         _check_columns(given, columns)
     talk = leader and not given.get("quiet")
-    if not talk:
+    if not leader:
         log.setLevel(logging.WARNING)
 
     if options.memory:
         runtime.keep_freed_memory(options.memory)
     source = jaxcal.open_visibilities(given["vis"], **selection)
-    threading.Thread(target=import_module, args=["jaxcal.plots"]).start()  # matplotlib loads while the solver runs
-    result = jaxcal.solve(
-        source, known, progress=talk and sys.stderr.isatty(), checkpoint=checkpoint, resume=resume, **vars(options)
-    )
+    solver, progress = jaxcal.solve, talk and sys.stderr.isatty()
+    imports = runtime.import_meanwhile(*(_WRITERS if leader else ()))
+    result = solver(source, known, progress=progress, checkpoint=checkpoint, resume=resume, **start, **vars(options))
+    imports.join()
     if not leader:
         return 0
     extras = {name: getattr(files, name) for name in ("h5parm", "facets", "source_list")}
@@ -78,16 +88,20 @@ def solve(given: Given) -> int:
     if checkpoint:
         checkpoint.unlink(missing_ok=True)
     _summarise(result, out)
+    if talk:
+        print(verdict.describe(result))
     return 0
 
 
 def info(given: Given) -> None:
+    from jaxcal.io.info import describe
+
     print(describe(given["vis"], **pick(given, Selection)))
 
 
 def apply(given: Given) -> None:
     columns = _columns(given)
-    if not any(columns.values()):
+    if not columns:
         raise InputError("no column to write; give --write-model, --write-residual or --write-corrected")
     result = jaxcal.load(given["result"])
     _check_columns(given, columns)
@@ -107,7 +121,29 @@ def plot(given: Given) -> None:
         figure.savefig(scratch)
 
 
+def export(given: Given) -> None:
+    from jaxcal.imaging.combining import recentre
+
+    result, out = jaxcal.load(given["result"]), Path(given["out"])
+    _check_free([out], given.get("overwrite", False))
+    centre = jaxcal.open_visibilities(given["vis"], **pick(given, Selection)).layout.phase_centre
+    sky = recentre(replace(result.sky, grid=result.sky.grid or result.screens.grid), centre)
+    assert sky.image is not None and sky.grid is not None
+    if listed := result.sky.sources:
+        place = np.stack(sky.grid.pixel(listed.ra, listed.dec), axis=-1).round()
+        if beyond := int(((place < 0) | (place >= sky.grid.shape)).any(axis=1).sum()):
+            log.warning("Sources beyond the image are left out (%d); `jaxcal apply` predicts them too.", beyond)
+    low, high = result.screens.band
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(out) as scratch:
+        band: dict[str, Any] = {"frequency": sky.frequency or (low + high) / 2, "bandwidth": high - low or 1.0}
+        write_image(scratch, sky.image, sky.grid, unit="Jy/pixel", **band)
+
+
 def simulate(given: Given) -> None:
+    from jaxcal.simulate import Scenario
+    from jaxcal.simulate import simulate as run_simulation
+
     out, overwrite = Path(given["out"]), given.get("overwrite", False)
     _check_free([out / name for name in ("obs.ms", "known.fits", "truth.fits", "truth-spectral-index.fits")], overwrite)
     simulation = run_simulation(
@@ -137,12 +173,16 @@ def simulate(given: Given) -> None:
 
 
 def demo(given: Given) -> None:
+    from jaxcal import metrics
+    from jaxcal.simulate import simulate as run_simulation
+
     out, overwrite = Path(given.get("out", "jaxcal-demo")), given.get("overwrite", False)
     check_destination(out, overwrite)
     simulation = run_simulation(**DEMO)  # type: ignore[arg-type]
     result = jaxcal.solve(simulation.observation, simulation.known, progress=sys.stderr.isatty())
     jaxcal.save(result, out, overwrite=overwrite)
     _summarise(result, out)
+    print(verdict.describe(result))
     truth, known, positions = simulation.truth.image, simulation.known.image, simulation.positions
     assert truth is not None and known is not None and positions is not None
     found, snr = (metrics.success_rate(result.model, known, positions), metrics.faint_snr(result.model, truth, known))
@@ -150,7 +190,10 @@ def demo(given: Given) -> None:
 
 
 def _columns(given: Given) -> dict[str, Any]:
-    return {name.removeprefix("write_"): column for name, column in vars(Columns(**pick(given, Columns))).items()}
+    """The keywords of `write_columns` that were asked for."""
+    return {
+        name.removeprefix("write_"): value for name, value in vars(Columns(**pick(given, Columns))).items() if value
+    }
 
 
 def _check_columns(given: Given, columns: dict[str, Any]) -> None:
@@ -159,7 +202,7 @@ def _check_columns(given: Given, columns: dict[str, Any]) -> None:
 
 
 def _write_columns(given: Given, columns: dict[str, Any], result: jaxcal.Result) -> None:
-    for path in given["vis"] if any(columns.values()) else ():
+    for path in given["vis"] if columns else ():
         jaxcal.write_columns(path, result, **columns, overwrite=given.get("overwrite", False), **pick(given, Selection))
 
 
@@ -172,6 +215,6 @@ def _check_free(paths: list[Path], overwrite: bool) -> None:
 def _summarise(result: jaxcal.Result, out: Path) -> None:
     log.info(
         "%s after %d cycles and %.0f s, with support %d. The residual's rms is %.3g Jy/beam. Results are in %s.",
-        "Converged" if result.status == jaxcal.Status.CONVERGED else "Stopped at the limit",
+        _ENDINGS[result.status],
         result.settings["cycles"], sum(result.seconds.values()), result.settings["support"], result.residual.std(), out,
     )  # fmt: skip

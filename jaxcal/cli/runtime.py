@@ -3,9 +3,17 @@
 import contextlib
 import ctypes
 import gc
+import glob
+import logging
 import os
+import re
 import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -14,6 +22,17 @@ from jaxcal.runtime.resources import default_memory
 
 _MALLOC_TRIM_THRESHOLD, _MALLOC_MMAP_THRESHOLD, _MALLOC_ARENA_MAX = -1, -3, -8
 _HEARTBEAT_SECONDS = 30
+_DAMAGED = "Error reading persistent compilation cache entry for '([^'/]+)'"
+
+log = logging.getLogger("jaxcal")
+
+
+def show_messages() -> None:
+    """Send the log and Python's warnings to stderr as plain lines. JAX's warning of a damaged cache repairs it."""
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    warnings.filterwarnings("always", _DAMAGED)
+    warnings.showwarning = _show_warning
 
 
 def tune() -> None:
@@ -26,6 +45,7 @@ def tune() -> None:
                 jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     gc.freeze()  # tracing sets off many collections, which need not visit the imported modules
+    gc.enable()
     keep_freed_memory(default_memory())
 
 
@@ -57,13 +77,39 @@ def join(coordinator: str | None, processes: int | None, rank: int | None) -> No
         ) from None
 
 
-def explain(error: BaseException) -> str | None:
-    """The cause and remedy of a failure of the machine, or None for a fault of the program."""
-    text = str(error)
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
-        return "out of memory; give a lower --memory, and --resume"
-    if jax.distributed.is_initialized() and any(
-        word in text.lower() for word in ("gloo", "nccl", "unavailable", "deadline")
-    ):
-        return "lost contact with another process; start them all again with --resume"
-    return None
+@contextlib.contextmanager
+def explaining() -> Iterator[None]:
+    """Turn a failure of the machine into an `OSError` with its cause and remedy. A fault of the program passes."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
+        text = str(error)
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
+            raise OSError("out of memory; give a lower --memory, and --resume") from error
+        if jax.distributed.is_initialized() and re.search("gloo|nccl|unavailable|deadline", text.lower()):
+            raise OSError("lost contact with another process; start them all again with --resume") from error
+        raise
+
+
+def import_meanwhile(*modules: str) -> threading.Thread:
+    """Import in a thread, while compiled code runs without the interpreter's lock."""
+    thread = threading.Thread(target=lambda: [import_module(name) for name in modules])
+    thread.start()
+    return thread
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if damaged := re.match(_DAMAGED, str(message)):
+        # JAX compiles the program again, but stores it only if no file is in the way. It does not say which file.
+        folder = Path(jax.config.values["jax_compilation_cache_dir"])
+        try:
+            for entry in folder.glob(f"{glob.escape(damaged[1])}-*-cache"):
+                entry.unlink(missing_ok=True)
+        except OSError as error:
+            log.warning(
+                "The compilation cache is damaged and cannot be changed (%s); delete %s", error.strerror, folder
+            )
+    else:
+        log.warning("%s", " ".join(str(message).split()))
