@@ -1,6 +1,8 @@
 """Corrected data, and the weights and flags that describe each column."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,6 +111,17 @@ def test_weights_never_compound_and_the_originals_stay(tmp_path, has_spectrum):
     assert other[0][:, 0].any()
     for name in ("WEIGHT", "FLAG"):
         assert (cells(path, f"JAXCAL_ORIGINAL_{name}") == before[name]).all()
+
+
+def test_the_manual_undoes_new_weights(path):
+    before = {name: cells(path, name) for name in ("WEIGHT", "WEIGHT_SPECTRUM")}
+    write_columns(path, scalar(np.nan, 3, 3, 3), weights=True, **NEW)
+    for command in re.findall(r"taql '(.*)'", (Path(__file__).parents[1] / "docs/visibilities.md").read_text()):
+        tables.taql(command.replace("obs.ms", f"'{path}'")).close()
+    assert all((cells(path, name) == held).all() for name, held in before.items())
+    assert_holds(read_visibilities(path), CLEAN)
+    write_columns(path, scalar(2, 2, 2, 2), weights=True, **NEW)
+    assert_holds(read_visibilities(path), CLEAN)
 
 
 def test_weights_that_cannot_be_written(path):

@@ -1,7 +1,7 @@
 """Visibilities on a (time, baseline, channel) grid."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -185,9 +185,9 @@ def time_blocks(layout: Layout) -> list[tuple[int, int]]:
     return [(start, min(start + size, times)) for start in range(0, times, size)]
 
 
-def arrange(layout: Layout, tables: Iterable[Rows]) -> Observation:
-    """Put rows on the axes of `layout`, which must hold all their times, baselines and channels."""
-    uvw, vis, weight, dropped = gather(layout, tables)
+def arrange(layout: Layout, tables: Iterable[Rows], on_mismatch: Callable[[float], None] | None = None) -> Observation:
+    """Put rows on the axes of `layout`, which must hold all their times, baselines and channels. See `gather`."""
+    uvw, vis, weight, dropped = gather(layout, tables, on_mismatch)
     if len(layout.products) == 1:
         return Observation(layout, uvw, vis[..., 0], weight[..., 0], dropped=dropped)
     return Observation(layout, uvw, *stokes_i(vis, weight), Correlations(vis, weight), dropped)

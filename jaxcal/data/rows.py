@@ -1,6 +1,6 @@
 """Table rows, and their places on the axes of an observation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,8 +61,13 @@ def as_slice(index: np.ndarray) -> slice | np.ndarray:
     return slice(index[0], index[-1] + 1) if len(index) and (np.diff(index) == 1).all() else index
 
 
-def gather(layout: Layout, tables: Iterable[Rows]) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """UVW, visibilities and weights on the axes of `layout`, which must hold every row, and the count of dropped."""
+def gather(
+    layout: Layout, tables: Iterable[Rows], on_mismatch: Callable[[float], None] | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """UVW, visibilities and weights on the axes of `layout`, which must hold every row, and the count of dropped.
+
+    Rows of one baseline and time share a UVW. `on_mismatch` is told by what share of it they differed, if at all.
+    """
     times, baselines, channels = layout.shape
     uvw, has_data = np.full((times * baselines, 3), np.nan), np.zeros(times * baselines, bool)
     shape, single = (times * baselines, channels, len(layout.products)), len(layout.products) > 1
@@ -77,7 +82,11 @@ def gather(layout: Layout, tables: Iterable[Rows]) -> tuple[np.ndarray, np.ndarr
             new_vis = np.where(swapped[:, None, None], new_vis[..., order].conj(), new_vis)
             new_weight = np.where(swapped[:, None, None], new_weight[..., order], new_weight)
         row_uvw = rows.uvw * np.where(swapped, -1.0, 1.0)[:, None]
-        _place_uvw(uvw, has_data, slot[placed], row_uvw[placed], np.asarray(new_weight.any(axis=(1, 2)))[placed])
+        mismatch = _place_uvw(
+            uvw, has_data, slot[placed], row_uvw[placed], np.asarray(new_weight.any(axis=(1, 2)))[placed]
+        )
+        if mismatch and on_mismatch:
+            on_mismatch(mismatch)
         for some in _without_repeats(slot):
             for part in _without_repeats(channel):
                 across, along = as_slice(slot[some]), as_slice(channel[part])
@@ -110,8 +119,8 @@ def _average_in(
 
 def _place_uvw(
     uvw: np.ndarray, has_data: np.ndarray, slot: np.ndarray, row_uvw: np.ndarray, with_data: np.ndarray
-) -> None:
-    """Enter rows' UVW in their slots. A flagged row may hold a wrong one, so a row with data overrules it."""
+) -> float:
+    """Enter rows' UVW in their slots, where rows with data overrule flagged ones. Return the worst mismatch."""
     spare = np.flatnonzero(~with_data & ~has_data[slot])
     spare = spare[np.isnan(uvw[slot[spare], 0]) | ~uvw[slot[spare]].any(axis=1)]
     uvw[slot[spare]] = row_uvw[spare]
@@ -120,10 +129,12 @@ def _place_uvw(
     uvw[slot[first]] = row_uvw[first]
     has_data[slot] = True
     difference = uvw[slot] - row_uvw
-    if difference.any() and np.any(
-        np.linalg.norm(difference, axis=1) > _UVW_AGREEMENT * np.linalg.norm(row_uvw, axis=1)
-    ):
+    if not difference.any():
+        return 0.0
+    mismatch = float(np.max(np.linalg.norm(difference, axis=1) / np.linalg.norm(row_uvw, axis=1).clip(1e-30)))
+    if mismatch > _UVW_AGREEMENT:
         raise InputError(
             "rows of one baseline and time have different UVW; give distinct antennas distinct names or "
             "numbers, and distinct integrations distinct times"
         )
+    return mismatch

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxcal.data.correlations import CIRCULAR, LINEAR
 from jaxcal.data.observation import Layout
 from jaxcal.data.rows import locate
-from jaxcal.io.file_source import Piece
+from jaxcal.io.parts import Piece
 
 Cells = Complex[np.ndarray, "row channel correlation"]
 WEAK = 0.25  # of the usual amplitude; correcting one such antenna of twenty raises an image's noise by over a half

@@ -1,8 +1,8 @@
 """The selected rows of one or more files, as one `VisibilitySource`."""
 
+import logging
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,44 +10,14 @@ from jaxcal.data.correlations import common_products, to_products
 from jaxcal.data.observation import Layout, Observation, arrange
 from jaxcal.data.rows import Rows, as_slice, screened
 from jaxcal.errors import InputError
+from jaxcal.io.integrations import SAME_UVW, Stamped, integrations
+from jaxcal.io.parts import Part, Piece
 from jaxcal.io.row_index import RowIndex, pieces
 from jaxcal.io.selection import Selection, format_time
-from jaxcal.io.visibility_file import Dish, Samples, VisibilityFile, Window, choose_fields, same_direction
+from jaxcal.io.visibility_file import Dish, choose_fields, same_direction
 
-_TIME_ROUNDING = 0.01  # seconds: about the step of a single-precision fraction of a day
+log = logging.getLogger(__name__)
 _SCAN_GAP = 5  # in usual steps between time stamps
-
-
-@dataclass(eq=False)
-class Part:
-    """What one file contributes.
-
-    Attributes:
-        windows: Each selected window, with the positions of its selected channels.
-        runs: The selected runs of rows, in time order, with the layout's times.
-        antennas: The layout's index of each of the file's antennas.
-    """
-
-    index: RowIndex
-    fields: list[int]
-    windows: dict[Window, np.ndarray]
-    runs: np.ndarray
-    antennas: np.ndarray
-
-    @property
-    def file(self) -> VisibilityFile:
-        return self.index.file
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A bounded number of rows of one window, as stored, with their row numbers and the layout's times."""
-
-    part: Part
-    window: Window
-    rows: np.ndarray
-    time: np.ndarray
-    samples: Samples
 
 
 class FileSource:
@@ -59,6 +29,7 @@ class FileSource:
 
     def __init__(self, indexes: Sequence[RowIndex], selection: Selection, *, every_row: bool = False) -> None:
         self._selection, self._every_row = selection, every_row
+        self._has_warned = every_row  # whoever writes every row has read them before
         self._name = ", ".join(str(index.file.path) for index in indexes)
         dishes: dict[str, Dish] = {}
         for index in indexes:
@@ -70,6 +41,7 @@ class FileSource:
         frequency = self._frequencies()
         time, scan = self._select_times()
         windows = [window for part in self.parts for window in part.windows]
+        stated = np.median(np.concatenate([part.runs["interval"] for part in self.parts]))
         frames = {window.frame for window in windows}
         positions, diameters, angles, mounts = zip(*dishes.values(), strict=True)
         self.layout = Layout(
@@ -82,7 +54,7 @@ class FileSource:
             centre,
             common_products(name for window in windows if window.hands for name in window.correlations),
             *self._channels(frequency),
-            integration=float(np.median(np.concatenate([part.runs["interval"] for part in self.parts]))),
+            integration=float(min(stated, np.median(np.diff(time)) if len(time) > 1 else np.inf)),
             telescope=", ".join(dict.fromkeys(filter(None, (index.file.telescope for index in indexes)))),
             specsys=frames.pop() if len(frames) == 1 else "",
             dish_diameter=_completed(np.array(diameters, float)),
@@ -92,7 +64,7 @@ class FileSource:
 
     def read(self, start: int, stop: int) -> Observation:
         """The times `start:stop`, with every baseline and channel of `layout`."""
-        return arrange(self.layout.between(start, stop), map(self.rows, self.pieces(start, stop)))
+        return arrange(self.layout.between(start, stop), map(self.rows, self.pieces(start, stop)), self._mismatch)
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         """The stored rows of the times `start:stop`."""
@@ -144,6 +116,15 @@ class FileSource:
         if not finite:
             raise InputError(f"the data or UVW of {self._name} are all NaN or infinite; select other data")
         raise InputError(f"no data of {self._name} lie in uv_range {self._selection.uv_range!r}; widen it")
+
+    def _mismatch(self, share: float) -> None:
+        if share > 2 * SAME_UVW and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "Rows of one baseline and time in %s differ in UVW by %.2g%% but must share one, which blurs distant "
+                "sources. Flag all windows alike before averaging, or solve each with --windows.",
+                self._name, 100 * share,
+            )  # fmt: skip
 
     def _part(self, index: RowIndex, numbers: dict[str, int]) -> Part:
         file, selection = index.file, self._selection
@@ -214,11 +195,10 @@ class FileSource:
 
     def _select_times(self) -> tuple[np.ndarray, np.ndarray]:
         """The layout's times and scans. Moves each part's runs onto those times, and drops the others."""
-        stamps = np.unique(np.concatenate([part.runs["time"] for part in self.parts]))
-        if len(stamps) == 0:
+        if not any(len(part.runs) for part in self.parts):
             raise InputError(f"{self._name} holds only autocorrelations; give data with cross-correlations")
         interval = min(part.index.interval for part in self.parts)
-        time = _merge_stamps(stamps, min(_TIME_ROUNDING, interval / 10))
+        starts, time = integrations([Stamped(part.index, part.runs, part.antennas) for part in self.parts])
         kept = self._selection.keeps("times", np.arange(len(time)), time)
         if not kept.any():
             raise InputError(
@@ -227,7 +207,7 @@ class FileSource:
             )
         scan, owner = np.zeros(len(time), int), np.zeros(len(time), int)
         for number, part in reversed(list(enumerate(self.parts))):
-            slot = np.searchsorted(time, part.runs["time"], side="right") - 1
+            slot = np.searchsorted(starts, part.runs["time"], side="right") - 1
             scan[slot], owner[slot] = part.runs["scan"], number
             np.minimum.at(scan, slot, part.runs["scan"])
             part.runs["time"] = time[slot]
@@ -262,11 +242,3 @@ def _completed(sizes: np.ndarray) -> np.ndarray | None:
     """Sizes with the median in place of those that are unknown; None if all are."""
     known = np.isfinite(sizes) & (sizes > 0)
     return np.where(known, sizes, np.median(sizes[known])) if known.any() else None
-
-
-def _merge_stamps(stamps: np.ndarray, tolerance: float) -> np.ndarray:
-    """The first of each cluster of ascending stamps. A chain longer than `tolerance` is real sampling."""
-    starts = np.diff(stamps, prepend=-np.inf) > tolerance
-    ends = np.append(starts[1:], True)
-    is_chain = stamps[ends] - stamps[starts] > tolerance
-    return stamps[starts | is_chain[np.cumsum(starts) - 1]]

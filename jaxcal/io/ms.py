@@ -68,6 +68,10 @@ class MeasurementSet:
         with reading(self.path) as main:
             return RowKeys(*(main.getcol(name, start, stop - start) for name in _KEY_COLUMNS))
 
+    def uvw(self, start: int, stop: int) -> np.ndarray:
+        with reading(self.path) as main:
+            return main.getcol("UVW", start, stop - start)
+
     def samples(self, rows: np.ndarray, window: Window) -> Samples:
         shape = (len(rows), len(window.frequency), len(window.correlations))
         with reading(self.path) as main, view(main, rows) as (table, start, count):

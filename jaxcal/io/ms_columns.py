@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxcal.data.observation import Layout, Observation, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.io.correction import WEAK, correct, model_cells
-from jaxcal.io.file_source import FileSource, Piece
+from jaxcal.io.file_source import FileSource
 from jaxcal.io.ms import MeasurementSet
 from jaxcal.io.ms_draft import SCRATCH, add_column, check_editable, draft_of, free_bytes, retire
 from jaxcal.io.ms_table import casacore_path, read_cells, reading, view
@@ -28,6 +28,7 @@ from jaxcal.io.ms_weights import (
     row_weight,
     weight_columns,
 )
+from jaxcal.io.parts import Piece
 from jaxcal.io.row_index import RowIndex, pieces
 from jaxcal.io.selection import Selection
 from jaxcal.io.visibilities import open_files

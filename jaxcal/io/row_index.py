@@ -47,6 +47,15 @@ class RowIndex:
         setups = {setup for field, setup in self.pairs if field in fields}
         return [window for window in self.file.windows if window.setup in setups]
 
+    def keys_of(self, runs: np.ndarray) -> Iterator[tuple[RowKeys, np.ndarray]]:
+        """The keys and UVW of the rows of some runs, a bounded number at once."""
+        chunk = runs["row"] // _KEY_ROWS  # no run crosses from one to the next
+        for some in (runs[chunk == number] for number in np.unique(chunk)):
+            start, stop = int(some["row"].min()), int((some["row"] + some["count"]).max())
+            shift = some["row"] - start - (np.cumsum(some["count"]) - some["count"])
+            rows = np.arange(some["count"].sum()) + np.repeat(shift, some["count"])
+            yield RowKeys(*(key[rows] for key in self.file.keys(start, stop))), self.file.uvw(start, stop)[rows]
+
     def _scan(self, start: int) -> np.ndarray:
         keys = self.file.keys(start, min(start + _KEY_ROWS, self.file.row_count))
         changed = np.any([key[1:] != key[:-1] for key in (keys.time, keys.field, keys.setup)], axis=0)

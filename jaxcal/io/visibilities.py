@@ -1,7 +1,10 @@
-"""Open Measurement Sets and UVFITS files as Stokes I visibilities."""
+"""Open Measurement Sets and UVFITS files as visibilities."""
 
+import logging
 import os
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ from jaxcal.io.row_index import RowIndex
 from jaxcal.io.selection import Selection
 from jaxcal.io.visibility_file import VisibilityFile
 
+log = logging.getLogger(__name__)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _ARCHIVE_MARKS = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04")
 
@@ -21,6 +25,8 @@ def open_visibilities(paths: Paths, **selection: Any) -> VisibilitySource:
     chosen = Selection(**selection)
     source = FileSource([RowIndex(file) for file in open_files(paths, chosen)], chosen)
     source.require_usable()
+    for file in (part.file for part in source.parts if part.file.weight_name.startswith("SIGMA")):
+        log.info("The weights of %s describe CORRECTED_DATA, so DATA is weighted by %s.", file.path, file.weight_name)
     return source
 
 
@@ -48,7 +54,7 @@ def _open_file(path: Path, data_column: str) -> VisibilityFile:
         is_table = (path / "table.dat").is_file()
         if path.is_file():
             with path.open("rb") as stream:
-                start = stream.read(512)
+                start = stream.read(4096)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}); check its permissions") from None
     # Each format's library is slow to import, so only the one that is needed is loaded.
@@ -56,10 +62,13 @@ def _open_file(path: Path, data_column: str) -> VisibilityFile:
         from jaxcal.io.ms import MeasurementSet
 
         return MeasurementSet(path, data_column)
-    if start.startswith(b"SIMPLE  ="):
+    unpacked = b""
+    with suppress(zlib.error):
+        unpacked = zlib.decompressobj(wbits=31).decompress(start, 80)  # 31 asks for gzip's header
+    if (unpacked or start).startswith(b"SIMPLE  ="):
         from jaxcal.io.uvfits import Uvfits
 
-        return Uvfits(path, data_column)
+        return Uvfits(path, data_column, is_gzipped=bool(unpacked))
     if start.startswith(_ARCHIVE_MARKS) or start[257:262] == b"ustar":
         raise InputError(f"{path} is compressed or an archive; unpack it first")
     raise InputError(f"{path} is neither a Measurement Set nor UVFITS; give a file in one of those formats")

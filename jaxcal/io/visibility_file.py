@@ -96,6 +96,10 @@ class VisibilityFile(Protocol):
         """The keys of the rows `start:stop`."""
         ...
 
+    def uvw(self, start: int, stop: int) -> Float[np.ndarray, "row 3"]:
+        """The UVW of the rows `start:stop`, in metres."""
+        ...
+
     def samples(self, rows: np.ndarray, window: Window) -> Samples:
         """The ascending `rows`, all of which hold `window`."""
         ...
