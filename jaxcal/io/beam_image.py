@@ -18,19 +18,14 @@ _PEAK = (0.01, 2.0)  # a beam's peak is 1, or somewhat less for dipoles that loo
 def read_beam_image(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The power (plane, feed, y, x), the l of each column, the m of each row, and each plane's frequency in Hz."""
     try:
-        with (
-            warnings.catch_warnings(action="ignore", category=AstropyWarning),
-            path.open("rb") as stream,
-            fits.open(stream, memmap=False) as hdus,
-        ):
-            images = (hdu for hdu in hdus if hdu.is_image and not isinstance(hdu, fits.GroupsHDU))
-            hdu = next((hdu for hdu in images if len(hdu.shape) >= 2), None)
-            if hdu is None:
+        with warnings.catch_warnings(action="ignore", category=AstropyWarning), path.open("rb") as stream:
+            data, header = fits.getdata(stream, header=True, memmap=False)
+            if data.ndim < 2 or data.dtype.kind not in "fiu":
                 raise InputError("it holds no image; give an image of the beam's power")
-            return _read(hdu.header, hdu.data)
+            return _read(header, data)
     except InputError as error:
         raise InputError(f"{path} cannot be the beam: {error}") from None
-    except (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, fits.VerifyError) as error:
+    except (OSError, EOFError, ValueError, TypeError, LookupError, zlib.error, fits.VerifyError) as error:
         reason = " ".join(str(error).split())[:100]
         raise InputError(f"the beam {path} is not a sound FITS image ({reason}); copy or make it again") from None
 
