@@ -147,7 +147,11 @@ def test_images_that_are_refused(tmp_path, cards, cause):
         choose_beam(beam_file(tmp_path / "beam.fits", **cards), ARRAY)
 
 
-def test_beams_that_do_not_suit_the_array(caplog):
+def test_beams_that_do_not_suit_the_array(caplog, tmp_path):
+    choose_beam(beam_file(tmp_path / "sound.fits"), ARRAY)
+    assert not caplog.records
+    choose_beam(beam_file(tmp_path / "tiny.fits", CUNIT1="arcmin", CUNIT2="arcmin"), ARRAY)
+    assert "0.018 times as wide" in caplog.text
     with pytest.raises(InputError, match="UHF band or its L band"):
         choose_beam("meerkat", replace(ARRAY, frequency=np.array([3e9])))
     choose_beam("airy", replace(ARRAY, dish_diameter=np.array([7.0, 12.0])))

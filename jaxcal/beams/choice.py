@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxcal.beams.patterns import Airy, Gaussian, Meerkat, PrimaryBeam, Tabulated
+from jaxcal.data.dishes import half_power_width
 from jaxcal.data.observation import Layout
 from jaxcal.errors import InputError
 
 log = logging.getLogger(__name__)
 _MEERKAT_BANDS = {"MKAT-AA-L-JIM-2020": (850e6, 1720e6), "MKAT-AA-UHF-JIM-2020": (540e6, 1090e6)}
 _SAME_SIZE = 1.1
+_PLAUSIBLE = 3
 
 
 def choose_beam(name_or_path: str | os.PathLike[str], layout: Layout) -> PrimaryBeam:
@@ -30,7 +32,20 @@ def choose_beam(name_or_path: str | os.PathLike[str], layout: Layout) -> Primary
         )
     from jaxcal.io.beam_image import read_beam_image  # astropy is slow to import
 
-    return Tabulated(*read_beam_image(Path(name_or_path)))
+    beam = Tabulated(*read_beam_image(Path(name_or_path)))
+    if layout.dish_diameter is not None and not 1 / _PLAUSIBLE < (ratio := _relative_width(beam, layout)) < _PLAUSIBLE:
+        log.warning(
+            "The beam in %s is %.2g times as wide as these dishes' should be; check that it is a beam and not a sky, "
+            "and its pixel size and frequency.", name_or_path, ratio,
+        )  # fmt: skip
+    return beam
+
+
+def _relative_width(beam: Tabulated, layout: Layout) -> float:
+    """The width of a disc with the area that is above half power, over the usual width for the dishes."""
+    image = beam.power[0, 0]
+    area = np.count_nonzero(image >= image.max() / 2) * abs((beam.l[1] - beam.l[0]) * (beam.m[1] - beam.m[0]))
+    return float(2 * np.sqrt(area / np.pi) / half_power_width(layout, beam.frequency[0]))
 
 
 def _metres(text: str) -> float:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import ndimage, special
 
-from jaxcal.data.axes import HALF_POWER_WIDTH
+from jaxcal.data.dishes import HALF_POWER_WIDTH
 from jaxcal.data.observation import SPEED_OF_LIGHT
 
 Voltage = Float[np.ndarray, "*direction 2"]

@@ -7,8 +7,6 @@ from jaxtyping import Float, Int
 
 from jaxcal.data.grid import Direction
 
-HALF_POWER_WIDTH = 1.13  # in λ/D, of the beam of a dish whose illumination tapers as usual
-
 
 @dataclass(frozen=True, eq=False)
 class Layout:

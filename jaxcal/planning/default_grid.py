@@ -6,9 +6,9 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcal.data.axes import HALF_POWER_WIDTH, Layout
+from jaxcal.data.dishes import half_power_width
 from jaxcal.data.grid import Grid
-from jaxcal.data.observation import SPEED_OF_LIGHT, VisibilitySource, time_blocks
+from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, VisibilitySource, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.units import ANGLES
 
@@ -102,11 +102,8 @@ def beam_coverage(layout: Layout, grid: Grid) -> str:
 
 
 def _beam_width(layout: Layout) -> float:
-    """The full width at half power at the lowest frequency, in direction cosines; 0 is unknown."""
-    if layout.dish_diameter is None:
-        return 0.0
-    diameter = np.median(np.asarray(layout.dish_diameter)[np.union1d(layout.antenna1, layout.antenna2)])
-    return float(HALF_POWER_WIDTH * SPEED_OF_LIGHT / layout.frequency[0] / diameter)
+    """At the lowest frequency, where it is widest."""
+    return half_power_width(layout, layout.frequency[0])
 
 
 def format_angle(radians: float) -> str:
