@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +15,7 @@ Image = Float[np.ndarray, "y x"]
 _TAPS = np.arange(-2, 4)
 _ON_CENTRE = 1e-6  # pixels
 _SAMPLED = 1.0  # σ in pixels from which plain samples keep a Gaussian's moments, to 2e-7
-_STEP = 0.7  # pixels between the points that stand for a narrower Gaussian, so that it shows no lumps
+_STEP = 0.9  # pixels between the points along a thin Gaussian; under 1, so that it shows no lumps
 _REACH = 5.5  # σ; the flux beyond is 4e-8
 _CHUNK = 2**17  # points that are spread at once
 
@@ -26,22 +27,20 @@ def paint(
 
     `widths` holds σ along and across the axis in pixels, and the axis's angle from +y towards −x.
     """
-    image, weight, tagged = np.zeros((3, *shape))
+    image, tagged = np.zeros(shape), np.zeros(shape, complex)  # Σ |flux| · (1 + i · tag), both sums in one pass
     wide = widths[:, :2].min(axis=1) >= _SAMPLED
     for k in np.flatnonzero(wide):
         box, values = _sample(shape, y[k], x[k], *widths[k])
         image[box] += flux[k] * values
-        weight[box] += abs(flux[k]) * values
-        tagged[box] += abs(flux[k]) * tag[k] * values
+        tagged[box] += abs(flux[k]) * (1 + 1j * tag[k]) * values
     for owner, north, west, share in _points(widths, np.flatnonzero(~wide)):
-        rows, columns = _lagrange(y[owner] + north, shape[0]), _lagrange(x[owner] + west, shape[1])
+        rows, columns = _lagrange(y[owner] + north, shape[0]).T.tocsr(), _lagrange(x[owner] + west, shape[1])
         part = flux[owner] * share
         _add(image, rows, columns, part)
         if tag.any():
             rows.data, columns.data = np.abs(rows.data), np.abs(columns.data)
-            _add(weight, rows, columns, np.abs(part))
-            _add(tagged, rows, columns, np.abs(part) * tag[owner])
-    return image, np.divide(tagged, weight, out=np.zeros(shape), where=weight > 0)
+            _add(tagged, rows, columns, np.abs(part) * (1 + 1j * tag[owner]))
+    return image, np.divide(tagged.imag, tagged.real, out=np.zeros(shape), where=tagged.real > 0)
 
 
 def _sample(
@@ -63,7 +62,9 @@ def _span(middle: float, reach: float, size: int) -> slice:
 def _points(widths: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """Points with the moments of the chosen Gaussians: their source, offsets in y and x, and share of its flux."""
     sigma = widths[chosen, :2]
-    counts = np.select([sigma == 0, sigma < _STEP], [1, 5], 2 * np.ceil(_REACH * sigma / _STEP) + 1)
+    counts = np.select(
+        [sigma == 0, sigma < 0.3, sigma < 0.7, sigma < _SAMPLED], [1, 3, 5, 9], 2 * np.ceil(_REACH * sigma / _STEP) + 1
+    )
     counts = np.minimum(counts, _CHUNK + 1).astype(int)
     for pair in np.unique(counts, axis=0):
         (first, first_share), (second, second_share) = map(_quadrature, pair)
@@ -77,9 +78,10 @@ def _points(widths: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[np.ndarray
             yield np.repeat(owner, share.size), north.ravel(), west.ravel(), np.tile(share.ravel(), len(owner))
 
 
+@lru_cache(256)
 def _quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for a unit Gaussian."""
-    if count <= 5:
+    if count <= 9:
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     else:
         nodes = np.linspace(-_REACH, _REACH, count)
@@ -103,10 +105,8 @@ def _lagrange(position: np.ndarray, size: int) -> sparse.csr_array:
     return sparse.csr_array((weights.T.ravel(), pixels.ravel(), starts), shape=(len(position), size))
 
 
-def _add(image: Image, rows: sparse.csr_array, columns: sparse.csr_array, values: np.ndarray) -> None:
-    """image += rowsᵀ diag(values) columns."""
-    scaled = sparse.csr_array(
-        (columns.data * np.repeat(values, len(_TAPS)), columns.indices, columns.indptr), columns.shape
-    )
-    product = (rows.T.tocsr() @ scaled).tocoo()
+def _add(image: np.ndarray, rows: sparse.csr_array, columns: sparse.csr_array, values: np.ndarray) -> None:
+    """image += rows · diag(values) · columns."""
+    data = columns.data * np.repeat(values, len(_TAPS))
+    product = (rows @ sparse.csr_array((data, columns.indices, columns.indptr), columns.shape)).tocoo()
     image[product.row, product.col] += product.data
