@@ -39,7 +39,7 @@ def check_options(options: Any) -> None:
 class Options:
     """How to solve. None means "choose from the data"; `Result.settings` reports the choice."""
 
-    method: str = option("fast", str, "The solver.", choices=("fast", "paper", "stefcal", "stefcal-dde"))
+    method: str = option("fast", str, "The solver.", choices=("fast", "pixel", "paper", "stefcal", "stefcal-dde"))
     prior: Any = option(
         "l1", object, "The sky's prior: l1 for compact sources, sara for extended ones.", choices=("l1", "sara")
     )
@@ -52,6 +52,17 @@ class Options:
     )
     period: int | None = option(None, int, "Fields of view after which a screen repeats.", low=1, high=4)
     solint: int | None = option(None, int, "Time stamps in a solution interval.", low=1)
+    solint_seconds: float | None = option(
+        None, float, "The length of a solution interval, in place of solint (fast).", low=1e-6
+    )
+    terms: str | None = option(None, str, "Gain terms to fit whatever the data say, such as delay,bandpass (fast).")
+    without: str | None = option(None, str, "Gain terms never to fit, such as screen,sources (fast).")
+    flux_scale: str | None = option(
+        None, str, "Take the flux scale from the data or from the model (fast).", choices=("data", "model")
+    )
+    stokes: str = option("I", str, "The Stokes parameters to solve for (fast).", choices=("I", "IQUV"))
+    feed_rotation: bool | None = option(None, bool, "Whether the feeds turn against the sky in these data (IQUV).")
+    beam: str | None = option(None, str, "The primary beam: airy, gaussian, meerkat or a FITS image (fast).")
     frequency_terms: int | None = option(None, int, "Polynomial terms of a screen in frequency.", low=1, high=8)
     smooth_time: bool = option(True, bool, "Tie screens together in time, as tightly as the data suggest.")
     spectral_index: bool | None = option(None, bool, "Fit a spectral index to each pixel and source.")
@@ -81,7 +92,12 @@ class Options:
     accuracy: float | None = option(
         None, float, "Error of predictions against direct summation, relative to the flux.", low=1e-12, high=0.1
     )
-    precision: str = option("double", str, "Floating-point precision.", choices=("single", "double"))
+    precision: str | None = option(
+        None,
+        str,
+        "Floating-point precision: single for the fast method, double for the others.",
+        choices=("single", "double"),
+    )
     memory: float | None = option(
         None, float, "The most memory that a process may use, such as 4GB.", low=1, unit="bytes"
     )
@@ -91,3 +107,12 @@ class Options:
         check_options(self)
         if self.support is not None and self.support % 2 == 0:
             raise InputError(f"support is {self.support}; give an odd number, so that a screen has a centre")
+        if self.solint is not None and self.solint_seconds is not None:
+            raise InputError("solint and solint_seconds both set the solution interval; give one of them")
+
+    def plain(self) -> dict[str, Any]:
+        """The options as Python values."""
+        return {
+            name: value.item() if isinstance(value, Real) and hasattr(value, "item") else value
+            for name, value in vars(self).items()
+        }

@@ -44,7 +44,7 @@ def solve(given: Given) -> int:
     if files.out is None:
         raise InputError("no output folder; give --out DIR")
     out, overwrite, resume = Path(files.out), given.get("overwrite", False), given.get("resume", False)
-    checkpoint = out / "checkpoint.h5" if options.method == "fast" or resume else None
+    checkpoint = out / "checkpoint.h5" if options.method in ("fast", "pixel") or resume else None
     unfinished = checkpoint is not None and checkpoint.exists()
     if resume and not unfinished and (out / "summary.json").exists() and not overwrite:
         log.info("%s holds a finished solve; there is nothing to resume.", out)

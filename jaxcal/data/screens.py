@@ -68,12 +68,12 @@ class Screens:
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of the terms whose product is the gain."""
-        return self.chain.names if self.chain and self._exact else ("screen",)
+        return chain.names if (chain := self.exact) else ("screen",)
 
     @property
     def form(self) -> str:
         """Whether the Jones matrices are "scalar", "diagonal" or "full"."""
-        elements = {term.element for term in self.chain.terms} if self.chain and self._exact else set()
+        elements = {term.element for term in chain.terms} if (chain := self.exact) else set()
         return "full" if elements & {"leak_pq", "leak_qp"} else "diagonal" if "difference" in elements else "scalar"
 
     @property
@@ -92,9 +92,11 @@ class Screens:
 
         Where the feeds differ, this is the geometric mean of the two.
         """
-        position, everything = self._position(y, x), np.arange(len(self.intervals))
-        if self.chain and self._exact:
-            return np.exp(self.chain.fields(everything, len(self.antenna_names), position, np.atleast_1d(frequency))[0])
+        position, everything = self._position(y, x), np.arange(len(self.coefficients))
+        if chain := self.exact:
+            return np.exp(
+                chain.fields(everything, len(self.antenna_names), position, np.atleast_1d(frequency), None, 1)[0]
+            )
         return self._fourier(everything, position, np.atleast_1d(frequency))
 
     def jones(
@@ -105,23 +107,35 @@ class Screens:
         Without `time`, there is one for each interval. Between intervals, a chain's amplitudes and phases are
         interpolated, and Fourier screens are those of the nearest.
         """
-        position, frequency = self._position(y, x), np.atleast_1d(frequency)
+        if self.exact:
+            return jones_matrices(self.fields(y, x, frequency, time, term))
+        intervals = np.arange(len(self.coefficients)) if time is None else self.interval_of(np.atleast_1d(time))
+        return self._fourier(intervals, self._position(y, x), np.atleast_1d(frequency))[..., None, None] * np.eye(2)
+
+    def fields(
+        self, y: ArrayLike, x: ArrayLike, frequency: ArrayLike, time: ArrayLike | None = None, term: str | None = None,
+        elements: int = 4,
+    ) -> Complex[np.ndarray, "element time channel antenna direction"]:  # fmt: skip
+        """What `jones` is made of: the log gain that the feeds share, half of its difference, and the two leakages."""
+        position, frequency, chain = self._position(y, x), np.atleast_1d(frequency), self.exact
         time = self.intervals[:, 0] if time is None else np.atleast_1d(time)
-        if not (self.chain and self._exact):
-            return self._fourier(self.interval_of(time), position, frequency)[..., None, None] * np.eye(2)
+        if chain is None:
+            both = np.log(self._fourier(self.interval_of(time), position, frequency) + 1e-300)
+            return np.stack([both, *[0 * both] * (elements - 1)])
         place = np.interp(time, self.intervals.ravel(), np.repeat(np.arange(len(self.intervals)), 2))
         before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
-        fields = self.chain.fields(before, len(self.antenna_names), position, frequency, term)
+        fields = chain.fields(before, len(self.antenna_names), position, frequency, term, elements)
         if (after > before).any():
-            change = self.chain.fields(after, len(self.antenna_names), position, frequency, term) - fields
+            change = chain.fields(after, len(self.antenna_names), position, frequency, term, elements) - fields
             change[0].imag = np.angle(np.exp(1j * change[0].imag))
             share = np.where(self.solved[after], np.where(self.solved[before], (place % 1)[:, None], 1), 0)
             fields += share[:, None, :, None] * change
-        return jones_matrices(fields)
+        return fields
 
     @property
-    def _exact(self) -> bool:
-        return self.chain is not None and self.chain.checksum == checksum(self.coefficients)
+    def exact(self) -> Chain | None:
+        """`chain`, unless `coefficients` have been changed since."""
+        return self.chain if self.chain and self.chain.checksum == checksum(self.coefficients) else None
 
     def _position(self, y: ArrayLike, x: ArrayLike) -> Float[np.ndarray, "direction 2"]:
         return self.grid.field_position(np.atleast_1d(y), np.atleast_1d(x))

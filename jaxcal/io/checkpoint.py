@@ -1,6 +1,7 @@
-"""The fast solver's state between cycles, in a versioned HDF5 file."""
+"""A solver's state between cycles, in an HDF5 file: version 1 holds the pixel solver's, and version 2 the fast one's."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,38 @@ from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
 from jaxcal.io.hdf5 import creating
 
-FORMAT, VERSION = "jaxcal checkpoint", 1
+FORMAT, VERSION = "jaxcal checkpoint", 2
 _AFRESH = "delete it, or start afresh with --overwrite"
 
 
-def write_checkpoint(path: Path, identity: dict[str, Any], state: dict[str, np.ndarray]) -> None:
+@dataclass(frozen=True)
+class CheckpointFile:
+    """A solve's checkpoints. Unless it is to `resume`, what the file holds is ignored."""
+
+    path: Path
+    resume: bool
+
+    def version(self) -> int | None:
+        """That of the state to go on from. None if there is none, or if `read` will refuse it."""
+        try:
+            with h5py.File(self.path, "r") as file:
+                return int(file.attrs["version"]) if self.resume else None
+        except (OSError, KeyError):
+            return None
+
+    def read(self, identity: dict[str, Any]) -> dict[str, np.ndarray] | None:
+        return read_checkpoint(self.path, identity) if self.resume and self.path.exists() else None
+
+    def write(self, identity: dict[str, Any], state: dict[str, np.ndarray], version: int) -> None:
+        write_checkpoint(self.path, identity, state, version)
+
+
+def write_checkpoint(path: Path, identity: dict[str, Any], state: dict[str, np.ndarray], version: int) -> None:
     """Replace the file in one step. `identity` names the data and the settings that the state belongs to."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as scratch, creating(scratch) as file:
-            file.attrs.update(format=FORMAT, version=VERSION, identity=json.dumps(identity))
+            file.attrs.update(format=FORMAT, version=version, identity=json.dumps(identity))
             for name, values in state.items():
                 file.create_dataset(name, data=values, compression=1 if np.size(values) > 4096 else None)
     except OSError as error:

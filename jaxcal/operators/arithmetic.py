@@ -67,6 +67,7 @@ def gram(matrix: Complex[Array, "... row mode"], weight: Float[Array, "... row"]
     return jax.lax.complex(rr + ii, ri - ir)
 
 
+@jax.custom_jvp
 def rotation(turns: Array) -> Pair:
     """cos and sin of 2π·turns: a Taylor series at a quarter of the reduced angle, doubled twice."""
     angle = (turns - jnp.round(turns)) * (math.pi / 2)
@@ -79,6 +80,13 @@ def rotation(turns: Array) -> Pair:
     for _ in range(2):
         pair = multiply(pair, pair)
     return pair
+
+
+@rotation.defjvp
+def _turn(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    cos, sin = rotation(*primals)
+    angle = 2 * math.pi * tangents[0]
+    return (cos, sin), (-sin * angle, cos * angle)
 
 
 def split(values: np.ndarray, dtype: np.dtype) -> Float[np.ndarray, "... part"]:
@@ -95,11 +103,19 @@ def split(values: np.ndarray, dtype: np.dtype) -> Float[np.ndarray, "... part"]:
 
 def phase(uvw: Float[Array, "... 3 part"], lmn: Float[Array, "3 part direction"]) -> Pair:
     """exp(2πi (u l + v m + w (n − 1))) on the axes (..., direction), from `split` coordinates."""
+    return rotation(
+        path_turns(
+            jnp.moveaxis(uvw, (-2, -1), (0, 1))[..., None], lmn.reshape(3, -1, *(1,) * (uvw.ndim - 2), lmn.shape[-1])
+        )
+    )
+
+
+def path_turns(uvw: Float[Array, "3 part ..."], lmn: Float[Array, "3 part ..."]) -> Array:
+    """u l + v m + w (n − 1), up to whole turns, from `split` coordinates that broadcast."""
     turns = jnp.zeros((), uvw.dtype)
-    for axis in range(3):
-        heads = uvw[..., axis, :1] * lmn[axis, 0]
-        if uvw.shape[-1] == 2:
-            tails = uvw[..., axis, :1] * lmn[axis, 1] + uvw[..., axis, 1:] * (lmn[axis, 0] + lmn[axis, 1])
-            heads = heads - jnp.round(heads) + tails
+    for along, cosine in zip(uvw, lmn, strict=True):
+        heads = along[0] * cosine[0]
+        if len(along) == 2:
+            heads = heads - jnp.round(heads) + along[0] * cosine[1] + along[1] * (cosine[0] + cosine[1])
         turns = turns + heads
-    return rotation(turns)
+    return turns

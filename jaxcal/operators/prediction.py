@@ -11,9 +11,11 @@ from jaxtyping import Complex
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import Layout, Observation
 from jaxcal.data.screens import Screens, fourier_basis, frequency_basis
-from jaxcal.data.sky import Sky
+from jaxcal.data.sky import Sky, Sources
 from jaxcal.data.statistics import rephase, survey
 from jaxcal.errors import InputError
+from jaxcal.imaging.restoring import exact
+from jaxcal.operators.coherency import Coherencies, antenna_places, correlate_sources
 from jaxcal.operators.interface import Operator
 from jaxcal.operators.lags import Lattice
 from jaxcal.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum, round_up
@@ -26,12 +28,43 @@ def predict(
     observation: Observation, sky: Sky, screens: Screens | None = None, accuracy: float = DEFAULT_ACCURACY
 ) -> Values:
     """The model of every sample that has a UVW, flagged or not. Without screens every gain is 1."""
+    return np.einsum("...pp->...", predict_coherencies(observation, sky, screens, accuracy)) / 2
+
+
+def predict_coherencies(observation: Observation, sky: Sky, screens: Screens | None, accuracy: float) -> Coherencies:
+    """As `predict`, but for each pair of feeds."""
     layout = observation.layout
     grid = sky.grid or (screens.grid if screens else Grid((1, 1), 1e-6, layout.phase_centre))
     if sky.image is not None and np.shape(sky.image) != (sky.grid and sky.grid.shape):
         raise InputError("the sky's image does not have the shape of its grid; give Sky(image, grid)")
     if screens and screens.grid != grid:
         raise InputError("the sky and the screens are on different grids; give the sky on `screens.grid`")
+    sky = exact(sky)
+    polarised = sky.sources is not None and sky.sources.polarisation is not None
+    if not (polarised or (screens and screens.exact)):
+        return _under_fourier_screens(observation, sky, grid, screens, accuracy)[..., None, None] * np.eye(2)
+    sources = [part for part in (sky.sources, _as_points(sky)) if part is not None]
+    if not sources:
+        return np.zeros((*layout.shape, 2, 2), complex)
+    return correlate_sources(observation, sources[0].join(*sources[1:]), grid, screens, accuracy)
+
+
+def _as_points(sky: Sky) -> Sources | None:
+    if sky.image is None or sky.grid is None:
+        return None
+    y, x = np.nonzero(np.nan_to_num(sky.image))
+    index = np.zeros(len(y)) if sky.spectral_index is None else np.nan_to_num(sky.spectral_index)[y, x]
+    ra, dec = sky.grid.radec(y, x)
+    return Sources(
+        ("",) * len(y), ra, dec, np.asarray(sky.image, float)[y, x], np.zeros((len(y), 3)), index[:, None],
+        np.ones(len(y), bool), np.full(len(y), sky.frequency or 1.0),
+    )  # fmt: skip
+
+
+def _under_fourier_screens(
+    observation: Observation, sky: Sky, grid: Grid, screens: Screens | None, accuracy: float
+) -> Values:
+    layout = observation.layout
     placed = np.isfinite(observation.uvw[..., :1]) * np.ones(layout.shape)
     wanted, factor = rephase(replace(observation, weight=placed), grid)
     spectrum = Spectrum.smooth(layout.frequency, accuracy) if sky.has_spectra else Spectrum.flat(layout.frequency)
@@ -77,12 +110,6 @@ def predict(
     return result * placed / factor
 
 
-def baseline_gains(layout: Layout, screens: Screens) -> Values:
-    """g_a · conj(g_b), with g the screen at the image's middle pixel."""
-    gains = _coefficients(layout, screens).sum(axis=-1).swapaxes(1, 2)
-    return gains[:, layout.antenna1] * gains[:, layout.antenna2].conj()
-
-
 _predict = jax.jit(Operator.predict)
 
 
@@ -90,14 +117,6 @@ def _coefficients(layout: Layout, screens: Screens | None) -> Complex[np.ndarray
     """The screens of the nearest interval, for antennas matched by name."""
     if screens is None:
         return np.ones((len(layout.time), len(layout.frequency), len(layout.antenna_names), 1), complex)
-    place = {name: index for index, name in enumerate(screens.antenna_names)}
-    for antenna in np.union1d(layout.antenna1, layout.antenna2):
-        if layout.antenna_names[antenna] not in place:
-            raise InputError(
-                f"there is no screen for antenna {layout.antenna_names[antenna]!r}; use a solution of the same array"
-            )
-    chosen = screens.coefficients[screens.interval_of(layout.time)][
-        :, [place.get(name, 0) for name in layout.antenna_names]
-    ]
+    chosen = screens.coefficients[screens.interval_of(layout.time)][:, antenna_places(layout, screens)]
     in_frequency = frequency_basis(chosen.shape[2], screens.band, layout.frequency)
     return np.einsum("cn,tans->tcas", in_frequency, chosen.reshape(*chosen.shape[:3], -1))

@@ -7,15 +7,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxcal.data.grid import Grid, direction_cosines
-from jaxcal.data.observation import Layout, VisibilitySource
+from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.schedule import Schedule, scan_starts
 from jaxcal.data.sky import Sky
 from jaxcal.data.statistics import Survey, blocks, rephase, survey
 from jaxcal.errors import InputError
 from jaxcal.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum
 from jaxcal.options import Options
-from jaxcal.planning.default_grid import suggest_grid
+from jaxcal.planning.checks import check_sky, choose_grid
 from jaxcal.planning.problem import Problem, cross_correlations
 from jaxcal.priors import L1, Prior
 from jaxcal.runtime.cluster import Cluster, Shelf, own_share, sum_over_processes
@@ -23,7 +22,6 @@ from jaxcal.runtime.resources import Footprint, check_image, default_memory
 from jaxcal.solvers.pixel.ladder import MOST_PIXELS, ladder
 
 _WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which spectral indices are fitted
-_FARTHEST_SOURCE = math.radians(30)
 
 
 def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf: Shelf) -> tuple[Problem, float]:
@@ -99,53 +97,18 @@ def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:
 def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory: float) -> Sky:
     """The known sky with a grid, an image and a reference frequency within the band."""
     layout = source.layout
-    if known.image is not None and known.grid is None:
-        raise InputError("the model has an image but no grid; give Sky(image, grid)")
-    grid = known.grid or suggest_grid(source, options.size, options.scale)
-    if known.grid and (
-        options.size not in (None, max(grid.shape))
-        or not math.isclose(options.scale or grid.cell, grid.cell, rel_tol=1e-6)
-    ):
-        raise InputError("size and scale differ from the model image's, which sets the grid; leave them out")
+    grid = choose_grid(source, known, options)
+    if known.grid not in (None, grid):
+        raise InputError("size and scale differ from the model image's, which sets this method's grid; leave them out")
     check_image(grid, options.prior == "sara", memory)
+    check_sky(layout, grid, known)
     image = np.zeros(grid.shape) if known.image is None else np.asarray(known.image, float)
-    for name, array in (("image", image), ("spectral index", known.spectral_index)):
-        if array is not None and np.shape(array) != grid.shape:
-            raise InputError(f"the model's {name} has shape {np.shape(array)}; give it the grid's, {grid.shape}")
-    if np.isinf(image).any():
-        raise InputError("the model image holds an infinite value; replace it with a flux or 0")
-    if known.spectral_index is not None and known.frequency is None:
-        raise InputError("the model has spectral indices but no frequency; give the frequency of its image")
-    check_directions(layout, grid, known)
-
     image, index = (np.nan_to_num(image), None if known.spectral_index is None else np.nan_to_num(known.spectral_index))
     low, high = layout.frequency[[0, -1]]
     frequency = known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2
     if index is not None and known.frequency:
         image = image * (frequency / known.frequency) ** index
     return Sky(image, grid, index, float(frequency), known.sources or None)
-
-
-def check_directions(layout: Layout, grid: Grid, known: Sky) -> None:
-    """Refuse a model of another part of the sky."""
-
-    def degrees_away(ra: np.ndarray, dec: np.ndarray) -> float:
-        lmn = direction_cosines(ra, dec, layout.phase_centre)
-        return math.degrees(np.arctan2(np.hypot(lmn[..., 0], lmn[..., 1]), lmn[..., 2]).min())
-
-    width = math.degrees(max(grid.shape) * grid.cell)
-    away = degrees_away(*grid.radec(grid.shape[0] // 2, grid.shape[1] // 2))
-    if away > 2 * width:
-        raise InputError(
-            f"the model is {away:.3g}° from the phase centre and only {width:.3g}° wide; check the model and the field"
-        )
-    if known.sources:
-        away = degrees_away(known.sources.ra, known.sources.dec)
-        if away > min(max(5 * width, 1.0), math.degrees(_FARTHEST_SOURCE) + width / 2):
-            raise InputError(
-                f"the nearest listed source is {away:.3g}° from the phase centre, and the image is {width:.3g}° wide; "
-                "check the model and the field, or enlarge the image"
-            )
 
 
 def _default_solint(planner: Planner, options: Options) -> int:

@@ -6,7 +6,7 @@ along a leading axis. Only what `sweep` sums ever leaves a device.
 
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, Protocol
@@ -15,6 +15,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcal.runtime.programs import Program
 
 _AXIS = "time"
 
@@ -87,6 +89,13 @@ class Cluster:
         rounds = [multihost_utils.process_allgather(fetch(), tiled=True) for fetch in spread]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
 
+    def own(self, spread: Spread) -> Iterator[Any]:
+        """The values of each of this process's batches, as NumPy arrays."""
+        for fetch in spread:
+            tree = fetch()
+            for shard in range(len(self._own)):
+                yield jax.tree.map(lambda leaf: np.asarray(leaf.addressable_shards[shard].data)[0], tree)  # noqa: B023
+
     def _shard(self, own: np.ndarray) -> jax.Array:
         return jax.make_array_from_process_local_data(NamedSharding(self.mesh, PartitionSpec(_AXIS)), own)
 
@@ -111,13 +120,15 @@ class Cluster:
 
 @cache
 def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Any:
-    """One round of `Cluster.sweep`."""
+    """One round of `Cluster.sweep`. A function with a `signature` is kept between runs under that name."""
 
     def on_device(own: tuple[Any, ...], shared: Any) -> tuple[Any, Any]:
         kept, summed = function(*jax.tree.map(lambda array: array[0], own), shared)
         return jax.tree.map(lambda array: array[None], kept), jax.lax.psum(summed, _AXIS) if mesh.size > 1 else summed
 
     on_device.__name__ = function.__name__
+    if mesh.size == 1:
+        return Program(on_device, getattr(function, "signature", None))
     specs = PartitionSpec(_AXIS), PartitionSpec()
     return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False))
 

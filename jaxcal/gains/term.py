@@ -1,0 +1,67 @@
+"""What the solver asks of a gain term: the groups of modes that it adds to the logarithm of the gain."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.data.chain import Shapes
+
+Profile = Float[np.ndarray, " channel"]
+EVERYWHERE = Shapes.polynomials(0, 0)
+SPOTS = 16  # directions that can have gains of their own
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Modes that share a prior, and are switched on together. Each has a real coefficient for each antenna.
+
+    Attributes:
+        element: Which of the chain's `ELEMENTS` they add to.
+        phase: Whether they add to its imaginary part, rather than to its real part.
+        profile: How they vary with frequency, with a coefficient for each solution interval. None gives a
+            coefficient for each channel instead, which holds for all times and directions.
+        shapes: How they vary with direction: functions, or the number of one of the solver's spots.
+        rank: A group waits for those of lower rank, so that it takes only what they cannot.
+    """
+
+    element: Literal["both", "difference", "leak_pq", "leak_qp"]
+    phase: bool
+    profile: Profile | None
+    shapes: Shapes | int = field(default=EVERYWHERE)
+    rank: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """What a term may know.
+
+    Attributes:
+        lever: log(ν / ν₀) of each channel.
+        feeds: The correlations that are fitted: 1, 2 or 4.
+        degree: The highest total degree of a screen.
+        frequency_terms: The most profiles that a mode may have.
+    """
+
+    lever: Profile
+    feeds: int
+    degree: int
+    frequency_terms: int
+
+    @cached_property
+    def smooth(self) -> list[Profile]:
+        """Orthogonal polynomials in the lever, with an rms of 1. The first is constant."""
+        count = min(self.frequency_terms, len(self.lever))
+        basis, triangle = np.linalg.qr(np.vander(self.lever, count, increasing=True))
+        return list((basis * np.sign(np.diag(triangle))).T * np.sqrt(len(self.lever)))
+
+    @property
+    def dispersive(self) -> Profile:
+        """ν₀ / ν, as the ionosphere's phase varies."""
+        return np.exp(-self.lever) if len(self.smooth) > 1 else self.smooth[0]
+
+
+Term = Callable[[Instrument], Iterable[Group]]

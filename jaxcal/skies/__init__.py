@@ -1,0 +1,1 @@
+"""The sky as a sum of blocks, each of which holds one kind of source."""

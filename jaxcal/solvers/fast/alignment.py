@@ -1,0 +1,206 @@
+"""Gains that bring a model in line with data of any phase, delay and scale, where a Gauss-Newton step would fail."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxcal.operators.arithmetic import einsum, power
+from jaxcal.runtime.programs import kept
+from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.kernels import Batch, Fitted, as_complex, hand_matrices
+from jaxcal.solvers.fast.settings import SETTINGS
+from jaxcal.solvers.fast.smoothing import Series
+from jaxcal.solvers.fast.state import State
+
+_CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
+_CHANCE = 3.0  # times the fall of χ² that as many unknowns would bring on noise alone
+_WEAK = 0.25  # of the median amplitude
+_AUDIBLE = 3.0  # the signal-to-noise ratio of a gain that counts as a signal
+
+
+class _Normal(NamedTuple):
+    """Σ weight · data · conj(model), and Σ weight · |model|², for each of several sets of antenna gains."""
+
+    product: Complex[np.ndarray, "set antenna antenna"]
+    power: Float[np.ndarray, "set antenna antenna"]
+
+    def phases(self) -> Complex[np.ndarray, "set antenna"]:
+        """From the leading eigenvector, sharpened; 0 for an antenna without data."""
+        degree = np.abs(self.product).sum(axis=-1)
+        scale = np.where(degree > 0, degree, 1) ** -0.5
+        gains = np.linalg.eigh(self.product * scale[..., None] * scale[..., None, :])[1][..., -1]
+        for _ in range(8):
+            gains = np.sign(np.sign(gains) + np.sign(self._pull(np.sign(gains))))
+        return gains * (degree > 0)
+
+    def gains(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """StEFCal from `start`: the gains, and the curvature of each."""
+        gains = start * np.sqrt(max(self.matched(start), 1e-300) / max(self.power.sum(), 1e-300))
+        for _ in range(20):
+            curvature = (self.power @ np.abs(gains[..., None]) ** 2)[..., 0]
+            gains = (gains + self._pull(gains) / np.where(curvature > 0, curvature, 1)) / 2
+        return gains * (curvature > 0), curvature
+
+    def matched(self, phases: np.ndarray) -> float:
+        return float(np.vdot(phases, self._pull(phases)).real)
+
+    def _pull(self, gains: np.ndarray) -> np.ndarray:
+        return (self.product @ gains[..., None])[..., 0]
+
+
+@kept
+def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array]) -> tuple[None, tuple[Array, ...]]:
+    """A `Cluster.sweep` kernel: the `_Normal` of each interval under a bandpass, and of each channel under gains."""
+    gains, bandpass = shared[0][batch.interval], shared[1]
+    vis, model, weight = (
+        hand_matrices(part, gains.shape[1]) for part in (batch.vis, batch.vis - fitted.residual, jnp.abs(batch.weight))
+    )
+    vis, model = as_complex(vis), as_complex(model)
+    weight /= jnp.maximum(power(vis) / _CLIP**2, 1)
+    product, expected = weight.astype(vis.dtype) * vis * model.conj(), weight * power(model)
+    gains, bandpass = (part[..., None].conj() * part[..., None, :] for part in (gains, bandpass))
+    by_time = (product * bandpass[None]).sum(axis=(1, 2)), (expected * power(bandpass)[None]).sum(axis=(1, 2))
+    by_time = (
+        jnp.zeros((len(shared[0]), *part.shape[1:]), part.dtype).at[batch.interval].add(part) for part in by_time
+    )
+    by_channel = einsum("tcgab,tab->cgab", product, gains), einsum("tcgab,tab->cgab", expected, power(gains))
+    return None, (*by_time, *by_channel, (weight * power(vis)).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Aligner:
+    """Fits a gain for each interval times one for each channel and feed, to the model of `at`, whose gains are 1."""
+
+    forward: Forward
+    at: Evaluation
+    smooth: bool
+
+    def align(self) -> tuple[State, float]:
+        """The state with those gains, and the share of the data's power that it leaves, beyond chance."""
+        data, state = self.forward.data, self.at.state
+        ones = np.ones(state.noise.alive.shape, complex)
+        flat = np.ones((len(data.lever), min(data.equation.feeds, 2), ones.shape[1]), complex)
+        in_time, in_frequency, total = self._sums(ones, flat)
+
+        def left(normal: _Normal, phases: np.ndarray, unknowns: int) -> float:
+            unexplained = 1 - max(normal.matched(phases), 0) ** 2 / max(normal.power.sum() * total, 1e-300)
+            return max(unexplained, 0) * (1 + _CHANCE * unknowns / (2 * data.samples))
+
+        # Phases may be steady in time, or flat in frequency, or neither: then one interval gives the bandpass.
+        gains, count = in_time.phases(), np.count_nonzero(in_time.power.any(axis=-1))
+        options = [(left(in_time, ones, 0), ones, flat), (left(in_time, gains, count), gains, flat)]
+        one = ones * (np.arange(len(ones)) == in_time.power.sum(axis=(1, 2)).argmax())[:, None]
+        after_gains, alone = self._sums(gains, flat)[1], self._sums(one, flat)[1]
+        for bandpass in (normal.phases().reshape(flat.shape) for normal in (in_frequency, after_gains, alone)):
+            normal = self._sums(ones, np.where(bandpass == 0, 1, bandpass))[0]
+            gains = normal.phases()
+            options.append((left(normal, ones, flat.size), ones, bandpass))
+            options.append((left(normal, gains, count + flat.size), gains, bandpass))
+        # A few per cent are no reason for a bandpass; the steps that follow find those.
+        unexplained, gains, bandpass = min(options, key=lambda option: option[0] * (1 if option[2] is flat else 1.2))
+        in_frequency = self._sums(gains, flat)[1]
+        bandpass = flat if bandpass is flat else in_frequency.phases().reshape(flat.shape)
+        in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass))[0]
+        return self._state(in_time, in_frequency, gains is not ones, bandpass, unexplained * total), unexplained
+
+    def _sums(self, gains: np.ndarray, bandpass: np.ndarray) -> tuple[_Normal, _Normal, float]:
+        data = self.forward.data
+        shared = tuple(part.astype(np.result_type(data.dtype, np.complex64)) for part in (gains, bandpass))
+        *sums, total = data.cluster.sweep(correlate, data.batches, self.at.fitted, shared=shared)[1]
+        sums = [part.reshape(-1, *part.shape[-2:]).astype(np.result_type(part, float)) for part in sums]
+        return _Normal(*sums[:2]), _Normal(*sums[2:]), float(total)
+
+    def _state(self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float) -> State:
+        forward, state, data = self.forward, self.at.state, self.forward.data
+        variance = max(left / (2 * data.samples), SETTINGS.floor)
+        phases = in_time.phases()
+        gains, curvature = in_time.gains(phases if varies else np.abs(phases) + 0j)
+        alive, scale = _alive(gains, curvature / variance), in_time.matched(phases if varies else phases**0)
+        scale /= max(in_time.power.sum(), 1e-300)
+
+        by_time, by_channel = (np.zeros((len(part), part.shape[-1], 4)) for part in (phases, bandpass))
+        if varies:
+            by_time[..., 1] = _continuous(phases * alive)
+        offsets, ripple = _delays(
+            bandpass, data.axes.layout.frequency, data.axes.tied[1], int(alive.sum(axis=0).argmax())
+        )
+        by_channel[..., 1], by_channel[..., 3] = ripple[:, 0], ripple[:, 1]
+
+        response, curvature = (
+            part.reshape(bandpass.shape) for part in in_frequency.gains(bandpass.reshape(-1, phases.shape[1]))
+        )
+        heard = (np.abs(response) ** 2 * curvature > _AUDIBLE**2 * variance) & alive.any(axis=0)
+        level = np.log(np.where(heard, np.abs(response), 1))
+        if heard.any() and level[heard].std() > SETTINGS.uncalibrated:
+            scale = float(np.exp(2 * level[heard].mean()))
+            by_channel[..., 0], by_channel[..., 2] = _halves(np.where(heard, level - level[heard].mean(), 0)).swapaxes(
+                0, 1
+            )
+        return replace(
+            state,
+            sky=state.sky.scaled(scale if scale > 0 else 1.0),
+            by_time=self._series(0, state.by_time, by_time),
+            by_channel=self._series(1, state.by_channel, by_channel),
+            offsets=offsets,
+            noise=replace(state.noise, alive=alive, variance=variance),
+        )
+
+    def _series(self, axis: int, series: Series, by_part: Float[np.ndarray, "place antenna part"]) -> Series:
+        """Each part goes to the first mode that is the same in all directions and channels, if there is one."""
+        modes, values = self.forward.modes[axis], series.values.copy()
+        flat = modes.constant & (np.ptp(modes.profiles, axis=1) < 1e-9 if axis == 0 else True)
+        for part in range(by_part.shape[-1]):
+            mode, power = np.flatnonzero(flat & (modes.part == part))[:1], np.square(by_part[..., part]).mean()
+            if power > 1e-12:
+                values[..., mode] = by_part[..., [part]][..., : len(mode)]
+                series = series.switched_on(mode, power, self.smooth or axis > 0)
+        return replace(series, values=values)
+
+
+def _alive(gains: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """An antenna has no signal where it is weak, and lost in the noise although an ordinary one would not be."""
+    present = curvature > 0
+    typical = np.median(np.abs(gains[present])) if present.any() else 0.0
+
+    def silent(amplitude: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        error = _AUDIBLE / np.sqrt(np.maximum(curvature, 1e-300))
+        return (amplitude < np.minimum(_WEAK * typical, error)) & (error < (1 - _WEAK) * typical)
+
+    count = np.maximum(present.sum(axis=0), 1)
+    mean_power = ((np.abs(gains) ** 2 * curvature).sum(axis=0) - count) / np.maximum(curvature.sum(axis=0), 1e-300)
+    always = silent(np.sqrt(np.maximum(mean_power, 0)), curvature.sum(axis=0) / np.sqrt(count))
+    return present & ~silent(np.abs(gains), curvature) & ~always
+
+
+def _continuous(phases: Complex[np.ndarray, "interval antenna"]) -> Float[np.ndarray, "interval antenna"]:
+    """Angles, with the one free phase of each interval chosen so that they change least."""
+    angles, last = np.zeros(phases.shape), np.zeros(phases.shape[1])
+    for interval, own in enumerate(phases):
+        change = own * np.exp(-1j * last)
+        last = angles[interval] = last + np.angle(change * np.conj(change.sum()))
+    return angles
+
+
+def _delays(
+    bandpass: np.ndarray, frequency: np.ndarray, tied: np.ndarray, reference: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The phases as a straight line in each window, and what is left; each as the `_halves` of the two feeds."""
+    bandpass = bandpass * np.where(bandpass[..., [reference]] == 0, 1, bandpass[..., [reference]]).conj()
+    line = np.zeros(bandpass.shape)
+    for start, stop in pairwise([*np.flatnonzero(~tied), len(tied)]):
+        own, offset = bandpass[start:stop], frequency[start:stop] - frequency[start:stop].mean()
+        slopes = np.fft.fftfreq(8 * len(own), np.median(np.diff(offset)) / (2 * np.pi)) if len(own) > 2 else np.zeros(1)
+        sums = np.tensordot(np.exp(-1j * np.outer(slopes, offset)), own, 1)
+        best = np.abs(sums).argmax(axis=0)
+        line[start:stop] = np.angle(np.take_along_axis(sums, best[None], 0)) + offset[:, None, None] * slopes[best]
+    ripple = np.angle(bandpass * np.exp(-1j * line)) * (bandpass != 0)
+    return _halves(line), _halves(ripple - ripple.mean(axis=-1, keepdims=True))
+
+
+def _halves(by_feed: Float[np.ndarray, "channel feed antenna"]) -> Float[np.ndarray, "channel 2 antenna"]:
+    """The mean of the feeds, and half of their difference."""
+    return np.stack([by_feed[:, 0] + by_feed[:, -1], by_feed[:, 0] - by_feed[:, -1]], axis=1) / 2

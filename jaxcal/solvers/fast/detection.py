@@ -1,0 +1,192 @@
+"""Find new sources in the residual image, on all scales at once."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.spatial import KDTree
+
+from jaxcal.data.grid import Grid
+from jaxcal.imaging.gridding import Cells
+from jaxcal.imaging.restoring import Image
+from jaxcal.runtime.cluster import Spread
+from jaxcal.skies import components as column
+from jaxcal.skies.block import SPREAD
+from jaxcal.skies.components import Components, PerComponent
+from jaxcal.solvers.fast.images import Imager
+from jaxcal.solvers.fast.revision import likeness
+from jaxcal.solvers.fast.settings import SETTINGS
+
+_CANDIDATES = 4096  # on each scale
+_DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
+_TILE = 24  # beams' σ along the side of a patch in which the local noise is measured
+_WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
+
+
+class _Peaks(NamedTuple):
+    y: np.ndarray
+    x: np.ndarray
+    scale: np.ndarray
+    value: np.ndarray
+    offset: np.ndarray  # of the true peak from the pixel, (y, x)
+
+
+@dataclass(frozen=True, eq=False)
+class Finder:
+    """Matched filters for a point and for round Gaussians, each twice as wide as the last."""
+
+    imager: Imager
+    _psfs: dict[float, Image] = field(default_factory=dict)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Of each scale, in pixels². The widest is a tenth of the image, or the last that the array can see."""
+        data = self.imager.data
+        ladder = data.sketch.resolution * 2.0 ** np.arange(20)
+        variances = np.r_[0, ladder[ladder < min(data.grid.shape) / 10] ** 2]
+        density = self.imager.density
+        seen = [np.vdot(density, self._filter(2 * each)) > 1e-3 * density.sum() for each in variances]
+        return variances[seen]
+
+    @cached_property
+    def _noise(self) -> np.ndarray:
+        return np.array([self.imager.noise(self._filter(each)) for each in self.variances])
+
+    def find(
+        self, residual: Image, sensitivity: float, chi2: float, old: Components, promise: PerComponent, cautious: bool,
+        depth: float = SETTINGS.depth,
+    ) -> tuple[Components, float]:  # fmt: skip
+        """New sources, and the fall of χ² that they promise.
+
+        A peak is left alone if it is like an `old` source, or near one whose own `promise` could explain it. When
+        `cautious`, it must also stand out of its own surroundings, as the artefacts of poor gains do not.
+        """
+        grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
+        noise, transform = self._noise / np.sqrt(sensitivity), fft.rfft2(residual.astype(np.float32))
+        planes = [
+            fft.irfft2(transform * self._filter(each), grid.shape) if each else residual for each in self.variances
+        ]
+        highest = max(np.abs(plane).max() / own for plane, own in zip(planes, noise, strict=True))
+        floor = SETTINGS.detection * max(_spread(residual) / noise[0], 1)
+        floor = max(min(floor, max(SETTINGS.detection, np.sqrt(_DOMINANT * chi2))), depth * highest)
+        found = [
+            _peaks(plane, floor * own, scale) for scale, (plane, own) in enumerate(zip(planes, noise, strict=True))
+        ]
+        y, x, scale, value, offset = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
+        least = np.maximum(floor * noise[scale], value / 2)
+        if cautious:
+            local = SETTINGS.detection * _local_spread(residual, np.sqrt(resolution2), y, x) / noise[0]
+            least = np.maximum(least, np.minimum(local, np.sqrt(_DOMINANT * chi2)) * noise[scale])
+        width, place = self.variances[scale] + resolution2, np.c_[y, x] + offset
+        open_ = ~_explained(
+            place, width, (value / noise[scale]) ** 2, old.pixels(grid), old.variance + resolution2, promise
+        )
+
+        chosen, fluxes, gain = [], [], 0.0
+        while len(chosen) < SETTINGS.most_components - len(old) and (open_ := open_ & (value > least)).any():
+            best = int(np.where(open_, value / noise[scale], 0).argmax())
+            flux = value[best] / self._response(scale[best], scale[best], np.zeros(1, int), np.zeros(1, int))[0]
+            gain += (value[best] / noise[scale[best]]) ** 2
+            open_ &= likeness(np.square(place - place[best]).sum(axis=1), width, width[best]) < 0.4
+            for other in np.unique(scale[open_]):
+                same = np.flatnonzero(open_ & (scale == other))
+                value[same] -= flux * self._response(scale[best], other, y[same] - y[best], x[same] - x[best])
+            chosen.append(best)
+            fluxes.append(flux)
+        l, m = grid.lm(*place[chosen].T)
+        return Components.of(fluxes, l / grid.cell, m / grid.cell, self.variances[scale[chosen]]), gain
+
+    def find_beyond(self, residual: Spread, inner: Image, old: Components) -> Components:
+        """Bright points around the image: first on coarse pixels, then each on a few fine ones."""
+        grid, found = self.imager.data.grid, old[:0]
+        side = max(grid.shape)
+        factor = min(SETTINGS.outer_field, _WIDEST / (side * grid.cell))
+        if factor < 1.2:
+            return found
+        wide = Grid((side, side), grid.cell * factor, grid.centre, (grid.offset[0] / factor, grid.offset[1] / factor))
+        image = self.imager.image(residual, grid=wide)
+        y, x, _, value, _ = _peaks(image, max((SETTINGS.detection + 2) * _spread(image), np.abs(image).max() / 2), 0)
+        l, m = wide.lm(y, x)
+        peaks = Components.of(value, l / grid.cell, m / grid.cell)
+        for peak in (peaks[[k]] for k in np.argsort(-value)[:8]):
+            (east, north), taken = peak.values[0, column.POSITION], (old + found).values[:, column.POSITION]
+            if peak.inside(grid)[0] or (np.hypot(*(taken - [east, north]).T) < SETTINGS.spot_width * side).any():
+                continue
+            patch = Grid((32, 32), grid.cell, grid.centre, (-north, east))
+            fine = self.imager.image(residual, grid=patch)
+            y, x, _, value, offset = _peaks(fine, max(fine.max() * 0.999, inner.max() / 2), 0)
+            l, m = patch.lm(y + offset[:, 0], x + offset[:, 1])
+            found += Components.of(value, l / grid.cell, m / grid.cell)[:1]
+        return found
+
+    @cached_property
+    def _radius2(self) -> np.ndarray:
+        return Cells(self.imager.data.grid).radius2()
+
+    def _filter(self, variance: float) -> np.ndarray:
+        return np.exp(np.maximum(np.float32(-SPREAD * variance) * self._radius2, -30))
+
+    @cached_property
+    def _psf_transform(self) -> tuple[np.ndarray, np.ndarray]:
+        psf = self.imager.psf
+        return fft.rfft2(psf), Cells(replace(self.imager.data.grid, shape=psf.shape)).radius2()
+
+    def _response(self, first: int, second: int, dy: np.ndarray, dx: np.ndarray) -> np.ndarray:
+        """What a unit source on one scale gives in the other's filter, at these offsets."""
+        small, large = np.sort(self.variances[[first, second]])
+        variance, (ny, nx) = float(large + small * (small > large / 5)), self.imager.psf.shape
+        if variance not in self._psfs:
+            transform, radius2 = self._psf_transform
+            blurred = transform * np.exp(np.maximum(np.float32(-SPREAD * variance) * radius2, -30))
+            self._psfs[variance] = fft.irfft2(blurred, (ny, nx)).astype(np.float16)
+        within = (np.abs(dy) < ny // 2) & (np.abs(dx) < nx // 2)
+        return self._psfs[variance][ny // 2 + dy * within, nx // 2 + dx * within].astype(float) * within
+
+
+def _spread(image: Image) -> float:
+    return 1.4826 * float(np.median(np.abs(image.ravel()[:: image.size // 30011 | 1])))
+
+
+def _local_spread(image: Image, resolution: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    side = int(np.clip(_TILE * resolution, 8, min(image.shape)))
+    rows, columns = (size // side for size in image.shape)
+    tiles = np.abs(image[: rows * side, : columns * side]).reshape(rows, side, columns, side)[:, ::2, :, ::2]
+    spread = 1.4826 * np.median(tiles.swapaxes(1, 2).reshape(rows, columns, -1), axis=-1)
+    return ndimage.map_coordinates(spread, [y / side - 0.5, x / side - 0.5], order=1, mode="nearest")
+
+
+def _peaks(plane: Image, least: float, scale: int) -> _Peaks:
+    """The local maxima above `least`, each placed by a parabola through its neighbours."""
+    y, x = np.divmod(np.flatnonzero(plane > least), plane.shape[1])
+
+    def beside(dy: int, dx: int) -> np.ndarray:
+        return plane[np.clip(y + dy, 0, plane.shape[0] - 1), np.clip(x + dx, 0, plane.shape[1] - 1)]
+
+    for dy, dx in np.ndindex(3, 3):
+        kept = plane[y, x] >= beside(dy - 1, dx - 1)
+        y, x = y[kept], x[kept]
+    kept = np.argsort(-plane[y, x], kind="stable")[:_CANDIDATES]
+    y, x = y[kept], x[kept]
+    value = plane[y, x].astype(float)
+    sides = [(beside(-dy, -dx), beside(dy, dx)) for dy, dx in ((1, 0), (0, 1))]
+    offset = np.stack(
+        [(after - before) / (2 * (2 * value - before - after) + 1e-30) for before, after in sides], axis=1
+    )
+    return _Peaks(y, x, np.full(len(y), scale), value, np.clip(offset, -0.5, 0.5))
+
+
+def _explained(
+    place: np.ndarray,
+    width: np.ndarray,
+    gain: np.ndarray,
+    old_place: np.ndarray,
+    old_width: np.ndarray,
+    promise: np.ndarray,
+) -> np.ndarray:
+    if not len(place) or not len(old_place):
+        return np.zeros(len(place), bool)
+    distance, near = KDTree(old_place).query(place, list(range(1, min(len(old_place), 8) + 1)))
+    alike = likeness(distance**2, width[:, None], old_width[near])
+    return ((alike > 0.9) | ((alike > 0.02) & (promise[near] > gain[:, None] / 2))).any(axis=1)

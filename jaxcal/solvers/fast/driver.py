@@ -1,0 +1,165 @@
+"""The fast solver's schedule. Each cycle learns the noise, revises the model, and takes two Gauss-Newton steps."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcal.data.result import Status
+from jaxcal.options import Options
+from jaxcal.runtime import progress
+from jaxcal.skies.components import Components
+from jaxcal.solvers.fast import evidence, gauge, noise, start
+from jaxcal.solvers.fast.detection import Finder
+from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.images import Imager, corrected
+from jaxcal.solvers.fast.revision import Reviser
+from jaxcal.solvers.fast.settings import SETTINGS
+from jaxcal.solvers.fast.sources import SkyPrior
+from jaxcal.solvers.fast.state import Record, State
+from jaxcal.solvers.fast.steps import Objective, Outcome
+
+log = logging.getLogger(__name__)
+_PATIENCE = 4  # cycles
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """Attributes:
+    forced: The terms that stay on whatever the data say.
+    before: The dirty image of the data as they came.
+    first: The state with no sky.
+    """
+
+    forward: Forward
+    options: Options
+    forced: frozenset[str]
+    finder: Finder
+    first: Evaluation
+    sensitivity: float
+    before: np.ndarray
+
+    @staticmethod
+    def prepare(forward: Forward, options: Options, forced: frozenset[str]) -> "Solver":
+        first = forward.evaluate(start.blank(forward), None)
+        weighting = noise.weighting(forward, first, first.state.noise, options.robust)
+        data = corrected(forward, first, weighting.weights)
+        imager = Imager(forward.data, data)
+        return Solver(forward, options, forced, Finder(imager), first, weighting.total, imager.image(data))
+
+    def start(self, known: Components, earlier: object = None) -> State:
+        forward, smooth = self.forward, self.options.smooth_time
+        if len(known):
+            return start.from_model(forward, self.first.state, known, smooth)
+        return start.from_image(forward, self.first, self.finder, self.before, self.sensitivity, smooth)
+
+    def run(self, state: State, save: Callable[[State], None]) -> tuple[Evaluation, Status]:
+        """Cycles until they stop gaining. The result is the best state that was met; `save` gets each state."""
+        at = self.forward.evaluate(state, None)
+        at, best = self.measured(at) if not len(state.record.variance) else at, None
+        while (status := self.status(at.state)) is None:
+            try:
+                with np.errstate(over="raise", invalid="raise"):
+                    at = self.cycle(at)
+            except (FloatingPointError, np.linalg.LinAlgError):
+                status = Status.DIVERGED
+                break
+            record = at.state.record
+            best = at.state if record.variance[-1] <= record.variance.min() else best
+            progress.advance(record.variance[-1])
+            save(at.state)
+        if best is not None and at.state.record.variance[-1] > 1.1 * best.record.variance[-1]:
+            at = self.forward.evaluate(replace(best, record=at.state.record), None)
+        return at, status
+
+    def status(self, state: State) -> Status | None:
+        """Why to stop, if it is time."""
+        record = state.record
+        if not len(state.sky) or (record.quiet >= 2 and len(record.held)):
+            return Status.CONVERGED
+        if record.failures >= 3:
+            return Status.STALLED
+        return Status.MAX_CYCLES if len(record.variance) >= (self.options.cycles or SETTINGS.cycles) else None
+
+    def cycle(self, at: Evaluation) -> Evaluation:
+        forward, state, damping = self.forward, at.state, at.state.record.damping
+        weighting = noise.weighting(forward, at, state.noise, self.options.robust)
+        objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
+        at = objective.evaluate(evidence.with_spots(forward, state, weighting.sensitivity.mean()))
+
+        information = evidence.measure(forward, at, weighting)
+        state, of_gains = evidence.update(forward, at, information, self.options.smooth_time, self.forced)
+        sky, of_sources = self.revised_sky(objective, at, of_gains)
+        at = objective.evaluate(gauge.centred(forward, replace(state, sky=sky)))
+        if not len(sky):
+            return at
+
+        all_bright = np.count_nonzero(at.placement.bright >= 0) == len(sky)
+        steps = [] if all_bright else [objective.sky_step(at, damping[1])]
+        steps.append(objective.joint_step(steps[0].at if steps else at, information, damping[0], gradient=False))
+        return self.recorded(steps, of_gains, of_sources)
+
+    def revised_sky(self, objective: Objective, at: Evaluation, of_gains: float) -> tuple[Components, float]:
+        """The sources reshaped, merged and pruned, with the new ones; and the fall of χ² that these promise."""
+        data, state, weighting = self.forward.data, at.state, objective.weighting
+        if not len(state.record.variance):  # the gains are still too poor to judge by
+            return state.sky, np.inf
+        chi2 = 2.0 * data.samples
+        excess = 1 - self.thermal / state.noise.variance if self.thermal > 0 else 1.0
+        reviser = Reviser(data.sketch, state.sky, weighting.total, chi2 * max(excess, 0.02))
+        sky, old, promise = reviser.revised(at.gradient.sky)
+        residual = corrected(self.forward, at, weighting.weights)
+        image = self.finder.imager.image(residual)
+        cautious = of_gains > 0.02 * chi2
+        new, gain = self.finder.find(image, weighting.total, chi2, old, promise, cautious)
+        if excess > 0.1 and len(state.record.variance) % 3 == 1:
+            new += self.finder.find_beyond(residual, image, old)
+        return sky + new.changed(1, objective.prior.mean[1] * bool(self.forward.spectral_terms)), gain
+
+    @property
+    def thermal(self) -> float:
+        data = self.forward.data
+        return data.found.thermal / data.weight_unit / data.unit**2
+
+    def measured(self, at: Evaluation) -> Evaluation:
+        """With the noise that its residual shows."""
+        learnt, _ = noise.learn(self.forward, at, self.options.robust)
+        return replace(at, state=replace(at.state, noise=learnt))
+
+    def recorded(self, steps: list[Outcome], of_gains: float, of_sources: float) -> Evaluation:
+        """The last step's result, with its noise and the cycle's record."""
+        data, at, old = self.forward.data, steps[-1].at, steps[-1].at.state.record
+        learnt, held = noise.learn(self.forward, at, self.options.robust)
+        variance, count = np.r_[old.variance, learnt.variance], np.r_[old.count, len(at.state.sky)]
+        if self.options.noise is not None:
+            learnt = replace(
+                learnt,
+                variance=max(self.options.noise**2 / data.weight_unit / data.unit**2, at.state.noise.variance / 10),
+            )
+        convergence = SETTINGS.convergence if self.options.convergence is None else self.options.convergence
+        fall = sum(step.fall for step in steps) / data.samples
+        improving = len(variance) < 2 or variance[-1] < (1 - convergence / 2) * variance[:-1].min()
+        growing = len(count) < 2 or count[-1] > (1 + convergence) * count[:-1].max()
+        stuck = (
+            len(variance) > _PATIENCE
+            and variance[-_PATIENCE:].min() > (1 - convergence / 2) * variance[:-_PATIENCE].min()
+        )
+        quiet = not improving and (stuck or (not growing and fall < convergence / 2))
+        failed = (
+            all(step.after > step.before for step in steps)
+            and sum(step.expected for step in steps) > convergence * data.samples
+        )
+        record = Record(
+            variance, count, np.r_[old.objective, [(step.before, step.after) for step in steps]],
+            np.array([steps[-1].damping, steps[0].damping if len(steps) > 1 else old.damping[1]]),
+            quiet=(old.quiet + 1) * (quiet and not failed), failures=(old.failures + 1) * failed,
+            held=held if quiet and not len(old.held) else old.held,
+        )  # fmt: skip
+        state = replace(at.state, noise=learnt, record=record)
+        log.debug(
+            "cycle %d: variance %.4g (held %.4g), %d sources (%d resolved), %d + %d modes, promises %.3g + %.3g, fall %.3g",
+            len(variance), variance[-1] * data.unit**2 * data.weight_unit, held[0] * data.unit**2 * data.weight_unit, count[-1], np.count_nonzero(state.sky.variance),
+            len(state.by_time.active), len(state.by_channel.active), of_gains / 2 / data.samples, of_sources / 2 / data.samples, fall,
+        )  # fmt: skip
+        return replace(at, state=state)

@@ -1,0 +1,222 @@
+"""Which groups of modes the data call for, and how smooth each is."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcal.gains.term import SPOTS
+from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.noise import Weighting
+from jaxcal.solvers.fast.settings import SETTINGS
+from jaxcal.solvers.fast.smoothing import Blocks, Coefficients, Posterior, Series
+from jaxcal.solvers.fast.state import State
+
+Index = Int[np.ndarray, " mode"]
+_TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
+_FORCED_VARIANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """The curvature of the misfit in each antenna's own coefficients, along one axis.
+
+    Amplitudes, phases and the elements of the Jones matrix are taken as independent, and a mode's variation with
+    frequency as independent of its direction.
+
+    Attributes:
+        blocks: For the log gains in a few directions.
+        shapes: Each mode's, in those directions.
+        overlap: The mean product of two modes' profiles.
+        faint: What the sources beyond those directions add, as a multiple of `sensitivity`.
+        group, part: Each mode's. A user's parameters have the group and part −1.
+        band: Each channel's share of the curvature.
+    """
+
+    blocks: Float[np.ndarray, "place antenna direction direction"]
+    shapes: Float[np.ndarray, "mode direction"]
+    overlap: Float[np.ndarray, "mode mode"]
+    faint: Float[np.ndarray, "mode mode"]
+    sensitivity: Float[np.ndarray, "place antenna"]
+    group: Index
+    part: Index
+    tied: np.ndarray
+    band: Float[np.ndarray, " channel"]
+
+    def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> Blocks:
+        """The curvature between two sets of modes."""
+        blocks, pairs = self.blocks[places], np.ix_(rows, columns)
+        half = (blocks.reshape(-1, blocks.shape[-1]) @ self.shapes[columns].T).reshape(*blocks.shape[:3], -1)
+        return (
+            self.shapes[rows] @ half * self.overlap[pairs] + self.sensitivity[places, :, None, None] * self.faint[pairs]
+        )
+
+    def posteriors(self, series: Series) -> Iterator[tuple[Index, Posterior]]:
+        """For the active modes of each part."""
+        for part in np.unique(self.part[series.active]):
+            own = series.active[self.part[series.active] == part]
+            yield own, Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
+
+    def preconditioner(self, series: Series) -> Callable[[Coefficients], Coefficients]:
+        """The inverse of the posteriors, on the active modes."""
+        solvers = [(np.searchsorted(series.active, own), each.solver()) for own, each in self.posteriors(series)]
+
+        def precondition(right: Coefficients) -> Coefficients:
+            result = np.empty_like(right)
+            for own, solve in solvers:
+                result[..., own] = solve(right[..., own])
+            return result
+
+        return precondition
+
+
+def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
+    """Along time, and along frequency."""
+    (along_time, along_frequency), placement, tied = forward.modes, at.placement, forward.data.axes.tied
+    blocks, by_channel = forward.curvature(at, weighting.weights)
+    bright, share = placement.bright, by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300)
+    shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
+    group, part = along_time.group, along_time.part
+    if forward.screen is not None:
+        own_profiles, own_shapes = _linearised(forward, at.state)
+        shapes, profiles = np.r_[shapes, own_shapes], np.r_[profiles, own_profiles]
+        group, part, rest = (
+            np.r_[old, np.full(len(own_shapes), new)] for old, new in ((group, -1), (part, -1), (rest, 0))
+        )
+    halved = np.where(part >= 4, 0.5, 1.0)  # a leakage shows in one cross-hand, where a gain shows in two hands
+    overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * halved
+    spread = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
+    directions = np.c_[np.c_[shapes, 0 * rest][:, bright], rest]
+    used = np.r_[bright >= 0, True]
+    blocks = blocks if used.all() else blocks[..., used, :][..., used]
+    in_time = Information(
+        blocks,
+        directions[:, used],
+        overlap,
+        spread @ spread.T * overlap,
+        weighting.sensitivity,
+        group,
+        part,
+        tied[0],
+        share,
+    )
+    group, part = along_frequency.group, along_frequency.part
+    overlap = (part[:, None] == part) * np.where(part >= 4, 0.5, 1.0)
+    return in_time, Information(
+        by_channel[..., None, None],
+        np.ones((len(part), 1)),
+        overlap,
+        0 * overlap,
+        0 * by_channel,
+        group,
+        part,
+        tied[1],
+        share,
+    )
+
+
+def update(
+    forward: Forward, at: Evaluation, information: tuple[Information, Information], smooth: bool, forced: frozenset[str]
+) -> tuple[State, float]:
+    """Refit the priors, and switch groups on and off. Also returns the fall of χ² that the new groups promise."""
+    state, trials, refitted = at.state, [], []
+    outside = np.abs(state.spots[:, :2]).max(axis=1, initial=0) > 0.5
+    for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
+        posteriors, modes = list(known.posteriors(series)), forward.modes[axis]
+        for group, gain, variance in _trials(series, known, posteriors, at.gradient[axis]):
+            spot = modes.groups[group].shapes
+            rank = 0 if isinstance(spot, int) and outside[spot] else modes.groups[group].rank
+            trials.append((rank, gain, axis, group, variance))
+        kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
+        series = _refitted(series, known, posteriors, kept)
+        unstarted = np.flatnonzero(kept & (series.level == 0))
+        refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
+
+    # A group must beat what simpler ones promise, since it can stand in for a part of them.
+    promised = 0.0
+    for rank, gain, axis, group, variance in trials:
+        simpler = sum(other[1] for other in trials if other[0] < rank)
+        if gain > simpler and gain > 0.01 * max(other[1] for other in trials):
+            modes = np.flatnonzero(information[axis].group == group)
+            refitted[axis] = refitted[axis].switched_on(modes, variance, smooth or axis > 0)
+            promised += gain
+    return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised
+
+
+def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
+    """Give free spots to the brightest sources that have none. `sensitivity` is that of one antenna and interval."""
+    grid, sky, spots = forward.data.grid, state.sky, list(state.spots)
+    power, position = forward.data.sketch.power(sky), sky.field_position(grid)
+    width = np.hypot(
+        SETTINGS.spot_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
+    )
+    for source in np.argsort(-power, kind="stable")[: 2 * SPOTS]:
+        taken = any(np.hypot(*(position[source] - spot[:2])) < spot[2] for spot in spots)
+        if len(spots) < SPOTS and not taken and power[source] * sensitivity > SETTINGS.spot_snr**2:
+            spots.append(np.r_[position[source], width[source]])
+    return replace(state, spots=np.array(spots).reshape(-1, 3))
+
+
+def _refitted(
+    series: Series, known: Information, posteriors: list[tuple[Index, Posterior]], kept: np.ndarray
+) -> Series:
+    level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
+    for own, posterior in posteriors:
+        learnt = posterior.learn(series.values[..., own], known.group[own] + 1)
+        determined[own] = learnt[2]
+        if known.group[own[0]] >= 0:  # a user's prior stays as it was given
+            level[own], roughness[own] = learnt[:2]
+    share = (np.bincount(known.group + 1, determined) / np.maximum(np.bincount(known.group + 1), 1))[known.group + 1]
+    return Series(series.values, level, roughness, determined).switched_off((share < SETTINGS.idle) & ~kept)
+
+
+def _trials(
+    series: Series, known: Information, posteriors: list[tuple[Index, Posterior]], gradient: Coefficients
+) -> Iterator[tuple[int, float, float]]:
+    """The score test: each group that is off and should not be, the fall of χ² that it promises, and its variance.
+
+    What the active modes can take up is removed from both the gradient and the curvature.
+    """
+    places, antennas = gradient.shape[:2]
+    some = slice(None, None, max(places * antennas // _TESTED, 1))
+    slope = np.array(gradient, float)
+    slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)
+    of_part = {known.part[own[0]]: (own, posterior) for own, posterior in posteriors}
+    for part in np.unique(known.part[known.part >= 0]):
+        off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
+        if not len(off):
+            continue
+        blocks, shapes = known.blocks[some], known.shapes[off]
+        curvature = ((blocks @ shapes.T) * shapes.T).sum(axis=2) * known.overlap[off, off]
+        curvature += known.sensitivity[some, :, None] * known.faint[off, off]
+        pull, least = slope[some][..., off], 1e-5 * curvature + 1e-300
+        if part in of_part:
+            own, posterior = of_part[part]
+            cross = known.between(off, own, some)
+            taken = cross @ posterior.covariance[0][some]
+            curvature = curvature - (taken * cross).sum(axis=-1)
+            pull = pull - (taken @ slope[some][..., own, None])[..., 0]
+        seen = curvature > least
+        scores = np.where(seen, pull**2 / np.maximum(curvature, least) - 1, 0).sum(axis=(0, 1))
+        counts, totals = seen.sum(axis=(0, 1)), (curvature * seen).sum(axis=(0, 1))
+        for group in np.unique(known.group[off]):
+            excess, count, total = (values[known.group[off] == group].sum() for values in (scores, counts, totals))
+            if count and excess > SETTINGS.switching * np.sqrt(2 * count) + SETTINGS.switching**2 / 2:
+                yield int(group), float(excess * places / len(blocks)), float(excess / total)
+
+
+def _linearised(forward: Forward, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """A profile and a shape for each of a user's parameters, whose product is nearest to its effect at 0."""
+    assert forward.screen is not None
+    data, function = forward.data, forward.screen.function
+    position, frequency = data.cast((state.sky.field_position(data.grid), data.axes.layout.frequency))
+
+    def log_gain(parameters: jax.Array) -> jax.Array:
+        gain = jax.numpy.broadcast_to(function(parameters, position, frequency), (len(frequency), len(position)))
+        return jax.numpy.log(gain + 0j)
+
+    effect = np.moveaxis(np.asarray(jax.jacfwd(log_gain)(np.zeros(np.size(forward.screen.rms), data.dtype))), -1, 0)
+    shapes = np.linalg.svd(np.concatenate([effect.real, effect.imag], axis=1), full_matrices=False)[2][:, 0]
+    return np.einsum("mck,mk->mc", effect, shapes), shapes

@@ -1,0 +1,138 @@
+"""Learn the noise of the residual, and weight each sample by it.
+
+The likelihood is a Student-t, taken by reweighting: a sample with q = weight · |residual|² / variance counts
+(ν + 2) / (ν + 2q) times. Variances come from the mean of log q, which a few outliers hardly move.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.programs import kept, record
+from jaxcal.skies.block import Matrices
+from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.kernels import Batch, Fitted, both_hands
+from jaxcal.solvers.fast.settings import SETTINGS
+from jaxcal.solvers.fast.state import Noise, State
+
+_MOST_ABSORBED = 0.75
+_FENCE = 4.0  # standard errors of a mean logarithm, each of whose terms has a variance of π²/6
+
+
+class _Shared(NamedTuple):
+    """Attributes:
+    by_row: 1 / the factors of an antenna and of the square root of a time's; 0 if the antenna has no signal.
+    power: |gain|² of each antenna, as a product.
+    constants: The variance, the Student-t's ν, and 1 if the held rows are let in.
+    """
+
+    by_row: Float[Array, "time antenna"]
+    by_channel: Float[Array, " channel"]
+    power: tuple[Float[Array, "interval antenna"], Float[Array, "channel antenna"]]
+    constants: Float[Array, " 3"]
+
+
+@record
+class _Sums(NamedTuple):
+    """Over ordered pairs. The first axis of the first two holds the count, Σ log q and Σ q."""
+
+    by_row: Float[Array, "3 time antenna"]
+    by_channel: Float[Array, "3 channel"]
+    held: Float[Array, " 2"]
+    sensitivity: Float[Array, "time antenna"]
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """Attributes:
+    weights: Inverse variances, with the outliers weighted down.
+    sensitivity: Σ weight · |g_a g_b|² over the other antennas: the curvature that a source of flux 1 gives.
+    """
+
+    weights: Spread
+    sensitivity: Float[np.ndarray, "interval antenna"]
+
+    @property
+    def total(self) -> float:
+        """The misfit's second derivative in the flux of a point."""
+        return float(self.sensitivity.sum())
+
+
+@kept
+def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sums]:
+    """A `Cluster.sweep` kernel."""
+    (variance, freedom, let_in), antennas = shared.constants, batch.angle.shape[1]
+    row = jnp.tile(shared.by_row[batch.time], (1, batch.vis.shape[-1] // antennas))[:, None, None]
+    weight = (
+        batch.weight * row[..., None] * row[..., None, :] * (shared.by_channel / variance)[None, :, None, None, None]
+    )
+    q = jnp.abs(weight) * (fitted.residual**2 + fitted.residual.swapaxes(-1, -2) ** 2) / 2
+    log, held = jnp.log(jnp.maximum(q, 1e-30)), (weight < 0).astype(q.dtype)
+    weight = jnp.maximum(weight, -let_in * weight)
+    used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q)
+    sums = jnp.stack([both_hands(part, antennas).sum(axis=-1) for part in (used, used * log, used * q)])
+    power = shared.power[0][batch.interval][:, None] * shared.power[1][None]
+    sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
+    everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
+    by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
+    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), jnp.stack([held.sum(), (held * log).sum()]), by_row[3])
+
+
+def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
+    """The weights for the next steps."""
+    weights, sums = _sweep(forward, at, noise, robust)
+    return Weighting(weights, forward.data.axes.by_interval(np.asarray(sums.sensitivity, float)))
+
+
+def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[np.ndarray, " 2"]]:
+    """The noise that this residual shows, and the plain variance of the held rows and of the others."""
+    state, noise = at.state, at.state.noise
+    sums = _sweep(forward, at, noise, robust)[1]
+    (count, logs, plain), (count_c, logs_c, _) = np.asarray(sums.by_row, float), np.asarray(sums.by_channel, float)
+    total, mean = max(count.sum(), 1), logs.sum() / max(count.sum(), 1)
+    held = noise.variance * np.exp(np.euler_gamma + np.array([sums.held[1] / max(sums.held[0], 1), mean]))
+    held[0] = held[0] if sums.held[0] else np.nan
+    variance = held[1] if robust else noise.variance * plain.sum() / total
+    if robust:
+        factors = {
+            "by_antenna": _factors(noise.by_antenna, logs.sum(axis=0), count.sum(axis=0)),
+            "by_time": _factors(noise.by_time, logs.sum(axis=1) / 2, count.sum(axis=1) / 2),
+            "by_channel": _factors(noise.by_channel, logs_c / 2, count_c / 2),
+        }
+        shares = {"by_antenna": 2 * count.sum(axis=0), "by_time": count.sum(axis=1), "by_channel": count_c}
+        variance /= np.exp(
+            sum(shares[name] @ np.log(new / getattr(noise, name)) for name, new in factors.items()) / total
+        )
+        noise = replace(noise, **factors)
+    return replace(noise, variance=max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)), held
+
+
+def absorbed(forward: Forward, state: State) -> float:
+    """The share of the noise that the unknowns fit."""
+    unknowns = state.by_time.freedom + state.by_channel.freedom + 3 * len(state.sky)
+    return min(unknowns / (2 * forward.data.samples), _MOST_ABSORBED)
+
+
+def _factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """1 for all but those whose variance stands clearly above the median."""
+    level = np.log(old) + logs / np.maximum(count, 1)
+    excess = level - np.median(level[count > 0]) if (count > 0).any() else 0 * level
+    clear = (count > 0) & (excess > np.log(SETTINGS.noisy) + _FENCE * np.pi / np.sqrt(6 * np.maximum(count, 1)))
+    return np.exp(excess * clear)
+
+
+def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tuple[Spread, _Sums]:
+    data, state, (along_time, along_frequency) = forward.data, at.state, forward.modes
+    by_row = noise.alive[data.axes.interval_of] / noise.by_antenna / np.sqrt(noise.by_time)[:, None]
+    level = along_time.constant & (along_time.part == 0)
+    power = (
+        np.exp(2 * state.by_time.values[..., : len(along_time)] @ (level * along_time.profiles.mean(axis=1))),
+        np.exp(2 * state.by_channel.values @ (along_frequency.part == 0)),
+    )
+    constants = np.array([noise.variance, SETTINGS.freedom if robust else 1e12, len(state.record.held) > 0])
+    shared = data.cast(_Shared(by_row, 1 / noise.by_channel, power, constants))
+    return data.cluster.sweep(weigh, data.batches, at.fitted, shared=shared)

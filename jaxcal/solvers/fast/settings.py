@@ -1,0 +1,50 @@
+"""The fast solver's constants. Significances are in units of the residual's noise, so none depends on the sky."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Stopping
+    cycles: int = 40
+    convergence: float = 0.02
+    floor: float = 1e-10  # of σ², relative to the typical sample's power: single precision is no better
+
+    # Noise
+    freedom: float = 8.0  # of the Student-t: 96% efficient on Gaussian noise, and safe up to 16% of outliers
+    noisy: float = 2.0  # an antenna's variance may be this far above the rest through errors of the model alone
+    very_noisy: float = 10.0  # and from here on it is reported
+    held_samples: int = 2000  # they measure χ² to 2%
+    most_held: float = 0.05  # of the rows, so that a small set keeps enough to fit
+
+    # Sources
+    detection: float = 5.0  # one false peak in three million beams
+    keeping: float = 4.0  # lower, so that a source at the threshold does not come and go
+    depth: float = 0.03  # of the highest peak: the PSF ignores screens and the w-term, and is no better than that
+    reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
+    doubt: float = 0.01  # the share of a source's own unexplained power that errors of its gains can pass off as that
+    spectrum_rms: float = 1.0  # of the index about the other sources', and of the curvature, as a primary beam gives
+    wide_band: float = 1.1  # the ratio of frequencies from which spectra are fitted
+    most_components: int = 16384
+    outer_field: float = 3.0  # fields of view that are searched for bright sources beyond the image
+
+    # Gains
+    degree: int = 5  # of a screen; rougher ones are left to the sources' own gains
+    switching: float = 5.0  # the significance at which a group of modes is switched on
+    idle: float = 0.003  # the share of a group's coefficients that the data fix, below which it is switched off
+    largest_update: float = 30.0  # of a prior's precision in one cycle
+    spot_width: float = 0.04  # fields of view: about the scale below which the finest screen does not vary
+    spot_snr: float = 5.0  # that a source needs for one antenna and interval to be given gains of its own
+    uncalibrated: float = 0.15  # the rms log amplitude of the antennas, above any that calibration leaves
+    flux_ratio: float = 2.0  # how far a model can be from calibrated data through what it lacks or has wrongly
+
+    # Steps
+    iterations: int = 40  # of conjugate gradients in the joint step
+    sky_iterations: int = 8  # likewise for all the sources, whose preconditioner is nearly exact
+    forcing: float = 0.02  # of the fall so far, that as many iterations again must promise
+    rows_per_unknown: float = 12.0  # samples in a thinned Hessian, which is then good to about 40%
+    fewest_rows: int = 24000
+    hessian_channels: int = 8  # at each time: more than any term has profiles
+
+
+SETTINGS = Settings()

@@ -1,0 +1,179 @@
+"""The sources' part of a Gauss-Newton step: their prior, their bounds, and a preconditioner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import linalg
+
+from jaxcal.skies import components as column
+from jaxcal.skies.components import Components, covariance
+from jaxcal.solvers.fast.forward import Forward, PerParameter
+from jaxcal.solvers.fast.settings import SETTINGS
+from jaxcal.solvers.fast.sketch import PARAMETERS, neighbourhoods
+
+MAJOR, TWIST, MINOR = column.EE, column.EN, column.NN  # a step's size is taken along the source's own axes
+_SECURE = 30.0  # the significance at which a source's index counts for half in the mean
+_LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
+
+
+@dataclass(frozen=True)
+class SkyPrior:
+    """½ Σ precision · (value − mean)², for each column of the components."""
+
+    mean: Float[np.ndarray, " parameter"]
+    precision: Float[np.ndarray, " parameter"]
+
+    @staticmethod
+    def of(forward: Forward, sky: Components, sensitivity: float) -> "SkyPrior":
+        """Spectra scatter about the mean index of the well-measured sources."""
+        mean, precision = np.zeros((2, forward.data.equation.parameters))
+        precision[column.INDEX : column.INDEX + forward.spectral_terms] = SETTINGS.spectrum_rms**-2
+        weight = 1 / (1 + _SECURE**2 / (forward.data.sketch.power(sky) * sensitivity + 1e-300))
+        mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
+        return SkyPrior(mean, precision)
+
+    def gradient(self, sky: Components) -> PerParameter:
+        return self.precision * (sky.values[:, : len(self.mean)] - self.mean)
+
+    def penalty(self, sky: Components) -> float:
+        return float(np.vdot(self.gradient(sky), sky.values[:, : len(self.mean)] - self.mean)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class SourceStep:
+    """The step of some of the components.
+
+    Attributes:
+        slope: The objective's gradient, for all components.
+        sensitivity: The misfit's curvature in the flux of a point.
+        damping: Levenberg and Marquardt's, relative to each parameter's own curvature.
+        fluxes_only: Hold all else.
+    """
+
+    forward: Forward
+    whole: Components
+    members: Int[np.ndarray, " member"]
+    slope: PerParameter
+    prior: SkyPrior
+    sensitivity: float
+    damping: float
+    fluxes_only: bool = False
+
+    @cached_property
+    def sky(self) -> Components:
+        return self.whole[self.members]
+
+    @cached_property
+    def frames(self) -> Float[np.ndarray, "member parameter step"]:
+        """Turns a step into a change of the values."""
+        frames, angle = np.tile(np.eye(self.slope.shape[1]), (len(self.sky), 1, 1)), self.sky.axes()[1]
+        for step, variances, turn in ((MAJOR, (1, 0), 0), (MINOR, (0, 1), 0), (TWIST, (1, -1), np.pi / 4)):
+            frames[:, column.SIZE, step] = covariance(np.tile(variances, (len(angle), 1)), angle + turn)
+        return frames
+
+    @cached_property
+    def free(self) -> Bool[np.ndarray, "member step"]:
+        """A minor axis of 0 stays there unless the gradient lifts it."""
+        sky, free = self.sky, np.zeros((len(self.sky), self.slope.shape[1]), bool)
+        (major, minor), slope = sky.axes()[0].T, np.einsum("kps,kp->ks", self.frames, self.slope[self.members])
+        free[:, column.INDEX : column.INDEX + self.forward.spectral_terms] = True
+        free[:, column.POSITION], free[:, column.SIZE] = ~sky.pinned[:, None], major[:, None] > 0
+        free[:, MINOR] &= (minor > 1e-9 * major) | (slope[:, MINOR] < 0)
+        free[:, column.STOKES] = True
+        free[:, column.ROTATION :] = self.forward.spectral_terms > 0
+        free &= (sky.flux > 0)[:, None] & (not self.fluxes_only)
+        free[:, column.FLUX] = (sky.flux > 0) | (slope[:, column.FLUX] < 0)
+        return free
+
+    @cached_property
+    def reach(self) -> Float[np.ndarray, "member step"]:
+        """How far the linearisation can be trusted."""
+        sky, reach = self.sky, np.full(self.free.shape, np.inf)
+        widths2 = sky.axes()[0] + self.forward.data.sketch.resolution**2
+        reach[:, column.SPECTRUM], reach[:, column.POSITION] = 1.0, np.sqrt(widths2.mean(axis=1, keepdims=True))
+        reach[:, [MAJOR, MINOR]], reach[:, TWIST] = widths2, np.sqrt(widths2.prod(axis=1)) / 2
+        reach[:, column.ROTATION :] = 0.5 / max(self._faraday_rms, 1e-9)
+        return reach
+
+    @cached_property
+    def own(self) -> Float[np.ndarray, "member step step"]:
+        """Each source's own block of the misfit's curvature."""
+        blocks = np.zeros(self.frames.shape)
+        blocks[:, :PARAMETERS, :PARAMETERS] = self.forward.data.sketch.own_curvature(self.sky)
+        if self.free.shape[1] > PARAMETERS:
+            linear = np.square(self.sky.values[:, [column.Q, column.U]]).sum(axis=1) * self._faraday_rms**2
+            for step, factor in {column.Q: 1, column.U: 1, column.V: 1, column.ROTATION: linear}.items():
+                blocks[:, step, step] = blocks[:, column.FLUX, column.FLUX] * factor
+        return self.sensitivity * self.frames.swapaxes(1, 2) @ blocks @ self.frames
+
+    @cached_property
+    def stiffness(self) -> Float[np.ndarray, "member step"]:
+        """What the prior and the damping add to the diagonal."""
+        return self.prior.precision + self.reach**-2 + self.damping * np.diagonal(self.own, 0, 1, 2)
+
+    def widen(self, step: Float[np.ndarray, "member step"]) -> PerParameter:
+        """As a change of every component's values."""
+        change = np.zeros(self.slope.shape)
+        change[self.members] = np.einsum("kps,ks->kp", self.frames, step)
+        return change
+
+    def narrow(self, gradient: PerParameter) -> Float[np.ndarray, "member step"]:
+        """The transpose of `widen`, on the free steps."""
+        return np.einsum("kps,kp->ks", self.frames, gradient[self.members]) * self.free
+
+    def preconditioner(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The inverse of the sketch's curvature within each neighbourhood."""
+        own = np.diagonal(self.own, 0, 1, 2)
+        extra, factors = self.stiffness + _LEAST_DAMPING * own + 1e-300, []
+        for members in neighbourhoods(self.sky):
+            frames, free = self.frames[members, :PARAMETERS, :PARAMETERS], self.free[members, :PARAMETERS]
+            source, step = np.nonzero(free)
+            if not len(source):
+                continue
+            matrix = self.sensitivity * self.forward.data.sketch.curvature(self.sky[members], frames, free)
+            factors.append((members[source], step, _cholesky(matrix + np.diag(extra[members[source], step]))))
+            for stokes in range(column.Q, min(column.ROTATION, self.free.shape[1])):
+                fluxes = np.flatnonzero((step == column.FLUX) & self.free[members[source], stokes])
+                rows = members[source[fluxes]]
+                factors.append((rows, stokes, _cholesky(matrix[np.ix_(fluxes, fluxes)] + np.diag(extra[rows, stokes]))))
+
+        def precondition(right: np.ndarray) -> np.ndarray:
+            result = right * self.free / (own + extra)
+            for rows, step, factor in factors:
+                result[rows, step] = linalg.cho_solve(factor, right[rows, step], check_finite=False)
+            return result
+
+        return precondition
+
+    def take(self, step: Float[np.ndarray, "member step"]) -> Components:
+        """The whole sky after a step. Where a bound cuts it short, the source's other parameters make up for that."""
+        sky, lower = self.sky, -self.reach
+        lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
+        cut = np.clip(step, lower, self.reach) - step
+        others = self.free & (cut == 0)
+        matrix = (self.own + self.stiffness[..., None] * np.eye(step.shape[1])) * others[..., None] * others[:, None]
+        pull = (self.own @ cut[..., None]) * others[..., None]
+        amends = np.linalg.solve(matrix + ~others[..., None] * np.eye(step.shape[1]), pull)[..., 0]
+        change = self.widen(np.clip(step + cut - amends, lower, self.reach))
+        return feasible(self.whole.changed(slice(change.shape[1]), self.whole.values[:, : change.shape[1]] + change))
+
+    @cached_property
+    def _faraday_rms(self) -> float:
+        return float(np.sqrt(np.mean(np.expm1(-2 * self.forward.data.sketch.lever) ** 2)))
+
+
+def feasible(sky: Components) -> Components:
+    """No negative flux or size, and no more polarised flux than there is flux."""
+    variances, angle = sky.axes()
+    variances = variances * (variances > 1e-12)
+    sky = sky.changed(column.SIZE, covariance(variances, angle)).changed(column.FLUX, np.maximum(sky.flux, 0))
+    stokes = sky.values[:, column.STOKES]
+    excess = np.linalg.norm(stokes, axis=1) / (sky.flux + 1e-300)
+    return sky.changed(column.STOKES, stokes / np.maximum(excess, 1)[:, None])
+
+
+def _cholesky(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
+    return linalg.cho_factor(matrix, check_finite=False)

@@ -1,0 +1,166 @@
+"""Gauss-Newton steps on one objective: the misfit under fixed weights, plus the priors of the gains and the sky."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcal.solvers.fast.evidence import Information
+from jaxcal.solvers.fast.forward import Evaluation, Forward, Vector
+from jaxcal.solvers.fast.noise import Weighting
+from jaxcal.solvers.fast.settings import SETTINGS
+from jaxcal.solvers.fast.sources import SkyPrior, SourceStep
+from jaxcal.solvers.fast.state import State
+from jaxcal.solvers.newton import conjugate_gradients, host_loop
+
+log = logging.getLogger(__name__)
+_LENGTHS = (1.0, 0.4, 0.1, 0.02)
+_DAMPINGS = (1e-8, 1.0)
+
+
+class Outcome(NamedTuple):
+    """Attributes:
+    before, after: The objective at the start, and at the last trial, which is higher if every trial failed.
+    expected: The fall that the linearisation promised.
+    damping: For the next step of this kind.
+    """
+
+    at: Evaluation
+    before: float
+    after: float
+    expected: float
+    damping: float
+
+    @property
+    def fall(self) -> float:
+        return max(self.before - self.after, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The negative log posterior, for the weights and priors of one cycle."""
+
+    forward: Forward
+    weighting: Weighting
+    prior: SkyPrior
+
+    def evaluate(self, state: State, gradient: bool = True) -> Evaluation:
+        return self.forward.evaluate(state, self.weighting.weights, gradient)
+
+    def value(self, at: Evaluation) -> float:
+        state, tied = at.state, self.forward.data.axes.tied
+        return (
+            at.misfit
+            + state.by_time.penalty(tied[0])
+            + state.by_channel.penalty(tied[1])
+            + self.prior.penalty(state.sky)
+        )
+
+    def gradient(self, at: Evaluation) -> Vector:
+        """In the active modes, and in every component's values."""
+        state, tied = at.state, self.forward.data.axes.tied
+        by_time, by_channel = (
+            at.gradient[axis][..., series.active] + series.gradient(series.values[..., series.active], tied[axis])
+            for axis, series in enumerate((state.by_time, state.by_channel))
+        )
+        return Vector(by_time, by_channel, at.gradient.sky + self.prior.gradient(state.sky))
+
+    def joint_step(
+        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: bool = True
+    ) -> Outcome:
+        """Move the gains and the brightest sources together, since each can mimic the other."""
+        state, slope, bright = at.state, self.gradient(at), at.placement.bright
+        sources = SourceStep(
+            self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
+        )
+        both = state.by_time, state.by_channel
+        solvers = (
+            *(known.preconditioner(own) for known, own in zip(information, both, strict=True)),
+            sources.preconditioner(),
+        )
+        faint = information[0].faint[np.ix_(both[0].active, both[0].active)]
+
+        def multiply(step: Vector) -> Vector:
+            wide = [np.zeros(series.values.shape, self.forward.data.dtype) for series in both]
+            for axis, series in enumerate(both):
+                wide[axis][..., series.active] = step[axis]
+            product = self.forward.multiply(at, self.weighting.weights, Vector(*wide, sources.widen(step.sky)), True)
+            by_time, by_channel = (
+                product[axis][..., series.active] + series.gradient(step[axis], information[axis].tied)
+                for axis, series in enumerate(both)
+            )
+            by_time += information[0].sensitivity[..., None] * (step.by_time @ faint)
+            return Vector(by_time, by_channel, sources.narrow(product.sky) + sources.stiffness * step.sky)
+
+        def precondition(right: Vector) -> Vector:
+            return Vector(*(solve(part) for solve, part in zip(solvers, right, strict=True)))
+
+        def take(step: Vector, length: float) -> State:
+            moved = [replace(series, values=series.values.copy()) for series in both]
+            for axis, series in enumerate(moved):
+                series.values[..., series.active] += length * step[axis]
+            return replace(state, by_time=moved[0], by_channel=moved[1], sky=sources.take(length * step.sky))
+
+        right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
+        step, expected = self._solve(multiply, precondition, right, SETTINGS.iterations)
+        return self._search(at, lambda length: take(step, length), expected, damping, gradient)
+
+    def sky_step(self, at: Evaluation, damping: float, gradient: bool = True, fluxes_only: bool = False) -> Outcome:
+        """Move every source, under the gains as they are."""
+        state, slope = at.state, self.gradient(at).sky
+        sources = SourceStep(
+            self.forward,
+            state.sky,
+            np.arange(len(slope)),
+            slope,
+            self.prior,
+            self.weighting.total,
+            damping,
+            fluxes_only,
+        )
+        still = [np.zeros(series.values.shape, self.forward.data.dtype) for series in (state.by_time, state.by_channel)]
+
+        def multiply(step: np.ndarray) -> np.ndarray:
+            product = self.forward.multiply(at, self.weighting.weights, Vector(*still, sources.widen(step)), False)
+            return sources.narrow(product.sky) + sources.stiffness * step
+
+        step, expected = self._solve(
+            multiply, sources.preconditioner(), -sources.narrow(slope), SETTINGS.sky_iterations
+        )
+        return self._search(
+            at, lambda length: replace(state, sky=sources.take(length * step)), expected, damping, gradient
+        )
+
+    def _solve(self, multiply: Any, precondition: Any, right: Any, iterations: int) -> tuple[Any, float]:
+        step, fall, count = conjugate_gradients(
+            multiply,
+            precondition,
+            right,
+            iterations=iterations,
+            forcing=SETTINGS.forcing,
+            negligible=5.0,
+            loop=host_loop,
+        )
+        if not np.isfinite(fall):
+            raise FloatingPointError
+        log.debug("    %d iterations promise a fall of %.4g", count, fall)
+        return step, float(fall)
+
+    def _search(
+        self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: bool
+    ) -> Outcome:
+        """Shorten the step until the objective falls."""
+        before = after = self.value(at)
+        for length in _LENGTHS if expected > 1 else ():
+            trial = self.evaluate(take(length), gradient)
+            after = self.value(trial)
+            log.debug("    length %.2f gives a fall of %.4g", length, before - after)
+            if after <= before:
+                share = (before - after) / expected
+                damping *= 0.2 if share > 0.7 else 1.0 if share > 0.4 and length == 1 else 5.0 / length**0.5
+                return Outcome(trial, before, after, expected, float(np.clip(damping, *_DAMPINGS)))
+        return Outcome(
+            at, before, after, expected, min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
+        )
