@@ -4,7 +4,7 @@ U1 and U2 are (Re, Im) stacks of shape (interval, antenna, 2, mode). U1 holds th
 screens d, and U2 those of conj(d), so that U2 = σ(U1) at a solution. Modes run as in `Screens`, flattened.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxcal.operators.arithmetic import power
+from jaxcal.operators.interface import Visibilities
 from jaxcal.priors import L1, Prior
 from jaxcal.solvers.measurement import Measurement
 
@@ -48,10 +49,30 @@ def sigma(u: Stack) -> Stack:
     return stack(unstack(u)[..., ::-1].conj())
 
 
+def misfit(measurement: Measurement, residual: Visibilities) -> Scalar:
+    """h as a function of V − Y. Every solver that works on a `Measurement` differentiates this one."""
+    return (measurement.weight * power(residual)).sum()
+
+
 def fidelity(measurement: Measurement, epsilon: Float[Array, "*sky"], u1: Stack, u2: Stack) -> Scalar:
     """h = Σ weight · |V(x_o + ε, U1, U2) − Y|², over times, channels and all ordered antenna pairs."""
     model = measurement.predict(measurement.known + epsilon, unstack(u1), unstack(sigma(u2)))
-    return (measurement.weight * power(model - measurement.vis)).sum()
+    return misfit(measurement, model - measurement.vis)
+
+
+def penalty(known: Float[Array, "*sky"], epsilon: Float[Array, "*sky"], prior: Prior | None) -> Scalar:
+    """r = ‖ε‖₁ over known and unknown pixels alike, or prior.value(x_o + ε)."""
+    return L1().value(epsilon) if prior is None else prior.value(known + epsilon)
+
+
+def proximal(
+    known: Float[Array, "*sky"], epsilon: Float[Array, "*sky"], step: Scalar, box: "Box", prior: Prior | None, warm: Any
+) -> tuple[Float[Array, "*sky"], Any]:
+    """The prox of step · `penalty` within a box on ε, and the next warm start. See `Prior.prox`."""
+    if prior is None:
+        return L1().prox(epsilon, step, *box, warm)
+    sky, warm = prior.prox(known + epsilon, step, known + box.lower, known + box.upper, warm)
+    return box.project(sky - known), warm
 
 
 def coupling(u1: Stack, u2: Stack) -> Scalar:
@@ -70,8 +91,11 @@ def objective(
     prior: Prior | None = None,
 ) -> Scalar:
     """h + η·r + ν·p, within the boxes D and E. r is ‖ε‖₁, or prior.value(x_o + ε)."""
-    penalty = L1().value(epsilon) if prior is None else prior.value(measurement.known + epsilon)
-    return fidelity(measurement, epsilon, u1, u2) + eta * penalty + nu * coupling(u1, u2)
+    return (
+        fidelity(measurement, epsilon, u1, u2)
+        + eta * penalty(measurement.known, epsilon, prior)
+        + nu * coupling(u1, u2)
+    )
 
 
 class Box(NamedTuple):
@@ -82,7 +106,8 @@ class Box(NamedTuple):
 
     def project(self, value: Array) -> Array:
         """The nearest point of the box."""
-        return jnp.clip(value, self.lower, self.upper)
+        lower, upper, value = jnp.broadcast_arrays(*self, value)
+        return jnp.clip(value, lower, upper)
 
 
 def screen_box(modes: int, theta: ArrayLike, central: ArrayLike | None = None) -> Box:
@@ -92,7 +117,7 @@ def screen_box(modes: int, theta: ArrayLike, central: ArrayLike | None = None) -
     1 + 0i, which suits data that are already calibrated.
     """
     is_central = np.arange(modes) == modes // 2
-    reach = jnp.ones((2, modes), jnp.result_type(theta, float)) * theta
+    reach = jnp.multiply(*jnp.broadcast_arrays(jnp.ones((2, modes), jnp.result_type(theta, float)), theta))
     if central is not None:
         reach = jnp.where(is_central, reach + central, reach)
         return Box(-reach, reach)
@@ -102,7 +127,7 @@ def screen_box(modes: int, theta: ArrayLike, central: ArrayLike | None = None) -
 
 def sky_box(known: Float[ArrayLike, "*sky"], tolerance: Float[ArrayLike, "*#sky"] = 0.0) -> Box:
     """E, for ε: not negative where nothing is known; elsewhere within `tolerance` Jy of 0, with no change of sign."""
-    known, tolerance = jnp.asarray(known), jnp.asarray(tolerance)
+    known, tolerance = jnp.broadcast_arrays(jnp.asarray(known), jnp.asarray(tolerance))
     lower = jnp.where(known > 0, -jnp.minimum(tolerance, known), jnp.where(known < 0, -tolerance, 0))
     upper = jnp.where(known < 0, jnp.minimum(tolerance, -known), jnp.where(known > 0, tolerance, jnp.inf))
     return Box(lower.astype(known.dtype), upper.astype(known.dtype))

@@ -8,10 +8,10 @@ import pytest
 from small import field
 
 import jaxcal
-from jaxcal import fitting, models
+from jaxcal import fitting, models, paper
+from jaxcal.priors import Sara
 from jaxcal.runtime import cluster
 from jaxcal.simulate import simulate
-from jaxcal.solvers.paper import driver as paper
 from jaxcal.solvers.pixel import minor
 
 
@@ -59,18 +59,10 @@ def test_the_fast_solver(programs, prior):
         check(program, *arguments)
 
 
-def test_the_papers_cycle_loop(monkeypatch):
-    run_cycles = paper.run_cycles
-
-    def stop_at_the_screens(measurement, start, constants, counts):
-        if measurement.shape[2] == 1:
-            return paper.Outcome(start, np.ones(1), False, False)
-        check(run_cycles, measurement, start, constants, counts=counts)
-        raise StopIteration
-
-    monkeypatch.setattr(paper, "run_cycles", stop_at_the_screens)
-    with pytest.raises(StopIteration):
-        jaxcal.solve(field().observation, field().known, method="paper", prior="sara", precision="single")
+def test_the_papers_whole_solve():
+    with jax.enable_x64(False):
+        measurement = jaxcal.measure(field().observation, field().known, support=3, period=2)
+    check(paper.run, measurement, paper.Settings(prior=Sara(iterations=1)))
 
 
 def test_a_fit_and_its_gradient():

@@ -9,10 +9,10 @@ from reference import Written, flip
 
 import jaxcal
 from jaxcal.objective import coupling, fidelity, objective, screen_box, sigma, sky_box, stack, unstack
-from jaxcal.priors import L1
 from jaxcal.simulate import simulate
 from jaxcal.solvers.paper.screen_steps import alternate
-from jaxcal.solvers.paper.sky_steps import SkyState, sky_steps
+from jaxcal.solvers.paper.sky_steps import sky_steps
+from jaxcal.solvers.paper.state import Warm
 
 NU, ANTENNAS = 7.0, 6
 
@@ -82,8 +82,7 @@ def test_gradients_match_finite_differences(case):
 def test_screen_steps_are_projected_gradient_steps_within_the_bound(case):
     written, measurement, box = case.written, case.measurement, screen_box(9, 3.0, 1.5)
     u1, u2 = (np.asarray(box.project(u)) for u in (case.u1, case.u2))
-    view = jax.jit(lambda own: own._operator.view(own._flux(own.known)))(measurement)
-    new = jax.jit(alternate, static_argnums=6)(measurement, view, u1, u2, NU, box, 1)[0]
+    new = jax.jit(lambda own: alternate(own, own.with_sky(own.known), u1, u2, NU, box, 1))(measurement)[0]
     gradient = smooth_part(measurement, 0 * case.epsilon, u1, u2)[1][1]
     for a in range(ANTENNAS):
         h = written.h1(a, case.known, np.asarray(unstack(u2[0]))) * np.sqrt(written.weight[a])[:, None]
@@ -102,18 +101,10 @@ def test_sky_steps_with_exact_gradients_are_the_papers(case):
         moved = epsilon - length * 2 * (g.conj().T @ (g @ (known + epsilon) - y)).real
         epsilon = np.maximum(moved - length * eta, 0) * (known == 0)
 
-    box = sky_box(case.known)
-    start = SkyState(case.known + case.epsilon, (), vectors[:, -1].reshape(16, 16))
-    arguments = (
-        case.u1,
-        case.u2,
-        eta,
-        L1(),
-        type(box)(case.known + box.lower, case.known + box.upper),
-        np.zeros((25, 13)),
-    )
-    found, misfit = jax.jit(sky_steps, static_argnums=(8, 9))(case.measurement, start, *arguments, 5, 1)
-    assert close(found.sky.ravel() - known, epsilon, 1e-8)
+    warm = Warm((), vectors[:, -1].reshape(16, 16))
+    arguments = case.epsilon, warm, case.u1, case.u2, eta, None, sky_box(case.known), None
+    found, _, misfit = jax.jit(sky_steps, static_argnames="steps")(case.measurement, *arguments, steps=5)
+    assert close(found.ravel(), epsilon, 1e-8)
     assert close(misfit, np.sum(abs(g @ (known + epsilon) - y) ** 2), 1e-8)
 
 

@@ -1,17 +1,18 @@
 from functools import cache
 
+import jax
 import numpy as np
 import pytest
 
 import jaxcal
-from jaxcal import metrics
-from jaxcal.objective import sigma, stack
+from jaxcal import metrics, paper
+from jaxcal.objective import objective, sigma, stack
+from jaxcal.priors import L1
 from jaxcal.simulate import simulate
-from jaxcal.solvers.paper.cycles import Iterate, run_cycles
-from jaxcal.solvers.paper.driver import POINTS, trusted_image
-from jaxcal.solvers.paper.sky_steps import SkyState
+from jaxcal.solvers.paper.start import POINTS, trusted_image
 
 SMALL = {"antennas": 30, "size": 64, "support": 3, "bright": 4, "faint": 3, "energy": 0.5}
+TRUSTED, OBJECTIVE = jax.jit(trusted_image), jax.jit(objective)
 
 
 @cache
@@ -30,9 +31,66 @@ def test_the_objective_never_rises_and_new_data_are_not_retraced():
     known = simulation.known.image
     np.testing.assert_array_equal(result.model[known > 0], known[known > 0])
 
-    traced = run_cycles._cache_size()
+    traced = paper.run._cache_size()
     assert solve("paper", seed=1)[1] > 6
-    assert run_cycles._cache_size() == traced
+    assert paper.run._cache_size() == traced
+
+
+def test_run_needs_only_a_measurement_and_is_what_solve_calls():
+    result, _, simulation = solve("paper")
+    measurement = jaxcal.measure(simulation.observation, simulation.known, support=3)
+    state, info = paper.run(measurement)
+    assert info.converged and not info.diverged
+    np.testing.assert_allclose(measurement.known + state.epsilon, result.model, atol=1e-8)
+    for stage, values in zip((info.start, info), result.objective, strict=True):
+        np.testing.assert_allclose(stage.objective[: stage.cycles], values, rtol=1e-7)
+    weights = {name: result.settings[name] for name in ("eta", "nu")}
+    final = OBJECTIVE(measurement, state.epsilon, state.u1, state.u2, **weights)
+    np.testing.assert_allclose([result.objective[1][-1], info.objective[-1]], final, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("support", "prior"), [(3, None), (1, L1(2.0))])
+def test_the_history_is_the_public_objective_at_the_iterates(support, prior):
+    simulation = simulate(preset="extended", antennas=12, times=1, size=16, support=3)
+    pixels = np.argwhere(simulation.truth.image)
+    measurement = jaxcal.measure(simulation.observation, simulation.known, support=support, pixels=pixels)
+    settings = paper.Settings(prior=prior, tolerance=0.2, cycles=3, convergence=0.0)
+    history, state = paper.run(measurement, settings)[1], paper.init(measurement, settings)
+    assert history.cycles == 3 and (np.diff(history.objective) < 0).all()
+    for value, eta in zip(history.objective, history.eta, strict=True):
+        state, info = paper.step(measurement, state)
+        expected = OBJECTIVE(measurement, state.epsilon, state.u1, state.u2, eta=eta, nu=state.nu, prior=prior)
+        np.testing.assert_allclose([value, info.objective], expected, rtol=1e-9)
+    assert np.asarray(state.epsilon)[measurement.known > 0].any()  # where r must count too
+
+
+def test_run_maps_over_data_and_settings_in_single_precision():
+    simulation = simulate(**SMALL)
+    pixels = np.argwhere(simulation.truth.image > 1e-4)
+    faint = (simulation.truth.image - simulation.known.image)[tuple(pixels.T)]
+    with jax.enable_x64(False):
+        measurement = jaxcal.measure(simulation.observation, simulation.known, support=3, pixels=pixels)
+
+        def one(units, weight, eta):
+            own = measurement.replace(vis=measurement.vis * units, weight=measurement.weight * weight)
+            state, info = paper.run(own, paper.Settings(eta=eta * weight * units**2))
+            return state.epsilon, info.converged
+
+        found, converged = jax.jit(jax.vmap(one))(*np.float32([[1, 1e3, 1, np.nan], [1, 1e18, 1, 1], [1, 1, 1e5, 1]]))
+    found = np.asarray(found)
+    assert converged.tolist() == [True, True, True, False]
+    assert np.linalg.norm(found[0] - faint) < 0.3 * np.linalg.norm(faint)
+    assert np.linalg.norm(found[1] - faint) < 0.3 * np.linalg.norm(faint)
+    assert not found[2:].any()
+
+
+def test_bad_settings_and_measurements_are_refused():
+    simulation = simulate(**SMALL)
+    with pytest.raises(jaxcal.InputError, match="a support"):
+        paper.run(jaxcal.measure(simulation.observation, simulation.known))
+    for name, value in {"box": "round", "cycles": 0, "eta": -1.0}.items():
+        with pytest.raises(jaxcal.InputError, match=name):
+            paper.Settings(**{name: value})
 
 
 def test_screens_beat_one_gain_for_each_antenna():
@@ -76,8 +134,7 @@ def test_the_three_cases_of_the_initialisation(size, expected):
     epsilon[5:15, 7] = np.linspace(1, 2, 10)
     epsilon *= size * norm(known.image) / norm(epsilon)
     u = stack(np.ones((1, 30, 1), complex))
-    iterate = Iterate(SkyState(known.image + epsilon, (), None), u, sigma(u), 0.0)
-    kept = trusted_image(jaxcal.measure(observation, known, support=1), iterate, POINTS)
+    kept = np.asarray(TRUSTED(jaxcal.measure(observation, known, support=1), epsilon, u, sigma(u), POINTS))
     if expected == "thresholded":
         assert 0.5 * norm(known.image) < norm(kept) <= 0.9 * norm(known.image)
         np.testing.assert_allclose(kept, epsilon * (epsilon >= kept[kept > 0].min() - 1e-12))

@@ -1,8 +1,9 @@
 """The data, the known sky and the operator between them, as one pytree for `jit`, `grad` and `vmap`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,12 @@ from numpy.typing import ArrayLike
 
 from jaxcal.data.screens import fourier_basis
 from jaxcal.errors import InputError
-from jaxcal.operators.interface import Flux, Gains, Operator, Visibilities
+from jaxcal.operators.interface import Design, Flux, Gains, Operator, Visibilities
 from jaxcal.operators.planning import Basis, Recipe, Spectrum
 from jaxcal.planning.problem import Problem
+from jaxcal.runtime.cluster import Spread
+
+Pixels = Int[np.ndarray, " pixel"]
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +32,7 @@ class Measurement:
         known: x_o in Jy: an image, or a vector if the measurement is for chosen pixels.
         position: (y, x) in fields of view, of the listed sources and then the chosen pixels.
         frequency: Hz.
+        noise: The rms in Jy of a sample of mean weight, estimated from its neighbours; 0 if it has none.
     """
 
     vis: Visibilities
@@ -39,6 +44,9 @@ class Measurement:
     _listed: Float[Array, " source"]
     _spectra: Flux
     _solint: int = field(metadata={"static": True})
+    noise: Float[Array, ""] | float = 0.0
+    _scalar: Operator | None = None
+    _fourier: bool = field(default=True, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -46,7 +54,7 @@ class Measurement:
         return len(self.vis) // self._solint, self.vis.shape[2], len(self._operator.targets[0].basis)
 
     def replace(self, **changes: Array) -> Self:
-        """A copy with another `vis`, `weight` or `known`."""
+        """A copy with another `vis`, `weight`, `known` or `noise`."""
         return replace(self, **changes)  # type: ignore[arg-type]
 
     def predict(self, sky: Float[Array, "*sky"], left: Array, right: Array | None = None) -> Visibilities:
@@ -55,57 +63,88 @@ class Measurement:
         The coefficients may have a channel axis after the first. Where the modes are directions, the sky may
         have one in front.
         """
-        right = None if right is None else self._gains(right)
-        return self._operator.predict(self._flux(sky), self._gains(left), right)
+        return self._operator.apply(self._kernel(left, right), self._flux(sky))
+
+    def with_screens(self, left: Array, right: Array | None = None) -> Callable[[Array], Visibilities]:
+        """The linear map from a change of the sky's pixels to that of V, for screens as `predict` takes them."""
+        kernel = self._kernel(left, right)
+        return lambda change: self._operator.apply(kernel, self._flux(change, listed=0.0))
+
+    def with_sky(self, sky: Float[Array, "*sky"]) -> Callable[[Array], Design]:
+        """From `right` to the matrices H with V[t, c, a, b] = Σ_s H[t, c, a, b, s] · left[t, c, a, s]."""
+        view = self._operator.view(self._flux(sky))
+        return lambda right: self._operator.design(view, self.per_sample(right))
+
+    def per_sample(self, coefficients: Complex[Array, "interval *channel antenna mode"]) -> Gains:
+        """The screens' coefficients at every time and channel."""
+        each_time = jnp.repeat(coefficients if coefficients.ndim == 4 else coefficients[:, None], self._solint, axis=0)
+        return jnp.broadcast_to(each_time, (*self.vis.shape[:3], coefficients.shape[-1]))
+
+    def direction_independent(self) -> Self:
+        """The same data and sky at support 1, whose operator is cheaper."""
+        if not self._fourier:
+            raise InputError("this measurement is not for Fourier screens; give jaxcal.measure a support")
+        return replace(self, _operator=self._scalar or self._operator, _scalar=None)
+
+    def _kernel(self, left: Array, right: Array | None) -> tuple[Any, ...]:
+        return self._operator.kernel(self.per_sample(left), None if right is None else self.per_sample(right))
 
     def _flux(self, sky: Float[Array, "*sky"], listed: float = 1.0) -> Flux:
         planes = jnp.reshape(sky, (-1, self.known.size))
         sources = jnp.broadcast_to(listed * self._listed, (len(planes), len(self._listed)))
         return self._spectra * jnp.concatenate([sources, planes], axis=1)
 
-    def _gains(self, coefficients: Complex[Array, "interval *channel antenna mode"]) -> Gains:
-        each_time = jnp.repeat(coefficients if coefficients.ndim == 4 else coefficients[:, None], self._solint, axis=0)
-        return jnp.broadcast_to(each_time, (*self.vis.shape[:3], coefficients.shape[-1]))
 
-
-def measure_fourier(
-    problem: Problem, support: int, period: int, pixels: Int[np.ndarray, " pixel"] | None = None
-) -> Measurement:
+def measure_fourier(problem: Problem, support: int, period: int, pixels: Pixels | None = None) -> Measurement:
     """For screens given by their Fourier coefficients. Weights are times `problem.weight_scale`."""
-    recipe = problem.planner.for_pixels(problem.grid.size if pixels is None else len(pixels), support, period)
-    return _measure(problem, recipe, partial(fourier_basis, support, period), pixels)
+
+    def operator(support: int, period: int) -> Operator:
+        recipe = problem.planner.for_pixels(problem.grid.size if pixels is None else len(pixels), support, period)
+        return _operator(problem, recipe, partial(fourier_basis, support, period), pixels)
+
+    return _measure(problem, pixels, operator(support, period), operator(1, 1) if support > 1 else None, fourier=True)
 
 
-def measure_directions(problem: Problem, pixels: Int[np.ndarray, " pixel"]) -> Measurement:
+def measure_directions(problem: Problem, pixels: Pixels) -> Measurement:
     """For screens given by their value towards each component, and a sky with a plane for each channel."""
     channels = problem.layout.frequency
     problem = replace(problem, planner=replace(problem.planner, spectrum=Spectrum(channels, np.eye(len(channels)))))
-    measurement = _measure(problem, problem.planner.for_points(), lambda position: position.T, pixels)
-    forms, targets = measurement._operator.forms, measurement._operator.targets
-    identity = jnp.eye(len(measurement.position), dtype=measurement.weight.dtype)
-    parts = jnp.split(identity, [problem.listed] * (len(forms) - 1), axis=1)
-    targets = tuple(replace(target, basis=part) for target, part in zip(targets, parts, strict=True))
-    return replace(measurement, _operator=Operator(forms, targets))
+    operator = _operator(problem, problem.planner.for_points(), lambda position: position.T, pixels)
+    identity = problem.cast(np.eye(problem.listed + len(pixels)))
+    parts = np.split(identity, [problem.listed] * (len(operator.forms) - 1), axis=1)
+    targets = tuple(replace(target, basis=part) for target, part in zip(operator.targets, parts, strict=True))
+    return _measure(problem, pixels, Operator(operator.forms, targets), None, fourier=False)
 
 
-def _measure(problem: Problem, recipe: Recipe, basis: Basis, pixels: Int[np.ndarray, " pixel"] | None) -> Measurement:
-    """The problem must have one batch."""
+def _operator(problem: Problem, recipe: Recipe, basis: Basis, pixels: Pixels | None) -> Operator:
     forms, targets = problem.operator(recipe, pixels, basis)
-    batch, forms = jax.tree.map(lambda array: np.asarray(array)[0], (problem.data[0](), forms[0]()))
+    return Operator(_only_batch(forms), jax.tree.map(np.asarray, targets))
+
+
+def _only_batch(spread: Spread) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array)[0], spread[0]())
+
+
+def _measure(
+    problem: Problem, pixels: Pixels | None, operator: Operator, scalar: Operator | None, fourier: bool
+) -> Measurement:
+    """The problem must have one batch."""
+    batch, survey, given = _only_batch(problem.data), problem.planner.survey, problem.options.noise
     listed, image = np.split(problem.known_flux, [problem.listed])
     components = np.r_[np.arange(len(listed)), len(listed) + (np.arange(len(image)) if pixels is None else pixels)]
     known = image.reshape(problem.grid.shape) if pixels is None else image[pixels]
     position = problem.positions(components[: len(listed)] if pixels is None else components)
-    known, position, frequency, listed, spectra = problem.cast(
-        (known, position, problem.layout.frequency, listed, problem.spectra(components))
+    noise = np.sqrt((survey.noise_variance if given is None else given**2) * problem.samples / survey.weight.sum())
+    known, position, frequency, listed, spectra, noise = problem.cast(
+        (known, position, problem.layout.frequency, listed, problem.spectra(components), noise)
     )
-    operator, solint = Operator(forms, jax.tree.map(np.asarray, targets)), problem.schedule.solint
+    public = batch.vis, batch.weight, known, position, frequency
     return jax.device_put(
-        Measurement(batch.vis, batch.weight, known, position, frequency, operator, listed, spectra, solint)
+        Measurement(*public, operator, listed, spectra, problem.schedule.solint, noise, scalar, fourier)
     )
 
 
-def flat_pixels(problem: Problem, pixels: ArrayLike) -> Int[np.ndarray, " pixel"]:
+def flat_pixels(problem: Problem, pixels: ArrayLike) -> Pixels:
     """(y, x) rows as flat indices, checked."""
     rows = np.asarray(pixels)
     if rows.ndim != 2 or rows.shape[1] != 2 or rows.dtype.kind not in "iu" or not len(rows):

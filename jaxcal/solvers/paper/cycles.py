@@ -1,128 +1,85 @@
-"""The cycle loop, as one compiled `lax.scan` with masked early stopping."""
+"""One cycle, and the loop of them as one `lax.scan` with early stopping."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from jaxcal.objective import Box, Scalar, Stack, coupling, sigma, unstack
-from jaxcal.operators.arithmetic import power
-from jaxcal.priors import Prior
-from jaxcal.runtime import progress
+from jaxcal.objective import Scalar, Stack, fidelity, misfit, objective
 from jaxcal.solvers.measurement import Measurement
 from jaxcal.solvers.paper.screen_steps import alternate, stefcal
-from jaxcal.solvers.paper.sky_steps import SkyState, sensitivity, sky_steps
+from jaxcal.solvers.paper.sky_steps import sensitivity, sky_steps
+from jaxcal.solvers.paper.state import Info, State
 
 _SCREEN_TOLERANCE = 1e-6  # the paper's ξ_U
 
 
-@dataclass(frozen=True)
-class Counts:
-    """Attributes:
-    screen_iterations: J_cyc − 1.
-    screen_steps: J_U; 0 solves each antenna's problem exactly, as StEFCal does.
-    sky_steps: J_ε.
-    """
+def cycle(measurement: Measurement, state: State) -> tuple[State, Info]:
+    """Screens, then sky. η only ever falls, so with `screen_steps` > 0 the objective never rises."""
+    plan, samples = state.plan, count_samples(measurement)
+    # Weights come at any scale, and single precision holds the squares of the curvatures only near this one.
+    level = misfit(measurement, measurement.vis) / samples
+    level = jnp.where(level > 0, level, 1)
+    scaled = measurement.replace(weight=measurement.weight / level)
 
-    cycles: int
-    screen_iterations: int
-    screen_steps: int
-    sky_steps: int = 1000
-    exact_every: int = 50
-    progress: bool = False
+    u1, u2 = _screens(scaled, state._replace(nu=state.nu / level))
+    variance = fidelity(scaled, state.epsilon, u1, u2) / samples
+    eta = jnp.fmin(state.eta, plan.significance * 2 * level * jnp.sqrt(variance * sensitivity(scaled, u1)))
+    epsilon, warm, left = sky_steps(
+        scaled, state.epsilon, state.warm, u1, u2, eta / level, plan.prior, plan.sky_box, plan.transfer
+    )
+    if plan.callback:
+        jax.debug.callback(plan.callback, left / samples)
 
-
-class Constants(NamedTuple):
-    """Attributes:
-    significance: η follows the residual down, to this many times the noise of h's gradient.
-    zeta: Stop when a cycle changes the objective by less than this fraction.
-    sky_box: On the whole sky, x_o + ε.
-    """
-
-    nu: Scalar
-    significance: Scalar
-    zeta: Scalar
-    screen_box: Box
-    sky_box: Box
-    prior: Prior
-    transfer: Float[Array, "v u"]
+    value = objective(measurement, epsilon, u1, u2, eta=eta, nu=state.nu, prior=plan.prior)
+    finite, converged = jnp.isfinite(value), abs(value - state.objective) < plan.convergence * value
+    new = jax.tree.map(partial(jnp.where, finite), State(epsilon, u1, u2, eta, state.nu, value, warm, plan), state)
+    return new, Info(new.objective, new.eta, finite.astype(jnp.int32), converged, ~finite)
 
 
-class Iterate(NamedTuple):
-    sky: SkyState
-    u1: Stack
-    u2: Stack
-    eta: Scalar
+def run_cycles(measurement: Measurement, state: State, cycles: int, start: Info | None = None) -> tuple[State, Info]:
+    """At most `cycles`, and none after a `start` that diverged."""
+    Carry = tuple[State, Info, Bool[Array, ""]]
+
+    def advance(carry: Carry) -> Carry:
+        state, info = cycle(measurement, carry[0])
+        return state, info._replace(cycles=carry[1].cycles + info.cycles), jnp.bool_(True)
+
+    def masked(carry: tuple[State, Info], _: None) -> tuple[tuple[State, Info], tuple[Scalar, Scalar]]:
+        # A loop of one pass or none: under `vmap` a `cond` would go on computing after every solve had stopped.
+        stopped = carry[1].converged | carry[1].diverged
+        state, info, _stopped = jax.lax.while_loop(lambda inner: ~inner[2], advance, (*carry, stopped))
+        return (state, info), (info.objective, info.eta)
+
+    no = jnp.bool_(False)
+    first = Info(state.objective, state.eta, jnp.int32(0), no, start.diverged if start else no)
+    (state, last), (values, etas) = jax.lax.scan(masked, (state, first), length=cycles)
+    return state, last._replace(objective=values, eta=etas, start=start)
 
 
-class Outcome(NamedTuple):
-    """Attributes:
-    objective: After each cycle; NaN for those that did not run.
-    """
-
-    iterate: Iterate
-    objective: Float[Array, " cycle"]
-    converged: Bool[Array, ""]
-    diverged: Bool[Array, ""]
+def count_samples(measurement: Measurement) -> Scalar:
+    """The unflagged entries of the visibility matrices; at least 1."""
+    return jnp.maximum((measurement.weight > 0).sum(dtype=measurement.weight.dtype), 1)
 
 
-@partial(jax.jit, static_argnames="counts")
-def run_cycles(measurement: Measurement, start: Iterate, constants: Constants, counts: Counts) -> Outcome:
-    """Alternate between screens and sky. η only ever falls, so with `screen_steps` > 0 the objective never rises."""
-    samples = (measurement.weight > 0).sum(dtype=measurement.weight.dtype)
-
-    def cycle(iterate: Iterate) -> tuple[Iterate, Scalar]:
-        view = measurement._operator.view(measurement._flux(iterate.sky.sky))
-        u1, u2 = _screens(measurement, view, iterate, constants, counts)
-        model = measurement._operator.correlate(
-            view, measurement._gains(unstack(u1)), measurement._gains(unstack(sigma(u2)))
-        )
-        variance = (measurement.weight * power(model - measurement.vis)).sum() / samples
-        eta = jnp.fmin(iterate.eta, constants.significance * 2 * jnp.sqrt(variance * sensitivity(measurement, u1)))
-        sky, misfit = sky_steps(
-            measurement, iterate.sky, u1, u2, eta, constants.prior, constants.sky_box, constants.transfer,
-            counts.sky_steps, counts.exact_every,
-        )  # fmt: skip
-        if counts.progress:
-            jax.debug.callback(progress.advance, misfit / samples)
-        return Iterate(sky, u1, u2, eta), misfit + eta * constants.prior.value(sky.sky) + constants.nu * coupling(
-            u1, u2
-        )
-
-    def masked(carry: Outcome, _: None) -> tuple[Outcome, Scalar]:
-        stopped = carry.converged | carry.diverged
-        iterate, value = jax.lax.cond(stopped, lambda same: (same, carry.objective), cycle, carry.iterate)
-        finite = jnp.isfinite(value) & ~carry.diverged
-        iterate = jax.tree.map(lambda new, old: jnp.where(finite, new, old), iterate, carry.iterate)
-        converged = carry.converged | (abs(value - carry.objective) < constants.zeta * value)
-        return Outcome(iterate, value, converged, ~finite), jnp.where(stopped, jnp.nan, value)
-
-    first = Outcome(start, jnp.full((), jnp.inf, samples.dtype), jnp.bool_(False), jnp.bool_(False))
-    last, history = jax.lax.scan(masked, first, length=counts.cycles)
-    return last._replace(objective=history)
-
-
-def _screens(
-    measurement: Measurement, view: object, iterate: Iterate, constants: Constants, counts: Counts
-) -> tuple[Stack, Stack]:
+def _screens(measurement: Measurement, state: State) -> tuple[Stack, Stack]:
     Carry = tuple[Int[Array, ""], Stack, Stack, Scalar]
+    plan, design = state.plan, measurement.with_sky(measurement.known + state.epsilon)
 
     def step(carry: Carry) -> Carry:
         done, u1, u2, _ = carry
-        if counts.screen_steps:
-            new = alternate(measurement, view, u1, u2, constants.nu, constants.screen_box, counts.screen_steps)
+        if plan.screen_steps:
+            new = alternate(measurement, design, u1, u2, state.nu, plan.screen_box, plan.screen_steps)
         else:
-            new = stefcal(measurement, view, u1, constants.nu, done % 2 == 1)
+            new = stefcal(measurement, design, u1, state.nu, done % 2 == 1)
         moves = [
             jnp.linalg.norm(a - b, axis=(-2, -1)) / jnp.linalg.norm(a, axis=(-2, -1))
             for a, b in zip(new, (u1, u2), strict=True)
         ]
         return done + 1, *new, jnp.nanmax(jnp.stack(moves))
 
-    start = jnp.int32(0), iterate.u1, iterate.u2, jnp.ones((), iterate.u1.dtype)
+    start = jnp.int32(0), state.u1, state.u2, jnp.ones((), state.u1.dtype)
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < counts.screen_iterations) & (carry[3] >= _SCREEN_TOLERANCE), step, start
+        lambda carry: (carry[0] < plan.screen_iterations) & (carry[3] >= _SCREEN_TOLERANCE), step, start
     )[1:3]
