@@ -93,7 +93,7 @@ class _Pointing:
     width: float
 
     def __call__(self, offset: Vector, position: Position, frequency: Frequency) -> Screen:
-        return jnp.exp(((position - offset / 2) * offset).sum(axis=-1) / self.width**2)
+        return jnp.exp(((position - offset[None] / 2) * offset[None]).sum(axis=-1) / self.width**2)
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,9 @@ class _Ionosphere:
     reference_frequency: float
 
     def __call__(self, terms: Vector, position: Position, frequency: Frequency) -> Screen:
-        return jnp.exp(1j * _evaluate(terms, position, self.degree) * (self.reference_frequency / frequency[:, None]))
+        return jnp.exp(
+            1j * _evaluate(terms, position, self.degree)[None] * (self.reference_frequency / frequency[:, None])
+        )
 
 
 @dataclass(frozen=True)
@@ -120,4 +122,4 @@ def _terms(degree: int) -> int:
 def _evaluate(terms: Array, position: Position, degree: int) -> Array:
     y, x = 2 * position.T
     monomials = [y ** (total - power) * x**power for total in range(degree + 1) for power in range(total + 1)]
-    return (jnp.stack(monomials, axis=-1) * terms).sum(axis=-1)
+    return (jnp.stack(monomials) * terms[:, None]).sum(axis=0)

@@ -1,7 +1,7 @@
 """A jitted, single-precision solve to copy. It runs on whatever device JAX finds.
 
-It fits faint fluxes and an ionosphere for several noise realisations at once. With a GPU or TPU, install the
-matching JAX, such as `pip install "jax[cuda12]"`, and raise the sizes.
+It runs the paper's algorithm on several noise realisations at once. With a GPU or TPU, install the matching JAX,
+such as `pip install "jax[cuda12]"`, and raise the sizes.
 """
 
 import jax
@@ -9,30 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcal
-from jaxcal import fitting, models
+from jaxcal import paper
 from jaxcal.objective import Measurement
 from jaxcal.simulate import simulate
 
-simulation = simulate(preset="field", screens="ionosphere", antennas=24, times=2, channels=1, size=128, faint=6)
-pixels = np.argwhere(simulation.truth.image)  # where the sources are, as a catalogue would say
-measurement = jaxcal.measure(simulation.observation, simulation.known, pixels=pixels)
-screens = models.ionosphere(degree=2, rms=0.3, reference_frequency=1.312e9)
+simulation = simulate(sky="field", antennas=40, size=64, support=3, spread=0.02, faint=6, flux_error=0.0)
+pixels = np.argwhere(simulation.truth.image)  # as a catalogue would give them; leave out to solve for the whole image
+measurement = jaxcal.measure(simulation.observation, simulation.known, support=3, pixels=pixels)
 
 
 @jax.jit
-def solve(measurement: Measurement, keys: jax.Array) -> fitting.Fit:
+def solve(measurement: Measurement, keys: jax.Array) -> tuple[paper.State, paper.Info]:
     """The data are an argument, so that they are not compiled into the program."""
 
-    def one(key: jax.Array) -> fitting.Fit:
+    def one(key: jax.Array) -> tuple[paper.State, paper.Info]:
         noise = jnp.triu(1e-3 * jax.random.normal(key, measurement.vis.shape, jnp.complex64), 1)
-        data = measurement.replace(vis=measurement.vis + noise + noise.mT.conj())
-        return fitting.fit(data, screens, models.fluxes(data.known))
+        return paper.run(measurement.replace(vis=measurement.vis + noise + noise.mT.conj()))
 
     return jax.vmap(one)(keys)
 
 
-result = solve(measurement, jax.random.split(jax.random.key(0), 4))
+state, info = solve(measurement, jax.random.split(jax.random.key(0), 4))
 faint = np.asarray(measurement.known) == 0
-print(f"{jax.devices()[0]}: converged {result.converged}")
-print("true mJy: ", np.round(1e3 * simulation.truth.image[tuple(pixels.T)][faint], 1))
-print("found mJy:", np.round(1e3 * np.mean(np.asarray(result.flux, float), axis=0)[faint], 1))
+print(f"{jax.devices()[0]}: converged {info.converged} after {info.cycles} cycles")
+print("true mJy: ", np.round(1e3 * simulation.truth.image[tuple(pixels.T)][faint], 2))
+print("found mJy:", np.round(1e3 * np.mean(np.asarray(state.epsilon, float), axis=0)[faint], 2))

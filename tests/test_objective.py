@@ -94,7 +94,7 @@ def test_screen_steps_are_projected_gradient_steps_within_the_bound(case):
 def test_sky_steps_with_exact_gradients_are_the_papers(case):
     written, known, eta = case.written, case.known.ravel(), 20.0
     root = np.sqrt(written.weight.ravel())
-    g, y = root[:, None] * written.g(unstack(case.u1[0]), unstack(case.u2[0])), root * written.data.ravel()
+    g, y = root[:, None] * written.g(*np.asarray(unstack(np.r_[case.u1, case.u2]))), root * written.data.ravel()
     values, vectors = np.linalg.eigh(2 * (g.conj().T @ g).real)
     epsilon, length = case.epsilon.ravel(), 1.8 / values[-1]
     for _ in range(5):

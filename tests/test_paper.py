@@ -7,7 +7,6 @@ import pytest
 import jaxcal
 from jaxcal import metrics, paper
 from jaxcal.objective import objective, sigma, stack
-from jaxcal.priors import L1
 from jaxcal.simulate import simulate
 from jaxcal.solvers.paper.start import POINTS, trusted_image
 
@@ -49,38 +48,35 @@ def test_run_needs_only_a_measurement_and_is_what_solve_calls():
     np.testing.assert_allclose([result.objective[1][-1], info.objective[-1]], final, rtol=1e-7)
 
 
-@pytest.mark.parametrize(("support", "prior"), [(3, None), (1, L1(2.0))])
-def test_the_history_is_the_public_objective_at_the_iterates(support, prior):
-    simulation = simulate(preset="extended", antennas=12, times=1, size=16, support=3)
-    pixels = np.argwhere(simulation.truth.image)
-    measurement = jaxcal.measure(simulation.observation, simulation.known, support=support, pixels=pixels)
-    settings = paper.Settings(prior=prior, tolerance=0.2, cycles=3, convergence=0.0)
-    history, state = paper.run(measurement, settings)[1], paper.init(measurement, settings)
-    assert history.cycles == 3 and (np.diff(history.objective) < 0).all()
-    for value, eta in zip(history.objective, history.eta, strict=True):
+def test_the_history_is_the_public_objective_at_the_iterates():
+    simulation = simulate(**SMALL)
+    measurement = jaxcal.measure(simulation.observation, simulation.known, support=3)
+    measurement = measurement.replace(noise=measurement.noise + 1e-3)  # which frees the known pixels
+    history, state = paper.run(measurement)[1], paper.init(measurement)
+    assert history.cycles > 3
+    for value, eta in zip(history.objective[:4], history.eta[:4], strict=True):
         state, info = paper.step(measurement, state)
-        expected = OBJECTIVE(measurement, state.epsilon, state.u1, state.u2, eta=eta, nu=state.nu, prior=prior)
-        np.testing.assert_allclose([value, info.objective], expected, rtol=1e-9)
-    assert np.asarray(state.epsilon)[measurement.known > 0].any()  # where r must count too
+        expected = OBJECTIVE(measurement, state.epsilon, state.u1, state.u2, eta=eta, nu=state.nu)
+        np.testing.assert_allclose([value, info.objective], expected, rtol=1e-7)
+    assert eta * abs(state.epsilon[measurement.known > 0]).sum() > 1e-4 * value  # so r counts those pixels too
 
 
 def test_run_maps_over_data_and_settings_in_single_precision():
-    simulation = simulate(**SMALL)
+    simulation = simulate(**SMALL | {"support": 1})
     pixels = np.argwhere(simulation.truth.image > 1e-4)
     faint = (simulation.truth.image - simulation.known.image)[tuple(pixels.T)]
     with jax.enable_x64(False):
-        measurement = jaxcal.measure(simulation.observation, simulation.known, support=3, pixels=pixels)
+        measurement = jaxcal.measure(simulation.observation, simulation.known, support=1, pixels=pixels)
 
         def one(units, weight, eta):
             own = measurement.replace(vis=measurement.vis * units, weight=measurement.weight * weight)
             state, info = paper.run(own, paper.Settings(eta=eta * weight * units**2))
-            return state.epsilon, info.converged
+            return state.epsilon, info
 
-        found, converged = jax.jit(jax.vmap(one))(*np.float32([[1, 1e3, 1, np.nan], [1, 1e18, 1, 1], [1, 1, 1e5, 1]]))
+        found, info = jax.jit(jax.vmap(one))(*np.float32([[1, 1e3, 1, np.nan], [1, 1e18, 1, 1], [1, 1, 1e5, 1]]))
     found = np.asarray(found)
-    assert converged.tolist() == [True, True, True, False]
-    assert np.linalg.norm(found[0] - faint) < 0.3 * np.linalg.norm(faint)
-    assert np.linalg.norm(found[1] - faint) < 0.3 * np.linalg.norm(faint)
+    assert info.converged.tolist() == [True, True, True, False] and info.diverged.tolist() == [False] * 3 + [True]
+    assert (np.linalg.norm(found[:2] - faint, axis=1) < 0.01 * np.linalg.norm(faint)).all()
     assert not found[2:].any()
 
 

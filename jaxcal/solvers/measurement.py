@@ -17,6 +17,7 @@ from jaxcal.operators.interface import Design, Flux, Gains, Operator, Visibiliti
 from jaxcal.operators.planning import Basis, Recipe, Spectrum
 from jaxcal.planning.problem import Problem
 from jaxcal.runtime.cluster import Spread
+from jaxcal.solvers.geometry import Geometry
 
 Pixels = Int[np.ndarray, " pixel"]
 
@@ -46,7 +47,7 @@ class Measurement:
     _solint: int = field(metadata={"static": True})
     noise: Float[Array, ""] | float = 0.0
     _scalar: Operator | None = None
-    _fourier: bool = field(default=True, metadata={"static": True})
+    _geometry: Geometry | None = None  # only where the modes are directions
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -54,7 +55,12 @@ class Measurement:
         return len(self.vis) // self._solint, self.vis.shape[2], len(self._operator.targets[0].basis)
 
     def replace(self, **changes: Array) -> Self:
-        """A copy with another `vis`, `weight`, `known` or `noise`."""
+        """A copy with another `vis`, `weight`, `known` or `noise`; without a support, `position` or `frequency` too.
+
+        Those two move the fringes as well as the screens, and leave the known flux of each channel as it is.
+        """
+        if self._geometry is None and changes.keys() & {"position", "frequency"}:
+            raise InputError("Fourier screens fix position and frequency; call jaxcal.measure without a support")
         return replace(self, **changes)  # type: ignore[arg-type]
 
     def predict(self, sky: Float[Array, "*sky"], left: Array, right: Array | None = None) -> Visibilities:
@@ -63,17 +69,17 @@ class Measurement:
         The coefficients may have a channel axis after the first. Where the modes are directions, the sky may
         have one in front.
         """
-        return self._operator.apply(self._kernel(left, right), self._flux(sky))
+        return self._current.apply(self._kernel(left, right), self._flux(sky))
 
     def with_screens(self, left: Array, right: Array | None = None) -> Callable[[Array], Visibilities]:
         """The linear map from a change of the sky's pixels to that of V, for screens as `predict` takes them."""
         kernel = self._kernel(left, right)
-        return lambda change: self._operator.apply(kernel, self._flux(change, listed=0.0))
+        return lambda change: self._current.apply(kernel, self._flux(change, listed=0.0))
 
     def with_sky(self, sky: Float[Array, "*sky"]) -> Callable[[Array], Design]:
         """From `right` to the matrices H with V[t, c, a, b] = Σ_s H[t, c, a, b, s] · left[t, c, a, s]."""
-        view = self._operator.view(self._flux(sky))
-        return lambda right: self._operator.design(view, self.per_sample(right))
+        view = self._current.view(self._flux(sky))
+        return lambda right: self._current.design(view, self.per_sample(right))
 
     def per_sample(self, coefficients: Complex[Array, "interval *channel antenna mode"]) -> Gains:
         """The screens' coefficients at every time and channel."""
@@ -82,12 +88,17 @@ class Measurement:
 
     def direction_independent(self) -> Self:
         """The same data and sky at support 1, whose operator is cheaper."""
-        if not self._fourier:
+        if self._geometry:
             raise InputError("this measurement is not for Fourier screens; give jaxcal.measure a support")
         return replace(self, _operator=self._scalar or self._operator, _scalar=None)
 
+    @property
+    def _current(self) -> Operator:
+        geometry, operator = self._geometry, self._operator
+        return geometry.follow(operator, self.position, self.frequency) if geometry else operator
+
     def _kernel(self, left: Array, right: Array | None) -> tuple[Any, ...]:
-        return self._operator.kernel(self.per_sample(left), None if right is None else self.per_sample(right))
+        return self._current.kernel(self.per_sample(left), None if right is None else self.per_sample(right))
 
     def _flux(self, sky: Float[Array, "*sky"], listed: float = 1.0) -> Flux:
         planes = jnp.reshape(sky, (-1, self.known.size))
@@ -111,7 +122,7 @@ def measure_directions(problem: Problem, pixels: Pixels) -> Measurement:
     problem = replace(problem, planner=replace(problem.planner, spectrum=Spectrum(channels, np.eye(len(channels)))))
     operator = _operator(problem, problem.planner.for_points(), lambda position: position.T, pixels)
     identity = problem.cast(np.eye(problem.listed + len(pixels)))
-    parts = np.split(identity, [problem.listed] * (len(operator.forms) - 1), axis=1)
+    parts = jnp.split(identity, [problem.listed] * (len(operator.forms) - 1), axis=1)
     targets = tuple(replace(target, basis=part) for target, part in zip(operator.targets, parts, strict=True))
     return _measure(problem, pixels, Operator(operator.forms, targets), None, fourier=False)
 
@@ -138,9 +149,14 @@ def _measure(
     known, position, frequency, listed, spectra, noise = problem.cast(
         (known, position, problem.layout.frequency, listed, problem.spectra(components), noise)
     )
+    geometry = (
+        None
+        if fourier
+        else Geometry(position, frequency, problem.cast(np.multiply(problem.grid.shape, problem.grid.cell)))
+    )
     public = batch.vis, batch.weight, known, position, frequency
     return jax.device_put(
-        Measurement(*public, operator, listed, spectra, problem.schedule.solint, noise, scalar, fourier)
+        Measurement(*public, operator, listed, spectra, problem.schedule.solint, noise, scalar, geometry)
     )
 
 
