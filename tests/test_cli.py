@@ -39,6 +39,7 @@ def test_the_command_gives_the_librarys_result_and_records_its_choices(solved):
     np.testing.assert_allclose(model(solved / "out"), solved_field().model, atol=1e-5)
     summary = json.loads((solved / "out/summary.json").read_text())
     assert summary["status"] == "converged"
+    assert ",,facet000," in (solved / "out/model-sources.txt").read_text()
     assert all(summary["settings"][name] > 0 for name in ("noise", "eta", "support", "period", "cycles"))
     assert {path.name for path in (solved / "out").iterdir()} == {*summary["files"], "summary.json"}
 
@@ -222,7 +223,7 @@ def solve(*_, **__):
     {warning!r} and logging.getLogger("jaxcal.solver").warning({warning!r})
     return jaxcal.load({str(solved / "out")!r})
 def open_visibilities(*_, **__):
-    assert not {{"matplotlib", "optax", "jaxcal.simulate"}} & set(sys.modules)
+    assert not {{"astropy", "matplotlib", "optax", "jaxcal.simulate"}} & set(sys.modules)
 jaxcal.solve, jaxcal.open_visibilities = solve, open_visibilities
 jaxcal.cli.run()
 """
@@ -230,7 +231,7 @@ jaxcal.cli.run()
     assert found == (0, "", warning and f"{warning}\n")
 
 
-@pytest.mark.parametrize("arguments", ["--help", "--version"])
+@pytest.mark.parametrize("arguments", ["--help", "--version", "solve --help"])
 def test_help_does_not_import_jax(arguments):
     code = "import sys; sys.modules['jax'] = None; from jaxcal.cli import run; run()"
     status, printed, errors = python(code, *arguments.split())

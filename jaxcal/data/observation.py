@@ -22,10 +22,10 @@ from jaxcal.data.correlations import (
 from jaxcal.data.grid import Direction
 from jaxcal.data.rows import Rows, gather, screened
 from jaxcal.errors import InputError
+from jaxcal.units import SPEED_OF_LIGHT
 
 __all__ = ["SPEED_OF_LIGHT", "Layout", "Observation", "VisibilitySource", "arrange", "time_blocks"]
 
-SPEED_OF_LIGHT = 299792458.0
 _BLOCK_SAMPLES = 1 << 20
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 
 from jaxcal.data.catalogue import Catalogue
 from jaxcal.io.components import ARCSEC
@@ -18,6 +17,8 @@ _Column = tuple[str, str, np.ndarray]  # name, unit, values
 
 def write_catalogue(path: Path, catalogue: Catalogue) -> None:
     """One row a component, in an extension named CATALOGUE."""
+    from astropy.io import fits  # slow, and not needed before a solve ends
+
     # FITS text is printable ASCII, so anything else is spelled as Python would escape it.
     names = np.array([name.encode("unicode_escape") for name in catalogue.sources.names], bytes)
     columns = [("name", f"{names.itemsize}A", "", names), ("known", "L", "", np.where(catalogue.known, b"T", b"F"))]

@@ -120,7 +120,7 @@ def _write_data(result: Result, folder: Path, seeds: Seeds | None, source_list: 
         write_h5parm(folder / "solutions.h5parm", result.screens, seeds)
         write_regions(folder / "solutions.reg", seeds, result.screens.grid)
     if source_list:
-        write_source_list(folder / "model-sources.txt", result.sky)
+        write_source_list(folder / "model-sources.txt", result.sky, seeds, result.screens.grid)
     _flush(folder)
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.errors import InputError
 from jaxcal.options import check_options, option
+from jaxcal.units import SPEED_OF_LIGHT
 
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _QUANTITY = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)")
