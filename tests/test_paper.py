@@ -80,6 +80,14 @@ def test_run_maps_over_data_and_settings_in_single_precision():
     assert not found[2:].any()
 
 
+def test_an_array_that_cannot_see_a_flat_image():
+    simulation = simulate(antennas=10, size=64, support=1, bright=2, faint=1, times=3)
+    assert simulation.observation.uvw.any(axis=-1).all()
+    options = {"method": "paper", "support": 1, "solint": 2, "precision": "single", "cycles": 3}
+    result = jaxcal.solve(simulation.observation, simulation.known, **options)
+    assert result.status != jaxcal.Status.DIVERGED and result.objective[0][-1] < result.objective[0][0]
+
+
 def test_bad_settings_and_measurements_are_refused():
     simulation = simulate(**SMALL)
     with pytest.raises(jaxcal.InputError, match="a support"):

@@ -14,7 +14,7 @@ from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
 from jaxcal.data.sky import Sources
 from jaxcal.simulate.arrays import Telescope
 from jaxcal.simulate.gains import Gains
-from jaxcal.simulate.instrument import Instrument
+from jaxcal.simulate.instrument import Hardware
 from jaxcal.simulate.measurement import layout_of, spoil
 
 _BLOCK_VALUES = 2**20  # the most envelopes that are held at once
@@ -22,7 +22,7 @@ _BLOCK_VALUES = 2**20  # the most envelopes that are held at once
 
 def observe_sources(
     telescope: Telescope,
-    instrument: Instrument,
+    instrument: Hardware,
     sources: Sources,
     grid: Grid,
     screens: Gains,

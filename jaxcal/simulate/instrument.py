@@ -19,7 +19,7 @@ _FROM_NORTH_AND_EAST = {"linear": np.eye(2), "circular": np.array([[1, 1j], [1, 
 
 
 @dataclass(frozen=True, eq=False)
-class Instrument:
+class Hardware:
     """J = diag(receiver) · [[1, leak_pq], [leak_qp, 1]] · feeds · rotation · beam.
 
     J takes the field's components to the north and to the east, and gives the voltages of the two feeds.

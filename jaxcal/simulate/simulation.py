@@ -17,7 +17,7 @@ from jaxcal.errors import InputError
 from jaxcal.simulate import arrays, gains, skies, survey
 from jaxcal.simulate.coherence import observe_sources
 from jaxcal.simulate.gains import Gains
-from jaxcal.simulate.instrument import Instrument, complex_normal, receivers
+from jaxcal.simulate.instrument import Hardware, complex_normal, receivers
 from jaxcal.simulate.measurement import observe
 from jaxcal.simulate.scenario import Scenario
 
@@ -47,7 +47,7 @@ class Simulation:
     screens: Gains
     scenario: Scenario
     apparent: Sky | None = None
-    instrument: Instrument | None = None
+    instrument: Hardware | None = None
 
     def gains(
         self, y: ArrayLike, x: ArrayLike, frequency: ArrayLike | None = None
@@ -158,14 +158,12 @@ def _sky(rng: np.random.Generator, chosen: SimpleNamespace, grid: Grid, image: n
     )
 
 
-def _instrument(
-    rng: np.random.Generator, chosen: SimpleNamespace, telescope: arrays.Telescope, grid: Grid
-) -> Instrument:
+def _instrument(rng: np.random.Generator, chosen: SimpleNamespace, telescope: arrays.Telescope, grid: Grid) -> Hardware:
     leakage = chosen.leakage * complex_normal(rng, (chosen.antennas, 2, 3)) * [1, 0.5, 0.5]
     errors = {name: getattr(chosen, name) for name in ("feed_error", "delay", "ripple", "raw")}
     receiver = receivers(rng, telescope.time, telescope.frequency, chosen.antennas, **errors)
     angle = telescope.parallactic_angles(grid.centre) * (chosen.mount == "alt-az")
-    return Instrument(chosen.feeds, receiver, leakage, angle, telescope.frequency, chosen.dish)
+    return Hardware(chosen.feeds, receiver, leakage, angle, telescope.frequency, chosen.dish)
 
 
 def _survey(
@@ -173,7 +171,7 @@ def _survey(
     noise_rng: np.random.Generator,
     scenario: Scenario,
     telescope: arrays.Telescope,
-    instrument: Instrument,
+    instrument: Hardware,
     screens: Gains,
     grid: Grid,
 ) -> Simulation:

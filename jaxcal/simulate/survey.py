@@ -18,7 +18,7 @@ _HALO_WIDTH = 1 / 14  # of the field
 _OUTSIDE_FLUX, _OUTSIDE_DISTANCE = (0.08, 0.5), (0.75, 1.25)  # Jy, and fields of view from the centre
 
 
-class Survey(NamedTuple):
+class SurveySky(NamedTuple):
     """All sources, the indices of those that a catalogue lists, and the nearest (y, x) pixels of the faint ones."""
 
     sources: Sources
@@ -26,7 +26,7 @@ class Survey(NamedTuple):
     positions: Int[np.ndarray, "source 2"]
 
 
-def survey_sky(rng: np.random.Generator, grid: Grid, chosen: SimpleNamespace) -> Survey:
+def survey_sky(rng: np.random.Generator, grid: Grid, chosen: SimpleNamespace) -> SurveySky:
     """Sources named bright0…, faint0…, halo and outside0…, in this order. `chosen` is a resolved `Scenario`.
 
     The faint fluxes reach up to the bright ones, with no gap. Switching one effect leaves the others' draws alone.
@@ -70,7 +70,7 @@ def survey_sky(rng: np.random.Generator, grid: Grid, chosen: SimpleNamespace) ->
         polarisation=fractions if polarised else None,
         rotation_measure=chosen.rotation_measure * (2 * depth - 1) if polarised and chosen.rotation_measure else None,
     )
-    return Survey(sources, np.r_[:bright, inside + halos : len(names)], pixels[bright:])
+    return SurveySky(sources, np.r_[:bright, inside + halos : len(names)], pixels[bright:])
 
 
 def attenuated(

@@ -11,7 +11,7 @@ from jaxcal.operators.facets import Direct
 from jaxcal.operators.interface import Form, Operator, Targets
 
 
-class Geometry(NamedTuple):
+class Sampling(NamedTuple):
     """What an operator of direct sums was built for.
 
     Attributes:

@@ -17,7 +17,7 @@ from jaxcal.operators.interface import Design, Flux, Gains, Operator, Visibiliti
 from jaxcal.operators.planning import Basis, Recipe, Spectrum
 from jaxcal.planning.problem import Problem
 from jaxcal.runtime.cluster import Spread
-from jaxcal.solvers.geometry import Geometry
+from jaxcal.solvers.geometry import Sampling
 
 Pixels = Int[np.ndarray, " pixel"]
 
@@ -47,7 +47,7 @@ class Measurement:
     _solint: int = field(metadata={"static": True})
     noise: Float[Array, ""] | float = 0.0
     _scalar: Operator | None = None
-    _geometry: Geometry | None = None  # only where the modes are directions
+    _geometry: Sampling | None = None  # only where the modes are directions
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -152,7 +152,7 @@ def _measure(
     geometry = (
         None
         if fourier
-        else Geometry(position, frequency, problem.cast(np.multiply(problem.grid.shape, problem.grid.cell)))
+        else Sampling(position, frequency, problem.cast(np.multiply(problem.grid.shape, problem.grid.cell)))
     )
     public = batch.vis, batch.weight, known, position, frequency
     return jax.device_put(

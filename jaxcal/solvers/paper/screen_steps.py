@@ -18,14 +18,14 @@ _STEP = 1.8  # over the Lipschitz constant: short of 2, as power iteration finds
 Designer = Callable[[Array], Design]  # from `Measurement.with_sky`
 
 
-class Quadratic(NamedTuple):
+class Expansion(NamedTuple):
     """h + νp about one antenna's coefficients: a move d adds slope·d + dᴴ·matrix·d + ν‖d‖²/2, exactly."""
 
     slope: Stack
     matrix: Complex[Array, "*batch mode mode"]
 
 
-def expand(measurement: Measurement, design: Designer, own: Stack, other: Stack, nu: Scalar | float) -> Quadratic:
+def expand(measurement: Measurement, design: Designer, own: Stack, other: Stack, nu: Scalar | float) -> Expansion:
     """The gradient and HᴴWH for each interval and antenna, given the coefficients of the screen at the far end."""
     rows = design(unstack(other))
 
@@ -34,10 +34,10 @@ def expand(measurement: Measurement, design: Designer, own: Stack, other: Stack,
         return misfit(measurement, model - measurement.vis) + nu * coupling(u, sigma(other))
 
     matrix = gram(rows, measurement.weight)
-    return Quadratic(jax.grad(smooth_part)(own), matrix.reshape(len(own), -1, *matrix.shape[2:]).sum(axis=1))
+    return Expansion(jax.grad(smooth_part)(own), matrix.reshape(len(own), -1, *matrix.shape[2:]).sum(axis=1))
 
 
-def forward_backward(start: Stack, local: Quadratic, nu: Scalar, box: Box, steps: int) -> Stack:
+def forward_backward(start: Stack, local: Expansion, nu: Scalar, box: Box, steps: int) -> Stack:
     """Projected gradient steps for one antenna, of length just under 2 / (ν + 2‖H‖²)."""
 
     def product(u: Stack) -> Stack:

@@ -122,7 +122,9 @@ def _first_state(
         callback=settings.callback,
     )
     u1 = plan.screen_box.project(gain * stack(phases[..., None]))
-    warm = Warm(() if settings.prior is None else settings.prior.start(known), jnp.full_like(known, known.size**-0.5))
+    # A flat image alone would be invisible on a uv grid with no zero spacing, and stall the power iteration.
+    leading = jnp.full_like(known, known.size**-0.5).at[tuple(side // 2 for side in known.shape)].add(1) / 2**0.5
+    warm = Warm(() if settings.prior is None else settings.prior.start(known), leading)
     eta, nu = _given(settings.eta, jnp.inf * one), nu * (0 if settings.stefcal else 2)
     return State(jnp.zeros_like(known), u1, sigma(u1), eta, nu, jnp.inf * one, warm, plan)
 
