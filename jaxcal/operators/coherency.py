@@ -15,7 +15,7 @@ from jaxcal.data.sky import Sources
 from jaxcal.data.statistics import antenna_uvw, rephase
 from jaxcal.errors import InputError
 from jaxcal.operators.arithmetic import split
-from jaxcal.operators.jones import Equation, Geometry, correlate
+from jaxcal.operators.jones import Equation, Fields, Geometry, as_fields, correlate
 from jaxcal.runtime.programs import compiled
 from jaxcal.skies import components as column
 from jaxcal.skies.block import Block, Matrices
@@ -105,7 +105,7 @@ def correlate_sources(
                         total += np.asarray(
                             program(
                                 geometry,
-                                fields[..., chunk, :],
+                                as_fields(fields[..., chunk, :]),
                                 directions,
                                 *(np.asarray(part, dtype) for part in parts),
                             )
@@ -124,10 +124,12 @@ def correlate_sources(
 
 
 def _chunk(
-    equation: Equation, block: Block, geometry: Geometry, fields: Array, lmn: Array, values: Array,
+    equation: Equation, block: Block, geometry: Geometry, fields: Fields, lmn: Array, values: Array,
     spectra: Float[Array, "channel source"],
 ) -> Matrices:  # fmt: skip
-    def one(time: tuple[Geometry, Array]) -> Array:
-        return correlate(equation, block, time[0], lmn, values, time[1][None], spectra=spectra)[0]
+    def one(time: tuple[Geometry, Fields]) -> Array:
+        return correlate(equation, block, time[0], lmn, values, tuple(part[None] for part in time[1]), spectra=spectra)[
+            0
+        ]
 
     return jax.lax.map(one, (geometry, fields))

@@ -8,22 +8,22 @@ with the rows of the first feed and then those of the second (all four correlati
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.operators.arithmetic import Pair, multiply, path_turns, rotation
+from jaxcal.operators.arithmetic import Pair, einsum, multiply, path_turns, rotation
 from jaxcal.skies import components as column
-from jaxcal.skies.block import Block, Chunk, Matrices
+from jaxcal.skies.block import Block, Chunk, Matrices, hold_each
 from jaxcal.skies.direct import Direct
 from jaxcal.skies.gaussians import Gaussians
 from jaxcal.skies.points import Points
 
-# Re and Im of the logarithm of each feed's gain, and then of the two leakages: see `jaxcal.data.chain`.
-Fields = Float[Array, "time channel element 2 source antenna"]
+# Re and Im of the logarithm of each feed's gain, and then of the two leakages, if any: see `jaxcal.data.chain`.
+Fields = tuple[Float[Array, "time channel feed source antenna"], ...]
 Values = Float[Array, "parameter source"]
 
 
@@ -103,6 +103,12 @@ class Geometry(NamedTuple):
     cell: Float[Array, ""]
 
 
+def as_fields(array: Any, axis: int = 2) -> tuple[Any, ...]:
+    """Separate an array that has an axis of elements, and then one of (Re, Im), into the parts of `Fields`."""
+    before = (slice(None),) * axis
+    return tuple(array[*before, start : start + 2, part] for start in range(0, array.shape[axis], 2) for part in (0, 1))
+
+
 def correlate(
     equation: Equation,
     block: Block,
@@ -132,13 +138,15 @@ def radiate(
     uvw, (l, m, n) = geometry.uvw.sum(axis=1), lmn.sum(axis=1)
     east, north = values[column.POSITION] * geometry.cell
     offset = jnp.stack([east, north, -(l * east + m * north) / jnp.maximum(1 + n, 1e-3)])
-    turns = path_turns(geometry.uvw[..., None, :], lmn[:, :, None, None, :, None])
-    turns += sum(along[:, :, None] * shift[None, None, :, None] for along, shift in zip(uvw, offset, strict=True))
-    amplitude = jnp.exp(fields[:, :, :2, 0])
-    cos, sin = rotation(turns[:, :, None] + fields[:, :, :2, 1] / (2 * math.pi))
-    right = _hold((amplitude * cos, amplitude * sin))
+    feeds = fields[0].shape[2]
+    each_feed = jnp.repeat(geometry.uvw[..., None, :], feeds, axis=-2)
+    turns = path_turns(each_feed[..., None, :], lmn[:, :, None, None, None, :, None])
+    shifts = einsum("xtcga,xk->tcgka", each_feed.sum(axis=1), offset)
+    amplitude, (cos, sin) = jnp.exp(fields[0]), rotation(turns + shifts + fields[1] / (2 * math.pi))
+    right = hold_each((amplitude * cos, amplitude * sin))
 
-    x, each = geometry.lever[:, :, None, None, None], values[:, None, None, None, :, None]
+    x = jnp.repeat(geometry.lever[:, :, None, None, None], 2 if equation.feeds == 2 else 1, axis=2)
+    each = values[:, None, None, None, :, None]
     spectrum = jnp.exp(x * (each[column.INDEX] + x * each[column.CURVATURE]))
     spectrum = spectrum if spectra is None else spectra[None, :, None, :, None]
     uv, misclosure = uvw[:2] * geometry.cell, geometry.misclosure
@@ -150,8 +158,8 @@ def radiate(
         flux = each[column.FLUX] * spectrum
         lefts, rights = [(right[0] * flux, right[1] * flux)], [right]
     return Chunk(
-        left=jnp.stack([part for real, imag in lefts for part in (real + imag, imag - real)], axis=-2),
-        right=jnp.stack([part for pair in rights for part in pair], axis=-2),
+        left=tuple(part for real, imag in lefts for part in (real + imag, imag - real)),
+        right=tuple(part for pair in rights for part in pair),
         size=values[column.SIZE],
         lmn=jnp.stack([l, m, n]) + offset,
         uv=uv,
@@ -160,20 +168,11 @@ def radiate(
     )
 
 
-@jax.custom_jvp
-def _hold(pair: Pair) -> Pair:
-    """Keeps XLA from repeating the series of `rotation` in every consumer."""
-    return jax.lax.optimization_barrier(pair)
-
-
-_hold.defjvp(lambda primals, tangents: (_hold(*primals), tangents[0]))
-
-
 def _polarise(
     equation: Equation, geometry: Geometry, gain: Pair, fields: Fields, each: Array, spectrum: Array
 ) -> tuple[list[Pair], list[Pair]]:
     """The two columns of J·B and of J, where J = diag(gain) · leakage · rotation."""
-    (pq_real, pq_imag), (qp_real, qp_imag) = jnp.moveaxis(fields[:, :, 2:], (2, 3), (0, 1))
+    (pq_real, qp_real), (pq_imag, qp_imag) = (jnp.unstack(part, axis=2) for part in fields[2:])
     one, zero = jnp.ones_like(pq_real), jnp.zeros_like(pq_real)
     first = multiply(gain, (jnp.stack([one, qp_real], axis=2), jnp.stack([zero, qp_imag], axis=2)))
     second = multiply(gain, (jnp.stack([pq_real, one], axis=2), jnp.stack([pq_imag, zero], axis=2)))

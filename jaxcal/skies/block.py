@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Matrices = Float[Array, "time channel group row row"]
-Columns = Float[Array, "time channel group source column row"]
+Columns = tuple[Float[Array, "time channel group source row"], ...]
 SPREAD = 2 * math.pi**2  # a Gaussian of covariance Σ has the visibility exp(−SPREAD · uᵀΣu)
 
 
@@ -58,17 +58,33 @@ def baselines(chunk: Chunk) -> Float[Array, "2 time channel row row"]:
 
 
 def with_size_columns(chunk: Chunk) -> tuple[Columns, Columns]:
-    """`left` and `right`, widened such that Z has the right derivative in size under an envelope that is held fixed.
+    """More columns of `left` and `right`, which add 0 to Z, and give its derivative in size under a fixed envelope.
 
-    A change δ of the covariance multiplies a visibility by 1 − SPREAD · (aᵀδa + bᵀδb − 2 aᵀδb), where a and b are
-    the two antennas' positions. Each part is a product of a factor for a and one for b.
+    A change δ of the covariance multiplies a visibility by 1 − SPREAD · (a − b)ᵀδ(a − b), where a and b are the two
+    antennas' positions. That is a sum of products of a factor for a and one for b.
     """
-    ee, en, nn = (SPREAD * (chunk.size - jax.lax.stop_gradient(chunk.size))).reshape(3, 1, 1, 1, -1, 1, 1)
-    u, v = chunk.uv[:, :, :, None, None, None]
+    ee, en, nn = (SPREAD * (chunk.size - jax.lax.stop_gradient(chunk.size))).reshape(3, 1, 1, 1, -1, 1)
+    u, v = jnp.repeat(chunk.uv[:, :, :, None, None], chunk.left[0].shape[2], axis=3)  # a sum over groups alone is slow
     along_u, along_v = ee * u + en * v, en * u + nn * v
     own = 1 - along_u * u - along_v * v
     left, right = jax.lax.stop_gradient((chunk.left, chunk.right))
     return (
-        jnp.concatenate([chunk.left * own, 2 * left * along_u, 2 * left * along_v], axis=-2),
-        jnp.concatenate([chunk.right * own, right * u, right * v], axis=-2),
+        (*(part * own for part in chunk.left), *(2 * part * along for along in (along_u, along_v) for part in left)),
+        (*(part * own for part in chunk.right), *(part * along for along in (u, v) for part in right)),
     )
+
+
+def hold_each(arrays: Columns) -> Columns:
+    """Compute each once, as it is laid out. XLA would repeat its work in each consumer, and unvectorised."""
+    return tuple(map(jax.lax.optimization_barrier, arrays))
+
+
+def by_source(columns: Columns) -> Columns:
+    """With the sources along the first axis, to loop over."""
+    return hold_each(tuple(jnp.moveaxis(part, 3, 0) for part in hold_each(columns)))
+
+
+def outer(left: Columns, right: Columns) -> Array:
+    """Σ leftᵀ · right over the columns, source by source."""
+    products = [first[..., :, None] * second[..., None, :] for first, second in zip(left, right, strict=True)]
+    return sum(products[1:], products[0])

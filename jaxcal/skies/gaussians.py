@@ -1,13 +1,27 @@
 """Elliptical Gaussians: an envelope for each source and baseline, on a product of two antennas' factors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxcal.operators.arithmetic import einsum
-from jaxcal.skies.block import Chunk, Matrices, baselines, envelope, with_size_columns
+from jaxcal.skies.block import (
+    Chunk,
+    Columns,
+    Matrices,
+    baselines,
+    by_source,
+    envelope,
+    hold_each,
+    outer,
+    with_size_columns,
+)
 
 
 @dataclass(frozen=True)
@@ -18,17 +32,45 @@ class Gaussians:
 
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
         """See `Block`."""
-        left, right = with_size_columns(chunk) if resolving else (chunk.left, chunk.right)
-        u, v = baselines(chunk)
+        left, right = map(by_source, with_size_columns(chunk) if resolving else (chunk.left, chunk.right))
+        (u, v), size = hold_each(tuple(baselines(chunk))), jax.lax.stop_gradient(chunk.size).T
+        if resolving:
+            return _as_products(len(chunk.left), _stacked(left), _stacked(right), size, u, v)
+        return _add_up(outer, [(left, right)], size, u, v)[0]
 
-        def add(total: Matrices, source: tuple[Array, Array, Array]) -> tuple[Matrices, None]:
-            left, right, size = source
-            if resolving:  # as a matrix product, so that its transpose is one too
-                outer = einsum("tcgja,tcgjb->tcgab", left, right)
-            else:
-                outer = sum(left[..., j, :, None] * right[..., j, None, :] for j in range(left.shape[-2]))
-            return total + envelope(size, u, v)[:, :, None] * outer, None
 
-        sources = jnp.moveaxis(left, 3, 0), jnp.moveaxis(right, 3, 0), jax.lax.stop_gradient(chunk.size).T
-        zero = jnp.zeros((*left.shape[:3], *u.shape[2:]), left.dtype)
-        return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zero, sources)[0]
+def _stacked(columns: Columns) -> Array:
+    """As `jnp.stack`, which a CPU does one number at a time."""
+    stack = jnp.zeros((*columns[0].shape[:-1], len(columns), columns[0].shape[-1]), columns[0].dtype)
+    for place, part in enumerate(columns):
+        stack = jax.lax.dynamic_update_index_in_dim(stack, part, np.int32(place), stack.ndim - 2)
+    return stack
+
+
+def _add_up(product: Callable[[Any, Any], Array], pairs: list[Any], size: Array, u: Array, v: Array) -> list[Matrices]:
+    """Σ envelope ∘ product(left, right) over the sources, for each pair of columns."""
+
+    def add(totals: list[Matrices], source: tuple[list[Any], Array]) -> tuple[list[Matrices], None]:
+        fall = envelope(source[1], u, v)[:, :, None]
+        return [total + fall * product(*pair) for total, pair in zip(totals, source[0], strict=True)], None
+
+    zero = jnp.zeros((*jax.tree.leaves(pairs)[0].shape[1:4], *u.shape[2:]), u.dtype)
+    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), [zero] * len(pairs), (pairs, size))[0]
+
+
+_matrix_product = partial(einsum, "tcgja,tcgjb->tcgab")
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_products(moving: int, left: Array, right: Array, size: Array, u: Array, v: Array) -> Matrices:
+    """The sum, from stacked columns. Only the first `moving` of `right` vary, and only as many of `left` are not 0."""
+    return _add_up(_matrix_product, [(left, right)], size, u, v)[0]
+
+
+@_as_products.defjvp
+def _vary(moving: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Matrices, Matrices]:
+    """Both changes are put on the first antenna, since a CPU transposes that product three times as fast."""
+    left, right, *fixed = primals
+    pairs = [(tangents[0], right), (tangents[1][..., :moving, :], left[..., :moving, :])]
+    of_left, of_right = _add_up(_matrix_product, pairs, *fixed)
+    return _as_products(moving, *primals), of_left + of_right.swapaxes(-1, -2)

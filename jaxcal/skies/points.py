@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxcal.operators.arithmetic import einsum
-from jaxcal.skies.block import Chunk, Matrices, with_size_columns
+from jaxcal.skies.block import Chunk, Matrices, hold_each, with_size_columns
 
 
 @dataclass(frozen=True)
@@ -15,4 +15,5 @@ class Points:
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
         """See `Block`. The derivative in size tells whether a point should become a Gaussian."""
         left, right = with_size_columns(chunk) if resolving else (chunk.left, chunk.right)
-        return einsum("tcgkja,tcgkjb->tcgab", left, right)
+        products = [einsum("tcgka,tcgkb->tcgab", *pair) for pair in zip(*map(hold_each, (left, right)), strict=True)]
+        return sum(products[1:], products[0])

@@ -117,6 +117,16 @@ class Dataset:
         """Those of Stokes I, or of both parallel hands if the feeds are told apart."""
         return _count(self.found, self.axes.layout, self.equation)
 
+    @cached_property
+    def lengths(self) -> Float[np.ndarray, " baseline"]:
+        """Each baseline's rms projected length, in metres."""
+        sums = np.zeros((2, len(self.axes.baselines)))
+        for (batch,) in self.rows():
+            squares = np.square(batch.baselines[..., :2], dtype=float).sum(axis=-1)
+            sums += squares.sum(axis=0), np.count_nonzero(squares, axis=0)
+        total, count = sum_over_processes(sums)
+        return np.sqrt(total / np.maximum(count, 1))
+
     def cast(self, tree: Any) -> Any:
         """Real numbers and arrays in the solver's precision."""
         return jax.tree.map(lambda value: np.asarray(value, self.dtype), tree)

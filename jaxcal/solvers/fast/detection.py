@@ -21,7 +21,8 @@ from jaxcal.solvers.fast.settings import SETTINGS
 
 _CANDIDATES = 4096  # on each scale
 _DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
-_TILE = 24  # beams' σ along the side of a patch in which the local noise is measured
+_REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
+_ASYMMETRY = 2.0  # a peak over the deepest hollow near it; errors of the gains make both alike
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -76,18 +77,21 @@ class Finder:
         ]
         y, x, scale, value, offset = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
         least = np.maximum(floor * noise[scale], value / 2)
-        if cautious:
-            local = SETTINGS.detection * _local_spread(residual, np.sqrt(resolution2), y, x) / noise[0]
-            least = np.maximum(least, np.minimum(local, np.sqrt(_DOMINANT * chi2)) * noise[scale])
+        for index, plane in enumerate(planes if cautious else ()):
+            own, reach = scale == index, _REACH * np.sqrt(self.variances[index] + resolution2)
+            deepest = _ASYMMETRY * _deepest_near(plane, reach, y[own], x[own])
+            least[own] = np.maximum(least[own], np.minimum(deepest, np.sqrt(_DOMINANT * chi2) * noise[index]))
         width, place = self.variances[scale] + resolution2, np.c_[y, x] + offset
         open_ = ~_explained(
             place, width, (value / noise[scale]) ** 2, old.pixels(grid), old.variance + resolution2, promise
         )
 
+        # The scale that takes most out of this image fits best, even where a wider filter has less noise.
+        peaks = np.array([self._response(each, each, *np.zeros((2, 1), int))[0] for each in range(len(noise))])
         chosen, fluxes, gain = [], [], 0.0
         while len(chosen) < SETTINGS.most_components - len(old) and (open_ := open_ & (value > least)).any():
-            best = int(np.where(open_, value / noise[scale], 0).argmax())
-            flux = value[best] / self._response(scale[best], scale[best], np.zeros(1, int), np.zeros(1, int))[0]
+            best = int(np.where(open_, value / np.sqrt(peaks[scale]), 0).argmax())
+            flux = value[best] / peaks[scale[best]]
             gain += (value[best] / noise[scale[best]]) ** 2
             open_ &= likeness(np.square(place - place[best]).sum(axis=1), width, width[best]) < 0.4
             for other in np.unique(scale[open_]):
@@ -149,12 +153,12 @@ def _spread(image: Image) -> float:
     return 1.4826 * float(np.median(np.abs(image.ravel()[:: image.size // 30011 | 1])))
 
 
-def _local_spread(image: Image, resolution: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    side = int(np.clip(_TILE * resolution, 8, min(image.shape)))
-    rows, columns = (size // side for size in image.shape)
-    tiles = np.abs(image[: rows * side, : columns * side]).reshape(rows, side, columns, side)[:, ::2, :, ::2]
-    spread = 1.4826 * np.median(tiles.swapaxes(1, 2).reshape(rows, columns, -1), axis=-1)
-    return ndimage.map_coordinates(spread, [y / side - 0.5, x / side - 0.5], order=1, mode="nearest")
+def _deepest_near(plane: Image, reach: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Minus the least pixel within one to two times `reach`."""
+    side = max(int(reach), 2)
+    tiles = np.minimum.reduceat(plane, np.arange(0, plane.shape[0], side))
+    tiles = np.minimum.reduceat(tiles, np.arange(0, plane.shape[1], side), axis=1)
+    return -ndimage.minimum_filter(tiles, 3, mode="nearest")[y // side, x // side]
 
 
 def _peaks(plane: Image, least: float, scale: int) -> _Peaks:

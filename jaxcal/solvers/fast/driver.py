@@ -1,6 +1,6 @@
 """The fast solver's schedule. Each cycle learns the noise, revises the model, and takes two Gauss-Newton steps."""
 
-import logging
+import logging, os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxcal.data.result import Status
 from jaxcal.options import Options
 from jaxcal.runtime import progress
-from jaxcal.skies.components import Components
+from jaxcal.skies.components import INDEX, Components
 from jaxcal.solvers.fast import evidence, gauge, noise, start
 from jaxcal.solvers.fast.detection import Finder
 from jaxcal.solvers.fast.forward import Evaluation, Forward
@@ -17,7 +17,7 @@ from jaxcal.solvers.fast.images import Imager, corrected
 from jaxcal.solvers.fast.revision import Reviser
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sources import SkyPrior
-from jaxcal.solvers.fast.state import Record, State
+from jaxcal.solvers.fast.state import Record, State, to_arrays
 from jaxcal.solvers.fast.steps import Objective, Outcome
 
 log = logging.getLogger(__name__)
@@ -76,46 +76,54 @@ class Solver:
     def status(self, state: State) -> Status | None:
         """Why to stop, if it is time."""
         record = state.record
-        if not len(state.sky) or (record.quiet >= 2 and len(record.held)):
+        if not len(state.sky) or record.quiet:
             return Status.CONVERGED
         if record.failures >= 3:
             return Status.STALLED
         return Status.MAX_CYCLES if len(record.variance) >= (self.options.cycles or SETTINGS.cycles) else None
 
     def cycle(self, at: Evaluation) -> Evaluation:
+        """Revise the sources and move them; then revise the gain terms, and move those with the brightest sources."""
         forward, state, damping = self.forward, at.state, at.state.record.damping
         weighting = noise.weighting(forward, at, state.noise, self.options.robust)
         objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
-        at = objective.evaluate(evidence.with_spots(forward, state, weighting.sensitivity.mean()))
+
+        state = evidence.without_idle(forward, replace(state, sky=self.revised_sky(objective, at)), self.forced)
+        state = evidence.with_spots(forward, gauge.centred(forward, state), weighting.sensitivity.mean())
+        at = objective.evaluate(state)
+        if not len(state.sky):
+            return at
+        steps = []
+        if np.count_nonzero(at.placement.bright >= 0) < len(state.sky):
+            steps.append(objective.sky_step(at, damping[1]))
+            at = steps[0].at
 
         information = evidence.measure(forward, at, weighting)
-        state, of_gains = evidence.update(forward, at, information, self.options.smooth_time, self.forced)
-        sky, of_sources = self.revised_sky(objective, at, of_gains)
-        at = objective.evaluate(gauge.centred(forward, replace(state, sky=sky)))
-        if not len(sky):
-            return at
+        state, promised = evidence.update(forward, at, information, self.options.smooth_time, self.forced)
+        joint = objective.joint_step(replace(at, state=state), information, damping[0])
+        state = replace(joint.at.state, slope=joint.at.gradient.sky * state.noise.variance)
+        return self.recorded(replace(joint.at, state=state), [*steps, joint], promised)
 
-        all_bright = np.count_nonzero(at.placement.bright >= 0) == len(sky)
-        steps = [] if all_bright else [objective.sky_step(at, damping[1])]
-        steps.append(objective.joint_step(steps[0].at if steps else at, information, damping[0], gradient=False))
-        return self.recorded(steps, of_gains, of_sources)
-
-    def revised_sky(self, objective: Objective, at: Evaluation, of_gains: float) -> tuple[Components, float]:
-        """The sources reshaped, merged and pruned, with the new ones; and the fall of χ² that these promise."""
+    def revised_sky(self, objective: Objective, at: Evaluation) -> Components:
+        """The sources reshaped, merged and pruned, with the new ones."""
         data, state, weighting = self.forward.data, at.state, objective.weighting
         if not len(state.record.variance):  # the gains are still too poor to judge by
-            return state.sky, np.inf
+            return state.sky
         chi2 = 2.0 * data.samples
         excess = 1 - self.thermal / state.noise.variance if self.thermal > 0 else 1.0
         reviser = Reviser(data.sketch, state.sky, weighting.total, chi2 * max(excess, 0.02))
-        sky, old, promise = reviser.revised(at.gradient.sky)
+        sky, old, promise = reviser.revised(state.slope / state.noise.variance)
         residual = corrected(self.forward, at, weighting.weights)
         image = self.finder.imager.image(residual)
-        cautious = of_gains > 0.02 * chi2
-        new, gain = self.finder.find(image, weighting.total, chi2, old, promise, cautious)
+        new = self.finder.find(image, weighting.total, chi2, old, promise, self.unsettled(state))[0]
         if excess > 0.1 and len(state.record.variance) % 3 == 1:
             new += self.finder.find_beyond(residual, image, old)
-        return sky + new.changed(1, objective.prior.mean[1] * bool(self.forward.spectral_terms)), gain
+        return sky + new.changed(INDEX, objective.prior.mean[INDEX] * bool(self.forward.spectral_terms))
+
+    def unsettled(self, state: State) -> bool:
+        """Whether the gains are still gaining modes, or the fit is still improving quickly."""
+        variance = state.record.variance
+        return state.record.promised > 0.04 * self.forward.data.samples or len(variance) < 2 or variance[-1] < 0.8 * variance[-2]
 
     @property
     def thermal(self) -> float:
@@ -127,9 +135,9 @@ class Solver:
         learnt, _ = noise.learn(self.forward, at, self.options.robust)
         return replace(at, state=replace(at.state, noise=learnt))
 
-    def recorded(self, steps: list[Outcome], of_gains: float, of_sources: float) -> Evaluation:
+    def recorded(self, at: Evaluation, steps: list[Outcome], promised: float) -> Evaluation:
         """The last step's result, with its noise and the cycle's record."""
-        data, at, old = self.forward.data, steps[-1].at, steps[-1].at.state.record
+        data, old = self.forward.data, at.state.record
         learnt, held = noise.learn(self.forward, at, self.options.robust)
         variance, count = np.r_[old.variance, learnt.variance], np.r_[old.count, len(at.state.sky)]
         if self.options.noise is not None:
@@ -146,6 +154,7 @@ class Solver:
             and variance[-_PATIENCE:].min() > (1 - convergence / 2) * variance[:-_PATIENCE].min()
         )
         quiet = not improving and (stuck or (not growing and fall < convergence / 2))
+        slow = len(variance) > 1 and variance[-1] > (1 - 5 * convergence) * variance[-2]
         failed = (
             all(step.after > step.before for step in steps)
             and sum(step.expected for step in steps) > convergence * data.samples
@@ -153,13 +162,16 @@ class Solver:
         record = Record(
             variance, count, np.r_[old.objective, [(step.before, step.after) for step in steps]],
             np.array([steps[-1].damping, steps[0].damping if len(steps) > 1 else old.damping[1]]),
-            quiet=(old.quiet + 1) * (quiet and not failed), failures=(old.failures + 1) * failed,
-            held=held if quiet and not len(old.held) else old.held,
+            promised=promised, quiet=(old.quiet + 1) * (quiet and not failed and len(old.held) > 0), failures=(old.failures + 1) * failed,
+            held=held if slow and not len(old.held) else old.held,
         )  # fmt: skip
         state = replace(at.state, noise=learnt, record=record)
         log.debug(
-            "cycle %d: variance %.4g (held %.4g), %d sources (%d resolved), %d + %d modes, promises %.3g + %.3g, fall %.3g",
+            "cycle %d: variance %.4g (held %.4g), %d sources (%d resolved), %d + %d modes, promises %.3g, fall %.3g",
             len(variance), variance[-1] * data.unit**2 * data.weight_unit, held[0] * data.unit**2 * data.weight_unit, count[-1], np.count_nonzero(state.sky.variance),
-            len(state.by_time.active), len(state.by_channel.active), of_gains / 2 / data.samples, of_sources / 2 / data.samples, fall,
+            len(state.by_time.active), len(state.by_channel.active), promised / 2 / data.samples, fall,
         )  # fmt: skip
+        if os.environ.get("DUMP"):
+            np.savez(f"/tmp/x/state{len(variance)}.npz", **to_arrays(state))
+            log.debug("  damping %s", record.damping)
         return replace(at, state=state)

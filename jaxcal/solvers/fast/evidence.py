@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-import jax
+import jax, logging
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -120,7 +120,7 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
 def update(
     forward: Forward, at: Evaluation, information: tuple[Information, Information], smooth: bool, forced: frozenset[str]
 ) -> tuple[State, float]:
-    """Refit the priors, and switch groups on and off. Also returns the fall of χ² that the new groups promise."""
+    """Refit the priors, and switch groups on. Also returns the fall of χ² that the new groups promise."""
     state, trials, refitted = at.state, [], []
     outside = np.abs(state.spots[:, :2]).max(axis=1, initial=0) > 0.5
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
@@ -130,7 +130,7 @@ def update(
             rank = 0 if isinstance(spot, int) and outside[spot] else modes.groups[group].rank
             trials.append((rank, gain, axis, group, variance))
         kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
-        series = _refitted(series, known, posteriors, kept)
+        series = _refitted(series, known, posteriors)
         unstarted = np.flatnonzero(kept & (series.level == 0))
         refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
 
@@ -142,6 +142,7 @@ def update(
             modes = np.flatnonzero(information[axis].group == group)
             refitted[axis] = refitted[axis].switched_on(modes, variance, smooth or axis > 0)
             promised += gain
+            g = forward.modes[axis].groups[group]; logging.getLogger("jaxcal.solvers.fast.x").debug("      on %s %s %s p%s %s gain %.3g rms %.2g", forward.modes[axis].names[group], g.element, g.phase, None if g.profile is None else g.profile[[0,-1]].round(1), g.shapes if isinstance(g.shapes,int) else "d%d" % g.shapes.nodes[0].sum(), gain, variance**.5)
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised
 
 
@@ -159,17 +160,28 @@ def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
     return replace(state, spots=np.array(spots).reshape(-1, 3))
 
 
-def _refitted(
-    series: Series, known: Information, posteriors: list[tuple[Index, Posterior]], kept: np.ndarray
-) -> Series:
+def _refitted(series: Series, known: Information, posteriors: list[tuple[Index, Posterior]]) -> Series:
     level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
     for own, posterior in posteriors:
         learnt = posterior.learn(series.values[..., own], known.group[own] + 1)
         determined[own] = learnt[2]
         if known.group[own[0]] >= 0:  # a user's prior stays as it was given
             level[own], roughness[own] = learnt[:2]
-    share = (np.bincount(known.group + 1, determined) / np.maximum(np.bincount(known.group + 1), 1))[known.group + 1]
-    return Series(series.values, level, roughness, determined).switched_off((share < SETTINGS.idle) & ~kept)
+    return Series(series.values, level, roughness, determined)
+
+
+def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> State:
+    """With the groups switched off that the data do not determine."""
+    both = []
+    for modes, series in zip(forward.modes, (state.by_time, state.by_channel), strict=True):
+        share = (
+            np.bincount(modes.group, series.determined[: len(modes)]) / np.bincount(modes.group) if len(modes) else []
+        )
+        idle = modes.each(
+            [own < SETTINGS.idle and name not in forced for own, name in zip(share, modes.names, strict=True)]
+        )
+        both.append(series.switched_off(np.pad(idle > 0, (0, len(series.level) - len(modes)))))
+    return replace(state, by_time=both[0], by_channel=both[1])
 
 
 def _trials(

@@ -128,7 +128,7 @@ class Forward:
         distinct, (_, profile), (_, shape) = modes.shape_index[0], modes.profile_index, modes.shape_index
         parts = zip(*(self._chunks(members, part) for part in (lmn, shapes[distinct].T, position)), strict=True)
         anchors = [
-            Anchors(lmn, own, at.swapaxes(1, 2), None if beam is None else beam[block])
+            Anchors(lmn, own, at, None if beam is None else beam[block])
             for block, (lmn, own, at) in enumerate(parts)
         ]
         placing = np.zeros((len(modes), self._profiles.shape[-1], len(distinct)), data.dtype)
@@ -162,7 +162,7 @@ class Forward:
     def curvature(self, at: Evaluation, weights: Spread) -> tuple[np.ndarray, np.ndarray]:
         """`kernels.Curvature`'s blocks for each interval, and its diagonal for each channel."""
         data, shared = self.data, (at.placement.tables, at.placement.point)
-        kernel = Curvature(data.equation, self._gain_strides, self.custom)
+        kernel = Curvature(data.equation, (1, max(2 * len(data.lever) // SETTINGS.hessian_channels, 1)), self.custom)
         blocks, diagonal = data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)
         return data.axes.by_interval(data.join(blocks)), diagonal
 

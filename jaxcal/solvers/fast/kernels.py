@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcal.operators.arithmetic import einsum
-from jaxcal.operators.jones import Equation, Fields, Geometry, correlate, radiate
+from jaxcal.operators.jones import Equation, Fields, Geometry, as_fields, correlate, radiate
 from jaxcal.runtime.programs import record
-from jaxcal.skies.block import Matrices, baselines, envelope
+from jaxcal.skies.block import Matrices, baselines, envelope, hold_each
+from jaxcal.units import SPEED_OF_LIGHT
 
 Counts = Int[Array, " block"]
 _BLOCK_ELEMENTS = 2**16  # of the matrices that are worked on at once, so that they stay in a CPU's cache
@@ -53,7 +54,7 @@ class Anchors(NamedTuple):
 
     lmn: Float[Array, "chunk 3 part source"]
     shapes: Float[Array, "chunk shape source"]
-    position: Float[Array, "chunk source 2"]
+    position: Float[Array, "chunk 2 source"]
     beam: Float[Array, "chunk interval channel element 2 source"] | None
 
 
@@ -96,7 +97,7 @@ class _Gains(NamedTuple):
     """The gains' coefficients at some times and channels."""
 
     screens: Float[Array, "time profile shape antenna"]
-    bandpass: Float[Array, "time channel element 2 antenna"]
+    bandpass: tuple[Float[Array, "time channel feed antenna"], ...]
     custom: Float[Array, "time antenna parameter"]
 
 
@@ -149,7 +150,9 @@ class Model:
     def gains(self, batch: Batch, stop: _Stop, tables: Tables, by_time: Array, by_channel: Array) -> _Gains:
         own, modes = by_time[batch.interval[stop.time]], len(tables.placing)
         return _Gains(
-            einsum("stam,mfh->stfha", own[..., :modes], tables.placing), by_channel[stop.channel], own[..., modes:]
+            einsum("stam,mfh->stfha", own[..., :modes], tables.placing),
+            as_fields(by_channel[stop.channel], 3),
+            own[..., modes:],
         )
 
 
@@ -158,7 +161,11 @@ class _View:
 
     def __init__(self, model: Model, batch: Batch, stop: _Stop, tables: Tables) -> None:
         self.model, self.stop, self.tables, self.interval = model, stop, tables, batch.interval[stop.time]
-        self.profiles, self.waves, misclosure = tables.profiles[stop.channel], tables.waves[stop.channel], None
+        self.profiles, self.waves, misclosure = (
+            as_fields(tables.profiles[stop.channel]),
+            tables.waves[stop.channel],
+            None,
+        )
         if batch.misclosure is not None:
             misclosure = batch.misclosure[stop.time].swapaxes(0, 1)[:, :, None] * self.waves[None, :, :, None, None]
         uvw = jnp.moveaxis(stop.take(batch.uvw), (2, 3), (0, 1))
@@ -166,26 +173,30 @@ class _View:
 
     def fields(self, gains: _Gains, shapes: Array) -> Fields:
         screens = einsum("tfha,hk->tfka", gains.screens, shapes)
-        return einsum("tcepf,tfka->tcepka", self.profiles, screens) + gains.bandpass[..., None, :]
+        return tuple(
+            einsum("tcgf,tfka->tcgka", profiles, screens) + bandpass[..., None, :]
+            for profiles, bandpass in zip(self.profiles, gains.bandpass, strict=True)
+        )
 
     def towards(self, gains: _Gains, anchors: Anchors) -> Fields:
         fields = self.fields(gains, anchors.shapes)
         if anchors.beam is not None:
-            fields += anchors.beam[self.interval[:, None], self.stop.channel][..., None]
+            beam = as_fields(anchors.beam[self.interval[:, None], self.stop.channel][..., None])
+            fields = jax.tree.map(jnp.add, fields, beam)
         if self.model.custom is not None:
-            fields += self._custom(gains, anchors.position)
+            real, imag = self._custom(gains, anchors.position.T)
+            fields = fields[0] + real[:, :, None], fields[1] + imag[:, :, None], *fields[2:]
         return fields
 
-    def _custom(self, gains: _Gains, position: Array) -> Fields:
+    def _custom(self, gains: _Gains, position: Array) -> tuple[Array, Array]:
         assert self.model.custom is not None
-        function, feeds = self.model.custom[0], self.model.equation.feeds
+        function = self.model.custom[0]
 
-        def one(parameters: Array, waves: Array) -> Array:
-            gain = jnp.broadcast_to(function(parameters, position, waves * 299792458.0), (len(waves), len(position)))
-            return jnp.stack([jnp.log(jnp.abs(gain)), jnp.angle(gain)], axis=1).astype(waves.dtype)
+        def one(parameters: Array, waves: Array) -> tuple[Array, Array]:
+            gain = jnp.broadcast_to(function(parameters, position, waves * SPEED_OF_LIGHT), (len(waves), len(position)))
+            return jnp.log(jnp.abs(gain)).astype(waves.dtype), jnp.angle(gain).astype(waves.dtype)
 
-        both = jax.vmap(jax.vmap(one, (0, None), -1))(gains.custom, self.waves)[:, :, None]
-        return both * jnp.asarray(np.arange(feeds) < 2, both.dtype)[None, None, :, None, None, None]
+        return jax.vmap(jax.vmap(one, (0, None), -1))(gains.custom, self.waves)
 
     def chunk(self, block: int, index: Array | int, resolving: bool) -> Callable[[_Gains, Array], Matrices]:
         """One chunk's visibilities, as a function of the gains and of its sources' values."""
@@ -323,22 +334,23 @@ class Curvature(Model):
 
         def visit(place: tuple[_Stop, _Gains]) -> Array:
             (stop, gains), view = place, _View(self, batch, place[0], tables)
-            root = jnp.sqrt(both_hands(stop.weights(weight), antennas))[:, :, None]
-            rest = stop.take(fitted.rest)[:, :, :1, :antennas, :antennas]
-            parts: list[list[Array]] = [[], []]
-            for block, values in enumerate(point.sky):
-                anchors = jax.tree.map(lambda part: part[0], tables.anchors[block])
-                chunk = radiate(self.equation, view.geometry, anchors.lmn, values[0], view.towards(gains, anchors))
-                left, right = chunk.left[:, :, 0, :, :, :antennas], chunk.right[:, :, 0, :, :, :antennas]
-                u, v = baselines(chunk)[:, :, :, None, :antennas, :antennas]
-                scale = root * envelope(chunk.size[:, None, None, :, None, None], u, v) if block else root
-                for own, (a, b) in zip(parts, ((left, right), (right, left)), strict=True):
-                    own.append(scale * sum(a[..., j, :, None] * b[..., j, None, :] for j in range(a.shape[-2])))
-            total = 0.0
-            for own, last in zip(parts, (rest, rest.swapaxes(-1, -2)), strict=True):
-                each = jnp.concatenate([*own, root * last], axis=2)
-                total += einsum("tckab,tclab->takl", each, each)
-            return jnp.asarray(total)
+            root = jnp.sqrt(both_hands(stop.weights(weight), antennas))[:, :, :, None]
+            rest = stop.take(fitted.rest)[:, :, 0, :antennas, :antennas]
+            anchors = jax.tree.map(lambda *parts: jnp.concatenate([own[0] for own in parts], axis=-1), *tables.anchors)
+            values = jnp.concatenate([own[0] for own in point.sky], axis=-1)
+            chunk = radiate(self.equation, view.geometry, anchors.lmn, values, view.towards(gains, anchors))
+            # From here on the axes are (time, channel, antenna, direction, other antenna).
+            left, right = ([part[:, :, 0, :, :antennas] for part in side] for side in chunk[:2])
+            u, v = baselines(chunk)[..., :antennas, None, :antennas]
+            scale = root * envelope(chunk.size[:, None, None, None, :, None], u, v)
+            products = []
+            for own, other, last in ((left, right, rest), (right, left, rest.swapaxes(-1, -2))):
+                own = hold_each(tuple(part.swapaxes(2, 3) for part in own))
+                each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(own, other, strict=True))
+                pairs = (each, each), (each, root * last[:, :, :, None]), (root * last[:, :, :, None],) * 2
+                products.append([einsum("tcakb,tcalb->tcakl", *pair) for pair in pairs])
+            among, cross, alone = (sum(jnp.unstack(first + second, axis=1)) for first, second in zip(*products, strict=True))
+            return jnp.block([[among, cross], [cross.swapaxes(-1, -2), alone]])
 
         blocks = jax.lax.map(visit, (stops, self.gains(batch, stops, tables, *point[:2])))
         length = stops.time.shape[1]
@@ -367,7 +379,7 @@ def as_complex(matrices: Array) -> Complex[Array, "..."]:
 
 def _regained(model: Matrices, fields: Fields) -> Matrices:
     """The first-order change of `model` under a small change of the feeds' gains in one direction."""
-    real, imag = (fields[:, :, :2, part, 0].reshape(model.shape[:-1]) for part in (0, 1))
+    real, imag = (part.reshape(model.shape[:-1]) for part in fields[:2])
     turned = (imag[..., None] - imag[..., None, :]) * model.swapaxes(-1, -2)
     return (real[..., None] + real[..., None, :]) * model + turned
 

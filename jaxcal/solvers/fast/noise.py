@@ -1,7 +1,8 @@
 """Learn the noise of the residual, and weight each sample by it.
 
 The likelihood is a Student-t, taken by reweighting: a sample with q = weight · |residual|² / variance counts
-(ν + 2) / (ν + 2q) times. Variances come from the mean of log q, which a few outliers hardly move.
+(ν + 2) / (ν + 2q) times. Variances come from the mean of log q, which a few outliers hardly move. Where all baselines
+of some length fit badly, the sky is at fault and they are no outliers, so ν grows with their level.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import ndimage
 
 from jaxcal.runtime.cluster import Spread
 from jaxcal.runtime.programs import kept, record
@@ -27,21 +29,24 @@ class _Shared(NamedTuple):
     """Attributes:
     by_row: 1 / the factors of an antenna and of the square root of a time's; 0 if the antenna has no signal.
     power: |gain|² of each antenna, as a product.
-    constants: The variance, the Student-t's ν, and 1 if the held rows are let in.
+    freedom: The Student-t's ν.
+    constants: The variance, and 1 if the held rows are let in.
     """
 
     by_row: Float[Array, "time antenna"]
     by_channel: Float[Array, " channel"]
     power: tuple[Float[Array, "interval antenna"], Float[Array, "channel antenna"]]
-    constants: Float[Array, " 3"]
+    freedom: Float[Array, "antenna antenna"]
+    constants: Float[Array, " 2"]
 
 
 @record
 class _Sums(NamedTuple):
-    """Over ordered pairs. The first axis of the first two holds the count, Σ log q and Σ q."""
+    """Over ordered pairs. The first axis of the first three holds the count, Σ log q and Σ q."""
 
     by_row: Float[Array, "3 time antenna"]
     by_channel: Float[Array, "3 channel"]
+    by_pair: Float[Array, "3 antenna antenna"]
     held: Float[Array, " 2"]
     sensitivity: Float[Array, "time antenna"]
 
@@ -65,7 +70,8 @@ class Weighting:
 @kept
 def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sums]:
     """A `Cluster.sweep` kernel."""
-    (variance, freedom, let_in), antennas = shared.constants, batch.angle.shape[1]
+    (variance, let_in), antennas = shared.constants, batch.angle.shape[1]
+    freedom = jnp.tile(shared.freedom, (1, 1, 1, *[batch.vis.shape[-1] // antennas] * 2))
     row = jnp.tile(shared.by_row[batch.time], (1, batch.vis.shape[-1] // antennas))[:, None, None]
     weight = (
         batch.weight * row[..., None] * row[..., None, :] * (shared.by_channel / variance)[None, :, None, None, None]
@@ -74,12 +80,13 @@ def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sum
     log, held = jnp.log(jnp.maximum(q, 1e-30)), (weight < 0).astype(q.dtype)
     weight = jnp.maximum(weight, -let_in * weight)
     used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q)
-    sums = jnp.stack([both_hands(part, antennas).sum(axis=-1) for part in (used, used * log, used * q)])
+    parts = [both_hands(part, antennas) for part in (used, used * log, used * q)]
+    sums, by_pair = (jnp.stack([part.sum(axis=axis) for part in parts]) for axis in (-1, (0, 1)))
     power = shared.power[0][batch.interval][:, None] * shared.power[1][None]
     sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
     everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
     by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
-    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), jnp.stack([held.sum(), (held * log).sum()]), by_row[3])
+    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, jnp.stack([held.sum(), (held * log).sum()]), by_row[3])
 
 
 def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
@@ -107,7 +114,7 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[
         variance /= np.exp(
             sum(shares[name] @ np.log(new / getattr(noise, name)) for name, new in factors.items()) / total
         )
-        noise = replace(noise, **factors)
+        noise = replace(noise, **factors, excess=_excess(forward, np.asarray(sums.by_pair, float), mean))
     return replace(noise, variance=max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)), held
 
 
@@ -115,6 +122,17 @@ def absorbed(forward: Forward, state: State) -> float:
     """The share of the noise that the unknowns fit."""
     unknowns = state.by_time.freedom + state.by_channel.freedom + 3 * len(state.sky)
     return min(unknowns / (2 * forward.data.samples), _MOST_ABSORBED)
+
+
+def _excess(forward: Forward, sums: np.ndarray, mean: float) -> Float[np.ndarray, "antenna antenna"]:
+    """The median level of the baselines that are nearest in length to each, over the mean level."""
+    (first, second), excess = forward.data.axes.ends, np.ones(sums.shape[1:])
+    order = np.argsort(forward.data.lengths, kind="stable")
+    order = order[sums[0, first[order], second[order]] > 0]
+    count, logs, _ = sums[:, first[order], second[order]]
+    level = ndimage.median_filter(logs / count - mean, 2 * int(np.sqrt(len(order)) / 4) + 3, mode="mirror")
+    excess[first[order], second[order]] = excess[second[order], first[order]] = np.exp(np.maximum(level, 0))
+    return excess
 
 
 def _factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -133,6 +151,7 @@ def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tupl
         np.exp(2 * state.by_time.values[..., : len(along_time)] @ (level * along_time.profiles.mean(axis=1))),
         np.exp(2 * state.by_channel.values @ (along_frequency.part == 0)),
     )
-    constants = np.array([noise.variance, SETTINGS.freedom if robust else 1e12, len(state.record.held) > 0])
-    shared = data.cast(_Shared(by_row, 1 / noise.by_channel, power, constants))
+    freedom = SETTINGS.freedom * noise.excess**2 if robust else 1e12 * noise.excess
+    constants = np.array([noise.variance, len(state.record.held) > 0])
+    shared = data.cast(_Shared(by_row, 1 / noise.by_channel, power, freedom, constants))
     return data.cluster.sweep(weigh, data.batches, at.fitted, shared=shared)

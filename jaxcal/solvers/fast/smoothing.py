@@ -18,6 +18,7 @@ from jaxcal.solvers.fast.settings import SETTINGS
 Coefficients = Float[np.ndarray, "place antenna mode"]
 PerMode = Float[np.ndarray, " mode"]
 Blocks = Float[np.ndarray, "place antenna mode mode"]
+_FIRST_SHARE = 0.2  # `determined`, until it is measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,9 @@ class Series:
         level, roughness = self.level.copy(), self.roughness.copy()
         level[modes] = 1 / variance
         roughness[modes] = level[modes] * smooth
-        return replace(self, level=level, roughness=roughness)
+        determined = self.determined.copy()
+        determined[modes] = _FIRST_SHARE
+        return Series(self.values, level, roughness, determined)
 
     def switched_off(self, modes: Bool[np.ndarray, " mode"]) -> "Series":
         return Series(

@@ -32,7 +32,7 @@ def blank(forward: Forward) -> State:
     return State(
         Components.of([], [], []), by_time, Series.off(channels, antennas, len(forward.modes[1])),
         np.zeros((channels, 2, antennas)), np.zeros((0, 3)),
-        Noise(1.0, np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels), alive),
+        Noise(1.0, np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels), alive, np.ones((antennas, antennas))), np.zeros((0, data.equation.parameters)),
     )  # fmt: skip
 
 

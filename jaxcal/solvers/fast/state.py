@@ -17,6 +17,7 @@ class Noise:
 
     Attributes:
         alive: False where an antenna has no signal, so that its data are left out.
+        excess: How much worse than the rest the baselines of each one's length fit.
     """
 
     variance: float
@@ -24,6 +25,7 @@ class Noise:
     by_time: Float[np.ndarray, " time"]
     by_channel: Float[np.ndarray, " channel"]
     alive: Bool[np.ndarray, "interval antenna"]
+    excess: Float[np.ndarray, "antenna antenna"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Record:
         variance, count: The residual's variance, and the number of components, after each cycle.
         objective: Before and after each step.
         damping: Of the joint step and of the sky's step, relative to the sources' own curvature.
-        settled: Cycles since the last one that switched on many modes or lowered the variance much.
+        promised: The fall of χ² that the modes which were last switched on promised.
         quiet: Cycles since the last one that gained anything much.
         failures: Cycles in a row in which no step was accepted, although a fall was expected.
         held: The variance of the held rows and of the others when they were let in; empty until then.
@@ -44,7 +46,7 @@ class Record:
     count: Float[np.ndarray, " cycle"] = field(default_factory=lambda: np.zeros(0))
     objective: Float[np.ndarray, "step 2"] = field(default_factory=lambda: np.zeros((0, 2)))
     damping: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.array([1e-5, 1e-3]))
-    settled: int = 0
+    promised: float = 0.0
     quiet: int = 0
     failures: int = 0
     held: Float[np.ndarray, " part"] = field(default_factory=lambda: np.zeros(0))
@@ -58,6 +60,7 @@ class State:
         by_time, by_channel: The coefficients of the two sets of `Modes`.
         offsets: Phases that the start found, and that no prior pulls at: of both feeds, and of their difference.
         spots: The nodes of the directions that may have gains of their own.
+        slope: The misfit's gradient in the sources' values after their last step, times the variance.
     """
 
     sky: Components
@@ -66,6 +69,7 @@ class State:
     offsets: Float[np.ndarray, "channel 2 antenna"]
     spots: Float[np.ndarray, "spot 3"]
     noise: Noise
+    slope: Float[np.ndarray, "component parameter"]
     record: Record = field(default_factory=Record)
 
     @property

@@ -17,7 +17,7 @@ from jaxcal.solvers.newton import conjugate_gradients, host_loop
 
 log = logging.getLogger(__name__)
 _LENGTHS = (1.0, 0.4, 0.1, 0.02)
-_DAMPINGS = (1e-8, 1.0)
+_DAMPINGS = (1e-6, 1.0)
 
 
 class Outcome(NamedTuple):
