@@ -24,7 +24,7 @@ from jaxcal.operators.coherency import antenna_places
 from jaxcal.operators.planning import DEFAULT_ACCURACY
 from jaxcal.operators.prediction import predict_coherencies
 from jaxcal.options import Options
-from jaxcal.planning.checks import check_directions
+from jaxcal.planning.checks import check_directions, is_one_large_object
 from jaxcal.runtime.job import Job
 
 if TYPE_CHECKING:
@@ -65,12 +65,14 @@ def solve(
     if jax.process_count() > 1 and not joint:
         raise InputError(f"the {settings.method} method runs in one process; use the fast method across several")
     file = None if checkpoint is None else CheckpointFile(Path(checkpoint), resume)
-    job, reason = Job(shelve, progress, file, settings.checkpoint_seconds), _why_pixels(settings, file)
     given = [name for name in _FAST_ONLY if getattr(settings, name) != getattr(Options, name)]
-    for name in (given + ["screen"] * (screen is not None) + ["start"] * (start is not None)) if reason else ():
-        raise InputError(
-            f"{name} needs the fast method's points and Gaussians, and {reason} asks for pixels; leave one out"
-        )
+    given += [name for name, value in (("screen", screen), ("start", start)) if value is not None]
+    job, reason = Job(shelve, progress, file, settings.checkpoint_seconds), _why_pixels(settings, file)
+    if reason and given:
+        raise InputError(f"{given[0]} needs points and Gaussians, and {reason} asks for pixels; leave one of them out")
+    if not (reason or given) and known is not None and is_one_large_object(known, settings):
+        log.info("The model is one large object, so the sky is solved for in pixels.")
+        reason = "the model"
     precision = settings.precision or ("double" if reason else "single")
     # Idle BLAS threads spin, which takes cores from XLA.
     with jax.enable_x64(precision == "double"), threadpool_limits(1, "blas"):
@@ -87,6 +89,7 @@ def solve(
     for warning in warnings if result.diagnostics else ():
         log.warning("%s", warning)
     chosen = {
+        "sky": "pixels" if reason else "components",
         "method": settings.method,
         "size": max(grid.shape),
         "scale": grid.cell,

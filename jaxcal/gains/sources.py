@@ -6,9 +6,11 @@ from jaxcal.gains.term import SPOTS, Group, Instrument
 
 
 def sources(instrument: Instrument) -> Iterator[Group]:
-    """An amplitude with a slope, and a phase that scales as 1/ν, about each spot."""
+    """An amplitude, and a phase that scales as 1/ν, about each spot, with corrections that the data must ask for."""
     for spot in range(SPOTS if instrument.degree else 0):
-        yield Group("both", True, instrument.dispersive, spot, rank=2)
-        yield from (Group("both", False, profile, spot, rank=2) for profile in instrument.smooth[:2])
-        if instrument.feeds > 1:
-            yield Group("difference", False, instrument.smooth[0], spot, rank=3)
+        yield Group("both", True, instrument.dispersive, spot, rank=2, limit=1.0)
+        yield Group("both", False, instrument.smooth[0], spot, rank=2, limit=0.5)
+        for phase in (False, True):
+            yield from (Group("both", phase, profile, spot, rank=2, limit=0.3) for profile in instrument.smooth[1:2])
+            if instrument.feeds > 1:
+                yield Group("difference", phase, instrument.smooth[0], spot, rank=3, limit=0.1)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.observation import Layout, VisibilitySource
@@ -11,6 +12,7 @@ from jaxcal.errors import InputError
 from jaxcal.options import Options
 from jaxcal.planning.default_grid import suggest_grid
 
+_LARGE = 1000  # pixels of equal flux: about fifty beams
 _FARTHEST_SOURCE = math.radians(30)
 
 
@@ -22,6 +24,19 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
     size, scale = options.size or max(grid.shape), options.scale or grid.cell
     same = size == max(grid.shape) and math.isclose(scale, grid.cell, rel_tol=1e-6)
     return grid if same else suggest_grid(source, size, scale)
+
+
+def is_one_large_object(known: Sky, options: Options) -> bool:
+    """Whether most of a model's flux is in one smooth patch of its image, which pixels fit better than Gaussians."""
+    if known.image is None or known.grid is None or known.components or np.count_nonzero(known.image) < _LARGE:
+        return False
+    if options.size not in (None, max(known.grid.shape)) or options.scale not in (None, known.grid.cell):
+        return False
+    image = np.maximum(np.nan_to_num(np.asarray(known.image, float), posinf=0), 0)
+    patches = ndimage.label(image > 0)[0].ravel()
+    flux, power = (np.bincount(patches, image.ravel() ** order) for order in (1, 2))
+    listed = known.sources.flux.sum() if known.sources else 0.0
+    return bool(flux.max() > (flux.sum() + listed) / 2 and flux.max() ** 2 > _LARGE * power[flux.argmax()])
 
 
 def check_sky(layout: Layout, grid: Grid, known: Sky) -> None:

@@ -22,7 +22,7 @@ from jaxcal.solvers.fast.settings import SETTINGS
 _CANDIDATES = 4096  # on each scale
 _DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
 _REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
-_ASYMMETRY = 2.0  # a peak over the deepest hollow near it; errors of the gains make both alike
+_SHORTEST = 0.002  # of the weight: the baselines that must see a scale, with 1/e of its flux
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -32,6 +32,19 @@ class _Peaks(NamedTuple):
     scale: np.ndarray
     value: np.ndarray
     offset: np.ndarray  # of the true peak from the pixel, (y, x)
+
+
+class Findings(NamedTuple):
+    """Attributes:
+    sure, every: New sources, without and with those that could be artefacts.
+    doubtful: The fall of χ² that the latter add.
+    roughness: The image's rms over what independent noise of the residual's variance would give.
+    """
+
+    sure: Components
+    every: Components
+    doubtful: float
+    roughness: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,22 +60,21 @@ class Finder:
         data = self.imager.data
         ladder = data.sketch.resolution * 2.0 ** np.arange(20)
         variances = np.r_[0, ladder[ladder < min(data.grid.shape) / 10] ** 2]
-        density = self.imager.density
-        seen = [np.vdot(density, self._filter(2 * each)) > 1e-3 * density.sum() for each in variances]
-        return variances[seen]
+        density, order = self.imager.density.ravel(), np.argsort(self._radius2, axis=None, kind="stable")
+        shortest2 = self._radius2.ravel()[order[np.searchsorted(density[order].cumsum(), _SHORTEST * density.sum())]]
+        return variances[SPREAD * variances * shortest2 < 1]
 
     @cached_property
     def _noise(self) -> np.ndarray:
         return np.array([self.imager.noise(self._filter(each)) for each in self.variances])
 
     def find(
-        self, residual: Image, sensitivity: float, chi2: float, old: Components, promise: PerComponent, cautious: bool,
-        depth: float = SETTINGS.depth,
-    ) -> tuple[Components, float]:  # fmt: skip
-        """New sources, and the fall of χ² that they promise.
+        self, residual: Image, sensitivity: float, chi2: float, old: Components, promise: PerComponent,
+        asymmetry: float, depth: float = SETTINGS.depth,
+    ) -> Findings:  # fmt: skip
+        """A peak is left alone if it is like an `old` source, or near one whose own `promise` could explain it.
 
-        A peak is left alone if it is like an `old` source, or near one whose own `promise` could explain it. When
-        `cautious`, it must also stand out of its own surroundings, as the artefacts of poor gains do not.
+        It is sure if it is `asymmetry` times as high as the hollows around it are deep. Artefacts of poor gains are not.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
         noise, transform = self._noise / np.sqrt(sensitivity), fft.rfft2(residual.astype(np.float32))
@@ -70,37 +82,50 @@ class Finder:
             fft.irfft2(transform * self._filter(each), grid.shape) if each else residual for each in self.variances
         ]
         highest = max(np.abs(plane).max() / own for plane, own in zip(planes, noise, strict=True))
-        floor = SETTINGS.detection * max(_spread(residual) / noise[0], 1)
-        floor = max(min(floor, max(SETTINGS.detection, np.sqrt(_DOMINANT * chi2))), depth * highest)
+        roughness, dominant = max(_spread(residual) / noise[0], 1), np.sqrt(_DOMINANT * chi2)
+        floor = max(min(SETTINGS.detection * roughness, dominant), SETTINGS.detection, depth * highest)
         found = [
             _peaks(plane, floor * own, scale) for scale, (plane, own) in enumerate(zip(planes, noise, strict=True))
         ]
-        y, x, scale, value, offset = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
-        least = np.maximum(floor * noise[scale], value / 2)
-        for index, plane in enumerate(planes if cautious else ()):
-            own, reach = scale == index, _REACH * np.sqrt(self.variances[index] + resolution2)
-            deepest = _ASYMMETRY * _deepest_near(plane, reach, y[own], x[own])
-            least[own] = np.maximum(least[own], np.minimum(deepest, np.sqrt(_DOMINANT * chi2) * noise[index]))
-        width, place = self.variances[scale] + resolution2, np.c_[y, x] + offset
-        open_ = ~_explained(
-            place, width, (value / noise[scale]) ** 2, old.pixels(grid), old.variance + resolution2, promise
-        )
+        peaks = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
+        width, sigma = self.variances[peaks.scale] + resolution2, noise[peaks.scale]
+        place, gain = np.c_[peaks.y, peaks.x] + peaks.offset, (peaks.value / sigma) ** 2
+        least = np.maximum(floor * sigma, peaks.value / 2)
+        least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, promise)] = np.inf
+        hollow = np.zeros(len(least))
+        for scale, plane in enumerate(planes):
+            own = peaks.scale == scale
+            hollow[own] = _deepest_near(
+                plane, _REACH * np.sqrt(self.variances[scale] + resolution2), peaks.y[own], peaks.x[own]
+            )
+        standing = np.maximum(least, np.minimum(asymmetry * hollow, dominant * sigma))
+        room = SETTINGS.most_components - len(old)
+        (sure, of_sure), (every, of_every) = (self._pursue(peaks, own, sigma, room) for own in (standing, least))
+        return Findings(sure, every, max(of_every - of_sure, 0.0), float(roughness))
 
+    def _pursue(self, peaks: _Peaks, least: np.ndarray, noise: np.ndarray, most: int) -> tuple[Components, float]:
+        """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""
+        grid, (y, x, scale, value, offset) = self.imager.data.grid, peaks
+        value, place, width = (
+            value.copy(),
+            np.c_[y, x] + offset,
+            self.variances[scale] + self.imager.data.sketch.resolution**2,
+        )
         # The scale that takes most out of this image fits best, even where a wider filter has less noise.
-        peaks = np.array([self._response(each, each, *np.zeros((2, 1), int))[0] for each in range(len(noise))])
-        chosen, fluxes, gain = [], [], 0.0
-        while len(chosen) < SETTINGS.most_components - len(old) and (open_ := open_ & (value > least)).any():
-            best = int(np.where(open_, value / np.sqrt(peaks[scale]), 0).argmax())
-            flux = value[best] / peaks[scale[best]]
-            gain += (value[best] / noise[scale[best]]) ** 2
-            open_ &= likeness(np.square(place - place[best]).sum(axis=1), width, width[best]) < 0.4
-            for other in np.unique(scale[open_]):
-                same = np.flatnonzero(open_ & (scale == other))
-                value[same] -= flux * self._response(scale[best], other, y[same] - y[best], x[same] - x[best])
+        heights = np.array([self._response(own, own, *np.zeros((2, 1), int))[0] for own in range(len(self.variances))])
+        chosen, gain, left = [], 0.0, np.arange(len(value))
+        while len(chosen) < most and len(left := left[value[left] > least[left]]):
+            best = left[(value[left] / np.sqrt(heights[scale[left]])).argmax()]
             chosen.append(best)
-            fluxes.append(flux)
+            gain += (value[best] / noise[best]) ** 2
+            left = left[likeness(np.square(place[left] - place[best]).sum(axis=1), width[left], width[best]) < 0.4]
+            for other in np.unique(scale[left]):
+                same = left[scale[left] == other]
+                sidelobes = self._response(scale[best], other, y[same] - y[best], x[same] - x[best])
+                value[same] -= value[best] / heights[scale[best]] * sidelobes
         l, m = grid.lm(*place[chosen].T)
-        return Components.of(fluxes, l / grid.cell, m / grid.cell, self.variances[scale[chosen]]), gain
+        flux, variance = value[chosen] / heights[scale[chosen]], self.variances[scale[chosen]]
+        return Components.of(flux, l / grid.cell, m / grid.cell, variance), float(gain)
 
     def find_beyond(self, residual: Spread, inner: Image, old: Components) -> Components:
         """Bright points around the image: first on coarse pixels, then each on a few fine ones."""

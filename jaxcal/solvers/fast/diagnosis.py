@@ -9,25 +9,24 @@ from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.solvers.fast.forward import Evaluation, Forward
-from jaxcal.solvers.fast.inspection import differences, quietest
+from jaxcal.solvers.fast.noise import thermal as thermal_variance
 from jaxcal.solvers.fast.settings import SETTINGS
 
 _LENGTH_BINS = 24
 
 
-def diagnose(forward: Forward, at: Evaluation, absorbed: float) -> Diagnostics:
+def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
     """All but what needs the images or the model."""
     data, noise, record = forward.data, at.state.noise, at.state.record
     axes, layout, (first, second) = data.axes, data.axes.layout, data.axes.ends
     reach = np.hypot(*data.sketch.uvw[:, :2].T).clip(1e-3)
     edges = np.geomspace(reach.min(), reach.max() * 1.001, _LENGTH_BINS + 1)
     sums = [np.zeros((2, size)) for size in (len(first), len(layout.time), len(layout.frequency), _LENGTH_BINS)]
-    neighbours, power, hands = np.zeros((3, 2)), np.zeros(()), slice(None, None, 3 if data.equation.feeds == 4 else 1)
+    power = np.zeros(())
     for batch, fitted in data.rows(at.fitted):
         residual, vis = data.unpack(fitted.residual), data.unpack(batch.vis)
         alive = noise.alive[batch.interval]
         weight = np.abs(data.unpack(batch.weight).real) * (alive[:, first] & alive[:, second])[:, None, :, None]
-        neighbours += differences(*(part[..., hands].swapaxes(1, 2) for part in (residual, weight)))
         power += (weight * (vis.real**2 + vis.imag**2)).sum(dtype=float)
         length = (
             np.hypot(*np.moveaxis(batch.baselines[..., :2], -1, 0))[:, None]
@@ -46,9 +45,7 @@ def diagnose(forward: Forward, at: Evaluation, absorbed: float) -> Diagnostics:
     for end in (first, second):
         np.add.at(by_antenna.T, axes.antennas[end], by_baseline.T)
 
-    # Neighbours in the data differ by the sky as well, and those in the residual by far less. Both are upper limits.
-    units = data.unit**2 * data.weight_unit
-    thermal = np.fmin(data.found.thermal / units, quietest(sum_over_processes(neighbours)) / (1 - absorbed))
+    units, thermal = data.unit**2 * data.weight_unit, thermal_variance(forward, at)
     with np.errstate(invalid="ignore", divide="ignore"):
         each = [part[0] / part[1] / thermal for part in (by_antenna, by_time, by_channel, by_length)]
     held, fitted = record.held / thermal if len(record.held) else (np.nan, np.nan)

@@ -14,7 +14,7 @@ from jaxcal.solvers.fast import evidence, gauge, noise, start
 from jaxcal.solvers.fast.detection import Finder
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.images import Imager, corrected
-from jaxcal.solvers.fast.revision import Reviser
+from jaxcal.solvers.fast.revision import Reviser, crowding
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sources import SkyPrior
 from jaxcal.solvers.fast.state import Record, State, to_arrays
@@ -88,9 +88,10 @@ class Solver:
         weighting = noise.weighting(forward, at, state.noise, self.options.robust)
         objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
 
-        state = evidence.without_idle(forward, replace(state, sky=self.revised_sky(objective, at)), self.forced)
+        sky, rival = self.revised_sky(objective, at)
+        state = evidence.without_idle(forward, replace(state, sky=sky), self.forced)
         state = evidence.with_spots(forward, gauge.centred(forward, state), weighting.sensitivity.mean())
-        at = objective.evaluate(state)
+        at = objective.tempered(objective.evaluate(state))
         if not len(state.sky):
             return at
         steps = []
@@ -99,36 +100,53 @@ class Solver:
             at = steps[0].at
 
         information = evidence.measure(forward, at, weighting)
-        state, promised = evidence.update(forward, at, information, self.options.smooth_time, self.forced)
+        state, promised = evidence.update(forward, at, information, self.options.smooth_time, self.forced, rival)
         joint = objective.joint_step(replace(at, state=state), information, damping[0])
         state = replace(joint.at.state, slope=joint.at.gradient.sky * state.noise.variance)
         return self.recorded(replace(joint.at, state=state), [*steps, joint], promised)
 
-    def revised_sky(self, objective: Objective, at: Evaluation) -> Components:
-        """The sources reshaped, merged and pruned, with the new ones."""
+    def revised_sky(self, objective: Objective, at: Evaluation) -> tuple[Components, float]:
+        """The sources reshaped, merged and pruned, with the new ones; and what screens must promise to be preferred."""
         data, state, weighting = self.forward.data, at.state, objective.weighting
         if not len(state.record.variance):  # the gains are still too poor to judge by
-            return state.sky
+            return state.sky, np.inf
         chi2 = 2.0 * data.samples
-        excess = 1 - self.thermal / state.noise.variance if self.thermal > 0 else 1.0
-        reviser = Reviser(data.sketch, state.sky, weighting.total, chi2 * max(excess, 0.02))
-        sky, old, promise = reviser.revised(state.slope / state.noise.variance)
+        excess = float(np.fmin(np.maximum(1 - noise.thermal(self.forward, at, 1) / state.noise.variance, 0.02), 1))
+        reviser = Reviser(data.sketch, state.sky, weighting.total, chi2 * excess)
+        old, promise = reviser.reshaped(state.slope / state.noise.variance)
         residual = corrected(self.forward, at, weighting.weights)
         image = self.finder.imager.image(residual)
-        new = self.finder.find(image, weighting.total, chi2, old, promise, self.unsettled(state))[0]
+        found = self.finder.find(image, weighting.total, chi2, old, promise, SETTINGS.asymmetry[self.unsettled(state)])
+        # Peaks between hollows are the sky's own where they explain too much of the misfit to be artefacts.
+        real = found.doubtful > SETTINGS.artefacts * max(chi2 * excess / 4, state.record.promised)
+        new = found.every if real else found.sure
         if excess > 0.1 and len(state.record.variance) % 3 == 1:
             new += self.finder.find_beyond(residual, image, old)
-        return sky + new.changed(INDEX, objective.prior.mean[INDEX] * bool(self.forward.spectral_terms))
+        log.debug(
+            "  %d sure, %d in all, doubtful %.3g of %.3g, rough %.2f",
+            len(found.sure),
+            len(found.every),
+            found.doubtful / chi2,
+            excess,
+            found.roughness,
+        )
+        kept = replace(reviser, sky=replace(reviser, sky=old).merged())
+        # An image's edges spoil the fluxes that its widest filters give, so those are left to the next step.
+        new = new.scaled(np.where(new.variance > (3 * data.sketch.resolution) ** 2, 0.2, 1))
+        new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(self.forward.spectral_terms))
+        # Over a large object, screens can mimic whatever of its structure is still missing.
+        power = data.sketch.power(old)
+        mimicked = chi2 * excess * power @ (crowding(data.sketch, old) > 1) / power.sum()
+        return kept.pruned(found.roughness) + new, max(found.doubtful / SETTINGS.artefacts, 5 * mimicked)
 
     def unsettled(self, state: State) -> bool:
         """Whether the gains are still gaining modes, or the fit is still improving quickly."""
         variance = state.record.variance
-        return state.record.promised > 0.04 * self.forward.data.samples or len(variance) < 2 or variance[-1] < 0.8 * variance[-2]
-
-    @property
-    def thermal(self) -> float:
-        data = self.forward.data
-        return data.found.thermal / data.weight_unit / data.unit**2
+        return bool(
+            state.record.promised > 0.04 * self.forward.data.samples
+            or len(variance) < 2
+            or variance[-1] < 0.8 * variance[-2]
+        )
 
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxcal.gains.term import SPOTS
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.noise import Weighting
+from jaxcal.solvers.fast.revision import crowding
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.smoothing import Blocks, Coefficients, Posterior, Series
 from jaxcal.solvers.fast.state import State
@@ -118,9 +119,17 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
 
 
 def update(
-    forward: Forward, at: Evaluation, information: tuple[Information, Information], smooth: bool, forced: frozenset[str]
+    forward: Forward,
+    at: Evaluation,
+    information: tuple[Information, Information],
+    smooth: bool,
+    forced: frozenset[str],
+    rival: float,
 ) -> tuple[State, float]:
-    """Refit the priors, and switch groups on. Also returns the fall of χ² that the new groups promise."""
+    """Refit the priors, and switch groups on. Also returns the fall of χ² that the new groups promise.
+
+    No group that varies with direction is switched on unless such groups promise more than `rival`.
+    """
     state, trials, refitted = at.state, [], []
     outside = np.abs(state.spots[:, :2]).max(axis=1, initial=0) > 0.5
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
@@ -128,21 +137,34 @@ def update(
         for group, gain, variance in _trials(series, known, posteriors, at.gradient[axis]):
             spot = modes.groups[group].shapes
             rank = 0 if isinstance(spot, int) and outside[spot] else modes.groups[group].rank
-            trials.append((rank, gain, axis, group, variance))
+            if variance < (2 * modes.groups[group].limit) ** 2:
+                trials.append((rank, gain, axis, group, variance))
         kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
-        series = _refitted(series, known, posteriors)
+        series = _refitted(series, known, posteriors, np.array([group.limit for group in modes.groups]))
         unstarted = np.flatnonzero(kept & (series.level == 0))
         refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
 
     # A group must beat what simpler ones promise, since it can stand in for a part of them.
     promised = 0.0
+    if sum(trial[1] for trial in trials if trial[0]) < rival:
+        trials = [trial for trial in trials if not trial[0]]
     for rank, gain, axis, group, variance in trials:
         simpler = sum(other[1] for other in trials if other[0] < rank)
-        if gain > simpler and gain > 0.01 * max(other[1] for other in trials):
+        if gain > simpler and gain > 0.03 * max(other[1] for other in trials):
             modes = np.flatnonzero(information[axis].group == group)
             refitted[axis] = refitted[axis].switched_on(modes, variance, smooth or axis > 0)
             promised += gain
-            g = forward.modes[axis].groups[group]; logging.getLogger("jaxcal.solvers.fast.x").debug("      on %s %s %s p%s %s gain %.3g rms %.2g", forward.modes[axis].names[group], g.element, g.phase, None if g.profile is None else g.profile[[0,-1]].round(1), g.shapes if isinstance(g.shapes,int) else "d%d" % g.shapes.nodes[0].sum(), gain, variance**.5)
+            g = forward.modes[axis].groups[group]
+            logging.getLogger("jaxcal.solvers.fast.x").debug(
+                "      on %s %s %s p%s %s gain %.3g rms %.2g",
+                forward.modes[axis].names[group],
+                g.element,
+                g.phase,
+                None if g.profile is None else g.profile[[0, -1]].round(1),
+                g.shapes if isinstance(g.shapes, int) else "d%d" % g.shapes.nodes[0].sum(),
+                gain,
+                variance**0.5,
+            )
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised
 
 
@@ -153,20 +175,27 @@ def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
     width = np.hypot(
         SETTINGS.spot_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
     )
+    # Gains of their own would let the parts of one object mimic its structure.
+    power = power * (crowding(forward.data.sketch, sky) < 0.25)
     for source in np.argsort(-power, kind="stable")[: 2 * SPOTS]:
-        taken = any(np.hypot(*(position[source] - spot[:2])) < spot[2] for spot in spots)
+        taken = any(np.hypot(*(position[source] - spot[:2])) < spot[2] + width[source] for spot in spots)
         if len(spots) < SPOTS and not taken and power[source] * sensitivity > SETTINGS.spot_snr**2:
             spots.append(np.r_[position[source], width[source]])
     return replace(state, spots=np.array(spots).reshape(-1, 3))
 
 
-def _refitted(series: Series, known: Information, posteriors: list[tuple[Index, Posterior]]) -> Series:
+def _refitted(
+    series: Series, known: Information, posteriors: list[tuple[Index, Posterior]], limits: np.ndarray
+) -> Series:
     level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
     for own, posterior in posteriors:
         learnt = posterior.learn(series.values[..., own], known.group[own] + 1)
         determined[own] = learnt[2]
         if known.group[own[0]] >= 0:  # a user's prior stays as it was given
             level[own], roughness[own] = learnt[:2]
+            # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
+            lift = np.maximum(limits[known.group[own]] ** -2.0 / np.sqrt(level[own] * (level + 4 * roughness)[own]), 1)
+            level[own], roughness[own] = level[own] * lift, roughness[own] * lift
     return Series(series.values, level, roughness, determined)
 
 

@@ -35,7 +35,7 @@ def finish(
     forward, options, data = solver.forward, solver.options, solver.forward.data
     state, scatter, grid, layout = at.state, np.nan, data.grid, data.axes.layout
     weighting, absorbed = noise.weighting(forward, at, state.noise, options.robust), noise.absorbed(forward, state)
-    figures, errors = diagnose(forward, at, absorbed), np.zeros((0, PARAMETERS))
+    figures, errors = diagnose(forward, at), np.zeros((0, PARAMETERS))
     if len(state.sky):
         errors = uncertainty.errors(forward, at, evidence.measure(forward, at, weighting)[0], weighting.total, absorbed)
         state, scatter = flux_scale.apparent(forward, state)

@@ -128,8 +128,7 @@ class Forward:
         distinct, (_, profile), (_, shape) = modes.shape_index[0], modes.profile_index, modes.shape_index
         parts = zip(*(self._chunks(members, part) for part in (lmn, shapes[distinct].T, position)), strict=True)
         anchors = [
-            Anchors(lmn, own, at, None if beam is None else beam[block])
-            for block, (lmn, own, at) in enumerate(parts)
+            Anchors(lmn, own, at, None if beam is None else beam[block]) for block, (lmn, own, at) in enumerate(parts)
         ]
         placing = np.zeros((len(modes), self._profiles.shape[-1], len(distinct)), data.dtype)
         placing[np.arange(len(modes)), profile, shape] = 1

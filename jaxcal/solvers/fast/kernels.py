@@ -349,7 +349,9 @@ class Curvature(Model):
                 each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(own, other, strict=True))
                 pairs = (each, each), (each, root * last[:, :, :, None]), (root * last[:, :, :, None],) * 2
                 products.append([einsum("tcakb,tcalb->tcakl", *pair) for pair in pairs])
-            among, cross, alone = (sum(jnp.unstack(first + second, axis=1)) for first, second in zip(*products, strict=True))
+            among, cross, alone = (
+                sum(jnp.unstack(first + second, axis=1)) for first, second in zip(*products, strict=True)
+            )
             return jnp.block([[among, cross], [cross.swapaxes(-1, -2), alone]])
 
         blocks = jax.lax.map(visit, (stops, self.gains(batch, stops, tables, *point[:2])))

@@ -10,9 +10,11 @@ from jaxcal.imaging.restoring import exact
 from jaxcal.skies import components as column
 from jaxcal.skies.components import FROM_IMAGE, FWHM, Components
 from jaxcal.solvers.fast.dataset import Dataset
+from jaxcal.solvers.fast.revision import close_pairs
 from jaxcal.solvers.fast.sources import feasible
 
 _MOST = 1024  # components; fainter ones are found again, and placed better than a model would place them
+_MOST_CROWDED = 128  # components that overlap another
 _MOST_PIXELS = 2**16
 
 
@@ -30,7 +32,11 @@ def components_of(known: Sky, data: Dataset) -> Components:
     if whole.image is not None and whole.grid is not None:
         pixels = _pixels(whole, data)
         sky += _gathered(pixels, np.hypot(data.sketch.resolution, whole.grid.cell / grid.cell / 2), FWHM)
-    sky = sky[sky.flux > 0]
+    sky, reach = sky[sky.flux > 0], FWHM
+    # Smooth emission needs few wide components to start from, not one in each beam.
+    while len(crowded := np.unique(close_pairs(sky, data.sketch.resolution, 0.1))) > _MOST_CROWDED:
+        reach, apart = 1.3 * reach, np.setdiff1d(np.arange(len(sky)), crowded)
+        sky = sky[apart] + _gathered(sky[crowded], reach * data.sketch.resolution, 1.0)
     return feasible(sky[np.sort(np.argsort(-sky.flux, kind="stable")[:_MOST])])
 
 

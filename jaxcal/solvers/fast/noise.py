@@ -6,6 +6,7 @@ of some length fit badly, the sky is at fault and they are no outliers, so ν gr
 """
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import ndimage
 
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Spread, sum_over_processes
 from jaxcal.runtime.programs import kept, record
 from jaxcal.skies.block import Matrices
 from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.inspection import differences, quietest
 from jaxcal.solvers.fast.kernels import Batch, Fitted, both_hands
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.state import Noise, State
@@ -86,7 +88,9 @@ def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sum
     sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
     everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
     by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
-    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, jnp.stack([held.sum(), (held * log).sum()]), by_row[3])
+    return robust, _Sums(
+        by_row[:3], sums.sum(axis=(1, 3)), by_pair, jnp.stack([held.sum(), (held * log).sum()]), by_row[3]
+    )
 
 
 def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
@@ -116,6 +120,22 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[
         )
         noise = replace(noise, **factors, excess=_excess(forward, np.asarray(sums.by_pair, float), mean))
     return replace(noise, variance=max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)), held
+
+
+def thermal(forward: Forward, at: Evaluation, batches: int | None = None) -> float:
+    """The thermal variance, from differences between neighbouring samples in the first `batches`; NaN if unknown.
+
+    Neighbours in the data differ by the sky as well, and those in the residual by far less. Both are upper limits.
+    """
+    data, (first, second) = forward.data, forward.data.axes.ends
+    sums, hands = np.zeros((3, 2)), slice(None, None, 3 if data.equation.feeds == 4 else 1)
+    for batch, fitted in islice(data.rows(at.fitted), batches):
+        if batches is None or batch.time[0] < batches * data.length:
+            alive = at.state.noise.alive[batch.interval]
+            weight = np.abs(data.unpack(batch.weight).real) * (alive[:, first] & alive[:, second])[:, None, :, None]
+            sums += differences(*(part[..., hands].swapaxes(1, 2) for part in (data.unpack(fitted.residual), weight)))
+    of_residual = quietest(sum_over_processes(sums)) / (1 - absorbed(forward, at.state))
+    return float(np.fmin(data.found.thermal / data.unit**2 / data.weight_unit, of_residual))
 
 
 def absorbed(forward: Forward, state: State) -> float:

@@ -1,6 +1,6 @@
 """Change the list of sources as the data ask: give or take sizes, free positions, merge pairs, and drop the doubtful."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -91,18 +91,25 @@ class Reviser:
                 label[b], taken[[a, b]] = a, True
         return sky.merged(label)
 
-    def pruned(self) -> Components:
-        """Without the sources whose flux is not significant, the least first; their neighbours take it up."""
+    def pruned(self, roughness: float) -> Components:
+        """Without the sources whose flux is not significant, the least first; their neighbours take it up.
+
+        One that stands alone must also stand out of an image that is `roughness` times as noisy as it should be.
+        """
         sky = self.sky[self.sky.flux > 0]
         flux, frames = sky.flux.copy(), np.eye(PARAMETERS)[None, :, :1]
+        least = np.full(len(sky), SETTINGS.keeping * roughness)
+        least[close_pairs(sky, self.sketch.resolution, 0.05).ravel()] = SETTINGS.keeping
         for members in neighbourhoods(sky):
             count = len(members)
             matrix = self.sketch.curvature(sky[members], frames.repeat(count, axis=0), np.ones((count, 1), bool))
             variance = np.linalg.inv(self.sensitivity * (matrix + np.diag(1e-5 * np.diag(matrix) + 1e-30)))
             own, kept = flux[members], np.ones(count, bool)
             while kept.any():
-                significance = np.where(kept, own / np.sqrt(np.abs(np.diag(variance)) + 1e-300), np.inf)
-                if significance[weakest := int(significance.argmin())] >= SETTINGS.keeping:
+                significance = np.where(
+                    kept, own / least[members] / np.sqrt(np.abs(np.diag(variance)) + 1e-300), np.inf
+                )
+                if significance[weakest := int(significance.argmin())] >= 1:
                     break
                 share = variance[:, weakest] / variance[weakest, weakest]
                 own, variance, kept[weakest] = (
@@ -113,15 +120,16 @@ class Reviser:
             flux[members] = own * kept
         return sky.scaled(flux / sky.flux)[flux > 0]
 
-    def revised(self, slope: PerParameter) -> tuple[Components, Components, PerComponent]:
-        """All of the above; and the sky after `reshaped` alone, with its promises."""
-        reshaped, promise = self.reshaped(slope)
-        return replace(self, sky=replace(self, sky=reshaped).merged()).pruned(), reshaped, promise
-
 
 def likeness(distance2: np.ndarray, width1: np.ndarray, width2: np.ndarray) -> np.ndarray:
     """The correlation of two round Gaussians with these variances, whose centres are √`distance2` apart."""
     return 2 * np.sqrt(width1 * width2) / (width1 + width2) * np.exp(-distance2 / (2 * (width1 + width2)))
+
+
+def crowding(sketch: Sketch, sky: Components) -> PerComponent:
+    """The power of the sources that overlap each, over its own."""
+    power, (first, second) = sketch.power(sky), close_pairs(sky, sketch.resolution, 0.05)
+    return np.bincount(np.r_[first, second], np.r_[power[second], power[first]], len(sky)) / (power + 1e-300)
 
 
 def close_pairs(sky: Components, resolution: float, least: float) -> Float[np.ndarray, "2 pair"]:

@@ -23,7 +23,7 @@ from jaxcal.solvers.fast.inspection import Inspection, inspect
 from jaxcal.solvers.fast.settings import SETTINGS
 
 log = logging.getLogger(__name__)
-_MISCLOSURE = 0.05  # of the noise: the rms error of a sample that is left out
+_MISCLOSURE = 0.1  # of the noise: the rms error of a sample that is left out
 
 
 def term_names(text: str | None, option: str) -> frozenset[str]:

@@ -10,6 +10,7 @@ from jaxcal.solvers.fast import noise
 from jaxcal.solvers.fast.alignment import Aligner
 from jaxcal.solvers.fast.detection import Finder
 from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.smoothing import Series
 from jaxcal.solvers.fast.sources import SkyPrior
 from jaxcal.solvers.fast.state import Noise, State
@@ -60,7 +61,9 @@ def from_image(
 ) -> State:
     """The image's brightest peaks; or one point, if the data fit that much better once their phases are free."""
     data, empty = forward.data, at.state
-    sky = finder.find(dirty, sensitivity, 2.0 * data.samples, empty.sky, np.zeros(0), False, _DEPTH)[0]
+    sky = finder.find(
+        dirty, sensitivity, 2.0 * data.samples, empty.sky, np.zeros(0), SETTINGS.asymmetry[0], _DEPTH
+    ).sure
     imaged = _aligned(forward, empty, sky, smooth) if len(sky) else (empty, 1.0)
     y, x = data.grid.pixel(*data.axes.layout.phase_centre)
     centre = Components.of([1.0], *(np.array(data.grid.lm(y, x)) / data.grid.cell))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.skies.components import FLUX
 from jaxcal.solvers.fast.evidence import Information
 from jaxcal.solvers.fast.forward import Evaluation, Forward, Vector
 from jaxcal.solvers.fast.noise import Weighting
@@ -66,6 +67,16 @@ class Objective:
             for axis, series in enumerate((state.by_time, state.by_channel))
         )
         return Vector(by_time, by_channel, at.gradient.sky + self.prior.gradient(state.sky))
+
+    def tempered(self, at: Evaluation) -> Evaluation:
+        """With the sources dimmed that are so much too bright that they would spoil the linearisation."""
+        sky, data = at.state.sky, self.forward.data
+        power = self.weighting.total * at.placement.power
+        excess = at.gradient.sky[:, FLUX] * sky.flux / (power + 1e-300)
+        wrong = (excess > 0.5) & (excess**2 * power > 0.02 * data.samples)
+        if not wrong.any():
+            return at
+        return self.evaluate(replace(at.state, sky=sky.scaled(np.where(wrong, np.maximum(1 - excess, 0.02), 1))))
 
     def joint_step(
         self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: bool = True
