@@ -1,7 +1,7 @@
 """Joint direction-dependent calibration and imaging for radio interferometers.
 
-These names, and those that `jaxcal.objective`, `priors`, `fitting`, `models`, `simulate`, `metrics` and
-`plots` list in their `__all__`, are public. Every other module may change.
+These names, and those that `jaxcal.objective`, `paper`, `priors`, `fitting`, `models`, `simulate`, `metrics`
+and `plots` list in their `__all__`, are public. Every other module may change.
 """
 
 from importlib import import_module

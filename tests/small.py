@@ -1,6 +1,11 @@
-"""Small simulations with shared shapes, so that the tests compile few programs."""
+"""Small simulations with shared shapes, so that the tests compile few programs.
 
-from functools import cache
+The fast solver compiles anew for each number of antennas, times, channels and feeds, but not for another sky.
+"""
+
+from functools import cache, partial
+
+import numpy as np
 
 import jaxcal
 from jaxcal import metrics
@@ -16,6 +21,20 @@ FIELD = {
     "faint": 12,
     "noise": 3e-4,
 }
+SURVEY = {
+    "preset": "survey",
+    "antennas": 24,
+    "times": 8,
+    "interval": 600.0,
+    "channels": 4,
+    "size": 192,
+    "scale": 2.4e-5,
+    "bright": 5,
+    "faint": 15,
+    "outside": 0,
+    "noise": 2e-3,
+}
+solve_pixels = partial(jaxcal.solve, method="pixel")
 
 
 @cache
@@ -26,6 +45,44 @@ def field(**changes):
 @cache
 def solved_field():
     return jaxcal.solve(field().observation, field().known)
+
+
+@cache
+def solved_pixels():
+    return solve_pixels(field().observation, field().known)
+
+
+@cache
+def survey(**changes):
+    return simulate(**SURVEY | changes)
+
+
+def polarised_survey():
+    return survey(correlations=4, polarised=0.2, rotation_measure=10.0, leakage=0.02, interval=1800.0)
+
+
+def solve_survey(observation=None, known=None, **options):
+    """The usual survey's data and model, unless others are given."""
+    grid = {"size": SURVEY["size"], "scale": SURVEY["scale"]}
+    return jaxcal.solve(observation or survey().observation, known or survey().known, **grid | options)
+
+
+@cache
+def solved_survey(**changes):
+    return solve_survey(survey(**changes).observation, survey(**changes).known)
+
+
+def score(result, simulation=None):
+    simulation = simulation or survey()
+    return metrics.score(result.model, simulation.apparent, simulation.known, frequency=result.sky.frequency)
+
+
+def nearest(sources, others):
+    """For each of `sources`, the index of the nearest of `others`, and its offset to the east and north in radians."""
+    east = (others.ra - sources.ra[:, None]) * np.cos(sources.dec[:, None])
+    offset = np.stack([east, others.dec - sources.dec[:, None]], axis=-1)
+    index = np.linalg.norm(offset, axis=-1).argmin(axis=1)
+    return index, offset[np.arange(len(index)), index]
 
 
 def snr(result, simulation):

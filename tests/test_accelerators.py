@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from small import field
+from small import field, polarised_survey, solve_pixels, solve_survey, survey
 
 import jaxcal
 from jaxcal import fitting, models, paper
@@ -32,29 +32,38 @@ def shapes(tree):
 
 @pytest.fixture
 def programs(monkeypatch):
-    """The last call of each of the fast solver's programs, by its name."""
+    """The last call of each of a solver's programs, by its name and its kernel."""
     calls, compile_sweep = {}, cluster.compile_sweep
 
-    def recording(program):
+    def recording(program, kernel=None):
         def call(*arguments):
-            calls[program.__name__] = program, shapes(arguments)
+            calls[program.__name__, kernel] = getattr(program, "jitted", program), shapes(arguments)
             return program(*arguments)
 
         return call
 
-    monkeypatch.setattr(cluster, "compile_sweep", lambda *key: recording(compile_sweep(*key)))
+    monkeypatch.setattr(cluster, "compile_sweep", lambda *key: recording(compile_sweep(*key), key[0]))
     monkeypatch.setattr(minor, "minimise", recording(minor.minimise))
     return calls
 
 
+@pytest.mark.parametrize("stokes", ["I", "IQUV"])
+def test_the_fast_solver(programs, stokes):
+    simulation = survey() if stokes == "I" else polarised_survey()
+    solve_survey(simulation.observation, simulation.known, stokes=stokes, cycles=4)
+    assert {"evaluate", "multiply", "curvature", "weigh", "correct"} <= {name for name, _ in programs}
+    for program, arguments in programs.values():
+        check(program, *arguments)
+
+
 @pytest.mark.parametrize("prior", ["l1", "sara"])
-def test_the_fast_solver(programs, prior):
+def test_the_pixel_solver(programs, prior):
     if prior == "l1":
-        jaxcal.solve(field().observation, field().known, precision="single")
+        solve_pixels(field().observation, field().known, precision="single")
     else:
         simulation = simulate(preset="extended", antennas=8, times=2, size=16, support=3, coverage="exact")
-        jaxcal.solve(simulation.observation, simulation.known, prior=prior, support=1, cycles=2, precision="single")
-    assert {"move", "multiply", "factorise", "_image"} <= programs.keys()
+        solve_pixels(simulation.observation, simulation.known, prior=prior, support=1, cycles=2, precision="single")
+    assert {"move", "multiply", "factorise", "_image"} <= {name for name, _ in programs}
     for program, arguments in programs.values():
         check(program, *arguments)
 

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from commands import difference, finish, model, run, start, write_case
-from small import field, solved_field
+from small import field, solved_field, solved_pixels
 from visibility_files import column, contents, edit
 
 import jaxcal
 from jaxcal.cli.arguments import parse
+from jaxcal.simulate import simulate
 
 
 @pytest.fixture(scope="module")
@@ -40,8 +41,16 @@ def test_the_command_gives_the_librarys_result_and_records_its_choices(solved):
     summary = json.loads((solved / "out/summary.json").read_text())
     assert summary["status"] == "converged"
     assert ",,facet000," in (solved / "out/model-sources.txt").read_text()
-    assert all(summary["settings"][name] > 0 for name in ("noise", "eta", "support", "period", "cycles"))
+    assert all(summary["settings"][name] > 0 for name in ("noise", "support", "period", "cycles"))
+    assert (summary["settings"]["method"], summary["settings"]["precision"]) == ("fast", "single")
     assert {path.name for path in (solved / "out").iterdir()} == {*summary["files"], "summary.json"}
+
+
+def test_the_pixel_method_gives_the_librarys_result_and_records_its_choices(command):
+    assert run(*command, "--method", "pixel") == 0
+    np.testing.assert_allclose(model(Path("out")), solved_pixels().model, atol=1e-5)
+    settings = json.loads(Path("out/summary.json").read_text())["settings"]
+    assert all(settings[name] > 0 for name in ("noise", "eta", "support", "period", "cycles"))
 
 
 def test_a_rearranged_file_gives_the_same_model(solved, command, tmp_path):
@@ -105,7 +114,10 @@ def set_column(name, value):
         (None, "--support 4", "odd"),
         (None, "--support 999", "from 1 to 21"),
         (None, "--size 100000", "16384"),
-        (None, "--size 64", "differ from the model"),
+        (None, "--method pixel --size 64", "differ from the model"),
+        (None, "--method pixel --terms delay", "fast method"),
+        (None, "--terms dealy", "dealy"),
+        (None, "--stokes IQUV", "four correlations"),
         (None, "--scale 2.5", "unit"),
         (None, "--memory 100MB", "--memory"),
         (None, "--noise nan", "noise"),
@@ -170,6 +182,42 @@ def test_simulate_info_and_plot(solved, tmp_path, capsys):
     assert "--scale" in capsys.readouterr().out
     assert run("plot", solved / "out", "--against", "time", "--out", tmp_path / "gains.png") == 0
     assert (tmp_path / "gains.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_simulated_survey_has_source_lists_and_an_image_of_its_apparent_sky(tmp_path):
+    scenario = {"preset": "survey", "antennas": 5, "times": 3, "size": 128, "faint": 4, "bright": 2, "outside": 1}
+    flags = [f"--{name}={value}" for name, value in scenario.items()]
+    assert run("simulate", "--out", tmp_path, *flags[1:5], "--preset", "field") == 0
+    assert run("simulate", "--out", tmp_path, *flags, "--overwrite") == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"obs.ms", "known.txt", "truth.txt", "truth.fits"}
+    simulation = simulate(**scenario)
+    channels = simulation.observation.layout.frequency
+    for name, sky in (("known.txt", simulation.known), ("truth.txt", simulation.apparent)):
+        sources = jaxcal.read_sky(tmp_path / name).sources
+        assert sources.names == sky.sources.names
+        np.testing.assert_allclose(sources.flux_at(channels), sky.sources.flux_at(channels), rtol=1e-9)
+        np.testing.assert_allclose(sources.dec, sky.sources.dec, atol=1e-10)
+    image = jaxcal.read_sky(tmp_path / "truth.fits").image
+    assert image.sum() == pytest.approx(simulation.apparent.sources.flux[:-1].sum(), rel=1e-3)
+
+
+def test_plot_draws_one_term_against_frequency(solved, tmp_path, capsys):
+    plot = ["plot", solved / "out", "--against", "frequency", "--out"]
+    assert run(*plot, tmp_path / "all.png") == run(*plot, tmp_path / "one.png", "--term", "gain") == 0
+    assert (tmp_path / "all.png").read_bytes() != (tmp_path / "one.png").read_bytes()
+    assert run(*plot, tmp_path / "none.png", "--term", "leakage") == 2
+    assert "no term 'leakage'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("status", "words"), [("converged", "Converged"), ("stalled", "Stalled"), ("max_cycles", "Stopped at the limit")]
+)
+def test_the_last_line_names_the_status(command, monkeypatch, caplog, status, words):
+    result = replace(solved_field(), status=jaxcal.Status(status))
+    monkeypatch.setattr(jaxcal, "solve", lambda *_, **__: result)
+    with caplog.at_level("INFO", "jaxcal"):
+        assert run(*command) == 0
+    assert caplog.messages[-1].startswith(f"{words} after {result.settings['cycles']} cycles")
 
 
 def test_a_diverged_solve_exits_with_3_and_writes_no_column(command, tmp_path, monkeypatch):

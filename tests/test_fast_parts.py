@@ -1,86 +1,89 @@
+"""The fast solver's linear algebra, gridding and stored programs."""
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from small import solve_survey, solved_survey, survey
 
-from jaxcal.data.grid import Grid
-from jaxcal.data.observation import Observation
-from jaxcal.data.result import Beam
-from jaxcal.data.schedule import Schedule
-from jaxcal.data.screens import fourier_basis
-from jaxcal.imaging.restoring import convolve, fit_beam
-from jaxcal.solvers.pixel import minor, tridiagonal
-from jaxcal.solvers.pixel.modes import Modes
+import jaxcal
+from jaxcal.imaging.gridding import back_project
+from jaxcal.runtime import cluster
+from jaxcal.runtime.programs import Program
+from jaxcal.solvers.fast.smoothing import Posterior
 
 
-def test_tridiagonal_solve_and_covariance_match_the_dense_inverse():
-    rng, (times, modes) = np.random.default_rng(0), (5, 3)
-    root, link, right = (
-        rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(times, 1, modes, modes), *2 * [(times, 1, modes)]]
-    )
-    link[[0, 3]] = 0
-    diagonal = root @ root.conj().swapaxes(-1, -2) + 8 * np.eye(modes)
-    dense = np.zeros((times, modes, times, modes), complex)
-    for t in range(times):
-        dense[t, :, t] = diagonal[t, 0]
-        dense[t, :, t - 1] -= np.diag(link[t, 0])
-        dense[t - 1, :, t] -= np.diag(link[t, 0].conj())
-    inverse = np.linalg.inv(dense.reshape(15, 15))
-    factors = tridiagonal.factorise(diagonal, link)
-    np.testing.assert_allclose(tridiagonal.solve(factors, right).ravel(), inverse @ right.ravel(), atol=1e-11)
-    blocks, cross = tridiagonal.covariance(factors)
-    for t, rows in enumerate(inverse.reshape(dense.shape)[:-1]):
-        np.testing.assert_allclose(blocks[t, 0], rows[:, t], atol=1e-11)
-        np.testing.assert_allclose(cross[t, 0], np.diag(rows[:, t + 1]), atol=1e-11)
+@pytest.mark.parametrize("tied", ["0", "01111", "01101"])
+@pytest.mark.parametrize("modes", [1, 3])
+def test_the_posterior_equals_a_dense_inverse(tied, modes):
+    rng, tied = np.random.default_rng(0), np.array([link == "1" for link in tied])
+    places, (level, roughness) = len(tied), rng.uniform(0.5, 3, (2, modes))
+    root, right = rng.normal(size=(places, 2, modes, modes)), rng.normal(size=(places, 2, modes))
+    posterior = Posterior(root @ root.mT, level, roughness, tied)
+    solution, (blocks, cross) = posterior.solver()(right), posterior.covariance
+    change, each = np.diff(np.eye(places), axis=0)[tied[1:]], np.arange(places)
+    for antenna in range(2):
+        dense = np.kron(np.eye(places), np.diag(level)) + np.kron(change.T @ change, np.diag(roughness))
+        dense += np.einsum("ij,imn->imjn", np.eye(places), posterior.curvature[:, antenna]).reshape(dense.shape)
+        inverse = np.linalg.inv(dense).reshape(places, modes, places, modes)
+        np.testing.assert_allclose(solution[:, antenna], np.tensordot(inverse, right[:, antenna]), atol=1e-5)
+        np.testing.assert_allclose(blocks[:, antenna], inverse[each, :, each], atol=1e-5)
+        np.testing.assert_allclose(cross[:-1, antenna], inverse[each[:-1], :, each[1:]].diagonal(0, 1, 2), atol=1e-5)
 
 
-@pytest.mark.parametrize("modes", [Modes(5, 1, 1, True), Modes(5, 3, 2, False), Modes(11, 2, 3, False)])
-def test_modes_are_orthonormal_and_equal_their_fourier_form(modes):
-    middles = (np.arange(300) + 0.5) / 300 - 0.5
-    position = np.stack(np.meshgrid(middles, middles), axis=-1).reshape(-1, 2)
-    basis = modes.basis(position)
-    np.testing.assert_allclose(basis @ basis.T / len(position), np.eye(len(basis)), atol=0.02)
-    fourier = modes.to_fourier(np.eye(len(modes))) @ fourier_basis(modes.support, modes.period, position[::997])
-    np.testing.assert_allclose(fourier[np.arange(len(modes)), modes.table[0]], basis[modes.table[1], ::997], atol=1e-6)
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize(("shape", "offset"), [((40, 40), (0, 0)), ((33, 47), (0, 0)), ((9, 36), (30.5, -12))])
+def test_back_projection_equals_a_direct_sum(shape, offset, flat):
+    rng, grid = np.random.default_rng(0), jaxcal.Grid(shape, 1e-3, (1.0, -0.5), offset)
+    uvw, frequency = rng.uniform(-80, 80, (50, 3)), np.array([1e9, 1.4e9])
+    values = rng.normal(size=(50, 2, 2)) @ [1, 1j]
+    y, x = np.indices(shape)
+    l, m = (shape[1] // 2 + offset[1] - x) * grid.cell, (y - shape[0] // 2 - offset[0]) * grid.cell
+    delay = np.tensordot(uvw, [l, m, (np.sqrt(1 - l**2 - m**2) - 1) * (not flat)], 1) / 299792458
+    expected = np.einsum("rc,crij->ij", values, np.exp(-2j * np.pi * np.multiply.outer(frequency, delay))).real
+    image = back_project(grid, uvw, frequency, values, 1, flat)
+    assert np.linalg.norm(image - expected) < 3e-3 * np.linalg.norm(expected)
 
 
-def test_a_finer_basis_holds_the_coarser_screens():
-    coarse, fine, position = (
-        Modes(3, 3, 1, False),
-        Modes(5, 3, 1, False),
-        np.random.default_rng(0).uniform(-0.5, 0.5, (9, 2)),
-    )
-    np.testing.assert_allclose(coarse.projection(fine) @ fine.basis(position), coarse.basis(position), atol=1e-10)
+@pytest.fixture
+def cache_folder(tmp_path):
+    before = jax.config.values["jax_compilation_cache_dir"]
+    jax.jit(jnp.negative)(1.0)  # JAX keeps the folder in which it first compiles
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    yield tmp_path
+    jax.config.update("jax_compilation_cache_dir", before)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_schedules_hold_each_time_once_and_never_cross_a_gap(seed):
-    rng = np.random.default_rng(seed)
-    count = rng.integers(8, 40)
-    gaps = np.isin(np.arange(count), rng.integers(1, count, 2))
-    time, ones = np.cumsum(1 + 50 * gaps), np.ones(count, int)
-    rows = {"antenna1": 0 * ones, "antenna2": ones, "uvw": np.ones((count, 3)), "vis": ones[:, None]}
-    layout = Observation.from_rows(time=time, frequency=1e9, **rows).layout
-    solint, window, batch, devices = rng.integers(1, 6, 4)
-    schedule = Schedule.plan(layout, solint, window, batch, devices)
-    batches = range(len(schedule.batches) - 1)
-    times = np.concatenate([schedule.times(index) for index in batches])
-    assert len(batches) % devices == 0
-    assert np.array_equal(times[times >= 0], np.arange(count))
-    tied = schedule.join(np.array([schedule.tied(index) for index in batches]))
-    assert np.isin(np.flatnonzero(gaps), schedule.intervals[:-1][~tied]).all()
-    assert np.array_equal(schedule.windows, Schedule.plan(layout, solint, window, 1, 1).windows)
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:200], lambda data: data[:-1] + b"?"])
+def test_a_stored_program_saves_tracing_and_a_damaged_one_is_written_again(cache_folder, damage):
+    traces = []
+
+    def run():
+        return Program(lambda x: traces.append(None) or 2 * x, "double")(np.arange(3.0)).tolist()
+
+    assert (run(), run(), len(traces)) == ([0, 2, 4], [0, 2, 4], 1)
+    (path,) = cache_folder.glob("lowered-*")
+    path.write_bytes(damage(path.read_bytes()))
+    assert (run(), run(), len(traces)) == ([0, 2, 4], [0, 2, 4], 2)
 
 
-def test_only_faint_pixels_beside_a_far_brighter_one_are_outshone():
-    pixels = np.array([[10, 10], [11, 10], [12, 12], [10, 11], [13, 10], [40, 40]])
-    flux = np.array([1.0, 5e-3, 5e-3, 0.02, 5e-3, 1e-6])
-    assert minor.outshone(pixels, flux, beam=4).tolist() == [False, True, True, False, False, False]
-    assert minor.outshone(pixels, flux, beam=1.5).tolist() == [False, True, False, False, False, False]
+def test_a_solve_needs_few_programs_and_another_sky_needs_no_more(monkeypatch):
+    """Each kernel is traced once for each set of its arguments' shapes."""
+    solved_survey()
+    signatures, compile_sweep = set(), cluster.compile_sweep
 
+    def counting(kernel, mesh):
+        def call(*arguments):
+            leaves, tree = jax.tree.flatten(arguments)
+            signatures.add((kernel, tree, *((np.shape(leaf), leaf.dtype) for leaf in leaves)))
+            return compile_sweep(kernel, mesh)(*arguments)
 
-def test_the_beam_of_a_restored_point_is_the_restoring_beam():
-    grid, beam = Grid((64, 48), 1e-5, (0.0, 0.0)), Beam(9e-5, 4e-5, 0.6)
-    point = np.zeros(grid.shape)
-    point[32, 24] = 1
-    restored = convolve(point, beam, grid)
-    assert restored[35, 22] > 2 * restored[35, 26]  # the major axis leans from north to east, which is left
-    np.testing.assert_allclose(fit_beam(restored, grid), beam, rtol=1e-6)
+        return call
+
+    monkeypatch.setattr(cluster, "compile_sweep", counting)
+    solve_survey()
+    first = len(signatures)
+    assert 5 <= first <= 10
+    other = survey(seed=1, faint=40)
+    solve_survey(other.observation, other.known, size=256)
+    assert len(signatures) == first

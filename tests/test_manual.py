@@ -17,10 +17,8 @@ from jaxcal.cli.arguments import SOLVE_GROUPS, build_parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PUBLIC = [
-    "jaxcal",
-    *(f"jaxcal.{name}" for name in ["objective", "priors", "fitting", "models", "simulate", "metrics", "plots"]),
-]
+MODULES = "objective", "paper", "priors", "fitting", "models", "simulate", "metrics", "plots"
+PUBLIC = ["jaxcal", *(f"jaxcal.{name}" for name in MODULES)]
 
 
 def blocks(page, language):
@@ -73,7 +71,7 @@ def test_the_accelerator_script():
     status, true, found = script("accelerator.py").splitlines()
     assert "False" not in status
     true, found = ([float(flux) for flux in re.findall(r"\d+\.\d*", line)] for line in (true, found))
-    assert found == pytest.approx(true, abs=1)
+    assert found == pytest.approx(true, abs=0.1)
 
 
 def test_the_quick_experiments_run_draw_and_resume(tmp_path):

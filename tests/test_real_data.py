@@ -40,10 +40,12 @@ def unpack(real_data, pattern, folder):
     return next(entry for entry in folder.iterdir() if entry.is_dir())
 
 
-def test_the_uncalibrated_evla_calibrator_comes_out_in_the_middle(real_data, tmp_path):
+def test_the_uncalibrated_evla_calibrator_comes_out_as_a_point_in_the_middle(real_data, tmp_path):
     path = unpack(real_data, "day2*", tmp_path)
     assert run("solve", path, "--out", tmp_path / "out", "--support", 1, "--channels", "24~39") == 0
     result = jaxcal.load(tmp_path / "out")
+    assert result.model.max() > 0.9 * result.model.sum()
+    assert result.image.max() > 50 * result.residual.std()
     assert np.argwhere(result.image == result.image.max()).tolist() == [[side // 2 for side in result.image.shape]]
     assert result.screens.solved.any(axis=0).sum() == 18
 

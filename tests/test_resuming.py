@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from commands import difference, finish, run, start, write_case
-from small import field, solved_field
+from small import field, solve_pixels, solved_field, solved_pixels
 from visibility_files import contents
 
 import jaxcal
@@ -23,6 +23,16 @@ def stopping(*arguments, **keywords):
     return sweep(*arguments, **keywords)
 Cluster.sweep = stopping
 """
+# Leaves no room on the disk once the first checkpoint is written.
+FILL = """
+import resource
+from jaxcal.io.checkpoint import CheckpointFile
+write = CheckpointFile.write
+def filling(*arguments):
+    write(*arguments)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
+CheckpointFile.write = filling
+"""
 
 
 def solve(checkpoint, observation=None, known=None, **options):
@@ -37,7 +47,7 @@ def test_a_run_killed_at_random_points_resumes_to_the_same_result(tmp_path, caps
         contents(tmp_path / "obs.ms"),
         [*command, "--out", tmp_path / "out", "--write-model", "MODEL_DATA"],
     )
-    sweeps = np.random.default_rng(0).integers(60, 160, 3)
+    sweeps = np.random.default_rng(0).integers(50, 80, 3)
     for count, number in zip(sweeps, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL], strict=True):
         status, messages = finish(start(*command, "--resume", prelude=STOP.format(sweeps=count, signal=int(number))))
         assert status == (130 if number == signal.SIGINT else -number), messages
@@ -52,15 +62,19 @@ def test_a_run_killed_at_random_points_resumes_to_the_same_result(tmp_path, caps
     assert not (tmp_path / "out/checkpoint.h5").exists()
 
 
-@pytest.mark.parametrize("cycles", range(1, 10, 2))
-def test_resuming_after_any_cycle_changes_nothing(tmp_path, cycles):
-    solve(tmp_path / "state.h5", cycles=cycles)
-    np.testing.assert_array_equal(solve(tmp_path / "state.h5").model, solved_field().model)
+@pytest.mark.parametrize(("method", "cycles"), [("fast", 1), ("fast", 2), ("fast", 4), ("pixel", 1), ("pixel", 7)])
+def test_resuming_after_any_cycle_changes_nothing(tmp_path, caplog, method, cycles):
+    assert solve(tmp_path / "state.h5", method=method, cycles=cycles).status == jaxcal.Status.MAX_CYCLES
+    with caplog.at_level("INFO", "jaxcal"):
+        result = solve(tmp_path / "state.h5", method=method)
+    assert f"Resuming after cycle {cycles}" in caplog.text
+    np.testing.assert_array_equal(result.model, (solved_field if method == "fast" else solved_pixels)().model)
 
 
-def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path):
+@pytest.mark.parametrize("method", ["fast", "pixel"])
+def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path, method):
     path, observation, known = tmp_path / "state.h5", field().observation, field().known
-    solve(path, cycles=2)
+    solve(path, method=method, cycles=2)
     vis = observation.vis.copy()
     vis[tuple(np.argwhere(observation.weight)[17])] *= 1.001
     for cause, change in [
@@ -70,14 +84,14 @@ def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path):
         ("support", {"support": 3}),
     ]:
         with pytest.raises(jaxcal.InputError, match=f"other {cause}"):
-            solve(path, **change)
+            solve(path, method=method, **change)
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
     with pytest.raises(jaxcal.InputError, match="upgrade"):
-        solve(path)
+        solve(path, method=method)
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(jaxcal.InputError, match="damaged"):
-        solve(path)
+        solve(path, method=method)
 
 
 def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog):
@@ -90,15 +104,13 @@ def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog):
     with caplog.at_level("INFO", "jaxcal"):
         result = solve(shutil.copy(data / "checkpoint-v1.h5", tmp_path), observation, known, support=1)
     assert "Resuming after cycle 1" in caplog.text
-    np.testing.assert_allclose(result.model, jaxcal.solve(observation, known, support=1).model, atol=1e-4)
+    np.testing.assert_allclose(result.model, solve_pixels(observation, known, support=1).model, atol=1e-4)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(tmp_path):
     command = [*write_case(tmp_path), "--checkpoint-seconds", 0, "--out", tmp_path / "out"]
     assert run(*command[:-1], tmp_path / "whole") == 0
-    # The checkpoints of finer screens are the first to pass this size.
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (60000, 60000))"
-    status, messages = finish(start(*command, prelude=limit))
+    status, messages = finish(start(*command, prelude=FILL))
     assert status == 2
     assert "--resume" in messages.splitlines()[-1]
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["checkpoint.h5"]

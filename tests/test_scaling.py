@@ -1,13 +1,14 @@
 import re
 import socket
 from dataclasses import replace
+from functools import cache
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from commands import difference, finish, run, start, write_case
-from small import field, solved_field
+from small import field, solved_field, solved_pixels
 
 import jaxcal
 from jaxcal import api
@@ -16,7 +17,18 @@ from jaxcal.runtime import cluster
 
 # Five scans of unequal length, so that neither two processes nor four devices divide them evenly.
 SCANS = np.array([0, 0, 1, 2, 3, 4])
-READS = """
+# Names the times that go into this process's batches.
+READS = {
+    "fast": """
+import sys
+from jaxcal.solvers.fast import dataset
+Batch = dataset.Batch
+def logged(**parts):
+    print("reads", *parts["time"][parts["weight"].any(axis=(1, 2, 3, 4))], file=sys.stderr)
+    return Batch(**parts)
+dataset.Batch = logged
+""",
+    "pixel": """
 import sys
 from jaxcal.planning.problem import Problem
 read = Problem._read
@@ -24,16 +36,24 @@ def logged(problem, batch):
     print("reads", *problem.schedule.times(batch), file=sys.stderr)
     return read(problem, batch)
 Problem._read = logged
-"""
+""",
+}
 
 
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):
-    folder, simulation = tmp_path_factory.mktemp("scaling"), field()
-    observation = replace(simulation.observation, layout=replace(simulation.observation.layout, scan=SCANS))
-    command = [*write_case(folder, replace(simulation, observation=observation)), "--support", 3]
-    assert run(*command, "--out", folder / "one") == 0
-    return command, folder / "one"
+    """For a method: the command, and its output folder from one device."""
+
+    @cache
+    def solved(method):
+        folder, simulation = tmp_path_factory.mktemp("scaling"), field()
+        observation = replace(simulation.observation, layout=replace(simulation.observation.layout, scan=SCANS))
+        command = [*write_case(folder, replace(simulation, observation=observation)), "--method", method]
+        command += ["--support", 3] * (method == "pixel")
+        assert run(*command, "--out", folder / "one") == 0
+        return command, folder / "one"
+
+    return solved
 
 
 def two_processes(command, out, preludes):
@@ -49,16 +69,19 @@ def two_processes(command, out, preludes):
 
 
 def test_four_devices_match_one(case, tmp_path):
-    status, messages = finish(start(*case[0], "--out", tmp_path, JAX_NUM_CPU_DEVICES="4"))
+    command, one = case("fast")
+    status, messages = finish(start(*command, "--out", tmp_path, JAX_NUM_CPU_DEVICES="4"))
     assert status == 0, messages
     assert "Devices: 4" in messages
-    assert difference(case[1], tmp_path) < 1e-6
+    assert difference(one, tmp_path) < 1e-6
 
 
-def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path):
-    outcomes = two_processes(case[0], tmp_path, [READS, READS])
+@pytest.mark.parametrize("method", READS)
+def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path, method):
+    command, one = case(method)
+    outcomes = two_processes(command, tmp_path, [READS[method]] * 2)
     assert [status for status, _ in outcomes] == [0, 0], outcomes
-    assert difference(case[1], tmp_path) < 1e-6
+    assert difference(one, tmp_path) < 1e-6
     first, second = ({*" ".join(re.findall("reads (.*)", messages)).split()} - {"-1"} for _, messages in outcomes)
     assert first and second
     assert sorted([*first, *second]) == list("012345")
@@ -67,7 +90,7 @@ def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path):
 @pytest.mark.parametrize("lost", [0, 1])
 def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
     dying = "import os, jaxcal.runtime.progress; jaxcal.runtime.progress.advance = lambda _: os._exit(9)"
-    outcomes = two_processes(case[0], tmp_path, [dying * (rank == lost) for rank in (0, 1)])
+    outcomes = two_processes(case("fast")[0], tmp_path, [dying * (rank == lost) for rank in (0, 1)])
     status, messages = outcomes[1 - lost]
     assert status != 0
     assert "lost contact" in messages
@@ -75,15 +98,17 @@ def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
     assert not (tmp_path / "summary.json").exists()
 
 
-def test_arrays_kept_on_disk_give_the_same_result(monkeypatch):
+@pytest.mark.parametrize(("method", "solved", "least"), [("fast", solved_field, 40), ("pixel", solved_pixels, 100)])
+def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, least):
+    expected = solved().model
     shelved, shelve, build = [], api.shelve, cluster.Cluster.__init__
     monkeypatch.setattr(api, "shelve", lambda arrays: shelved.append(None) or shelve(arrays))
     monkeypatch.setattr(
         cluster.Cluster, "__init__", lambda self, devices, batches, _, *rest: build(self, devices, batches, 0, *rest)
     )
-    result = jaxcal.solve(field().observation, field().known)
-    assert len(shelved) > 100
-    np.testing.assert_array_equal(result.model, solved_field().model)
+    result = jaxcal.solve(field().observation, field().known, method=method)
+    assert len(shelved) > least
+    np.testing.assert_array_equal(result.model, expected)
 
 
 def test_a_growing_model_takes_memory_from_the_workers_before_it_is_refused():
@@ -94,15 +119,16 @@ def test_a_growing_model_takes_memory_from_the_workers_before_it_is_refused():
     assert (own.workers, own.budget) == (2, 10)
 
 
-def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read():
+@pytest.mark.parametrize(("method", "need"), [("fast", r"\d+"), ("pixel", "46")])
+def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read(method, need):
     class Unread:
         layout = field().observation.layout
 
         def read(self, start, stop):
             raise AssertionError("the data were read")
 
-    with pytest.raises(jaxcal.InputError, match=r"needs at least 46\.\d+ GB.*4\.00 GB"):
-        jaxcal.solve(Unread(), size=16384, scale=1e-6, memory=4e9)
+    with pytest.raises(jaxcal.InputError, match=rf"needs at least {need}\.\d+ GB.*4\.00 GB"):
+        jaxcal.solve(Unread(), method=method, size=16384, scale=1e-6, memory=4e9)
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -91,7 +91,8 @@ def build_parser(simulation: bool = True) -> argparse.ArgumentParser:
     plot = verb("plot")
     plot.add_argument("result", metavar="DIR", help="The output folder of a solve.")
     plot.add_argument("--out", required=True, metavar="FILE", help="The picture: .png, .pdf or .svg.")
-    plot.add_argument("--against", choices=("direction", "time", "antenna"), help="Default: direction.")
+    plot.add_argument("--against", choices=("direction", "time", "frequency", "antenna"), help="Default: direction.")
+    plot.add_argument("--term", metavar="NAME", help="One gain term, such as bandpass. Default: their product.")
     plot.add_argument("--antennas", nargs="+", metavar="NAME", help="The antennas to draw.")
     plot.add_argument("--interval", type=int, metavar="N", help="The solution interval, from 0.")
 
@@ -108,7 +109,7 @@ def build_parser(simulation: bool = True) -> argparse.ArgumentParser:
         scenario.append(Scenario)
     simulate = verb("simulate", *scenario)
     simulate.add_argument(
-        "--out", required=True, metavar="DIR", help="The folder for obs.ms, known.fits and truth.fits."
+        "--out", required=True, metavar="DIR", help="The folder for obs.ms, and the known and true skies."
     )
     simulate.add_argument("--layout", metavar="FILE", help="Antenna positions: east, north and up in metres.")
     simulate.add_argument("--image", metavar="FITS", help="The extended source.")

@@ -141,11 +141,12 @@ def export(given: Given) -> None:
 
 
 def simulate(given: Given) -> None:
+    from jaxcal.cli.skies import SKY_FILES, write_skies
     from jaxcal.simulate import Scenario
     from jaxcal.simulate import simulate as run_simulation
 
     out, overwrite = Path(given["out"]), given.get("overwrite", False)
-    _check_free([out / name for name in ("obs.ms", "known.fits", "truth.fits", "truth-spectral-index.fits")], overwrite)
+    _check_free([out / name for name in ("obs.ms", *SKY_FILES)], overwrite)
     simulation = run_simulation(
         layout=jaxcal.read_layout(given["layout"]) if "layout" in given else None,
         image=jaxcal.read_template(given["image"]) if "image" in given else None,
@@ -153,23 +154,8 @@ def simulate(given: Given) -> None:
     )
     out.mkdir(parents=True, exist_ok=True)
     jaxcal.write_measurement_set(out / "obs.ms", simulation.observation, overwrite=overwrite)
-    truth, channels = simulation.truth, simulation.observation.layout.frequency
-    assert truth.grid is not None
-    band: dict[str, Any] = {
-        "frequency": truth.frequency or channels.mean(),
-        "bandwidth": channels[-1] - channels[0] or 1.0,
-    }
-    for name, image, unit in [
-        ("known", simulation.known.image, "Jy/pixel"),
-        ("truth", truth.image, "Jy/pixel"),
-        ("truth-spectral-index", truth.spectral_index, ""),
-    ]:
-        if image is None:
-            (out / f"{name}.fits").unlink(missing_ok=True)
-            continue
-        with replacing(out / f"{name}.fits") as scratch:
-            write_image(scratch, image, truth.grid, unit=unit, **band)
-    log.info("Wrote obs.ms, known.fits and truth.fits in %s.", out)
+    written = write_skies(out, simulation)
+    log.info("Wrote obs.ms, %s and %s in %s.", ", ".join(written[:-1]), written[-1], out)
 
 
 def demo(given: Given) -> None:
@@ -214,7 +200,6 @@ def _check_free(paths: list[Path], overwrite: bool) -> None:
 
 def _summarise(result: jaxcal.Result, out: Path) -> None:
     log.info(
-        "%s after %d cycles and %.0f s, with support %d. The residual's rms is %.3g Jy/beam. Results are in %s.",
-        _ENDINGS[result.status],
-        result.settings["cycles"], sum(result.seconds.values()), result.settings["support"], result.residual.std(), out,
+        "%s after %d cycles and %.0f s. The residual's rms is %.3g Jy/beam. Results are in %s.",
+        _ENDINGS[result.status], result.settings["cycles"], sum(result.seconds.values()), result.residual.std(), out,
     )  # fmt: skip

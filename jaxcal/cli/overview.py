@@ -6,10 +6,10 @@ from typing import Any, NoReturn
 from jaxcal.errors import InputError
 
 COMMANDS = {
-    "solve": "Recover the sky and the screens.",
+    "solve": "Recover the sky and the gains.",
     "info": "Say what is in a file, and suggest an image grid.",
     "apply": "Write columns into a Measurement Set from a stored result.",
-    "plot": "Draw the screens of a stored result.",
+    "plot": "Draw the gains of a stored result.",
     "export": "Write the model of a stored result as the image that `wsclean -predict` needs.",
     "simulate": "Write a simulated Measurement Set, with its known and true skies.",
     "demo": "Simulate a small observation, solve it and draw the report.",

@@ -3,7 +3,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from small import field, snr, solved_field
+from small import field, snr, solve_pixels, solved_pixels
 
 import jaxcal
 from jaxcal import metrics, priors
@@ -14,7 +14,7 @@ from jaxcal.solvers.start import first_guess
 
 
 def test_it_recovers_the_faint_sky_without_bias_and_no_stage_rises():
-    simulation, result = field(), solved_field()
+    simulation, result = field(), solved_pixels()
     truth, known = simulation.truth.image, simulation.known.image
     assert result.status == jaxcal.Status.CONVERGED
     assert snr(result, simulation) > 22
@@ -25,11 +25,11 @@ def test_it_recovers_the_faint_sky_without_bias_and_no_stage_rises():
 
 def test_the_noise_is_measured_where_it_exceeds_the_models_errors():
     simulation = field(noise=5e-3)
-    assert jaxcal.solve(simulation.observation, simulation.known).settings["noise"] == pytest.approx(1, rel=0.2)
+    assert solve_pixels(simulation.observation, simulation.known).settings["noise"] == pytest.approx(1, rel=0.2)
 
 
 def test_screens_predict_the_flagged_rows():
-    unflagged, result = field(flagged=0.0).observation, solved_field()
+    unflagged, result = field(flagged=0.0).observation, solved_pixels()
     held = field().observation.weight == 0
     error = jaxcal.predict(field().observation, result.sky, result.screens) - unflagged.vis
     assert held.any()
@@ -39,23 +39,23 @@ def test_screens_predict_the_flagged_rows():
 def test_units_of_flux_and_weight_and_garbage_under_flags_change_nothing():
     observation, known = field().observation, field().known
     vis = np.where(observation.weight > 0, observation.vis * 1e-4, np.nan)
-    result = jaxcal.solve(
+    result = solve_pixels(
         replace(observation, vis=vis, weight=observation.weight * 1e9), replace(known, image=known.image * 1e-4)
     )
-    np.testing.assert_allclose(result.model * 1e4, solved_field().model, atol=1e-6)
+    np.testing.assert_allclose(result.model * 1e4, solved_pixels().model, atol=1e-6)
 
 
 def test_interference_does_not_bend_the_screens():
     simulation = field()
     hit = np.random.default_rng(0).random(simulation.observation.vis.shape) < 0.01
     spoilt = replace(simulation.observation, vis=simulation.observation.vis * np.where(hit, 100, 1))
-    assert snr(jaxcal.solve(spoilt, simulation.known), simulation) > 22
-    assert snr(jaxcal.solve(spoilt, simulation.known, robust=False, cycles=6), simulation) < 5
+    assert snr(solve_pixels(spoilt, simulation.known), simulation) > 22
+    assert snr(solve_pixels(spoilt, simulation.known, robust=False, cycles=6), simulation) < 5
 
 
 def test_screens_stay_flat_without_direction_dependent_effects():
     simulation = field(screens="none")
-    result, scalar = (jaxcal.solve(simulation.observation, simulation.known, support=support) for support in (None, 1))
+    result, scalar = (solve_pixels(simulation.observation, simulation.known, support=support) for support in (None, 1))
     gains = result.screens.gains(*simulation.positions.T, [1.3e9])
     assert (gains - gains.mean(axis=-1, keepdims=True)).std() < 1e-3
     assert snr(result, simulation) > snr(scalar, simulation) - 0.5
@@ -63,14 +63,14 @@ def test_screens_stay_flat_without_direction_dependent_effects():
 
 def test_smoothness_in_time_is_learnt():
     independent = field(screens="fourier", support=3, spread=0.02)
-    rough = jaxcal.solve(independent.observation, independent.known, support=3, period=1)
+    rough = solve_pixels(independent.observation, independent.known, support=3, period=1)
     assert rough.settings["screen_coherence_by_degree"][1] < 0.5
-    assert solved_field().settings["screen_coherence_by_degree"][1] > 2
+    assert solved_pixels().settings["screen_coherence_by_degree"][1] > 2
 
 
 def test_without_a_model_it_finds_the_whole_sky():
     simulation = field()
-    result = jaxcal.solve(simulation.observation, size=128, scale=simulation.known.grid.cell)
+    result = solve_pixels(simulation.observation, size=128, scale=simulation.known.grid.cell)
     assert metrics.faint_snr(result.model, simulation.truth.image, 0 * result.model, smooth=1.3) > 25
     assert metrics.success_rate(result.model, simulation.known.image, simulation.positions) > 0.9
 
@@ -81,7 +81,12 @@ def test_only_data_with_random_phases_start_from_a_point_at_the_centre(scrambled
     observation, layout, truth = simulation.observation, simulation.observation.layout, simulation.truth
     phase = np.random.default_rng(0).uniform(0, 2 * np.pi, (8, 1)) * scrambled
     vis = observation.vis * np.exp(1j * (phase[layout.antenna1] - phase[layout.antenna2]))
-    problem = prepare(replace(observation, vis=vis), jaxcal.Sky(grid=truth.grid), jaxcal.Options(), None)[0]
+    problem = prepare(
+        replace(observation, vis=vis),
+        jaxcal.Sky(grid=truth.grid),
+        jaxcal.Options(method="pixel", precision="double"),
+        None,
+    )[0]
     assert np.flatnonzero(first_guess(problem).flux).tolist() == [32 * 64 + 32] * scrambled
     assert ("only relative" in caplog.text) == scrambled
 
@@ -89,7 +94,7 @@ def test_only_data_with_random_phases_start_from_a_point_at_the_centre(scrambled
 def test_pure_noise_gives_an_empty_sky_and_unit_gains(caplog):
     observation = field().observation
     noise = np.random.default_rng(0).normal(size=(*observation.vis.shape, 2)) @ [1, 1j]
-    result = jaxcal.solve(replace(observation, vis=noise), size=128, scale=field().known.grid.cell)
+    result = solve_pixels(replace(observation, vis=noise), size=128, scale=field().known.grid.cell)
     assert not result.model.any()
     np.testing.assert_allclose(result.screens.gains([5], [9], [1.3e9]), 1)
     assert "nothing to calibrate on" in caplog.text
@@ -105,7 +110,7 @@ def test_spectral_indices_over_a_two_to_one_band():
         screens="ionosphere",
         strength=0.5,
     )
-    result = jaxcal.solve(simulation.observation, replace(simulation.known, spectral_index=None))
+    result = solve_pixels(simulation.observation, replace(simulation.known, spectral_index=None))
     bright = simulation.known.image > 0
     np.testing.assert_allclose(result.sky.spectral_index[bright], simulation.truth.spectral_index[bright], atol=0.05)
 
@@ -121,7 +126,7 @@ def test_a_source_list_with_a_gaussian_and_an_off_pixel_point_is_refined():
     image[70, 20] = 0.01
     vis = jaxcal.predict(simulation.observation, jaxcal.Sky(image, grid, sources=sources))
     wrong = jaxcal.Sky(grid=grid, sources=replace(sources, flux=np.array([1.04, 0.47])))
-    result = jaxcal.solve(replace(simulation.observation, vis=vis), wrong, support=1)
+    result = solve_pixels(replace(simulation.observation, vis=vis), wrong, support=1)
     flux = result.sky.sources.flux
     assert flux[0] / flux[1] == pytest.approx(2, rel=1e-3)
     assert result.sky.image[70, 20] / flux[0] == pytest.approx(0.01, rel=0.01)
@@ -129,8 +134,8 @@ def test_a_source_list_with_a_gaussian_and_an_off_pixel_point_is_refined():
 
 
 def test_single_precision_matches_double():
-    result = jaxcal.solve(field().observation, field().known, precision="single")
-    assert snr(result, field()) == pytest.approx(snr(solved_field(), field()), abs=1)
+    result = solve_pixels(field().observation, field().known, precision="single")
+    assert snr(result, field()) == pytest.approx(snr(solved_pixels(), field()), abs=1)
 
 
 def test_false_pixels_go_out_without_a_remainder_from_rounding(monkeypatch):
@@ -146,7 +151,7 @@ def test_false_pixels_go_out_without_a_remainder_from_rounding(monkeypatch):
         return state
 
     monkeypatch.setattr(driver.Solver, "cycle", spoilt)
-    jaxcal.solve(field().observation, field().known, cycles=6)
+    solve_pixels(field().observation, field().known, cycles=6)
     assert left.count(0) > 10
     assert not [flux for flux in left if 0 < flux < 1e-15]
 
@@ -162,14 +167,14 @@ def shrink(image, step):
 @pytest.mark.parametrize("prior", ["sara", priors.Custom(ridge, shrink)], ids=["sara", "custom"])
 def test_extended_emission_under_other_priors(prior):
     simulation = simulate(preset="extended", antennas=30, times=4, size=32, support=3)
-    result = jaxcal.solve(simulation.observation, simulation.known, support=3, period=1, prior=prior, cycles=10)
+    result = solve_pixels(simulation.observation, simulation.known, support=3, period=1, prior=prior, cycles=10)
     assert metrics.faint_snr(result.model, simulation.truth.image, simulation.known.image) > 12
     assert result.model.min() >= 0
     assert all(stage[1] <= stage[0] for stage in result.objective)
 
 
 def test_divergence_is_reported_with_the_last_good_state(monkeypatch):
-    good = jaxcal.solve(field().observation, field().known, cycles=3)
+    good = solve_pixels(field().observation, field().known, cycles=3)
     step, calls = driver.joint_step, []
 
     def failing(*arguments):
@@ -178,6 +183,6 @@ def test_divergence_is_reported_with_the_last_good_state(monkeypatch):
         return point, values if len(calls) <= 3 else (np.nan, np.nan)
 
     monkeypatch.setattr(driver, "joint_step", failing)
-    result = jaxcal.solve(field().observation, field().known)
+    result = solve_pixels(field().observation, field().known)
     assert (good.status, result.status) == (jaxcal.Status.MAX_CYCLES, jaxcal.Status.DIVERGED)
     np.testing.assert_array_equal(result.model, good.model)

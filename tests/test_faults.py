@@ -1,0 +1,161 @@
+"""Faults of the model and of the data, each with the fast solver's right answer and its warning."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from small import score, solve_survey, solved_survey, survey
+
+import jaxcal
+from jaxcal import verdict
+from jaxcal.imaging.restoring import render
+
+
+def scaled(known, factor):
+    return replace(known, sources=replace(known.sources, flux=known.sources.flux * factor))
+
+
+def false_pixels():
+    known = survey().known
+    image = np.zeros(known.grid.shape)
+    image[95, 3:33:6] = 0.01
+    return survey(), replace(known, image=image)
+
+
+def overstated_inside():
+    return survey(), scaled(survey().known, np.array([1, 1, 1, 30, 1]))
+
+
+def overstated_beyond():
+    simulation = survey(outside=1)
+    return simulation, scaled(simulation.known, np.array([1, 1, 1, 1, 1, 100]))
+
+
+def cleaned():
+    """As CLEAN leaves poorly calibrated data: the sources too faint and spread out, among artefacts of both signs."""
+    known, rng = survey().known, np.random.default_rng(0)
+    image = render(known)
+    image = 0.6 * image + 0.1 * (np.roll(image, 1, 0) + np.roll(image, -1, 1)) - 0.05 * np.roll(image, 3, 0)
+    image[abs(image) < 1e-3] = 0
+    image[tuple(rng.integers(0, len(image), (2, 150)))] += rng.normal(0, 4e-3, 150)
+    return survey(), jaxcal.Sky(image, known.grid)
+
+
+@pytest.mark.parametrize("fault", [false_pixels, overstated_inside, overstated_beyond, cleaned])
+def test_a_poor_model_does_not_move_the_flux_scale(fault):
+    simulation, known = fault()
+    result = solve_survey(simulation.observation, known)
+    found = score(result, simulation)
+    assert result.settings["flux_scale"] == "data"
+    assert found.known_ratio == pytest.approx(1, abs=0.03)
+    assert found.snr > 20
+
+
+@pytest.mark.parametrize(("factor", "anchor", "ratio"), [(1.5, None, 1), (1.5, "model", 1.5), (10, "data", 1)])
+def test_the_flux_scale_can_be_chosen(factor, anchor, ratio):
+    result = solve_survey(known=scaled(survey(flux_error=0.0).known, factor), flux_scale=anchor, cycles=5)
+    assert score(result).known_ratio == pytest.approx(ratio, rel=0.02)
+    assert result.diagnostics.model_ratio == pytest.approx(1 / factor, rel=0.02)
+    assert any("times as bright in the data" in warning for warning in result.diagnostics.warnings)
+
+
+def with_hands(change):
+    """The survey's data after `change(vis, weight, baselines of antenna 3)`, read as rows."""
+    observation = survey().observation
+    layout, (vis, weight) = observation.layout, (part.copy() for part in observation.by_product())
+    change(vis, weight, (layout.antenna1 == 3) | (layout.antenna2 == 3))
+    times, baselines, _ = layout.shape
+    return jaxcal.Observation.from_rows(
+        time=np.repeat(layout.time, baselines),
+        antenna1=np.tile(layout.antenna1, times),
+        antenna2=np.tile(layout.antenna2, times),
+        uvw=observation.uvw.reshape(-1, 3),
+        vis=vis.reshape(-1, *vis.shape[2:]),
+        weight=weight.reshape(-1, *vis.shape[2:]),
+        **{name: getattr(layout, name) for name in ("frequency", "phase_centre", "antenna_names", "products")},
+    )
+
+
+def noise(like, rms):
+    return np.random.default_rng(0).normal(0, rms / 2**0.5, (*like.shape, 2)) @ [1, 1j]
+
+
+def solved_with_one_warning(change, words):
+    result = solve_survey(with_hands(change))
+    found = score(result)
+    assert found.snr > score(solved_survey()).snr - 4
+    assert found.known_ratio == pytest.approx(1, abs=0.02)
+    (warning,) = result.diagnostics.warnings
+    assert words in warning
+    return result
+
+
+def test_clean_data_draw_no_warning():
+    result = solved_survey()
+    assert (result.diagnostics.warnings, verdict.grade(result)) == ((), "good")
+    assert result.diagnostics.thermal == pytest.approx(1, abs=0.05)
+    assert result.residual.std() == pytest.approx(result.diagnostics.thermal_image, rel=0.25)
+
+
+def test_a_noisy_antenna_costs_only_its_own_data():
+    def change(vis, _, own):
+        vis[:, own] += noise(vis[:, own], 0.3)
+
+    name = survey().observation.layout.antenna_names[3]
+    assert solved_with_one_warning(change, "far noisier").diagnostics.noisy == (f"antenna {name}",)
+
+
+def test_a_dead_antenna_is_unsolved():
+    def change(vis, _, own):
+        vis[:, own] = noise(vis[:, own], 2**0.5 * survey().scenario.noise)
+
+    result = solved_with_one_warning(change, "No signal")
+    assert result.diagnostics.unsolved == (survey().observation.layout.antenna_names[3],)
+    assert (result.screens.solved == (np.arange(24) != 3)).all()
+
+
+def test_a_channel_of_zeros_is_left_out_and_counted():
+    def change(vis, *_):
+        vis[:, :, 1] = 0
+
+    dropped = solved_with_one_warning(change, "exactly zero").diagnostics.dropped
+    assert dropped == {"exactly zero": np.count_nonzero(survey().observation.weight[:, :, 1])}
+
+
+def test_unflagged_nans_are_left_out_and_counted():
+    def change(vis, weight, _):
+        vis[tuple(np.argwhere(weight[..., 0])[::200][:37].T)] = np.nan
+
+    assert solved_with_one_warning(change, "37 not finite").diagnostics.dropped == {"not finite": 37}
+
+
+def test_interference_does_not_bend_the_gains():
+    def change(vis, *_):
+        vis[np.random.default_rng(0).random(vis.shape) < 0.01] *= 100
+
+    assert score(solve_survey(with_hands(change))).snr > score(solved_survey()).snr - 4
+
+
+def test_units_of_flux_and_weight_change_nothing():
+    def change(vis, weight, _):
+        vis *= 2.0**-20
+        weight *= 2.0**30
+
+    result = solve_survey(with_hands(change), scaled(survey().known, 2.0**-20))
+    np.testing.assert_allclose(result.model * 2.0**20, solved_survey().model, atol=1e-4)
+
+
+def test_mirrored_uvw_are_not_called_good():
+    observation = survey().observation
+    result = solve_survey(replace(observation, uvw=-observation.uvw), cycles=6)
+    assert "mirrored" in result.diagnostics.warnings[0]
+
+
+def test_pure_noise_gives_an_empty_sky_and_unit_gains(caplog):
+    def change(vis, *_):
+        vis[:] = noise(vis, 1.0)
+
+    result = solve_survey(with_hands(change), jaxcal.Sky(), terms="feeds")
+    assert not result.model.any()
+    np.testing.assert_allclose(result.screens.gains([5], [9], [1.3e9]), 1)
+    assert "nothing to calibrate on" in caplog.text

@@ -1,0 +1,211 @@
+"""The fast solver's measurement equation and its derivatives, against direct sums and finite differences."""
+
+import shutil
+import subprocess
+from dataclasses import replace
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from visibility_files import column
+
+import jaxcal
+from jaxcal.data.parallactic import feed_angles
+from jaxcal.io.fits_image import write_image
+from jaxcal.io.scratch import shelve
+from jaxcal.operators.jones import Equation
+from jaxcal.operators.prediction import predict_coherencies
+from jaxcal.runtime.job import Job
+from jaxcal.simulate import simulate
+from jaxcal.skies import components
+from jaxcal.solvers.fast import evidence, gauge, noise, start, storing
+from jaxcal.solvers.fast.forward import Vector
+from jaxcal.solvers.fast.setup import set_up
+from jaxcal.solvers.fast.sources import SkyPrior
+from jaxcal.solvers.fast.steps import Objective
+
+EQUATIONS = {
+    "stokes-i": Equation(1),
+    "not-closing": Equation(1, closes=False),
+    "two-hands": Equation(2),
+    "linear": Equation(4),
+    "circular": Equation(4, circular=True),
+}
+TINY = {"antennas": 5, "times": 4, "channels": 4, "size": 64, "scale": 2e-4, "bright": 3, "faint": 3, "outside": 1}
+
+
+def simulated(equation):
+    polarised = {"polarised": 0.5, "rotation_measure": 20.0} if equation.feeds == 4 else {}
+    feeds = "circular" if equation.circular else "linear"
+    return simulate(preset="survey", **TINY, **polarised, correlations=equation.feeds, feeds=feeds, interval=3000.0)
+
+
+class Case:
+    """A forward model, and a state with every mode switched on at random."""
+
+    def __init__(self, equation):
+        simulation, rng = simulated(equation), np.random.default_rng(0)
+        self.observation, self.grid = simulation.observation, simulation.truth.grid
+        if not equation.closes:
+            uvw = self.observation.uvw
+            self.observation = replace(self.observation, uvw=uvw + rng.normal(0, 5, uvw.shape))
+        chosen = {1: {}, 2: {"terms": "feeds"}, 4: {"stokes": "IQUV", "feed_rotation": True}}[equation.feeds]
+        self.options = jaxcal.Options(precision="double", accuracy=1e-10, support=3, **chosen)
+        self.forward = forward = set_up(
+            self.observation, self.grid, simulation.truth, self.options, None, None, Job(shelve)
+        )
+        assert forward.data.equation == equation
+        self.sources, data = simulation.truth.sources, forward.data
+        sky = components.Components.from_sources(
+            self.sources, self.grid, data.frequency, self.observation.layout.frequency
+        )
+        state = evidence.with_spots(forward, replace(start.blank(forward), sky=sky.scaled(1 / data.unit)), 1e9)
+
+        def random(series):
+            values = rng.normal(0.02, 0.03, series.values.shape)
+            return replace(series, values=values).switched_on(np.arange(len(series.level)), 0.1, True)
+
+        self.state = replace(state, by_time=random(state.by_time), by_channel=random(state.by_channel))
+
+    def residual(self, state):
+        """(time, baseline, channel, product), in Jy."""
+        data = self.forward.data
+        parts = [data.unpack(fitted.residual) for _, fitted in data.rows(self.forward.evaluate(state, None).fitted)]
+        return data.unit * np.concatenate(parts).swapaxes(1, 2)
+
+    def objective(self):
+        weighting = noise.weighting(self.forward, self.forward.evaluate(self.state, None), self.state.noise, False)
+        return Objective(self.forward, weighting, SkyPrior.of(self.forward, self.state.sky, weighting.total))
+
+    def direction(self, part):
+        """A random step in one of the three parts of the unknowns. Points stay points."""
+        state, rng = self.state, np.random.default_rng(1)
+        sky = rng.normal(size=(len(state.sky), self.forward.data.equation.parameters))
+        sky[state.sky.variance == 0, components.SIZE] = 0
+        step = rng.normal(size=state.by_time.values.shape), rng.normal(size=state.by_channel.values.shape), sky
+        return Vector(*(values * (name == part) for name, values in zip(Vector._fields, step, strict=True)))
+
+    def moved(self, step, length):
+        state, columns = self.state, slice(step.sky.shape[1])
+        return replace(
+            state,
+            by_time=replace(state.by_time, values=state.by_time.values + length * step.by_time),
+            by_channel=replace(state.by_channel, values=state.by_channel.values + length * step.by_channel),
+            sky=state.sky.changed(columns, state.sky.values[:, columns] + length * step.sky),
+        )
+
+
+case = cache(lambda name: Case(EQUATIONS[name]))
+each_equation = pytest.mark.parametrize("name", EQUATIONS)
+
+
+def direct_sum(observation, sources, jones, angle, circular):
+    """Σ J_a R_a B R_bᴴ J_bᴴ · envelope · fringe, as (time, baseline, channel, 2, 2)."""
+    layout, (ra, dec) = observation.layout, observation.layout.phase_centre
+    l = np.cos(sources.dec) * np.sin(sources.ra - ra)
+    m = np.sin(sources.dec) * np.cos(dec) - np.cos(sources.dec) * np.sin(dec) * np.cos(sources.ra - ra)
+    u, v, w = np.moveaxis(observation.uvw[:, :, None] * layout.frequency[:, None] / 299792458, -1, 0)[..., None]
+    major, minor, turn = sources.shape.T
+    along, across = u * np.sin(turn) + v * np.cos(turn), u * np.cos(turn) - v * np.sin(turn)
+    envelope = np.exp(-(np.pi**2) * ((major * along) ** 2 + (minor * across) ** 2) / (4 * np.log(2)))
+    fringe = np.exp(2j * np.pi * (u * l + v * m + w * (np.sqrt(1 - l**2 - m**2) - 1)))
+    i, q, u, v = np.moveaxis(sources.stokes_at(layout.frequency), -1, 0)
+    cos, sin = np.cos(angle), np.sin(angle)
+    if circular:
+        sky, rotation = (
+            [[i + v, q + 1j * u], [q - 1j * u, i - v]],
+            [[cos - 1j * sin, 0 * cos], [0 * cos, cos + 1j * sin]],
+        )
+    else:
+        sky, rotation = [[i + q, u + 1j * v], [u - 1j * v, i - q]], [[cos, sin], [-sin, cos]]
+    seen = np.einsum("tcakpq,qrta->takcpr", jones, np.array(rotation))
+    first, second = seen[:, layout.antenna1], seen[:, layout.antenna2].conj()
+    return np.einsum("tbck,tbkcpq,qrck,tbkcsr->tbcps", envelope * fringe, first, np.array(sky), second)
+
+
+@each_equation
+def test_the_residual_and_the_prediction_equal_a_direct_sum(name):
+    own, equation = case(name), EQUATIONS[name]
+    observation, layout, four = own.observation, own.observation.layout, equation.feeds == 4
+    assert (own.sources.shape[:, 0] > 0).any() and (own.sources.shape[:, 0] == 0).any()
+    screens = storing.screens_of(own.forward, own.state, own.options, np.zeros(len(layout.frequency)), four)
+    jones = screens.jones(*own.grid.pixel(own.sources.ra, own.sources.dec), layout.frequency)
+    assert screens.form == {1: "scalar", 2: "diagonal", 4: "full"}[equation.feeds]
+    expected = direct_sum(observation, own.sources, jones, feed_angles(layout) * four, equation.circular)
+
+    sky = jaxcal.Sky(grid=own.grid, sources=own.sources)
+    np.testing.assert_allclose(predict_coherencies(observation, sky, screens, 1e-10), expected, atol=1e-6)
+    stokes_i = np.trace(expected, axis1=-2, axis2=-1) / 2
+    np.testing.assert_allclose(jaxcal.predict(observation, sky, screens, 1e-10), stokes_i, atol=1e-6)
+
+    vis, weight = observation.by_product()
+    products = expected.reshape(*layout.shape, 4)[..., {1: [0], 2: [0, 3], 4: [0, 1, 2, 3]}[equation.feeds]]
+    np.testing.assert_allclose(own.residual(own.state)[weight > 0], (vis - products)[weight > 0], atol=1e-6)
+
+
+def dot(first, second):
+    return sum(np.vdot(a, b) for a, b in zip(first, second, strict=True))
+
+
+@pytest.mark.parametrize("part", Vector._fields)
+@each_equation
+def test_the_gradient_equals_finite_differences_of_the_objective(name, part):
+    own = case(name)
+    objective, step = own.objective(), own.direction(part)
+    above, below = (objective.value(objective.evaluate(own.moved(step, length))) for length in (1e-6, -1e-6))
+    slope = dot(objective.gradient(objective.evaluate(own.state)), step)
+    assert slope == pytest.approx((above - below) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize(("part", "joint"), [*((part, True) for part in Vector._fields), ("sky", False)])
+@pytest.mark.parametrize("name", ["not-closing", "two-hands", "circular"])
+def test_the_gauss_newton_product_equals_finite_differences_of_the_gradient_at_zero_residual(name, part, joint):
+    own = case(name)
+    data, objective, step = own.forward.data, own.objective(), own.direction(part)
+    fitted = own.forward.evaluate(own.state, None).fitted
+    perfect = [batch._replace(vis=batch.vis - part.residual) for batch, part in data.rows(fitted)]
+    forward = replace(own.forward, data=replace(data, batches=data.cluster.spread(perfect.__getitem__)))
+    weights = objective.weighting.weights
+    at = forward.evaluate(own.state, weights)
+    assert at.misfit < 1e-20
+    above, below = (forward.evaluate(own.moved(step, length), weights).gradient for length in (1e-6, -1e-6))
+    expected = jax.tree.map(lambda a, b: (a - b) / 2e-6, above, below)
+    product = forward.multiply(at, weights, step, joint)
+    for field in Vector._fields if joint else ["sky"]:
+        wanted = getattr(expected, field)
+        np.testing.assert_allclose(getattr(product, field), wanted, atol=1e-5 * abs(wanted).max(), err_msg=field)
+
+
+@each_equation
+def test_fixing_the_gauge_changes_no_visibility(name):
+    own = case(name)
+    centred = gauge.centred(own.forward, own.state)
+    assert abs(centred.sky.flux / own.state.sky.flux - 1).max() > 0.01
+    np.testing.assert_allclose(own.residual(centred), own.residual(own.state), atol=1e-6)
+
+
+@pytest.mark.skipif(not shutil.which("wsclean"), reason="wsclean is not on PATH")
+@pytest.mark.parametrize("name", ["linear", "circular"])
+def test_four_correlations_equal_wscleans(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    simulation = simulated(EQUATIONS[name])
+    observation, grid = simulation.observation, simulation.truth.grid
+    jaxcal.write_measurement_set("obs.ms", observation)
+    y, x, stokes = [20, 41], [37, 25], np.array([[1.0, 0.3, -0.2, 0.1], [0.5, -0.1, 0.15, -0.2]])
+    for letter, flux in zip("IQUV", stokes.T, strict=True):
+        image = np.zeros(grid.shape)
+        image[y, x] = flux
+        write_image(tmp_path / f"sky-{letter}-model.fits", image, grid, unit="Jy/pixel", frequency=1.3e9, bandwidth=1e9)
+    command = ["wsclean", "-j", "1", "-predict", "-pol", "iquv", "-use-wgridder", "-name", "sky", "obs.ms"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-1000:] + done.stderr[-1000:]
+    sources = jaxcal.Sources(
+        ("a", "b"), *grid.radec(y, x), stokes[:, 0], np.zeros((2, 3)), np.zeros((2, 1)), np.ones(2, bool),
+        np.full(2, 1.3e9), stokes[:, 1:] / stokes[:, :1],
+    )  # fmt: skip
+    ours = predict_coherencies(observation, jaxcal.Sky(grid=grid, sources=sources), None, 1e-10)
+    theirs = np.array(column("obs.ms", "MODEL_DATA")).reshape(ours.shape)
+    used = observation.weight > 0
+    np.testing.assert_allclose(ours[used], theirs[used], atol=3e-3)
