@@ -44,7 +44,7 @@ def cleaned():
 @pytest.mark.parametrize("fault", [false_pixels, overstated_inside, overstated_beyond, cleaned])
 def test_a_poor_model_does_not_move_the_flux_scale(fault):
     simulation, known = fault()
-    result = solve_survey(simulation.observation, known)
+    result = solve_survey(simulation.observation, known, cycles=15)
     found = score(result, simulation)
     assert result.settings["flux_scale"] == "data"
     assert found.known_ratio == pytest.approx(1, abs=0.03)

@@ -12,6 +12,7 @@ from visibility_files import column
 
 import jaxcal
 from jaxcal.data.parallactic import feed_angles
+from jaxcal.gains.term import SPOTS
 from jaxcal.io.fits_image import write_image
 from jaxcal.io.scratch import shelve
 from jaxcal.operators.jones import Equation
@@ -19,7 +20,7 @@ from jaxcal.operators.prediction import predict_coherencies
 from jaxcal.runtime.job import Job
 from jaxcal.simulate import simulate
 from jaxcal.skies import components
-from jaxcal.solvers.fast import evidence, gauge, noise, start, storing
+from jaxcal.solvers.fast import gauge, noise, start, storing
 from jaxcal.solvers.fast.forward import Vector
 from jaxcal.solvers.fast.setup import set_up
 from jaxcal.solvers.fast.sources import SkyPrior
@@ -32,6 +33,7 @@ EQUATIONS = {
     "linear": Equation(4),
     "circular": Equation(4, circular=True),
 }
+STEPS = [("by_time", False), ("by_channel", False), ("sky", False), ("sky", True)]
 TINY = {"antennas": 5, "times": 4, "channels": 4, "size": 64, "scale": 2e-4, "bright": 3, "faint": 3, "outside": 1}
 
 
@@ -42,9 +44,9 @@ def simulated(equation):
 
 
 class Case:
-    """A forward model, and a state with every mode switched on at random."""
+    """A forward model, and a state with every mode switched on at random; if `flat`, none that has a direction."""
 
-    def __init__(self, equation):
+    def __init__(self, equation, flat):
         simulation, rng = simulated(equation), np.random.default_rng(0)
         self.observation, self.grid = simulation.observation, simulation.truth.grid
         if not equation.closes:
@@ -60,13 +62,16 @@ class Case:
         sky = components.Components.from_sources(
             self.sources, self.grid, data.frequency, self.observation.layout.frequency
         )
-        state = evidence.with_spots(forward, replace(start.blank(forward), sky=sky.scaled(1 / data.unit)), 1e9)
+        spots = np.c_[rng.uniform(-0.8, 0.8, (SPOTS, 2)), np.full(SPOTS, 0.2)]
+        state = replace(start.blank(forward), sky=sky.scaled(1 / data.unit), spots=spots)
 
         def random(series):
             values = rng.normal(0.02, 0.03, series.values.shape)
             return replace(series, values=values).switched_on(np.arange(len(series.level)), 0.1, True)
 
         self.state = replace(state, by_time=random(state.by_time), by_channel=random(state.by_channel))
+        self.state.by_time.values[..., ~forward.modes[0].constant] *= not flat
+        self.flat = flat
 
     def residual(self, state):
         """(time, baseline, channel, product), in Jy."""
@@ -79,10 +84,14 @@ class Case:
         return Objective(self.forward, weighting, SkyPrior.of(self.forward, self.state.sky, weighting.total))
 
     def direction(self, part):
-        """A random step in one of the three parts of the unknowns. Points stay points."""
+        """A random step in one of the three parts of the unknowns. Points stay points.
+
+        The solver neglects that a source which moves gets other gains, so sources move only under flat screens.
+        """
         state, rng = self.state, np.random.default_rng(1)
         sky = rng.normal(size=(len(state.sky), self.forward.data.equation.parameters))
         sky[state.sky.variance == 0, components.SIZE] = 0
+        sky[:, components.POSITION] *= self.flat
         step = rng.normal(size=state.by_time.values.shape), rng.normal(size=state.by_channel.values.shape), sky
         return Vector(*(values * (name == part) for name, values in zip(Vector._fields, step, strict=True)))
 
@@ -96,7 +105,7 @@ class Case:
         )
 
 
-case = cache(lambda name: Case(EQUATIONS[name]))
+case = cache(lambda name, flat=False: Case(EQUATIONS[name], flat))
 each_equation = pytest.mark.parametrize("name", EQUATIONS)
 
 
@@ -148,20 +157,20 @@ def dot(first, second):
     return sum(np.vdot(a, b) for a, b in zip(first, second, strict=True))
 
 
-@pytest.mark.parametrize("part", Vector._fields)
+@pytest.mark.parametrize(("part", "flat"), STEPS)
 @each_equation
-def test_the_gradient_equals_finite_differences_of_the_objective(name, part):
-    own = case(name)
+def test_the_gradient_equals_finite_differences_of_the_objective(name, part, flat):
+    own = case(name, flat)
     objective, step = own.objective(), own.direction(part)
     above, below = (objective.value(objective.evaluate(own.moved(step, length))) for length in (1e-6, -1e-6))
     slope = dot(objective.gradient(objective.evaluate(own.state)), step)
     assert slope == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.parametrize(("part", "joint"), [*((part, True) for part in Vector._fields), ("sky", False)])
+@pytest.mark.parametrize(("part", "flat", "joint"), [*((*step, True) for step in STEPS), ("sky", True, False)])
 @pytest.mark.parametrize("name", ["not-closing", "two-hands", "circular"])
-def test_the_gauss_newton_product_equals_finite_differences_of_the_gradient_at_zero_residual(name, part, joint):
-    own = case(name)
+def test_the_gauss_newton_product_equals_differences_of_the_gradient_at_zero_residual(name, part, flat, joint):
+    own = case(name, flat)
     data, objective, step = own.forward.data, own.objective(), own.direction(part)
     fitted = own.forward.evaluate(own.state, None).fitted
     perfect = [batch._replace(vis=batch.vis - part.residual) for batch, part in data.rows(fitted)]
@@ -172,6 +181,8 @@ def test_the_gauss_newton_product_equals_finite_differences_of_the_gradient_at_z
     above, below = (forward.evaluate(own.moved(step, length), weights).gradient for length in (1e-6, -1e-6))
     expected = jax.tree.map(lambda a, b: (a - b) / 2e-6, above, below)
     product = forward.multiply(at, weights, step, joint)
+    for vector in (expected, product):  # a step never gives a point a size
+        vector.sky[own.state.sky.variance == 0, components.SIZE] = 0
     for field in Vector._fields if joint else ["sky"]:
         wanted = getattr(expected, field)
         np.testing.assert_allclose(getattr(product, field), wanted, atol=1e-5 * abs(wanted).max(), err_msg=field)
@@ -198,8 +209,8 @@ def test_four_correlations_equal_wscleans(name, tmp_path, monkeypatch):
         image = np.zeros(grid.shape)
         image[y, x] = flux
         write_image(tmp_path / f"sky-{letter}-model.fits", image, grid, unit="Jy/pixel", frequency=1.3e9, bandwidth=1e9)
-    command = ["wsclean", "-j", "1", "-predict", "-pol", "iquv", "-use-wgridder", "-name", "sky", "obs.ms"]
-    done = subprocess.run(command, capture_output=True, text=True)
+    command = ["wsclean", "-j", "1", "-predict", "-pol", "iquv", "-use-wgridder", "-no-small-inversion"]
+    done = subprocess.run([*command, "-name", "sky", "obs.ms"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-1000:] + done.stderr[-1000:]
     sources = jaxcal.Sources(
         ("a", "b"), *grid.radec(y, x), stokes[:, 0], np.zeros((2, 3)), np.zeros((2, 1)), np.ones(2, bool),

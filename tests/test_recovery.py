@@ -11,6 +11,7 @@ import jaxcal
 from jaxcal import models
 
 CASES = {"usual": {}, "raw": {"raw": True}, "turbulent": {"screens": "turbulent"}, "beyond": {"outside": 2}}
+PLAIN = {"screens": "none", "ripple": 0.0, "delay": 0.0, "dish": 0.0}
 seeds = pytest.mark.parametrize("seed", [{}, {"seed": 1}], ids=["0", "1"])
 
 
@@ -41,7 +42,14 @@ def test_the_faint_sky_comes_back_at_the_noise(case, seed):
 @seeds
 def test_without_a_model(seed):
     simulation = survey(**seed)
-    assert_recovered(solve_survey(simulation.observation, jaxcal.Sky()), simulation)
+    result, truth = solve_survey(simulation.observation, jaxcal.Sky()), simulation.apparent
+    # The antennas' phases can move the whole sky, and only a model says where it is.
+    east, north = nearest(truth.sources.select(slice(5)), result.catalogue.sources)[1].mean(axis=0)
+    assert np.hypot(east, north) < result.beam.minor / 4
+    moved = replace(
+        truth.sources, ra=truth.sources.ra + east / np.cos(truth.sources.dec), dec=truth.sources.dec + north
+    )
+    assert_recovered(result, replace(simulation, apparent=replace(truth, sources=moved)))
 
 
 @seeds
@@ -52,11 +60,17 @@ def test_the_gains_do_not_absorb_a_faint_halo(seed):
 
 def test_only_the_terms_that_the_data_have_are_switched_on():
     assert {"gain", "feeds", "delay", "bandpass", "screen"} <= set(solved_survey().screens.terms)
-    assert not {"bandpass", "delay"} & set(solved_survey(ripple=0.0, delay=0.0, screens="pointing").screens.terms)
+    assert not {"bandpass", "delay"} & set(solved_survey(**PLAIN).screens.terms)
+
+
+def test_gains_stay_flat_where_the_true_ones_are():
+    screens, frequency = solved_survey(**PLAIN).screens, survey().observation.layout.frequency
+    gains = screens.gains(*survey().positions.T, frequency)
+    assert (gains / gains.mean(axis=(1, 3), keepdims=True)).std() < 2e-3
 
 
 def test_terms_can_be_forced_and_barred():
-    plain = survey(ripple=0.0, delay=0.0, screens="pointing")
+    plain = survey(**PLAIN)
     assert "bandpass" in solve_survey(plain.observation, plain.known, terms="bandpass", cycles=4).screens.terms
     barred = solve_survey(without="screen,sources", cycles=5)
     assert not {"screen", "sources"} & set(barred.screens.terms)
