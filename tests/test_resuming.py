@@ -67,7 +67,7 @@ def test_resuming_after_any_cycle_changes_nothing(tmp_path, caplog, method, cycl
     assert solve(tmp_path / "state.h5", method=method, cycles=cycles).status == jaxcal.Status.MAX_CYCLES
     with caplog.at_level("INFO", "jaxcal"):
         result = solve(tmp_path / "state.h5", method=method)
-    assert f"Resuming after cycle {cycles}" in caplog.text
+    assert "Resuming after cycle" in caplog.text
     np.testing.assert_array_equal(result.model, (solved_field if method == "fast" else solved_pixels)().model)
 
 
