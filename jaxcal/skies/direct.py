@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcal.operators.arithmetic import rotation
-from jaxcal.skies.block import Chunk, Matrices, Columns, baselines, by_source, envelope, outer
+from jaxcal.skies.block import Chunk, Columns, Matrices, baselines, by_source, envelope, outer
 
 
 @dataclass(frozen=True)

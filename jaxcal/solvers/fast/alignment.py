@@ -143,22 +143,25 @@ class Aligner:
         return replace(
             state,
             sky=state.sky.scaled(scale if scale > 0 else 1.0),
-            by_time=self._series(0, state.by_time, by_time),
-            by_channel=self._series(1, state.by_channel, by_channel),
+            by_time=started(forward, 0, state.by_time, by_time, self.smooth),
+            by_channel=started(forward, 1, state.by_channel, by_channel, self.smooth),
             offsets=offsets,
             noise=replace(state.noise, alive=alive, variance=variance),
         )
 
-    def _series(self, axis: int, series: Series, by_part: Float[np.ndarray, "place antenna part"]) -> Series:
-        """Each part goes to the first mode that is the same in all directions and channels, if there is one."""
-        modes, values = self.forward.modes[axis], series.values.copy()
-        flat = modes.constant & (np.ptp(modes.profiles, axis=1) < 1e-9 if axis == 0 else True)
-        for part in range(by_part.shape[-1]):
-            mode, power = np.flatnonzero(flat & (modes.part == part))[:1], np.square(by_part[..., part]).mean()
-            if power > 1e-12:
-                values[..., mode] = by_part[..., [part]][..., : len(mode)]
-                series = series.switched_on(mode, power, self.smooth or axis > 0)
-        return replace(series, values=values)
+
+def started(
+    forward: Forward, axis: int, series: Series, by_part: Float[np.ndarray, "place antenna part"], smooth: bool
+) -> Series:
+    """Each part of the log gain goes to the first mode that is the same in all directions and channels, if any."""
+    modes, values = forward.modes[axis], series.values.copy()
+    flat = modes.constant & (np.ptp(modes.profiles, axis=1) < 1e-9 if axis == 0 else True)
+    for part in range(by_part.shape[-1]):
+        mode, power = np.flatnonzero(flat & (modes.part == part))[:1], np.square(by_part[..., part]).mean()
+        if power > 1e-12:
+            values[..., mode] = by_part[..., [part]][..., : len(mode)]
+            series = series.switched_on(mode, power, smooth or axis > 0)
+    return replace(series, values=values)
 
 
 def _alive(gains: np.ndarray, curvature: np.ndarray) -> np.ndarray:

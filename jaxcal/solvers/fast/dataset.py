@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -126,6 +126,14 @@ class Dataset:
             sums += squares.sum(axis=0), np.count_nonzero(squares, axis=0)
         total, count = sum_over_processes(sums)
         return np.sqrt(total / np.maximum(count, 1))
+
+    def unturned(self) -> "Dataset":
+        """The same data, taken to have the rotation of the feeds removed."""
+
+        def without(fetch: Any) -> Any:
+            return lambda: (batch := fetch())._replace(angle=0 * batch.angle)
+
+        return replace(self, batches=list(map(without, self.batches)), turning=False)
 
     def cast(self, tree: Any) -> Any:
         """Real numbers and arrays in the solver's precision."""

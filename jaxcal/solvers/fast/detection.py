@@ -1,5 +1,6 @@
 """Find new sources in the residual image, on all scales at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,7 @@ _CANDIDATES = 4096  # on each scale
 _DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
 _REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
 _SHORTEST = 0.002  # of the weight: the baselines that must see a scale, with 1/e of its flux
+_USUAL_HOLLOW = 3.0  # the deepest pixel of noise within that reach, in its rms
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -38,13 +40,13 @@ class Findings(NamedTuple):
     """Attributes:
     sure, every: New sources, without and with those that could be artefacts.
     doubtful: The fall of χ² that the latter add.
-    roughness: The image's rms over what independent noise of the residual's variance would give.
+    roughness: Around each of some sources, the image's noise over what the residual's variance would give.
     """
 
     sure: Components
     every: Components
     doubtful: float
-    roughness: float
+    roughness: Callable[[Components], PerComponent]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ class Finder:
     ) -> Findings:  # fmt: skip
         """A peak is left alone if it is like an `old` source, or near one whose own `promise` could explain it.
 
-        It is sure if it is `asymmetry` times as high as the hollows around it are deep. Artefacts of poor gains are not.
+        It is sure if it is `asymmetry` times as high as the hollows around it are deep, as artefacts are not.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
         noise, transform = self._noise / np.sqrt(sensitivity), fft.rfft2(residual.astype(np.float32))
@@ -101,7 +103,15 @@ class Finder:
         standing = np.maximum(least, np.minimum(asymmetry * hollow, dominant * sigma))
         room = SETTINGS.most_components - len(old)
         (sure, of_sure), (every, of_every) = (self._pursue(peaks, own, sigma, room) for own in (standing, least))
-        return Findings(sure, every, max(of_every - of_sure, 0.0), float(roughness))
+
+        def around(sky: Components) -> PerComponent:
+            y, x = np.clip(sky.pixels(grid), 0, np.array(grid.shape) - 1).astype(int).T
+            hollow = _deepest_near(residual, _REACH * np.sqrt(resolution2), y, x) * sky.inside(grid)
+            return np.minimum(
+                np.maximum(hollow / (_USUAL_HOLLOW * noise[0]), roughness), max(dominant / SETTINGS.keeping, 1)
+            )
+
+        return Findings(sure, every, max(of_every - of_sure, 0.0), around)
 
     def _pursue(self, peaks: _Peaks, least: np.ndarray, noise: np.ndarray, most: int) -> tuple[Components, float]:
         """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""

@@ -1,23 +1,24 @@
 """The fast solver's schedule. Each cycle learns the noise, revises the model, and takes two Gauss-Newton steps."""
 
-import logging, os
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxcal.data.result import Status
+from jaxcal.data.screens import Screens
 from jaxcal.options import Options
 from jaxcal.runtime import progress
 from jaxcal.skies.components import INDEX, Components
-from jaxcal.solvers.fast import evidence, gauge, noise, start
+from jaxcal.solvers.fast import evidence, faraday, gauge, noise, start
 from jaxcal.solvers.fast.detection import Finder
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.images import Imager, corrected
-from jaxcal.solvers.fast.revision import Reviser, crowding
+from jaxcal.solvers.fast.revision import Reviser, extended_share
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sources import SkyPrior
-from jaxcal.solvers.fast.state import Record, State, to_arrays
+from jaxcal.solvers.fast.state import Record, State
 from jaxcal.solvers.fast.steps import Objective, Outcome
 
 log = logging.getLogger(__name__)
@@ -29,14 +30,14 @@ class Solver:
     """Attributes:
     forced: The terms that stay on whatever the data say.
     before: The dirty image of the data as they came.
-    first: The state with no sky.
+    empty: The state with no sky, whose weights give `sensitivity`.
     """
 
     forward: Forward
     options: Options
     forced: frozenset[str]
     finder: Finder
-    first: Evaluation
+    empty: State
     sensitivity: float
     before: np.ndarray
 
@@ -46,13 +47,15 @@ class Solver:
         weighting = noise.weighting(forward, first, first.state.noise, options.robust)
         data = corrected(forward, first, weighting.weights)
         imager = Imager(forward.data, data)
-        return Solver(forward, options, forced, Finder(imager), first, weighting.total, imager.image(data))
+        return Solver(forward, options, forced, Finder(imager), first.state, weighting.total, imager.image(data))
 
-    def start(self, known: Components, earlier: object = None) -> State:
+    def start(self, known: Components, earlier: Screens | None) -> State:
         forward, smooth = self.forward, self.options.smooth_time
         if len(known):
-            return start.from_model(forward, self.first.state, known, smooth)
-        return start.from_image(forward, self.first, self.finder, self.before, self.sensitivity, smooth)
+            state = start.from_model(forward, self.empty, known, smooth)
+        else:
+            state = start.from_image(forward, self.empty, self.finder, self.before, self.sensitivity, smooth)
+        return state if earlier is None else start.from_earlier(forward, state, known, earlier, smooth)
 
     def run(self, state: State, save: Callable[[State], None]) -> tuple[Evaluation, Status]:
         """Cycles until they stop gaining. The result is the best state that was met; `save` gets each state."""
@@ -107,37 +110,30 @@ class Solver:
 
     def revised_sky(self, objective: Objective, at: Evaluation) -> tuple[Components, float]:
         """The sources reshaped, merged and pruned, with the new ones; and what screens must promise to be preferred."""
-        data, state, weighting = self.forward.data, at.state, objective.weighting
-        if not len(state.record.variance):  # the gains are still too poor to judge by
+        data, state, weighting, cycles = self.forward.data, at.state, objective.weighting, len(at.state.record.variance)
+        if not cycles:  # the gains are still too poor to judge by
             return state.sky, np.inf
-        chi2 = 2.0 * data.samples
-        excess = float(np.fmin(np.maximum(1 - noise.thermal(self.forward, at, 1) / state.noise.variance, 0.02), 1))
-        reviser = Reviser(data.sketch, state.sky, weighting.total, chi2 * excess)
+        chi2, thermal = 2.0 * data.samples, noise.thermal(self.forward, at, 1)
+        unexplained = chi2 * float(np.fmin(np.maximum(1 - thermal / state.noise.variance, SETTINGS.least_excess), 1))
+        reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
         old, promise = reviser.reshaped(state.slope / state.noise.variance)
         residual = corrected(self.forward, at, weighting.weights)
-        image = self.finder.imager.image(residual)
+        if data.equation.feeds == 4 and self.forward.spectral_terms > 1 and cycles in (2, 4):
+            old = faraday.with_rotation(data, old, residual)
+
+        image, large = self.finder.imager.image(residual), extended_share(data.sketch, old)
         found = self.finder.find(image, weighting.total, chi2, old, promise, SETTINGS.asymmetry[self.unsettled(state)])
         # Peaks between hollows are the sky's own where they explain too much of the misfit to be artefacts.
-        real = found.doubtful > SETTINGS.artefacts * max(chi2 * excess / 4, state.record.promised)
+        real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, state.record.promised * (1 - large))
         new = found.every if real else found.sure
-        if excess > 0.1 and len(state.record.variance) % 3 == 1:
+        if unexplained > 5 * SETTINGS.least_excess * chi2 and cycles % 3 == 1:
             new += self.finder.find_beyond(residual, image, old)
-        log.debug(
-            "  %d sure, %d in all, doubtful %.3g of %.3g, rough %.2f",
-            len(found.sure),
-            len(found.every),
-            found.doubtful / chi2,
-            excess,
-            found.roughness,
-        )
-        kept = replace(reviser, sky=replace(reviser, sky=old).merged())
         # An image's edges spoil the fluxes that its widest filters give, so those are left to the next step.
         new = new.scaled(np.where(new.variance > (3 * data.sketch.resolution) ** 2, 0.2, 1))
         new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(self.forward.spectral_terms))
+        kept = replace(reviser, sky=replace(reviser, sky=old).merged()).pruned(found.roughness)
         # Over a large object, screens can mimic whatever of its structure is still missing.
-        power = data.sketch.power(old)
-        mimicked = chi2 * excess * power @ (crowding(data.sketch, old) > 1) / power.sum()
-        return kept.pruned(found.roughness) + new, max(found.doubtful / SETTINGS.artefacts, 5 * mimicked)
+        return kept + new, max(found.doubtful, large * unexplained) / SETTINGS.artefacts
 
     def unsettled(self, state: State) -> bool:
         """Whether the gains are still gaining modes, or the fit is still improving quickly."""
@@ -185,11 +181,8 @@ class Solver:
         )  # fmt: skip
         state = replace(at.state, noise=learnt, record=record)
         log.debug(
-            "cycle %d: variance %.4g (held %.4g), %d sources (%d resolved), %d + %d modes, promises %.3g, fall %.3g",
-            len(variance), variance[-1] * data.unit**2 * data.weight_unit, held[0] * data.unit**2 * data.weight_unit, count[-1], np.count_nonzero(state.sky.variance),
-            len(state.by_time.active), len(state.by_channel.active), promised / 2 / data.samples, fall,
+            "cycle %d: variance %.4g, %d sources (%d resolved), %d + %d modes, fall %.3g",
+            len(variance), variance[-1] * data.unit**2 * data.weight_unit, count[-1],
+            np.count_nonzero(state.sky.variance), len(state.by_time.active), len(state.by_channel.active), fall,
         )  # fmt: skip
-        if os.environ.get("DUMP"):
-            np.savez(f"/tmp/x/state{len(variance)}.npz", **to_arrays(state))
-            log.debug("  damping %s", record.damping)
         return replace(at, state=state)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-import jax, logging
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -126,7 +126,7 @@ def update(
     forced: frozenset[str],
     rival: float,
 ) -> tuple[State, float]:
-    """Refit the priors, and switch groups on. Also returns the fall of χ² that the new groups promise.
+    """Refit the priors, and switch groups on. Also returns the fall of χ² that such groups promise.
 
     No group that varies with direction is switched on unless such groups promise more than `rival`.
     """
@@ -144,27 +144,15 @@ def update(
         unstarted = np.flatnonzero(kept & (series.level == 0))
         refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
 
-    # A group must beat what simpler ones promise, since it can stand in for a part of them.
+    best, of_screens = max((trial[1] for trial in trials), default=0.0), sum(trial[1] for trial in trials if trial[0])
     promised = 0.0
-    if sum(trial[1] for trial in trials if trial[0]) < rival:
-        trials = [trial for trial in trials if not trial[0]]
     for rank, gain, axis, group, variance in trials:
-        simpler = sum(other[1] for other in trials if other[0] < rank)
-        if gain > simpler and gain > 0.03 * max(other[1] for other in trials):
-            modes = np.flatnonzero(information[axis].group == group)
-            refitted[axis] = refitted[axis].switched_on(modes, variance, smooth or axis > 0)
+        # A group must beat what simpler ones promise, since it can stand in for a part of them.
+        if gain > sum(other[1] for other in trials if other[0] < rank) and gain > SETTINGS.following * best:
             promised += gain
-            g = forward.modes[axis].groups[group]
-            logging.getLogger("jaxcal.solvers.fast.x").debug(
-                "      on %s %s %s p%s %s gain %.3g rms %.2g",
-                forward.modes[axis].names[group],
-                g.element,
-                g.phase,
-                None if g.profile is None else g.profile[[0, -1]].round(1),
-                g.shapes if isinstance(g.shapes, int) else "d%d" % g.shapes.nodes[0].sum(),
-                gain,
-                variance**0.5,
-            )
+            if not rank or of_screens > rival:
+                chosen = np.flatnonzero(information[axis].group == group)
+                refitted[axis] = refitted[axis].switched_on(chosen, variance, smooth or axis > 0)
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised
 
 

@@ -41,7 +41,7 @@ def finish(
         state, scatter = flux_scale.apparent(forward, state)
     else:
         log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
-        state = replace(solver.first.state, noise=state.noise, record=state.record)
+        state = replace(solver.empty, noise=state.noise, record=state.record)
 
     comparison = flux_scale.compare(forward, state.sky.scaled(data.unit), model)
     anchor = options.flux_scale or flux_scale.choose(forward, state, comparison)

@@ -93,6 +93,9 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     scatter = 1.4826 * _median(np.abs(logs - middle), weight)
     mean = np.average(logs, weights=weight * (np.abs(logs - middle) <= 3 * scatter + 1e-9))
     indices = [part @ own.values[:, column.INDEX] / part.sum(axis=1) for part, own in ((found, sky), (listed, known))]
+    # Gains can move a wrong model's one or two brightest onto real sources, but not the rest as well.
+    votes = np.sqrt(centres.flux)
+    share = min(share, (votes[seen] @ (np.abs(logs - middle) < np.log(2)) / votes.sum()) ** 2)
     return Comparison(float(np.exp(mean)), scatter, float(share), _median(indices[0] - indices[1], weight))
 
 

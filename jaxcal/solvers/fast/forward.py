@@ -71,6 +71,7 @@ class Forward:
     spectral_terms: How many of the sources' index and curvature are fitted.
     beam: Fixed terms that all antennas share.
     screen: A user's term. Its parameters follow the modes along time.
+    calibrators: The rows of the known list that give a polarisation. Their fractions of Q, U and V are held.
     """
 
     data: Dataset
@@ -79,6 +80,7 @@ class Forward:
     spectral_terms: int
     beam: tuple[GainTerm, ...] = ()
     screen: ScreenModel | None = None
+    calibrators: tuple[int, ...] = ()
 
     @cached_property
     def modes(self) -> tuple[Modes, Modes]:
@@ -99,8 +101,14 @@ class Forward:
         """The built-in terms that a state has, in the stored form."""
         (along_time, along_frequency), spots = self.modes, state.spot_shapes
         offsets = [
-            GainTerm("delay", element, 1j * phase.T[None, :, :, None], None, EVERYWHERE)
-            for element, phase in zip(ELEMENTS, state.offsets.swapaxes(0, 1), strict=False)
+            GainTerm(
+                "delay" if np.ptp(phase, axis=0).any() else name,
+                element,
+                1j * phase.T[None, :, :, None],
+                None,
+                EVERYWHERE,
+            )
+            for name, element, phase in zip(("gain", "feeds"), ELEMENTS, state.offsets.swapaxes(0, 1), strict=False)
             if phase.any()
         ]
         terms = along_time.terms(state.by_time.values[..., : len(along_time)], spots)

@@ -1,10 +1,13 @@
-"""Change the list of sources as the data ask: give or take sizes, free positions, merge pairs, and drop the doubtful."""
+"""Change the sources as the data ask: give or take sizes, free positions, merge pairs, and drop the doubtful."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from jaxcal.skies import components as column
@@ -14,6 +17,7 @@ from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sketch import PARAMETERS, Sketch, neighbourhoods
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
+_LARGE = 0.025  # fields of view: the σ of an object that is a tenth of the image across
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 
 
@@ -63,7 +67,7 @@ class Reviser:
             shrinks, 0, 0
         ]
         values[shrinks, column.SIZE] = 0
-        pinned = sky.pinned & ~grows & (placed - basic < self.threshold)
+        pinned = sky.pinned & (placed - basic < self.threshold)
         promise = np.where(grows | resolved, sized, np.where(pinned, basic, placed))
         return Components(values, sky.origin, pinned), promise
 
@@ -91,14 +95,14 @@ class Reviser:
                 label[b], taken[[a, b]] = a, True
         return sky.merged(label)
 
-    def pruned(self, roughness: float) -> Components:
+    def pruned(self, roughness: Callable[[Components], PerComponent]) -> Components:
         """Without the sources whose flux is not significant, the least first; their neighbours take it up.
 
-        One that stands alone must also stand out of an image that is `roughness` times as noisy as it should be.
+        One that stands alone must also stand out of its surroundings, which are `roughness` times too noisy.
         """
         sky = self.sky[self.sky.flux > 0]
         flux, frames = sky.flux.copy(), np.eye(PARAMETERS)[None, :, :1]
-        least = np.full(len(sky), SETTINGS.keeping * roughness)
+        least = SETTINGS.keeping * roughness(sky)
         least[close_pairs(sky, self.sketch.resolution, 0.05).ravel()] = SETTINGS.keeping
         for members in neighbourhoods(sky):
             count = len(members)
@@ -130,6 +134,15 @@ def crowding(sketch: Sketch, sky: Components) -> PerComponent:
     """The power of the sources that overlap each, over its own."""
     power, (first, second) = sketch.power(sky), close_pairs(sky, sketch.resolution, 0.05)
     return np.bincount(np.r_[first, second], np.r_[power[second], power[first]], len(sky)) / (power + 1e-300)
+
+
+def extended_share(sketch: Sketch, sky: Components) -> float:
+    """The share of the power in objects so large that a screen can vary across them."""
+    first, second = close_pairs(sky, sketch.resolution, 0.05)
+    label = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(sky),) * 2), directed=False)[1]
+    objects = sky.merged(np.unique(label, return_index=True)[1][label])
+    large, power = objects.variance > (_LARGE * max(sketch.grid.shape)) ** 2, sketch.power(sky)
+    return float(power @ large[label] / max(power.sum(), 1e-300))
 
 
 def close_pairs(sky: Components, resolution: float, least: float) -> Float[np.ndarray, "2 pair"]:

@@ -23,6 +23,7 @@ class Settings:
     depth: float = 0.03  # of the highest peak: the PSF ignores screens and the w-term, and is no better than that
     asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the hollows near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
+    least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
     doubt: float = 0.01  # the share of a source's own unexplained power that errors of its gains can pass off as that
     spectrum_rms: float = 1.0  # of the index about the other sources', and of the curvature, as a primary beam gives
@@ -33,6 +34,7 @@ class Settings:
     # Gains
     degree: int = 5  # of a screen; rougher ones are left to the sources' own gains
     switching: float = 5.0  # the significance at which a group of modes is switched on
+    following: float = 0.03  # of what the best group promises: a smaller promise may be only its echo
     idle: float = 0.003  # the share of a group's coefficients that the data fix, below which it is switched off
     largest_update: float = 30.0  # of a prior's precision in one cycle
     spot_width: float = 0.04  # fields of view: about the scale below which the finest screen does not vary

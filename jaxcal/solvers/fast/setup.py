@@ -1,8 +1,8 @@
 """From what the user gave to the fast solver's forward model: check it, inspect the data, and plan the work."""
 
-import logging
 import math
 
+import jax
 import numpy as np
 
 from jaxcal.beams import PrimaryBeam, beam_terms
@@ -17,12 +17,13 @@ from jaxcal.models import ScreenModel
 from jaxcal.operators.jones import Equation
 from jaxcal.options import Options
 from jaxcal.runtime.job import Job
+from jaxcal.runtime.resources import check_image, default_memory
+from jaxcal.solvers.fast import memory
 from jaxcal.solvers.fast.dataset import Axes, load
 from jaxcal.solvers.fast.forward import Forward
 from jaxcal.solvers.fast.inspection import Inspection, inspect
 from jaxcal.solvers.fast.settings import SETTINGS
 
-log = logging.getLogger(__name__)
 _MISCLOSURE = 0.1  # of the noise: the rms error of a sample that is left out
 
 
@@ -44,6 +45,8 @@ def set_up(
         raise InputError(f"{min(forced & barred)} is both in terms and in without; leave it out of one")
     if options.stokes == "IQUV" and len(layout.products) < 4:
         raise InputError(f"the data hold only {' '.join(layout.products)}; Q, U and V need all four correlations")
+    limit = options.memory or default_memory()
+    check_image(grid, False, limit)
     found = inspect(source, grid)
     if not found.samples.any():
         if found.dropped[1]:
@@ -60,7 +63,10 @@ def set_up(
     turning = feeds == 4 and options.feed_rotation is not False
     angle = feed_angles(layout) if turning else np.zeros((len(layout.time), len(layout.antenna_names)))
     dtype = np.dtype(np.float64 if options.precision == "double" else np.float32)
-    data = load(source, grid, found, axes, equation, frequency, angle, dtype, (math.inf, job.shelf))
+    budget, peak = memory.plan(axes, grid, equation, dtype, limit)
+    samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
+    job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), peak)
+    data = load(source, grid, found, axes, equation, frequency, angle, dtype, (budget, job.shelf))
 
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
     degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
@@ -71,7 +77,9 @@ def set_up(
     if "gain" not in terms:
         raise InputError("without names gain, which every solve needs; leave it out")
     fixed = () if beam is None else beam_terms(beam, layout, grid, axes.spans.mean(axis=1))
-    return Forward(data, terms, instrument, min(len(used) - 1, 2) * bool(spectral), fixed, screen)
+    listed = known.sources.polarisation if known.sources and feeds == 4 else None
+    calibrators = () if listed is None else tuple(np.flatnonzero(np.any(listed, axis=1)).tolist())
+    return Forward(data, terms, instrument, min(len(used) - 1, 2) * bool(spectral), fixed, screen, calibrators)
 
 
 def _closes(found: Inspection, grid: Grid, options: Options) -> bool:

@@ -6,7 +6,7 @@ Each group of modes has its own two precisions. A group that is switched off has
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np

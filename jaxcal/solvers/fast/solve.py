@@ -4,22 +4,27 @@ import logging
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxcal.beams import choose_beam
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.result import Result
+from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky
 from jaxcal.models import ScreenModel
 from jaxcal.options import Options
 from jaxcal.planning.checks import check_sky, choose_grid
 from jaxcal.runtime import progress
 from jaxcal.runtime.job import Job, digest
+from jaxcal.skies.components import Components
 from jaxcal.solvers.fast.driver import Solver
 from jaxcal.solvers.fast.finish import check_flux_scale, finish
 from jaxcal.solvers.fast.forward import Forward
 from jaxcal.solvers.fast.known import components_of
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.setup import set_up, term_names
-from jaxcal.solvers.fast.state import from_arrays, to_arrays
+from jaxcal.solvers.fast.start import is_unturned
+from jaxcal.solvers.fast.state import State, from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
 CHECKPOINT_VERSION = 2
@@ -45,14 +50,42 @@ def solve_fast(
     with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         identity = _identity(forward, known, options, start) if job.checkpoints else {}
         arrays = job.stored(identity)
-        solver = Solver.prepare(forward, options, term_names(options.terms, "terms"))
-        state = solver.start(model, start and start.screens) if arrays is None else from_arrays(arrays)
-        if arrays is not None:
+        if arrays is None:
+            solver, state = _started(forward, options, model, start and start.screens)
+        else:
+            turning = arrays["turning"] or not forward.data.turning
+            solver, state = _prepared(forward if turning else _unturned(forward), options), from_arrays(arrays)
             log.info("Resuming after cycle %d.", len(state.record.variance))
-        at, status = solver.run(state, lambda own: job.store(identity, lambda: to_arrays(own), CHECKPOINT_VERSION))
+
+        def save(state: State) -> None:
+            turning = {"turning": np.asarray(solver.forward.data.turning)}
+            job.store(identity, lambda: to_arrays(state) | turning, CHECKPOINT_VERSION)
+
+        at, status = solver.run(state, save)
     with job.timing("restore"):
         result = finish(solver, at, status, known, model, beam)
     return replace(result, settings=options.plain() | result.settings)
+
+
+def _prepared(forward: Forward, options: Options) -> Solver:
+    return Solver.prepare(forward, options, term_names(options.terms, "terms"))
+
+
+def _unturned(forward: Forward) -> Forward:
+    return replace(forward, data=forward.data.unturned())
+
+
+def _started(forward: Forward, options: Options, model: Components, earlier: Screens | None) -> tuple[Solver, State]:
+    """Where it is open whether the feeds turn, start both ways."""
+    solver = _prepared(forward, options)
+    state = solver.start(model, earlier)
+    if options.feed_rotation is None and forward.data.turning:
+        other = _prepared(_unturned(forward), options)
+        other_state = other.start(model, earlier)
+        if is_unturned((forward, state), (other.forward, other_state)):
+            log.info("These data seem to have the feeds' rotation removed; --feed-rotation overrides that.")
+            return other, other_state
+    return solver, state
 
 
 def _identity(forward: Forward, known: Sky, options: Options, start: Result | None) -> dict[str, Any]:

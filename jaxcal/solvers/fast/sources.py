@@ -72,7 +72,14 @@ class SourceStep:
         frames, angle = np.tile(np.eye(self.slope.shape[1]), (len(self.sky), 1, 1)), self.sky.axes()[1]
         for step, variances, turn in ((MAJOR, (1, 0), 0), (MINOR, (0, 1), 0), (TWIST, (1, -1), np.pi / 4)):
             frames[:, column.SIZE, step] = covariance(np.tile(variances, (len(angle), 1)), angle + turn)
+        if frames.shape[1] > PARAMETERS:
+            fractions = self.sky.values[:, column.STOKES] / (self.sky.flux[:, None] + 1e-300)
+            frames[:, column.STOKES, column.FLUX] = fractions * self._calibrators[:, None]
         return frames
+
+    @property
+    def _calibrators(self) -> Bool[np.ndarray, " member"]:
+        return np.isin(self.sky.origin, self.forward.calibrators)
 
     @cached_property
     def free(self) -> Bool[np.ndarray, "member step"]:
@@ -82,9 +89,14 @@ class SourceStep:
         free[:, column.INDEX : column.INDEX + self.forward.spectral_terms] = True
         free[:, column.POSITION], free[:, column.SIZE] = ~sky.pinned[:, None], major[:, None] > 0
         free[:, MINOR] &= (minor > 1e-9 * major) | (slope[:, MINOR] < 0)
+        linear = np.square(sky.values[:, [column.Q, column.U]]).sum(axis=1) * self.sensitivity
+        free[:, column.ROTATION :] = (linear[:, None] > (2 * SETTINGS.detection) ** 2) & (
+            self.forward.spectral_terms > 0
+        )
+        free &= not self.fluxes_only
         free[:, column.STOKES] = True
-        free[:, column.ROTATION :] = self.forward.spectral_terms > 0
-        free &= (sky.flux > 0)[:, None] & (not self.fluxes_only)
+        free[:, column.Q :] &= ~self._calibrators[:, None]
+        free &= (sky.flux > 0)[:, None]
         free[:, column.FLUX] = (sky.flux > 0) | (slope[:, column.FLUX] < 0)
         return free
 

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcal.skies.components import Components
+from jaxcal.data.screens import Screens
+from jaxcal.operators.coherency import antenna_places
+from jaxcal.skies.components import STOKES, Components
 from jaxcal.solvers.fast import noise
-from jaxcal.solvers.fast.alignment import Aligner
+from jaxcal.solvers.fast.alignment import Aligner, started
 from jaxcal.solvers.fast.detection import Finder
-from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.forward import Forward
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.smoothing import Series
 from jaxcal.solvers.fast.sources import SkyPrior
@@ -20,7 +22,8 @@ log = logging.getLogger(__name__)
 
 _DEPTH = 0.15  # of the first image's peak: artefacts of poor gains lie below
 _MARGIN = 0.75  # of what is left unexplained, for a start that gives up absolute positions to be preferred
-_EXPLAINED = 0.5
+_ALIKE = 0.9  # the squared correlation of two sets of fluxes that lead to the same gains
+_LEAKAGE = 0.02  # a polarisation that a leakage of all antennas could pass for
 
 
 def blank(forward: Forward) -> State:
@@ -44,23 +47,28 @@ def from_model(forward: Forward, empty: State, known: Components, smooth: bool) 
     sky = known.scaled(np.where(inside, 1.0, np.minimum(1, 0.1 * np.sqrt(power[inside].sum() / power))))
     sky = sky.scaled(power[inside].sum() ** -0.5)
     best = _aligned(forward, empty, sky, smooth)
-    if best[1] > 1 - _EXPLAINED:  # one wrong flux may have misled the gains
-        refitted = _refitted(forward, replace(empty, sky=sky))
+    if _differ(forward, refitted := _refitted(forward, replace(empty, sky=sky)), sky):
+        # One wrong flux can mislead the gains into moving another source onto its place.
         best = min(best, _aligned(forward, empty, refitted, smooth), key=lambda option: option[1])
     for _ in range(2):
         sky = _refitted(forward, best[0])
-        moved = np.sqrt(forward.data.sketch.power(sky.scaled(1 - best[0].sky.flux / np.maximum(sky.flux, 1e-30))).sum())
-        if moved < 0.3 * np.sqrt(forward.data.sketch.power(sky).sum()):
+        if not _differ(forward, sky, best[0].sky):
             return replace(best[0], sky=sky)
         best = _aligned(forward, empty, sky, smooth)
     return best[0]
 
 
+def _differ(forward: Forward, first: Components, second: Components) -> bool:
+    """Whether two sets of fluxes of the same sources differ by more than a scale."""
+    a, b = (np.sqrt(forward.data.sketch.power(sky)) for sky in (first, second))
+    return bool(a.any() and (a @ b) ** 2 < _ALIKE * (a @ a) * (b @ b))
+
+
 def from_image(
-    forward: Forward, at: Evaluation, finder: Finder, dirty: np.ndarray, sensitivity: float, smooth: bool
+    forward: Forward, empty: State, finder: Finder, dirty: np.ndarray, sensitivity: float, smooth: bool
 ) -> State:
     """The image's brightest peaks; or one point, if the data fit that much better once their phases are free."""
-    data, empty = forward.data, at.state
+    data = forward.data
     sky = finder.find(
         dirty, sensitivity, 2.0 * data.samples, empty.sky, np.zeros(0), SETTINGS.asymmetry[0], _DEPTH
     ).sure
@@ -77,6 +85,52 @@ def from_image(
             "Positions and fluxes are then only relative; give a model to fix them."
         )
     return point[0]
+
+
+def from_earlier(forward: Forward, state: State, known: Components, screens: Screens, smooth: bool) -> State:
+    """The gains of `screens` towards the brightest source, unless they fit much worse than `state`."""
+    data, layout = forward.data, forward.data.axes.layout
+    sky = known.scaled(1 / data.unit) if len(known) else state.sky
+    if not len(sky):
+        return state
+    direction = screens.grid.pixel(*data.grid.radec(*sky[[int(data.sketch.power(sky).argmax())]].pixels(data.grid).T))
+    fields = screens.fields(*direction, layout.frequency, data.axes.spans.mean(axis=1), elements=2)
+    fields = fields[..., antenna_places(layout, screens)[data.axes.antennas], 0]
+    fields[1] *= data.equation.feeds > 1
+    fields.imag = np.unwrap(np.unwrap(fields.imag, axis=2), axis=1)
+    static = fields.mean(axis=1)
+    varying = (fields - static[:, None]).mean(axis=2)
+    by_time, by_channel = (
+        np.stack([own[0].real, own[0].imag, own[1].real, own[1].imag], axis=-1) for own in (varying, static.real)
+    )
+    empty = blank(forward)
+    given = replace(
+        state, sky=sky, offsets=static.imag.swapaxes(0, 1), by_time=started(forward, 0, empty.by_time, by_time, smooth),
+        by_channel=started(forward, 1, empty.by_channel, by_channel, smooth),
+    )  # fmt: skip
+    given = replace(given, sky=_refitted(forward, given))
+    return given if misfit(forward, given) < 1.5 * misfit(forward, state) else state
+
+
+def is_unturned(turned: tuple[Forward, State], unturned: tuple[Forward, State]) -> bool:
+    """Whether the data have the feeds' rotation removed: then the sources' polarisation fits much better without it."""
+    left, gained = [], []
+    for forward, state in (turned, unturned):
+        state = replace(state, sky=_refitted(forward, state))
+        left.append(misfit(forward, state))
+        gained.append(misfit(forward, replace(state, sky=state.sky.changed(STOKES, 0))) - left[-1])
+    polarised = (
+        gained[1] > _LEAKAGE**2 * misfit(unturned[0], blank(unturned[0])) + 10 * left[1] / unturned[0].data.samples
+    )
+    return left[1] < 0.8 * left[0] or (polarised and left[1] < left[0] and gained[1] > 1.02 * gained[0])
+
+
+def misfit(forward: Forward, state: State) -> float:
+    """Under the data's own weights."""
+    plain = replace(state.noise, variance=1.0)
+    return forward.evaluate(
+        state, noise.weighting(forward, forward.evaluate(state, None), plain, False).weights, False
+    ).misfit
 
 
 def _aligned(forward: Forward, empty: State, sky: Components, smooth: bool) -> tuple[State, float]:
