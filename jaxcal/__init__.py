@@ -1,6 +1,11 @@
 """Joint direction-dependent calibration and imaging for radio interferometers.
 
-These names, and those that `jaxcal.objective`, `paper`, `priors`, `fitting`, `models`, `simulate`, `metrics`
+`solve` fits a sky of points and Gaussians, together with every antenna's gains:
+
+    result = jaxcal.solve(jaxcal.open_visibilities("obs.ms"), jaxcal.read_sky("known.txt"))
+    jaxcal.save(result, "run")
+
+The names here, and those that `jaxcal.objective`, `paper`, `priors`, `fitting`, `models`, `simulate`, `metrics`
 and `plots` list in their `__all__`, are public. Every other module may change.
 """
 

@@ -1,8 +1,8 @@
 """Measure quality, time and memory on simulated data. Run it on an otherwise idle machine.
 
-python scripts/benchmark.py peers        # against QuartiCal + WSClean; needs goquartical and wsclean on PATH
-python scripts/benchmark.py optimisers   # Adam and L-BFGS on the paper's objective, against our solvers
-python scripts/benchmark.py scaling      # larger data and images, the hot kernel, and the cost model
+python scripts/benchmark.py peers        # against QuartiCal + WSClean, and DP3 + WSClean if DP3 is on PATH too
+python scripts/benchmark.py optimisers   # Adam and L-BFGS on the paper's objective, against the pixel and paper methods
+python scripts/benchmark.py scaling      # larger data and images; with --method pixel, also its cost model
 """
 
 import argparse
@@ -19,6 +19,7 @@ def main() -> None:
     parser.add_argument("benchmark", nargs="?", choices=BENCHMARKS, default="peers")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", nargs="+", choices=scaling.CASES, default=scaling.CASES, help="for scaling")
+    parser.add_argument("--method", choices=("fast", "pixel"), default="fast", help="for scaling")
     parser.add_argument("--quick", action="store_true", help="toy sizes, to check that everything runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

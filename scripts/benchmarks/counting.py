@@ -1,4 +1,4 @@
-"""Run the jaxcal command, and count the fast solver's sweeps and its estimate of memory into sweeps.json."""
+"""Run the jaxcal command, and count the solver's sweeps and its estimate of memory into sweeps.json."""
 
 import json
 import sys
@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 
-from jaxcal import api
 from jaxcal.cli import main, runtime
 from jaxcal.runtime.cluster import Cluster
+from jaxcal.runtime.job import Job
+from jaxcal.solvers.pixel import kernels
 
 counts: dict[str, Counter[str]] = defaultdict(Counter)
 _sweep = Cluster.sweep
@@ -22,15 +23,19 @@ def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any) -> Any:
     kept, summed = _sweep(cluster, function, *spreads, shared=shared)
     traffic = sum(leaf.nbytes for leaf in jax.tree.leaves(summed))
     counts[function.__name__].update(calls=1, seconds=time.perf_counter() - start, traffic=traffic)
-    if function.__name__ == "multiply":
+    if function is kernels.multiply:
         shapes, components = shared[0].shape_of.shape[1], shared[2].shape[1]
         counts["multiply"].update(components=components, shape_components=shapes * components)
     return kept, summed
 
 
+def announced(job: Job, samples: int, antennas: int, intervals: int, grid: Any, devices: int, memory: float) -> None:
+    counts["memory"]["bytes"] = memory
+
+
 if __name__ == "__main__":
     Cluster.sweep = counted
-    api._announce = lambda problem, memory: counts["memory"].update(bytes=memory)
+    Job.announce = announced
     runtime.tune()
     status = main()
     Path("sweeps.json").write_text(json.dumps(counts))

@@ -1,4 +1,4 @@
-"""optax's Adam and L-BFGS on h + ηr + νp, beside our two solvers, on the paper's point sources."""
+"""optax's Adam and L-BFGS on h + ηr + νp, beside the pixel and paper methods, on the paper's point sources."""
 
 import time
 from argparse import Namespace
@@ -25,14 +25,14 @@ def run(folder: Path, arguments: Namespace) -> None:
     simulation, steps = simulate(**toy, seed=arguments.seed), 3 if arguments.quick else 500
     options = {"support": simulation.scenario.support, "period": 1, "cycles": 2 if arguments.quick else None}
     solvers = {
-        "fast": lambda: jaxcal.solve(simulation.observation, simulation.known, **options).model,
+        "pixel": lambda: jaxcal.solve(simulation.observation, simulation.known, method="pixel", **options).model,
         "paper": lambda: jaxcal.solve(simulation.observation, simulation.known, method="paper", **options).model,
         f"Adam, {steps} steps": partial(
             _optimise, simulation, optax.adam(optax.cosine_decay_schedule(3e-3, steps)), steps
         ),
         f"L-BFGS, {steps} steps": partial(_optimise, simulation, optax.lbfgs(linesearch=None), steps),
     }
-    header("", "SNR", "Found", "Time with compiling", "Over fast's")
+    header("", "SNR", "Found", "Time with compiling", "Over the first")
     truth, known, first = simulation.truth.image, simulation.known.image, None
     for name, solver in list(solvers.items())[2 * arguments.quick :]:
         start = time.perf_counter()
@@ -45,7 +45,7 @@ def run(folder: Path, arguments: Namespace) -> None:
 def _optimise(simulation: Simulation, optimiser: optax.GradientTransformation, steps: int) -> np.ndarray:
     """From one gain for each antenna, as the paper's second step starts."""
     observation, known, support = simulation.observation, simulation.known, simulation.scenario.support
-    gains = jaxcal.solve(observation, known, support=1, cycles=1).screens.coefficients[:, :, 0, 0]
+    gains = jaxcal.solve(observation, known, method="pixel", support=1, cycles=1).screens.coefficients[:, :, 0, 0]
     with jax.enable_x64(True):
         u = stack(np.pad(gains, [(0, 0), (0, 0), (support**2 // 2,) * 2]))
         measurement = jaxcal.measure(observation, known, support=support)

@@ -1,6 +1,7 @@
-"""Time and memory as data and image grow, and the hot kernel against the cost model of docs/scaling.md."""
+"""Time and memory as data and image grow, and the pixel method's hot kernel against its cost model."""
 
 import json
+import os
 import shutil
 import sys
 import time
@@ -17,40 +18,46 @@ from benchmarks.common import TOY, execute, header, quality, row, simulate_field
 CASES: dict[str, tuple[dict[str, int], list[str]]] = {
     "field": ({}, []),
     "single": ({}, ["--precision=single"]),
+    "double": ({}, ["--precision=double"]),
     "long": ({"times": 240, "interval": 60}, ["--memory=2GB"]),
     "large": ({"size": 4096}, []),
     "many": ({"antennas": 128, "times": 78, "channels": 32}, ["--precision=single", "--memory=6GB"]),
 }
-_REPEATED = ("field", "single")  # short enough for compiling to matter
+_REPEATED = ("field", "single", "double")  # short enough for compiling to matter
 
 
 def run(folder: Path, arguments: Namespace) -> None:
+    of_kernel = ("K", "GFLOP/s", "Of the limit") if arguments.method == "pixel" else ()
     header(
         "Case", "Visibilities", "SNR", "Found", "Cycles", "Time", "Over the first", "Estimated memory", "Peak memory",
-        "Products", "K", "Share of time", "GFLOP/s", "Of the limit", "Traffic a cycle",
+        "Products", "Share of time", "Traffic a cycle", *of_kernel,
     )  # fmt: skip
+    path = os.pathsep.join(filter(None, [str(Path(__file__).resolve().parents[1]), os.environ.get("PYTHONPATH")]))
     first = None
     for name in arguments.cases:
         (scenario, flags), work = CASES[name], folder / name
         simulate_field(work, **(TOY if arguments.quick else scenario), seed=arguments.seed)
         command = [sys.executable, "-m", "benchmarks.counting", "solve", "obs.ms", "--model=known.fits", "--out=out"]
-        environment = {"PYTHONPATH": str(Path(__file__).parents[1]), "JAX_COMPILATION_CACHE_DIR": str(folder / "jax")}
+        environment = {"PYTHONPATH": path, "JAX_COMPILATION_CACHE_DIR": str(folder / "jax")}
         for _ in range(1 + (name in _REPEATED)):
-            usage = execute([*command, "--overwrite", *flags], work, **environment)
+            usage = execute([*command, "--overwrite", f"--method={arguments.method}", *flags], work, **environment)
         first = first or usage.seconds
         result, counts = jaxcal.load(work / "out"), json.loads((work / "sweeps.json").read_text())
         truth, known = (jaxcal.read_sky(work / file).image for file in ("truth.fits", "known.fits"))
         times, baselines, channels = jaxcal.open_visibilities(work / "obs.ms").layout.shape
-        antennas, cycles, hot = len(result.screens.antenna_names), result.settings["cycles"], counts["multiply"]
-        operations = times * channels * antennas * (16 * antennas * hot["components"] + 12 * hot["shape_components"])
-        rate, traffic = operations / hot["seconds"], sum(kernel.get("traffic", 0) for kernel in counts.values())
+        cycles, hot = result.settings["cycles"], counts["multiply"]
+        traffic = sum(kernel.get("traffic", 0) for kernel in counts.values())
+        estimate = f"{counts['memory']['bytes'] / 1e9:.1f} GB" if "memory" in counts else ""
         cells = [
             name, f"{times * baselines * channels:,}", *quality(result.model, truth, known), cycles,
-            f"{usage.seconds:.0f} s", f"{usage.seconds / first:.1f}", f"{counts['memory']['bytes'] / 1e9:.1f} GB",
-            f"{usage.gigabytes:.1f} GB", hot["calls"], hot["components"] // hot["calls"],
-            f"{hot['seconds'] / usage.seconds:.0%}", f"{rate / 1e9:.0f}",
-            f"{rate / _matrix_product_rate(result.settings['precision']):.0%}", f"{traffic / cycles / 1e6:.0f} MB",
+            f"{usage.seconds:.0f} s", f"{usage.seconds / first:.1f}", estimate, f"{usage.gigabytes:.1f} GB",
+            hot["calls"], f"{hot['seconds'] / usage.seconds:.0%}", f"{traffic / cycles / 1e6:.0f} MB",
         ]  # fmt: skip
+        if of_kernel:
+            antennas = len(result.screens.antenna_names)
+            each = antennas * (16 * antennas * hot["components"] + 12 * hot["shape_components"])
+            rate, limit = times * channels * each / hot["seconds"], _matrix_product_rate(result.settings["precision"])
+            cells += [hot["components"] // hot["calls"], f"{rate / 1e9:.0f}", f"{rate / limit:.0%}"]
         row(cells)
         shutil.rmtree(work)
 
