@@ -51,7 +51,9 @@ def draw(before: np.ndarray, after: np.ndarray, cell: float) -> Figure:
         width = f"{60 * np.degrees(cell) * image.shape[1]:.3g}′ wide"
         axes.set(title=f"{title}, background {level}", xlabel=width, xticks=[], yticks=[])
         if image is after or not shared:
-            figure.colorbar(colours, ax=axes, label="Jy/beam" if in_jansky else "The data's units", shrink=0.85)
+            ticks = [0, *10.0 ** np.arange(np.ceil(np.log10(knee)), np.log10(reference.max()))]
+            label = "Jy/beam" if in_jansky else "The data's units"
+            figure.colorbar(colours, ax=axes, ticks=ticks, label=label, shrink=0.85)
     return figure
 
 
