@@ -58,7 +58,9 @@ class Shapes:
         degrees = self.nodes[:, :2].astype(int)
         highest = int(degrees.max(initial=0))
         along = np.polynomial.legendre.legvander(2 * within.T, highest) * np.sqrt(2 * np.arange(highest + 1) + 1)
-        return (along[0][:, degrees[:, 0]] * along[1][:, degrees[:, 1]]).T * fade ** degrees.any(axis=1)[:, None]
+        return (along[0][:, degrees[:, 0]] * along[1][:, degrees[:, 1]]).T * fade ** (
+            degrees.sum(axis=1, keepdims=True) > 0
+        )
 
 
 @jax.tree_util.register_dataclass

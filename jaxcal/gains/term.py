@@ -26,7 +26,7 @@ class Group:
             coefficient for each channel instead, which holds for all times and directions.
         shapes: How they vary with direction: functions, or the number of one of the solver's spots.
         rank: A group waits for those of lower rank, so that it takes only what they cannot.
-        limit: The largest rms of a coefficient that an instrument could cause. Beyond it, the modes would mimic the sky.
+        limit: The largest rms of a coefficient that an instrument could cause. Larger modes would mimic the sky.
     """
 
     element: Literal["both", "difference", "leak_pq", "leak_qp"]

@@ -30,7 +30,8 @@ def back_project(
     if not values.any():
         return np.zeros(grid.shape, np.float32)
     image = wgridder.vis2dirty(
-        uvw=np.asarray(uvw, float)[:, [1, 0, 2]] * [-1, 1, 1], freq=frequency, vis=np.ascontiguousarray(values, np.complex64),
+        uvw=np.asarray(uvw, float)[:, [1, 0, 2]] * [-1, 1, 1], freq=frequency,
+        vis=np.ascontiguousarray(values, np.complex64),
         npix_x=rows, npix_y=columns, pixsize_x=grid.cell, pixsize_y=grid.cell, epsilon=_ACCURACY, do_wgridding=not flat,
         center_x=(ny // 2 - y0) * grid.cell, center_y=(nx // 2 - x0) * grid.cell, divide_by_n=False, nthreads=threads,
     )  # fmt: skip

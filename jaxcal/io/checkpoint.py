@@ -1,4 +1,4 @@
-"""A solver's state between cycles, in an HDF5 file: version 1 holds the pixel solver's, and version 2 the fast one's."""
+"""A solver's state between cycles, in HDF5: version 1 holds the pixel solver's, and version 2 the fast one's."""
 
 import json
 from dataclasses import dataclass

@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from jaxcal.operators.arithmetic import split
 from jaxcal.operators.jones import Equation, Fields, Geometry, as_fields, correlate
 from jaxcal.runtime.programs import compiled
 from jaxcal.skies import components as column
-from jaxcal.skies.block import Block, Matrices
+from jaxcal.skies.block import Matrices
 from jaxcal.skies.components import Components
 
 Coherencies = Complex[np.ndarray, "time baseline channel 2 2"]
@@ -41,95 +42,119 @@ def correlate_sources(
     observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float
 ) -> Coherencies:
     """Σ J_a · B · J_bᴴ · fringe for every sample that has a UVW, in the basis of the feeds."""
-    layout, placed = observation.layout, np.isfinite(observation.uvw).all(axis=-1)
-    phased, factor = rephase(observation, grid)
-    antennas, sources = np.union1d(layout.antenna1, layout.antenna2), sources.select(sources.flux != 0)
-    first, second = np.searchsorted(antennas, layout.antenna1), np.searchsorted(antennas, layout.antenna2)
-    position = antenna_uvw(layout, np.where(placed[..., None], phased.uvw, 0), placed)[:, antennas]
-    misclosure = np.where(placed[..., None], phased.uvw - position[:, first] + position[:, second], 0)
-    waves, (l, m, n) = layout.frequency / SPEED_OF_LIGHT, direction_cosines(sources.ra, sources.dec, grid.centre).T
-    lmn = np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)])
-    error = 2 * math.pi * np.abs(misclosure).max() * waves[-1] * np.linalg.norm(lmn, axis=0).max(initial=0)
+    (phased, factor), layout = rephase(observation, grid), observation.layout
+    sources, result = sources.select(sources.flux != 0), np.zeros((*layout.shape, 4), complex)
+    if sources:
+        correlator, count = _Correlator(phased, sources, grid, screens, accuracy), len(layout.time)
+        feeds = correlator.equation.feeds
+        pieces = math.ceil(count * len(layout.frequency) * len(correlator.antennas) * feeds / _SLOTS)
+        length = math.ceil(count / min(max(pieces, 2), count))  # pieces of one shape compile once
+        runs = [slice(start, start + length) for start in np.minimum(np.arange(0, count, length), count - length)]
+        with ThreadPoolExecutor(2) as pool:
+            for times, values in zip(runs, pool.map(correlator.correlate, runs), strict=True):
+                result[times, ..., :: 1 if feeds == 4 else 3] = values
+    placed = np.isfinite(observation.uvw).all(axis=-1, keepdims=True)
+    return (result * (placed / factor)[..., None]).reshape(*layout.shape, 2, 2)
 
-    chain, form = screens and screens.exact, screens.form if screens else "scalar"
-    feeds = 4 if form == "full" or sources.polarisation is not None else 2 if form == "diagonal" else 1
-    circular = chain.feeds == "circular" if chain else layout.products[0] == "RR"
-    equation = Equation(feeds, circular and feeds == 4, bool(error < accuracy))  # type: ignore[arg-type]
-    dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
-    turning = feeds == 4 and (chain.rotated if chain else False)
-    angle = feed_angles(layout)[:, antennas] if turning else np.zeros(position.shape[:2])
-    places = antenna_places(layout, screens)[antennas] if screens else antennas
-    frequency = float(layout.frequency.mean())
-    table, pixels = (
-        Components.from_sources(sources, grid, frequency, layout.frequency),
-        grid.pixel(sources.ra, sources.dec),
-    )
-    # Each channel's flux goes in with the gains, so that any spectrum is exact.
-    spectra, flux = sources.flux_at(layout.frequency), sources.flux_at(np.array([frequency]))[0]
-    values = (
-        table.changed(slice(column.INDEX, column.EE), 0)
-        .scaled(1 / np.where(flux == 0, 1, flux))
-        .changed(column.FLUX, 1)
-    )
-    order = np.argsort(table.variance > 0, kind="stable")
 
-    def piece(times: np.ndarray) -> Matrices:
-        extra = None
-        if not equation.closes:
-            extra = np.zeros((len(times), 3, 1, len(antennas), len(antennas)))
-            extra[:, :, 0, first, second] = misclosure[times].swapaxes(1, 2)
-            extra = ((extra - extra.swapaxes(-1, -2)) * waves[:, None, None])[:, :, None].astype(dtype)
-        uvw = split(position[times, None] * waves[:, None, None], dtype).transpose(0, 3, 4, 1, 2)[:, :, :, None]
-        lever = np.broadcast_to(np.log(layout.frequency / frequency), (len(times), 1, len(waves)))
-        rest = (np.asarray(part, dtype) for part in (lever, angle[times, None], np.full(len(times), grid.cell)))
-        geometry, total = Geometry(uvw, extra, *rest), 0.0
-        for some in np.split(order, range(_SOURCES, len(order), _SOURCES)):
-            fields = np.zeros((len(times), len(waves), feeds, 2, len(some) + 1, len(antennas)), dtype)
-            if screens:
-                own = screens.fields(
-                    *(axis[some] for axis in pixels), layout.frequency, layout.time[times], elements=feeds
-                )
-                for element, row in enumerate(equation.mixing()):
-                    mixed = sum(sign * own[index] for index, sign in enumerate(row) if sign).swapaxes(2, 3)[..., places]
-                    fields[:, :, element, 0, :-1], fields[:, :, element, 1, :-1] = mixed.real, mixed.imag
-            for resolved, block in enumerate(equation.blocks):
-                members = np.flatnonzero((table.variance[some] > 0) == resolved)
-                for chunk in np.pad(members, (0, -len(members) % block.width), constant_values=-1).reshape(
-                    -1, block.width
-                ):
+class _Correlator:
+    """The forward model for one observation, which is phased to the grid."""
+
+    def __init__(
+        self, observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float
+    ) -> None:
+        layout, placed = observation.layout, np.isfinite(observation.uvw).all(axis=-1, keepdims=True)
+        self.antennas = np.union1d(layout.antenna1, layout.antenna2)
+        self._layout, self._grid, self._screens = layout, grid, screens
+        self._ends = first, second = [np.searchsorted(self.antennas, end) for end in (layout.antenna1, layout.antenna2)]
+        self._position = antenna_uvw(layout, np.where(placed, observation.uvw, 0), placed[..., 0])[:, self.antennas]
+        self._misclosure = np.where(placed, observation.uvw - self._position[:, first] + self._position[:, second], 0)
+        l, m, n = direction_cosines(sources.ra, sources.dec, grid.centre).T
+        self._lmn, self._waves = (
+            np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)]),
+            layout.frequency / SPEED_OF_LIGHT,
+        )
+        turns = np.abs(self._misclosure).max() * self._waves[-1] * np.linalg.norm(self._lmn, axis=0).max()
+
+        chain, form = screens.exact if screens else None, screens.form if screens else "scalar"
+        full = form == "full" or sources.polarisation is not None
+        circular = full and (chain.feeds == "circular" if chain else layout.products[0] == "RR")
+        self.equation = Equation(
+            4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * turns < accuracy)
+        )
+        self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
+        turning = full and chain is not None and chain.rotated
+        self._angle = feed_angles(layout)[:, self.antennas] if turning else np.zeros(self._position.shape[:2])
+
+        # Each channel's flux is given apart from the other values, so that any spectrum is exact.
+        self._frequency, self._pixels = float(layout.frequency.mean()), np.array(grid.pixel(sources.ra, sources.dec))
+        table = Components.from_sources(sources, grid, self._frequency, layout.frequency)
+        table = table.scaled(1 / np.where(table.flux == 0, 1, table.flux)).changed(column.FLUX, 1)
+        self._table, self._spectra = table.changed(slice(column.INDEX, column.EE), 0), sources.flux_at(layout.frequency)
+
+    def correlate(self, times: slice) -> Complex[np.ndarray, "time baseline channel feeds"]:
+        """At some of the times."""
+        geometry, resolved, total = self._geometry(times), self._table.variance > 0, np.zeros((), self._dtype)
+        for some in np.split(np.argsort(resolved, kind="stable"), range(_SOURCES, len(resolved), _SOURCES)):
+            fields = self._fields(times, some)
+            for kind, block in enumerate(self.equation.blocks):
+                members = np.flatnonzero(resolved[some] == kind)
+                padded = np.pad(members, (0, -len(members) % block.width), constant_values=-1)
+                for chunk in padded.reshape(-1, block.width):
                     which = some[chunk]
-                    parts = values.values[which, : equation.parameters].T, spectra[:, which] * (chunk >= 0)
-                    directions = split(lmn[:, which], dtype).swapaxes(1, 2)
-                    with jax.enable_x64(dtype.itemsize == 8):
-                        program = compiled(_chunk, equation, block)
-                        total += np.asarray(
-                            program(
-                                geometry,
-                                as_fields(fields[..., chunk, :]),
-                                directions,
-                                *(np.asarray(part, dtype) for part in parts),
-                            )
+                    parts = (
+                        self._table.values[which, : self.equation.parameters].T,
+                        self._spectra[:, which] * (chunk >= 0),
+                    )
+                    lmn = split(self._lmn[:, which], self._dtype).swapaxes(1, 2)
+                    with jax.enable_x64(self._dtype.itemsize == 8):  # the setting is local to a thread
+                        program = compiled(_chunk, self.equation, kind)
+                        total = total + np.asarray(
+                            program(geometry, as_fields(fields[..., chunk, :]), lmn, *self._cast(parts))
                         )
-        return total
+        return self.equation.unpack(total, *self._ends).swapaxes(1, 2)
 
-    result, count = np.zeros((*layout.shape, 4), complex), len(layout.time)
-    pieces = min(max(math.ceil(count * len(waves) * len(antennas) * feeds / _SLOTS), 2), count)
-    length = math.ceil(count / pieces)  # pieces of one shape compile once
-    runs = [np.arange(length) + min(start, count - length) for start in range(0, count, length)] if len(sources) else []
-    with ThreadPoolExecutor(2) as pool:
-        for times, matrices in zip(runs, pool.map(piece, runs), strict=True):
-            unpacked = equation.unpack(matrices, first, second).swapaxes(1, 2)
-            result[times[0] : times[-1] + 1, ..., :: 1 if feeds == 4 else 3] = unpacked
-    return (result * (placed[..., None] / factor)[..., None]).reshape(*layout.shape, 2, 2)
+    def _geometry(self, times: slice) -> Geometry:
+        """With a leading axis of times to loop over, each of which is then an axis of length 1."""
+        position, extra = self._position[times], None
+        if not self.equation.closes:
+            extra = np.zeros((len(position), 3, 1, 1, *2 * self.antennas.shape))
+            extra[:, :, 0, 0, self._ends[0], self._ends[1]] = self._misclosure[times].swapaxes(1, 2)
+            extra = (extra - extra.swapaxes(-1, -2)) * self._waves[:, None, None]
+        uvw = split(position[:, None] * self._waves[:, None, None], self._dtype).transpose(0, 3, 4, 1, 2)
+        lever = np.tile(np.log(self._layout.frequency / self._frequency), (len(position), 1, 1))
+        cell = np.full(len(position), self._grid.cell)
+        return Geometry(*self._cast((uvw[:, :, :, None], extra, lever, self._angle[times, None], cell)))
+
+    def _fields(self, times: slice, sources: np.ndarray) -> Float[np.ndarray, "time channel element 2 source antenna"]:
+        layout, feeds = self._layout.between(times.start, times.stop), self.equation.feeds
+        fields = np.zeros((len(layout.time), len(self._waves), feeds, 2, len(sources), len(self.antennas)), self._dtype)
+        if self._screens:
+            y, x = self._pixels[:, sources]
+            own = self._screens.fields(y, x, layout.frequency, layout.time, elements=feeds).swapaxes(3, 4)
+            places = antenna_places(layout, self._screens)[self.antennas]
+            for part, values in enumerate((own.real, own.imag)):
+                mixed = np.tensordot(self.equation.mixing().astype(self._dtype), values.astype(self._dtype), 1)
+                fields[:, :, :, part] = np.moveaxis(mixed[..., places], 0, 2)
+        return fields
+
+    def _cast(self, tree: Any) -> Any:
+        return jax.tree.map(lambda array: np.asarray(array, self._dtype), tree)
 
 
 def _chunk(
-    equation: Equation, block: Block, geometry: Geometry, fields: Fields, lmn: Array, values: Array,
+    equation: Equation, kind: int, geometry: Geometry, fields: Fields, lmn: Array, values: Array,
     spectra: Float[Array, "channel source"],
 ) -> Matrices:  # fmt: skip
     def one(time: tuple[Geometry, Fields]) -> Array:
-        return correlate(equation, block, time[0], lmn, values, tuple(part[None] for part in time[1]), spectra=spectra)[
-            0
-        ]
+        return correlate(
+            equation,
+            equation.blocks[kind],
+            time[0],
+            lmn,
+            values,
+            tuple(part[None] for part in time[1]),
+            spectra=spectra,
+        )[0]
 
     return jax.lax.map(one, (geometry, fields))

@@ -143,7 +143,8 @@ def radiate(
     turns = path_turns(each_feed[..., None, :], lmn[:, :, None, None, None, :, None])
     shifts = einsum("xtcga,xk->tcgka", each_feed.sum(axis=1), offset)
     amplitude, (cos, sin) = jnp.exp(fields[0]), rotation(turns + shifts + fields[1] / (2 * math.pi))
-    right = hold_each((amplitude * cos, amplitude * sin))
+    real, imag = hold_each((amplitude * cos, amplitude * sin))
+    right = real, imag
 
     x = jnp.repeat(geometry.lever[:, :, None, None, None], 2 if equation.feeds == 2 else 1, axis=2)
     each = values[:, None, None, None, :, None]

@@ -54,7 +54,8 @@ def conjugate_gradients(
         energy, last = dot(residual, preconditioned), length * search.energy / 2
         return _Search(
             search.count + 1, add(search.step, length, search.direction), residual,
-            add(preconditioned, energy / search.energy, search.direction), energy * (length > 0), search.fall + last, last,
+            add(preconditioned, energy / search.energy, search.direction), energy * (length > 0),
+            search.fall + last, last,
         )  # fmt: skip
 
     direction = precondition(right)

@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcal.operators.arithmetic import einsum, power
 from jaxcal.runtime.programs import kept
+from jaxcal.solvers.fast.arrays import Batch, Fitted, as_complex, hand_matrices
 from jaxcal.solvers.fast.forward import Evaluation, Forward
-from jaxcal.solvers.fast.kernels import Batch, Fitted, as_complex, hand_matrices
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.smoothing import Series
 from jaxcal.solvers.fast.state import State
@@ -52,6 +53,19 @@ class _Normal(NamedTuple):
         return (self.product @ gains[..., None])[..., 0]
 
 
+class _Option(NamedTuple):
+    """Phases in time and frequency, and the share of the data's power that they leave."""
+
+    left: float
+    varies: bool
+    gains: np.ndarray
+    bandpass: np.ndarray
+
+    def beats(self, simpler: "_Option") -> bool:
+        """Only by far: free phases also fit what a model lacks, and the steps that follow find small ones."""
+        return 2 * self.left < simpler.left or 1 - self.left > 2 * max(1 - simpler.left, 0)
+
+
 @kept
 def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array]) -> tuple[None, tuple[Array, ...]]:
     """A `Cluster.sweep` kernel: the `_Normal` of each interval under a bandpass, and of each channel under gains."""
@@ -64,11 +78,9 @@ def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array]) -> tupl
     product, expected = weight.astype(vis.dtype) * vis * model.conj(), weight * power(model)
     gains, bandpass = (part[..., None].conj() * part[..., None, :] for part in (gains, bandpass))
     by_time = (product * bandpass[None]).sum(axis=(1, 2)), (expected * power(bandpass)[None]).sum(axis=(1, 2))
-    by_time = (
-        jnp.zeros((len(shared[0]), *part.shape[1:]), part.dtype).at[batch.interval].add(part) for part in by_time
-    )
+    by_interval = [jax.ops.segment_sum(part, batch.interval, len(shared[0])) for part in by_time]
     by_channel = einsum("tcgab,tab->cgab", product, gains), einsum("tcgab,tab->cgab", expected, power(gains))
-    return None, (*by_time, *by_channel, (weight * power(vis)).sum())
+    return None, (*by_interval, *by_channel, (weight * power(vis)).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,31 +93,36 @@ class Aligner:
 
     def align(self) -> tuple[State, float]:
         """The state with those gains, and the share of the data's power that it leaves, beyond chance."""
-        data, state = self.forward.data, self.at.state
-        ones = np.ones(state.noise.alive.shape, complex)
-        flat = np.ones((len(data.lever), min(data.equation.feeds, 2), ones.shape[1]), complex)
+        data, (intervals, antennas) = self.forward.data, self.at.state.noise.alive.shape
+        ones = np.ones((intervals, antennas), complex)
+        flat = np.ones((len(data.lever), min(data.equation.feeds, 2), antennas), complex)
         in_time, in_frequency, total = self._sums(ones, flat)
 
-        def left(normal: _Normal, phases: np.ndarray, unknowns: int) -> float:
-            unexplained = 1 - max(normal.matched(phases), 0) ** 2 / max(normal.power.sum() * total, 1e-300)
-            return max(unexplained, 0) * (1 + _CHANCE * unknowns / (2 * data.samples))
+        def option(normal: _Normal, varies: bool, bandpass: np.ndarray) -> _Option:
+            gains, unknowns = (
+                normal.phases() if varies else ones,
+                (bandpass[0].size if _is_steady(bandpass) else bandpass.size) * (bandpass is not flat),
+            )
+            unknowns += int(normal.power.any(axis=-1).sum()) * varies
+            left = 1 - max(normal.matched(gains), 0) ** 2 / max(normal.power.sum() * total, 1e-300)
+            return _Option(max(left, 0) * (1 + _CHANCE * unknowns / (2 * data.samples)), varies, gains, bandpass)
 
         # Phases may be steady in time, or flat in frequency, or neither: then one interval gives the bandpass.
-        gains, count = in_time.phases(), np.count_nonzero(in_time.power.any(axis=-1))
-        options = [(left(in_time, ones, 0), ones, flat), (left(in_time, gains, count), gains, flat)]
-        one = ones * (np.arange(len(ones)) == in_time.power.sum(axis=(1, 2)).argmax())[:, None]
-        after_gains, alone = self._sums(gains, flat)[1], self._sums(one, flat)[1]
-        for bandpass in (normal.phases().reshape(flat.shape) for normal in (in_frequency, after_gains, alone)):
+        plain, in_time_alone, others = option(in_time, False, flat), option(in_time, True, flat), []
+        one = ones * (np.arange(intervals) == in_time.power.sum(axis=(1, 2)).argmax())[:, None]
+        whole_band = _Normal(*(part.reshape(*flat.shape, antennas).sum(axis=0) for part in in_frequency))
+        for normal in (whole_band, in_frequency, self._sums(in_time_alone.gains, flat)[1], self._sums(one, flat)[1]):
+            bandpass = flat * normal.phases().reshape(-1, *flat.shape[1:])
             normal = self._sums(ones, np.where(bandpass == 0, 1, bandpass))[0]
-            gains = normal.phases()
-            options.append((left(normal, ones, flat.size), ones, bandpass))
-            options.append((left(normal, gains, count + flat.size), gains, bandpass))
-        # A few per cent are no reason for a bandpass; the steps that follow find those.
-        unexplained, gains, bandpass = min(options, key=lambda option: option[0] * (1 if option[2] is flat else 1.2))
+            others += [option(normal, varies, bandpass) for varies in (False, True)]
+        best = min(others, key=lambda each: each.left)
+        best = best if best.beats(in_time_alone) else in_time_alone
+        left, varies, gains, bandpass = best if best.beats(plain) else plain
+
         in_frequency = self._sums(gains, flat)[1]
-        bandpass = flat if bandpass is flat else in_frequency.phases().reshape(flat.shape)
+        bandpass = bandpass if _is_steady(bandpass) else in_frequency.phases().reshape(flat.shape)
         in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass))[0]
-        return self._state(in_time, in_frequency, gains is not ones, bandpass, unexplained * total), unexplained
+        return self._state(in_time, in_frequency, varies, bandpass, left * total), left
 
     def _sums(self, gains: np.ndarray, bandpass: np.ndarray) -> tuple[_Normal, _Normal, float]:
         data = self.forward.data
@@ -162,6 +179,10 @@ def started(
             values[..., mode] = by_part[..., [part]][..., : len(mode)]
             series = series.switched_on(mode, power, smooth or axis > 0)
     return replace(series, values=values)
+
+
+def _is_steady(bandpass: np.ndarray) -> bool:
+    return bool((bandpass == bandpass[0]).all())
 
 
 def _alive(gains: np.ndarray, curvature: np.ndarray) -> np.ndarray:

@@ -18,8 +18,8 @@ from jaxcal.data.schedule import scan_starts
 from jaxcal.operators.arithmetic import split
 from jaxcal.operators.jones import Equation
 from jaxcal.runtime.cluster import Cluster, Shelf, Spread, sum_over_processes
+from jaxcal.solvers.fast.arrays import Batch
 from jaxcal.solvers.fast.inspection import Inspection, Products
-from jaxcal.solvers.fast.kernels import Batch
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sketch import SAMPLES, Sketch
 
@@ -221,7 +221,7 @@ def load(
             angle=angle[time][:, axes.antennas].astype(dtype),
             time=time.astype(np.int32),
             interval=axes.interval_of[time].astype(np.int32),
-        )  # type: ignore[arg-type]
+        )
 
     spread = cluster.spread(build)
     sketch = sum_over_processes(sketch)

@@ -23,8 +23,8 @@ from jaxcal.solvers.fast.settings import SETTINGS
 _CANDIDATES = 4096  # on each scale
 _DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
 _REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
-_SHORTEST = 0.002  # of the weight: the baselines that must see a scale, with 1/e of its flux
 _USUAL_HOLLOW = 3.0  # the deepest pixel of noise within that reach, in its rms
+_DOUBTFUL = 16  # peaks: a missing part of the sky shows in a few, and poor gains in hundreds
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -62,9 +62,7 @@ class Finder:
         data = self.imager.data
         ladder = data.sketch.resolution * 2.0 ** np.arange(20)
         variances = np.r_[0, ladder[ladder < min(data.grid.shape) / 10] ** 2]
-        density, order = self.imager.density.ravel(), np.argsort(self._radius2, axis=None, kind="stable")
-        shortest2 = self._radius2.ravel()[order[np.searchsorted(density[order].cumsum(), _SHORTEST * density.sum())]]
-        return variances[SPREAD * variances * shortest2 < 1]
+        return variances[SPREAD * variances * data.sketch.shortest**2 < 1]
 
     @cached_property
     def _noise(self) -> np.ndarray:
@@ -102,7 +100,8 @@ class Finder:
             )
         standing = np.maximum(least, np.minimum(asymmetry * hollow, dominant * sigma))
         room = SETTINGS.most_components - len(old)
-        (sure, of_sure), (every, of_every) = (self._pursue(peaks, own, sigma, room) for own in (standing, least))
+        sure, of_sure = self._pursue(peaks, standing, sigma, room)
+        every, of_every = self._pursue(peaks, least, sigma, min(len(sure) + _DOUBTFUL, room))
 
         def around(sky: Components) -> PerComponent:
             y, x = np.clip(sky.pixels(grid), 0, np.array(grid.shape) - 1).astype(int).T
@@ -123,7 +122,8 @@ class Finder:
         )
         # The scale that takes most out of this image fits best, even where a wider filter has less noise.
         heights = np.array([self._response(own, own, *np.zeros((2, 1), int))[0] for own in range(len(self.variances))])
-        chosen, gain, left = [], 0.0, np.arange(len(value))
+        chosen: list[int] = []
+        gain, left = 0.0, np.arange(len(value))
         while len(chosen) < most and len(left := left[value[left] > least[left]]):
             best = left[(value[left] / np.sqrt(heights[scale[left]])).argmax()]
             chosen.append(best)
@@ -206,8 +206,8 @@ def _peaks(plane: Image, least: float, scale: int) -> _Peaks:
     for dy, dx in np.ndindex(3, 3):
         kept = plane[y, x] >= beside(dy - 1, dx - 1)
         y, x = y[kept], x[kept]
-    kept = np.argsort(-plane[y, x], kind="stable")[:_CANDIDATES]
-    y, x = y[kept], x[kept]
+    highest = np.argsort(-plane[y, x], kind="stable")[:_CANDIDATES]
+    y, x = y[highest], x[highest]
     value = plane[y, x].astype(float)
     sides = [(beside(-dy, -dx), beside(dy, dx)) for dy, dx in ((1, 0), (0, 1))]
     offset = np.stack(

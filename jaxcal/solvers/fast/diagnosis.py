@@ -57,7 +57,8 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
         chi2_by_cycle=record.variance / thermal, time=layout.time, frequency=layout.frequency,
         length=np.sqrt(edges[1:] * edges[:-1]), dropped={cause: count for cause, count in dropped.items() if count},
         unsolved=tuple(layout.antenna_names[index] for index in axes.antennas[~noise.alive.any(axis=0)]),
-        noisy=tuple(_noisy(forward, at)), telescope=layout.telescope, specsys=layout.specsys, start=float(layout.time[0]),
+        noisy=tuple(_noisy(forward, at)), telescope=layout.telescope, specsys=layout.specsys,
+        start=float(layout.time[0]),
     )  # fmt: skip
     return replace(
         figures, chi2_by_antenna=each[0], chi2_by_time=each[1], chi2_by_channel=each[2], chi2_by_length=each[3]

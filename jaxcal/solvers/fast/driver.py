@@ -79,7 +79,7 @@ class Solver:
     def status(self, state: State) -> Status | None:
         """Why to stop, if it is time."""
         record = state.record
-        if not len(state.sky) or record.quiet:
+        if not len(state.sky) or record.finished:
             return Status.CONVERGED
         if record.failures >= 3:
             return Status.STALLED
@@ -116,10 +116,10 @@ class Solver:
         chi2, thermal = 2.0 * data.samples, noise.thermal(self.forward, at, 1)
         unexplained = chi2 * float(np.fmin(np.maximum(1 - thermal / state.noise.variance, SETTINGS.least_excess), 1))
         reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
-        old, promise = reviser.reshaped(state.slope / state.noise.variance)
+        old, promise = reviser.reshaped(state.slope / state.noise.variance, not self.unsettled(state))
         residual = corrected(self.forward, at, weighting.weights)
         if data.equation.feeds == 4 and self.forward.spectral_terms > 1 and cycles in (2, 4):
-            old = faraday.with_rotation(data, old, residual)
+            old = faraday.with_rotation(data, old, residual, self.forward.calibrators)
 
         image, large = self.finder.imager.image(residual), extended_share(data.sketch, old)
         found = self.finder.find(image, weighting.total, chi2, old, promise, SETTINGS.asymmetry[self.unsettled(state)])
@@ -133,7 +133,9 @@ class Solver:
         new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(self.forward.spectral_terms))
         kept = replace(reviser, sky=replace(reviser, sky=old).merged()).pruned(found.roughness)
         # Over a large object, screens can mimic whatever of its structure is still missing.
-        return kept + new, max(found.doubtful, large * unexplained) / SETTINGS.artefacts
+        large = max(large, extended_share(data.sketch, kept + new))
+        rival = max(found.doubtful, large * unexplained) / SETTINGS.artefacts
+        return kept + new, rival if len(kept + new) > 1 else np.inf
 
     def unsettled(self, state: State) -> bool:
         """Whether the gains are still gaining modes, or the fit is still improving quickly."""
@@ -154,31 +156,33 @@ class Solver:
         data, old = self.forward.data, at.state.record
         learnt, held = noise.learn(self.forward, at, self.options.robust)
         variance, count = np.r_[old.variance, learnt.variance], np.r_[old.count, len(at.state.sky)]
-        if self.options.noise is not None:
-            learnt = replace(
-                learnt,
-                variance=max(self.options.noise**2 / data.weight_unit / data.unit**2, at.state.noise.variance / 10),
-            )
+        if self.options.noise is not None:  # it is approached by degrees, or the first steps would trust it too much
+            given = self.options.noise**2 / data.weight_unit / data.unit**2
+            learnt = replace(learnt, variance=max(given, at.state.noise.variance / 10))
         convergence = SETTINGS.convergence if self.options.convergence is None else self.options.convergence
-        fall = sum(step.fall for step in steps) / data.samples
-        improving = len(variance) < 2 or variance[-1] < (1 - convergence / 2) * variance[:-1].min()
-        growing = len(count) < 2 or count[-1] > (1 + convergence) * count[:-1].max()
-        stuck = (
-            len(variance) > _PATIENCE
-            and variance[-_PATIENCE:].min() > (1 - convergence / 2) * variance[:-_PATIENCE].min()
+
+        def gained(cycles: int) -> float:
+            return 1 - variance[-cycles:].min() / variance[:-cycles].min() if len(variance) > cycles else 1.0
+
+        fall, expected = (
+            sum(values) / data.samples for values in zip(*((s.fall, s.expected) for s in steps), strict=True)
         )
-        quiet = not improving and (stuck or (not growing and fall < convergence / 2))
-        slow = len(variance) > 1 and variance[-1] > (1 - 5 * convergence) * variance[-2]
-        failed = (
-            all(step.after > step.before for step in steps)
-            and sum(step.expected for step in steps) > convergence * data.samples
+        failed = all(step.after > step.before for step in steps) and expected > convergence
+        slow = gained(1) < 5 * convergence and (
+            promised < 5 * convergence * data.samples or gained(2) < 5 * convergence
         )
+        growing = count[-1] > (1 + convergence) * old.count.max(initial=0)
+        quiet = gained(_PATIENCE) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not growing)
         record = Record(
-            variance, count, np.r_[old.objective, [(step.before, step.after) for step in steps]],
-            np.array([steps[-1].damping, steps[0].damping if len(steps) > 1 else old.damping[1]]),
-            promised=promised, quiet=(old.quiet + 1) * (quiet and not failed and len(old.held) > 0), failures=(old.failures + 1) * failed,
+            variance=variance,
+            count=count,
+            objective=np.r_[old.objective, [(step.before, step.after) for step in steps]],
+            damping=np.array([steps[-1].damping, steps[0].damping if len(steps) > 1 else old.damping[1]]),
+            promised=promised,
+            finished=bool(quiet and not failed and len(old.held)),
+            failures=(old.failures + 1) * failed,
             held=held if slow and not len(old.held) else old.held,
-        )  # fmt: skip
+        )
         state = replace(at.state, noise=learnt, record=record)
         log.debug(
             "cycle %d: variance %.4g, %d sources (%d resolved), %d + %d modes, fall %.3g",

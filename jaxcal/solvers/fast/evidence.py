@@ -192,7 +192,9 @@ def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> Stat
     both = []
     for modes, series in zip(forward.modes, (state.by_time, state.by_channel), strict=True):
         share = (
-            np.bincount(modes.group, series.determined[: len(modes)]) / np.bincount(modes.group) if len(modes) else []
+            np.bincount(modes.group, series.determined[: len(modes)]) / np.bincount(modes.group)
+            if len(modes)
+            else np.zeros(0)
         )
         idle = modes.each(
             [own < SETTINGS.idle and name not in forced for own, name in zip(share, modes.names, strict=True)]

@@ -14,7 +14,7 @@ _SEARCHED = 16  # sources
 _OVERSAMPLING = 8
 
 
-def with_rotation(data: Dataset, sky: Components, residual: Spread) -> Components:
+def with_rotation(data: Dataset, sky: Components, residual: Spread, calibrators: tuple[int, ...]) -> Components:
     """Each source's Q + iU in each channel is its model's plus what `residual`, from `images.corrected`, has there."""
     bright, frequency = np.argsort(-data.sketch.power(sky), kind="stable")[:_SEARCHED], data.axes.layout.frequency
     own, waves = sky.values[bright], frequency / SPEED_OF_LIGHT
@@ -44,6 +44,7 @@ def with_rotation(data: Dataset, sky: Components, residual: Spread) -> Component
     )
     # Only a clearly higher peak is taken; errors of the leakage put some power at every rotation measure.
     better = (np.abs(peak) > 1.2 * np.abs(present)) & (np.abs(peak) ** 2 * total > 4 * SETTINGS.detection**2)
+    better &= ~np.isin(sky.origin[bright], calibrators)
     values = sky.values.copy()
     values[np.ix_(bright[better], [column.Q, column.U, column.ROTATION])] = np.c_[peak.real, peak.imag, trials[best]][
         better

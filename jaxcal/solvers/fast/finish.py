@@ -72,7 +72,8 @@ def finish(
     thermal = figures.thermal / data.unit / np.sqrt(data.weight_unit * state.noise.variance * weighting.total)
     figures = replace(
         figures, before=jansky * before, thermal_image=float(jansky * thermal * imager.noise()), flux_scale=anchor,
-        model_ratio=comparison.ratio, model_scatter=comparison.scatter, model_share=comparison.share, gain_scatter=scatter,
+        model_ratio=comparison.ratio, model_scatter=comparison.scatter, model_share=comparison.share,
+        gain_scatter=scatter,
     )  # fmt: skip
     chosen = {
         "support": screens.support,
@@ -105,7 +106,7 @@ def check_flux_scale(anchor: str | None, model: Components) -> None:
 def _through(catalogue: Catalogue, beam: PrimaryBeam, layout: Layout, frequency: float) -> Catalogue:
     step, sources = 0.02, catalogue.sources
     l, m, _ = direction_cosines(sources.ra, sources.dec, layout.phase_centre).T
-    below, power, above = mean_power(beam, layout, l, m, frequency * np.exp([[-step], [0], [step]])) + 1e-30
+    below, power, above = mean_power(beam, layout, l, m, frequency * np.exp(step * np.arange(-1, 2)[:, None])) + 1e-30
     return replace(catalogue, beam=power, beam_index=np.log(above / below) / (2 * step))
 
 

@@ -16,8 +16,9 @@ from jaxcal.models import ScreenModel
 from jaxcal.operators.arithmetic import split
 from jaxcal.runtime.cluster import Spread
 from jaxcal.skies import components as column
+from jaxcal.solvers.fast.arrays import Anchors, Tables, Unknowns
 from jaxcal.solvers.fast.dataset import Dataset
-from jaxcal.solvers.fast.kernels import Anchors, Curvature, Evaluate, Multiply, Tables, Unknowns
+from jaxcal.solvers.fast.kernels import Curvature, Evaluate, Multiply
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.smoothing import Coefficients
 from jaxcal.solvers.fast.state import State
@@ -101,13 +102,7 @@ class Forward:
         """The built-in terms that a state has, in the stored form."""
         (along_time, along_frequency), spots = self.modes, state.spot_shapes
         offsets = [
-            GainTerm(
-                "delay" if np.ptp(phase, axis=0).any() else name,
-                element,
-                1j * phase.T[None, :, :, None],
-                None,
-                EVERYWHERE,
-            )
+            GainTerm(name if _is_flat(phase) else "delay", element, 1j * phase.T[None, :, :, None], None, EVERYWHERE)
             for name, element, phase in zip(("gain", "feeds"), ELEMENTS, state.offsets.swapaxes(0, 1), strict=False)
             if phase.any()
         ]
@@ -235,3 +230,7 @@ class Forward:
             sky[own] = np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
         by_channel = np.einsum("epm,cepa->cam", self._effects(self.modes[1]), unknowns.by_channel)
         return Vector(np.asarray(unknowns.by_time), by_channel, sky)
+
+
+def _is_flat(by_channel: np.ndarray) -> bool:
+    return not np.ptp(by_channel, axis=0).any()

@@ -15,9 +15,9 @@ from jaxcal.imaging.restoring import Image
 from jaxcal.operators.arithmetic import einsum, power
 from jaxcal.runtime.cluster import Spread, sum_over_processes
 from jaxcal.skies.block import Matrices
+from jaxcal.solvers.fast.arrays import Batch, Fitted, as_complex
 from jaxcal.solvers.fast.dataset import Dataset
 from jaxcal.solvers.fast.forward import Evaluation, Forward
-from jaxcal.solvers.fast.kernels import Batch, Fitted, as_complex
 
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
 _WIDE_PSF = 512  # pixels a side, up to which the PSF covers every offset within the image

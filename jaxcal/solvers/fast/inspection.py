@@ -144,7 +144,7 @@ def _add(found: Inspection, products: Products, times: slice) -> None:
     found.samples[times] = usable.sum(axis=(2, 3)) @ ends
     found.weight[times] = weight.sum(axis=(1, 2, 3), dtype=float)
     found.amplitude[times] = [np.median(row[kept]) if kept.any() else 0 for row, kept in zip(amplitude, usable)]  # noqa: B905
-    uvw = np.where(usable.any(axis=(2, 3))[..., None], products.observation.uvw, 0)
+    uvw = np.where(weight.sum(axis=(2, 3))[..., None] > 0, products.observation.uvw, 0)
     found.checksum[times] = [
         crc32(b"".join(map(np.ndarray.tobytes, time))) for time in zip(products.vis, products.weight, uvw, strict=True)
     ]

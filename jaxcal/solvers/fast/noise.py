@@ -17,9 +17,9 @@ from scipy import ndimage
 from jaxcal.runtime.cluster import Spread, sum_over_processes
 from jaxcal.runtime.programs import kept, record
 from jaxcal.skies.block import Matrices
+from jaxcal.solvers.fast.arrays import Batch, Fitted, both_hands
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.inspection import differences, quietest
-from jaxcal.solvers.fast.kernels import Batch, Fitted, both_hands
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.state import Noise, State
 
@@ -105,20 +105,19 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[
     sums = _sweep(forward, at, noise, robust)[1]
     (count, logs, plain), (count_c, logs_c, _) = np.asarray(sums.by_row, float), np.asarray(sums.by_channel, float)
     total, mean = max(count.sum(), 1), logs.sum() / max(count.sum(), 1)
-    held = noise.variance * np.exp(np.euler_gamma + np.array([sums.held[1] / max(sums.held[0], 1), mean]))
-    held[0] = held[0] if sums.held[0] else np.nan
+    held_count, held_logs = np.asarray(sums.held, float)
+    held = noise.variance * np.exp(np.euler_gamma + np.array([held_logs / held_count if held_count else np.nan, mean]))
     variance = held[1] if robust else noise.variance * plain.sum() / total
     if robust:
-        factors = {
-            "by_antenna": _factors(noise.by_antenna, logs.sum(axis=0), count.sum(axis=0)),
-            "by_time": _factors(noise.by_time, logs.sum(axis=1) / 2, count.sum(axis=1) / 2),
-            "by_channel": _factors(noise.by_channel, logs_c / 2, count_c / 2),
-        }
-        shares = {"by_antenna": 2 * count.sum(axis=0), "by_time": count.sum(axis=1), "by_channel": count_c}
-        variance /= np.exp(
-            sum(shares[name] @ np.log(new / getattr(noise, name)) for name, new in factors.items()) / total
-        )
-        noise = replace(noise, **factors, excess=_excess(forward, np.asarray(sums.by_pair, float), mean))
+        old = noise.by_antenna, noise.by_time, noise.by_channel
+        by_antenna = _factors(old[0], logs.sum(axis=0), count.sum(axis=0))
+        by_time = _factors(old[1], logs.sum(axis=1) / 2, count.sum(axis=1) / 2)
+        by_channel = _factors(old[2], logs_c / 2, count_c / 2)
+        shares = 2 * count.sum(axis=0), count.sum(axis=1), count_c
+        changes = zip(shares, (by_antenna, by_time, by_channel), old, strict=True)
+        variance /= np.exp(sum(share @ np.log(new / before) for share, new, before in changes) / total)
+        excess = _excess(forward, np.asarray(sums.by_pair, float), mean)
+        noise = replace(noise, by_antenna=by_antenna, by_time=by_time, by_channel=by_channel, excess=excess)
     return replace(noise, variance=max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)), held
 
 
@@ -173,5 +172,5 @@ def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tupl
     )
     freedom = SETTINGS.freedom * noise.excess**2 if robust else 1e12 * noise.excess
     constants = np.array([noise.variance, len(state.record.held) > 0])
-    shared = data.cast(_Shared(by_row, 1 / noise.by_channel, power, freedom, constants))
+    shared = _Shared(*data.cast((by_row, 1 / noise.by_channel, power, freedom, constants)))
     return data.cluster.sweep(weigh, data.batches, at.fitted, shared=shared)

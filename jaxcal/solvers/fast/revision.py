@@ -11,13 +11,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from jaxcal.skies import components as column
-from jaxcal.skies.components import Components, PerComponent, covariance
+from jaxcal.skies.components import FROM_IMAGE, Components, PerComponent, covariance
 from jaxcal.solvers.fast.forward import PerParameter
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sketch import PARAMETERS, Sketch, neighbourhoods
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
 _LARGE = 0.025  # fields of view: the σ of an object that is a tenth of the image across
+_CENTRED = 0.03  # pixels: about as well as gains of a few tenths of a radian let a position be known
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 
 
@@ -39,7 +40,7 @@ class Reviser:
         power = self.sketch.power(self.sky)
         return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), 1e-300)
 
-    def reshaped(self, slope: PerParameter) -> tuple[Components, PerComponent]:
+    def reshaped(self, slope: PerParameter, settled: bool) -> tuple[Components, PerComponent]:
         """The sky with sizes and positions freed or taken away, and the fall of χ² that each source still promises."""
         sky, own = self.sky, self.sensitivity * self.sketch.own_curvature(self.sky)
         own += (1e-9 * np.diagonal(own, 0, 1, 2) + 1e-200)[..., None] * np.eye(PARAMETERS)
@@ -67,7 +68,12 @@ class Reviser:
             shrinks, 0, 0
         ]
         values[shrinks, column.SIZE] = 0
-        pinned = sky.pinned & (placed - basic < self.threshold)
+        pinned = sky.pinned & ((placed - basic < self.threshold) | (np.hypot(*steps[1][:, 1:].T) < _CENTRED / 2))
+        # A model's pixel that the early gains moved, and that has come back, was right.
+        offset = sky.pixels(self.sketch.grid) - np.rint(sky.pixels(self.sketch.grid))
+        back = settled & (sky.origin == FROM_IMAGE) & ~sky.pinned & ~resolved & (np.hypot(*offset.T) < _CENTRED)
+        values[back, column.POSITION] -= offset[back, ::-1] * [-1, 1]
+        pinned |= back
         promise = np.where(grows | resolved, sized, np.where(pinned, basic, placed))
         return Components(values, sky.origin, pinned), promise
 

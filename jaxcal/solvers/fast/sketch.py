@@ -36,6 +36,11 @@ class Sketch:
         return float(np.sqrt(np.log(2) / SPREAD) / max(longest, 1 / max(self.grid.shape)))
 
     @cached_property
+    def shortest(self) -> float:
+        """In cycles a pixel: the length below which there are too few baselines to measure a source by."""
+        return float(np.quantile(np.hypot(*self.uvw[:, :2].T), 0.003) * self.grid.cell)
+
+    @cached_property
     def _factors(self) -> Complex[np.ndarray, "parameter sample"]:
         """The derivative of a source's log visibility in each of its parameters, with log flux for flux."""
         (u, v), x = self.uvw[:, :2].T * self.grid.cell, self.lever

@@ -45,13 +45,15 @@ def solve_fast(
         check_sky(source.layout, grid, known)
         beam = None if options.beam is None else choose_beam(options.beam, source.layout)
         forward = set_up(source, grid, known, options, beam, screen, job)
+        if start is not None and known is start.sky:  # its polarisation was fitted, not known
+            forward = replace(forward, calibrators=())
         model = components_of(known, forward.data)
         check_flux_scale(options.flux_scale, model)
     with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         identity = _identity(forward, known, options, start) if job.checkpoints else {}
         arrays = job.stored(identity)
         if arrays is None:
-            solver, state = _started(forward, options, model, start and start.screens)
+            solver, state = _started(forward, options, model, start.screens if start else None)
         else:
             turning = arrays["turning"] or not forward.data.turning
             solver, state = _prepared(forward if turning else _unturned(forward), options), from_arrays(arrays)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
 from jaxcal.skies import components as column
+from jaxcal.skies.block import SPREAD
 from jaxcal.skies.components import Components, covariance
 from jaxcal.solvers.fast.forward import Forward, PerParameter
 from jaxcal.solvers.fast.settings import SETTINGS
@@ -21,10 +22,17 @@ _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precis
 
 @dataclass(frozen=True)
 class SkyPrior:
-    """½ Σ precision · (value − mean)², for each column of the components."""
+    """½ Σ precision · (value − mean)², for each column of the components, plus a price on flux that no baseline sees.
+
+    Attributes:
+        price: For a unit of that flux: what one standard deviation of a point's flux is worth.
+        fall: The shortest baselines see exp(−fall · variance) of a source's flux.
+    """
 
     mean: Float[np.ndarray, " parameter"]
     precision: Float[np.ndarray, " parameter"]
+    price: float
+    fall: float
 
     @staticmethod
     def of(forward: Forward, sky: Components, sensitivity: float) -> "SkyPrior":
@@ -33,13 +41,20 @@ class SkyPrior:
         precision[column.INDEX : column.INDEX + forward.spectral_terms] = SETTINGS.spectrum_rms**-2
         weight = 1 / (1 + _SECURE**2 / (forward.data.sketch.power(sky) * sensitivity + 1e-300))
         mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
-        return SkyPrior(mean, precision)
+        return SkyPrior(mean, precision, np.sqrt(sensitivity), SPREAD * forward.data.sketch.shortest**2)
 
     def gradient(self, sky: Components) -> PerParameter:
-        return self.precision * (sky.values[:, : len(self.mean)] - self.mean)
+        gradient, seen = (
+            self.precision * (sky.values[:, : len(self.mean)] - self.mean),
+            np.exp(-self.fall * sky.variance),
+        )
+        gradient[:, column.FLUX] += self.price * (1 - seen)
+        gradient[:, [column.EE, column.NN]] += (self.price * self.fall / 2 * sky.flux * seen)[:, None]
+        return gradient
 
     def penalty(self, sky: Components) -> float:
-        return float(np.vdot(self.gradient(sky), sky.values[:, : len(self.mean)] - self.mean)) / 2
+        squares = np.square(sky.values[:, : len(self.mean)] - self.mean) @ self.precision
+        return float(squares.sum() / 2 - self.price * sky.flux @ np.expm1(-self.fall * sky.variance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +154,8 @@ class SourceStep:
     def preconditioner(self) -> Callable[[np.ndarray], np.ndarray]:
         """The inverse of the sketch's curvature within each neighbourhood."""
         own = np.diagonal(self.own, 0, 1, 2)
-        extra, factors = self.stiffness + _LEAST_DAMPING * own + 1e-300, []
+        extra = self.stiffness + _LEAST_DAMPING * own + 1e-300
+        factors: list[tuple[np.ndarray, np.ndarray | int, tuple[np.ndarray, bool]]] = []
         for members in neighbourhoods(self.sky):
             frames, free = self.frames[members, :PARAMETERS, :PARAMETERS], self.free[members, :PARAMETERS]
             source, step = np.nonzero(free)

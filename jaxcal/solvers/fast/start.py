@@ -21,7 +21,7 @@ from jaxcal.solvers.fast.steps import Objective
 log = logging.getLogger(__name__)
 
 _DEPTH = 0.15  # of the first image's peak: artefacts of poor gains lie below
-_MARGIN = 0.75  # of what is left unexplained, for a start that gives up absolute positions to be preferred
+_MARGIN = 0.75  # in what is explained or in what is left, for a start that gives up absolute positions to be preferred
 _ALIKE = 0.9  # the squared correlation of two sets of fluxes that lead to the same gains
 _LEAKAGE = 0.02  # a polarisation that a leakage of all antennas could pass for
 
@@ -33,10 +33,11 @@ def blank(forward: Forward) -> State:
     (intervals, antennas), channels, modes = alive.shape, len(data.lever), len(forward.modes[0])
     rms = np.zeros(0) if screen is None else np.asarray(screen.rms, float)
     by_time = Series.off(intervals, antennas, modes + len(rms)).switched_on(modes + np.arange(len(rms)), rms**2, False)
+    factors = np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels)
+    even = Noise(1.0, *factors, alive, np.ones((antennas, antennas)))
     return State(
         Components.of([], [], []), by_time, Series.off(channels, antennas, len(forward.modes[1])),
-        np.zeros((channels, 2, antennas)), np.zeros((0, 3)),
-        Noise(1.0, np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels), alive, np.ones((antennas, antennas))), np.zeros((0, data.equation.parameters)),
+        np.zeros((channels, 2, antennas)), np.zeros((0, 3)), even, np.zeros((0, data.equation.parameters)),
     )  # fmt: skip
 
 
@@ -77,7 +78,7 @@ def from_image(
     centre = Components.of([1.0], *(np.array(data.grid.lm(y, x)) / data.grid.cell))
     coherent = len(sky) and forward.data.sketch.power(sky).sum() > 0.1
     point = _aligned(forward, empty, Components.of([1.0], *sky.values[0, 3:5]) if coherent else centre, smooth)
-    if point[1] > _MARGIN * imaged[1] and not (imaged[1] > 0.97 > point[1]):
+    if point[1] > _MARGIN * imaged[1] and _MARGIN * (1 - point[1]) <= max(1 - imaged[1], 0):
         return imaged[0]
     if not coherent:
         log.warning(

@@ -37,7 +37,7 @@ class Record:
         objective: Before and after each step.
         damping: Of the joint step and of the sky's step, relative to the sources' own curvature.
         promised: The fall of χ² that the modes which were last switched on promised.
-        quiet: Cycles since the last one that gained anything much.
+        finished: Whether the last cycle saw all the data, and gained nothing much.
         failures: Cycles in a row in which no step was accepted, although a fall was expected.
         held: The variance of the held rows and of the others when they were let in; empty until then.
     """
@@ -47,7 +47,7 @@ class Record:
     objective: Float[np.ndarray, "step 2"] = field(default_factory=lambda: np.zeros((0, 2)))
     damping: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.array([1e-5, 1e-3]))
     promised: float = 0.0
-    quiet: int = 0
+    finished: bool = False
     failures: int = 0
     held: Float[np.ndarray, " part"] = field(default_factory=lambda: np.zeros(0))
 
@@ -88,5 +88,5 @@ def to_arrays(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
 def from_arrays(arrays: dict[str, np.ndarray], kind: Any = State, prefix: str = "") -> Any:
     """The inverse of `to_arrays`."""
     if not is_dataclass(kind):
-        return kind(arrays[prefix[:-1]]) if kind in (int, float) else arrays[prefix[:-1]]
+        return kind(arrays[prefix[:-1]]) if kind in (int, float, bool) else arrays[prefix[:-1]]
     return kind(**{name: from_arrays(arrays, own, f"{prefix}{name}.") for name, own in get_type_hints(kind).items()})  # type: ignore[operator]

@@ -97,7 +97,9 @@ class Objective:
             wide = [np.zeros(series.values.shape, self.forward.data.dtype) for series in both]
             for axis, series in enumerate(both):
                 wide[axis][..., series.active] = step[axis]
-            product = self.forward.multiply(at, self.weighting.weights, Vector(*wide, sources.widen(step.sky)), True)
+            product = self.forward.multiply(
+                at, self.weighting.weights, Vector(wide[0], wide[1], sources.widen(step.sky)), True
+            )
             by_time, by_channel = (
                 product[axis][..., series.active] + series.gradient(step[axis], information[axis].tied)
                 for axis, series in enumerate(both)
@@ -134,7 +136,9 @@ class Objective:
         still = [np.zeros(series.values.shape, self.forward.data.dtype) for series in (state.by_time, state.by_channel)]
 
         def multiply(step: np.ndarray) -> np.ndarray:
-            product = self.forward.multiply(at, self.weighting.weights, Vector(*still, sources.widen(step)), False)
+            product = self.forward.multiply(
+                at, self.weighting.weights, Vector(still[0], still[1], sources.widen(step)), False
+            )
             return sources.narrow(product.sky) + sources.stiffness * step
 
         step, expected = self._solve(

@@ -122,7 +122,7 @@ def _nearest(
 
 
 def _of_user(forward: Forward, state: State) -> list[GainTerm]:
-    """A user's screens as polynomials, since a function cannot be stored; beyond the image, as a spot on each source."""
+    """A user's screens as polynomials, since a function cannot be stored; beyond the image, source by source."""
     if forward.screen is None:
         return []
     data, shapes, side = forward.data, Shapes.polynomials(0, _USER_DEGREE), 2 * _USER_DEGREE + 1

@@ -9,6 +9,7 @@ from jaxcal.solvers.fast.evidence import Information
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.sketch import PARAMETERS, neighbourhoods
 from jaxcal.solvers.fast.sources import SkyPrior, SourceStep
+from jaxcal.solvers.newton import Linear
 
 
 def errors(
@@ -47,8 +48,8 @@ def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.
     return of_mean, of_frame
 
 
-def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndarray, solve: object) -> np.ndarray:
-    """A shift of a source is a phase ∝ ν · u_a on each antenna, which the gains can mimic as far as their prior lets them."""
+def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndarray, solve: Linear) -> np.ndarray:
+    """A source's shift is a phase ∝ ν · u_a on each antenna, which the gains mimic as far as their prior allows."""
     data, bright = forward.data, at.placement.bright[at.placement.bright >= 0]
     uv = np.zeros((len(data.axes.layout.time), len(data.axes.antennas), 2))
     for (batch,) in data.rows():
@@ -62,7 +63,7 @@ def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndar
     for axis in range(2):
         alone = np.tensordot(uv[..., axis] ** 2, blocks, 2) * (known.band @ shift**2)
         cross = coupling * uv[..., axis, None, None]
-        taken = np.tensordot(cross, solve(cross), ((0, 1, 2), (0, 1, 2)))  # type: ignore[operator]
+        taken = np.tensordot(cross, solve(cross), ((0, 1, 2), (0, 1, 2)))
         ridge = np.diag(1e-7 * np.diag(alone) + 1e-12)
         excess = np.abs(np.diag(np.linalg.inv(alone - taken + ridge) - np.linalg.inv(alone + ridge)))[: len(bright)]
         of_frame[:, axis] = np.median(excess)
