@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from small import nearest, polarised_survey, score, solve_survey, solved_survey, survey
+from small import field, nearest, polarised_survey, score, snr, solve_survey, solved_field, solved_survey, survey
 
 import jaxcal
-from jaxcal import models
+from jaxcal import metrics, models
 
 CASES = {"usual": {}, "raw": {"raw": True}, "turbulent": {"screens": "turbulent"}, "beyond": {"outside": 2}}
 PLAIN = {"screens": "none", "ripple": 0.0, "delay": 0.0, "dish": 0.0}
@@ -50,6 +50,12 @@ def test_without_a_model(seed):
         truth.sources, ra=truth.sources.ra + east / np.cos(truth.sources.dec), dec=truth.sources.dec + north
     )
     assert_recovered(result, replace(simulation, apparent=replace(truth, sources=moved)))
+
+
+def test_sources_on_pixel_centres_stay_in_their_pixels():
+    result, simulation = solved_field(), field()
+    assert snr(result, simulation) > 22
+    assert metrics.success_rate(result.model, simulation.known.image, simulation.positions) > 0.9
 
 
 @seeds
@@ -146,7 +152,7 @@ def test_polarisation_through_leaky_turning_feeds():
     channels = simulation.observation.layout.frequency
     found, true = sources.select(nearest(bright, sources)[0]).stokes_at(channels), bright.stokes_at(channels)
     assert abs(true[..., 1:3] / true[..., :1]).max() > 0.1
-    np.testing.assert_allclose(found[..., 1:] / found[..., :1], true[..., 1:] / true[..., :1], atol=0.02)
+    np.testing.assert_allclose(found[..., 1:] / found[..., :1], true[..., 1:] / true[..., :1], atol=0.01)
 
 
 def test_a_beam_gives_the_fluxes_and_indices_above_it():
