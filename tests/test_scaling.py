@@ -49,7 +49,7 @@ def case(tmp_path_factory):
         folder, simulation = tmp_path_factory.mktemp("scaling"), field()
         observation = replace(simulation.observation, layout=replace(simulation.observation.layout, scan=SCANS))
         command = [*write_case(folder, replace(simulation, observation=observation)), "--method", method]
-        command += ["--support", 3] * (method == "pixel")
+        command += ["--support", 3] if method == "pixel" else ["--precision", "double"]  # sums change their order
         assert run(*command, "--out", folder / "one") == 0
         return command, folder / "one"
 
@@ -89,7 +89,7 @@ def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path, me
 
 @pytest.mark.parametrize("lost", [0, 1])
 def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
-    dying = "import os, jaxcal.runtime.progress; jaxcal.runtime.progress.advance = lambda _: os._exit(9)"
+    dying = "import os; from jaxcal.runtime.cluster import Cluster; Cluster.sweep = lambda *_, **__: os._exit(9)"
     outcomes = two_processes(case("fast")[0], tmp_path, [dying * (rank == lost) for rank in (0, 1)])
     status, messages = outcomes[1 - lost]
     assert status != 0
