@@ -19,6 +19,7 @@ from jaxcal.solvers.fast.sketch import PARAMETERS, Sketch, neighbourhoods
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
 _LARGE = 0.025  # fields of view: the σ of an object that is a tenth of the image across
 _CENTRED = 0.03  # pixels: about as well as gains of a few tenths of a radian let a position be known
+_NEAR = 0.2  # pixels: likewise, before the screens are known
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 
 
@@ -68,7 +69,8 @@ class Reviser:
             shrinks, 0, 0
         ]
         values[shrinks, column.SIZE] = 0
-        pinned = sky.pinned & ((placed - basic < self.threshold) | (np.hypot(*steps[1][:, 1:].T) < _CENTRED / 2))
+        near = np.hypot(*steps[1][:, 1:].T) < (_CENTRED / 2 if settled else _NEAR)
+        pinned = sky.pinned & (near | (placed - basic < self.threshold))
         # A model's pixel that the early gains moved, and that has come back, was right.
         offset = sky.pixels(self.sketch.grid) - np.rint(sky.pixels(self.sketch.grid))
         back = settled & (sky.origin == FROM_IMAGE) & ~sky.pinned & ~resolved & (np.hypot(*offset.T) < _CENTRED)
