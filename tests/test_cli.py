@@ -115,7 +115,7 @@ def set_column(name, value):
         (None, "--support 999", "from 1 to 21"),
         (None, "--size 100000", "16384"),
         (None, "--method pixel --size 64", "differ from the model"),
-        (None, "--method pixel --terms delay", "fast method"),
+        (None, "--method pixel --terms delay", "asks for pixels"),
         (None, "--terms dealy", "dealy"),
         (None, "--stokes IQUV", "four correlations"),
         (None, "--scale 2.5", "unit"),
