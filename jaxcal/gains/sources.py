@@ -6,11 +6,12 @@ from jaxcal.gains.term import SPOTS, Group, Instrument
 
 
 def sources(instrument: Instrument) -> Iterator[Group]:
-    """An amplitude, and a phase that scales as 1/ν, about each spot, with corrections that the data must ask for."""
+    """About each spot: the ionosphere's phase, a sidelobe's, which is the same in all channels, and an amplitude."""
+    smooth = instrument.smooth
     for spot in range(SPOTS if instrument.degree else 0):
-        yield Group("both", True, instrument.dispersive, spot, rank=2, limit=1.0)
-        yield Group("both", False, instrument.smooth[0], spot, rank=2, limit=0.5)
-        for phase in (False, True):
-            yield from (Group("both", phase, profile, spot, rank=2, limit=0.3) for profile in instrument.smooth[1:2])
-            if instrument.feeds > 1:
-                yield Group("difference", phase, instrument.smooth[0], spot, rank=3, limit=0.1)
+        for profile in [instrument.dispersive, smooth[0]][: len(smooth)]:
+            yield Group("both", True, profile, spot, rank=2, limit=1.0)
+        for profile, limit in zip(smooth, (0.5, 0.3), strict=False):
+            yield Group("both", False, profile, spot, rank=2, limit=limit)
+        for phase in (False, True) if instrument.feeds > 1 else ():
+            yield Group("difference", phase, smooth[0], spot, rank=3, limit=0.1)

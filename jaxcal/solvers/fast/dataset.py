@@ -123,6 +123,7 @@ class Dataset:
         sums = np.zeros((2, len(self.axes.baselines)))
         for (batch,) in self.rows():
             squares = np.square(batch.baselines[..., :2], dtype=float).sum(axis=-1)
+            squares *= batch.weight.any(axis=(1, 2, 3, 4))[:, None]  # or padding would count
             sums += squares.sum(axis=0), np.count_nonzero(squares, axis=0)
         total, count = sum_over_processes(sums)
         return np.sqrt(total / np.maximum(count, 1))

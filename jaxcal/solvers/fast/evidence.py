@@ -17,6 +17,7 @@ from jaxcal.solvers.fast.state import State
 
 Index = Int[np.ndarray, " mode"]
 _TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
+_NOWHERE = np.array([1e9, 1e9, 1e-9])  # a spot that reaches no source
 _FORCED_VARIANCE = 1e-3
 
 
@@ -163,8 +164,16 @@ def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
     width = np.hypot(
         SETTINGS.spot_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
     )
-    # Gains of their own would let the parts of one object mimic its structure.
-    power = power * (crowding(forward.data.sketch, sky) < 0.25)
+    # Gains of their own would let a wide source drift, and the parts of one object mimic its structure.
+    compact = sky.variance < (3 * forward.data.sketch.resolution) ** 2
+    lead = (state.spot_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
+    for spot in np.flatnonzero(~compact[lead]):  # its source has turned out wide
+        modes, spots[spot] = forward.modes[0], _NOWHERE
+        own = modes.each([isinstance(group.shapes, int) and group.shapes == spot for group in modes.groups]) > 0
+        state = replace(
+            state, by_time=state.by_time.switched_off(np.pad(own, (0, len(state.by_time.level) - len(own))))
+        )
+    power = power * (compact & (crowding(forward.data.sketch, sky) < 0.25))
     for source in np.argsort(-power, kind="stable")[: 2 * SPOTS]:
         taken = any(np.hypot(*(position[source] - spot[:2])) < spot[2] + width[source] for spot in spots)
         if len(spots) < SPOTS and not taken and power[source] * sensitivity > SETTINGS.spot_snr**2:

@@ -20,6 +20,7 @@ _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH],
 _LARGE = 0.025  # fields of view: the σ of an object that is a tenth of the image across
 _CENTRED = 0.03  # pixels: about as well as gains of a few tenths of a radian let a position be known
 _NEAR = 0.2  # pixels: likewise, before the screens are known
+_UNRESOLVED = 5e-4  # of the beam's variance: a smaller size dims the longest baselines by less than gains are known
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 
 
@@ -57,11 +58,13 @@ class Reviser:
         size, resolved = sky.values[:, column.SIZE], sky.variance > 0
         wanted = sky.changed(column.SIZE, size + steps[2][:, 3:])
         variances, angle = wanted.axes()
-        grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > 0)
+        least = _UNRESOLVED * self.sketch.resolution**2
+        grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > least)
         # Both where it is and where it is heading, a size must be too small to tell from none.
         precision = np.linalg.inv(inverses[2][:, 3:, 3:])
         evidence = [np.einsum("ki,kij,kj->k", each, precision, each) for each in (size, covariance(variances, angle))]
-        shrinks = resolved & (np.maximum(*evidence) < self.threshold / 2)
+        tiny = np.maximum(sky.variance, wanted.variance) < least
+        shrinks = resolved & (tiny | (np.maximum(*evidence) < self.threshold / 2))
 
         values = sky.values.copy()
         values[grows, column.SIZE] = covariance(_SEED * (variances > 0), angle)[grows]
