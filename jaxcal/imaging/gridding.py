@@ -20,7 +20,6 @@ def back_project(
     uvw: Rows,
     frequency: np.ndarray,
     values: Complex[np.ndarray, "row channel"],
-    threads: int,
     flat: bool = False,
 ) -> Image:
     """Re Σ values · exp(−2πi (u l + v m + w (n − 1))) at each pixel. `uvw` is in metres; `flat` leaves out w."""
@@ -33,7 +32,8 @@ def back_project(
         uvw=np.asarray(uvw, float)[:, [1, 0, 2]] * [-1, 1, 1], freq=frequency,
         vis=np.ascontiguousarray(values, np.complex64),
         npix_x=rows, npix_y=columns, pixsize_x=grid.cell, pixsize_y=grid.cell, epsilon=_ACCURACY, do_wgridding=not flat,
-        center_x=(ny // 2 - y0) * grid.cell, center_y=(nx // 2 - x0) * grid.cell, divide_by_n=False, nthreads=threads,
+        center_x=(ny // 2 - y0) * grid.cell, center_y=(nx // 2 - x0) * grid.cell, divide_by_n=False,
+        nthreads=1,  # threads add in any order, so a solve would not repeat exactly
     )  # fmt: skip
     return image[top : top + ny, left : left + nx]
 

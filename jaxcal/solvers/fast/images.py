@@ -108,7 +108,7 @@ class Imager:
         wide = Grid((factor * grid.shape[0], factor * grid.shape[1]), grid.cell, grid.centre)
         psf = np.zeros(wide.shape)
         for uvw, _, weight in self._rows(self.first):
-            psf += back_project(wide, uvw, self._frequency, weight * self._taper_at(uvw), self._threads, flat=True)
+            psf += back_project(wide, uvw, self._frequency, weight * self._taper_at(uvw), flat=True)
         psf = sum_over_processes(psf)
         return (psf / psf[psf.shape[0] // 2, psf.shape[1] // 2]).astype(np.float32)
 
@@ -123,7 +123,7 @@ class Imager:
                 taper = taper * np.maximum(1 - (cycles / 0.4) ** 2, 0).astype(np.float32)
                 kept = taper.any(axis=1)
                 uvw, values, weight, taper = uvw[kept], values[:, kept], weight[kept], taper[kept]
-            image += back_project(own, uvw, self._frequency, values[stokes] * taper, self._threads)
+            image += back_project(own, uvw, self._frequency, values[stokes] * taper)
             total += np.vdot(weight.astype(float), taper)
         return sum_over_processes(image) / max(float(sum_over_processes(total)), 1e-300)
 
@@ -140,10 +140,6 @@ class Imager:
     @property
     def _frequency(self) -> np.ndarray:
         return self.data.axes.layout.frequency
-
-    @property
-    def _threads(self) -> int:
-        return self.data.cluster.workers
 
     def _taper_at(self, uvw: np.ndarray) -> np.ndarray:
         return self.taper.ravel()[Cells(self.data.grid).index(uvw, self._frequency)]
