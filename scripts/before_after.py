@@ -30,7 +30,7 @@ def dirty_image(observation: jaxcal.Observation, result: jaxcal.Result) -> np.nd
     index = cells.index(uvw, frequency)
     density = np.bincount(index.ravel(), weight.ravel(), np.prod(cells.shape))
     weight = weight * briggs_taper(density, result.settings["weighting"], result.settings["briggs"])[index]
-    return back_project(grid, uvw, frequency, np.where(weight > 0, vis, 0) * weight / weight.sum(), 1)
+    return back_project(grid, uvw, frequency, np.where(weight > 0, vis, 0) * weight / weight.sum())
 
 
 def draw(before: np.ndarray, after: np.ndarray, cell: float) -> Figure:

@@ -41,7 +41,7 @@ def test_back_projection_equals_a_direct_sum(shape, offset, flat):
     l, m = (shape[1] // 2 + offset[1] - x) * grid.cell, (y - shape[0] // 2 - offset[0]) * grid.cell
     delay = np.tensordot(uvw, [l, m, (np.sqrt(1 - l**2 - m**2) - 1) * (not flat)], 1) / 299792458
     expected = np.einsum("rc,crij->ij", values, np.exp(-2j * np.pi * np.multiply.outer(frequency, delay))).real
-    image = back_project(grid, uvw, frequency, values, 1, flat)
+    image = back_project(grid, uvw, frequency, values, flat)
     assert np.linalg.norm(image - expected) < 3e-3 * np.linalg.norm(expected)
 
 
