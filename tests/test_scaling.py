@@ -93,7 +93,8 @@ def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
     outcomes = two_processes(case("fast")[0], tmp_path, [dying * (rank == lost) for rank in (0, 1)])
     status, messages = outcomes[1 - lost]
     assert status != 0
-    assert "lost contact" in messages
+    # Rank 0 holds JAX's coordinator, whose loss JAX itself may notice first, and then it ends the process.
+    assert "lost contact" in messages or (lost == 0 and "another task died" in messages)
     assert "Traceback" not in messages
     assert not (tmp_path / "summary.json").exists()
 
