@@ -14,8 +14,9 @@ import jaxcal
 
 # Sends this process a signal as it starts its n-th sweep over the data.
 STOP = """
-import itertools, os
+import itertools, os, signal
 from jaxcal.runtime.cluster import Cluster
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit SIGINT as ignored
 count, sweep = itertools.count(), Cluster.sweep
 def stopping(*arguments, **keywords):
     if next(count) == {sweeps}:
