@@ -139,7 +139,7 @@ def test_single_precision_matches_double():
 
 
 def test_false_pixels_go_out_without_a_remainder_from_rounding(monkeypatch):
-    cycle, rng, left = driver.Solver.cycle, np.random.default_rng(0), []
+    cycle, rng, left = driver.PixelSolver.cycle, np.random.default_rng(0), []
 
     def spoilt(solver, state):
         if len(state.misfit) < 5:
@@ -150,7 +150,7 @@ def test_false_pixels_go_out_without_a_remainder_from_rounding(monkeypatch):
         left.extend(state.sky[0, false])
         return state
 
-    monkeypatch.setattr(driver.Solver, "cycle", spoilt)
+    monkeypatch.setattr(driver.PixelSolver, "cycle", spoilt)
     solve_pixels(field().observation, field().known, cycles=6)
     assert left.count(0) > 10
     assert not [flux for flux in left if 0 < flux < 1e-15]

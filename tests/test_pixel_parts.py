@@ -8,7 +8,7 @@ from jaxcal.data.schedule import Schedule
 from jaxcal.data.screens import fourier_basis
 from jaxcal.imaging.restoring import convolve, fit_beam
 from jaxcal.solvers.pixel import minor, tridiagonal
-from jaxcal.solvers.pixel.modes import Modes
+from jaxcal.solvers.pixel.modes import FourierModes
 
 
 def test_tridiagonal_solve_and_covariance_match_the_dense_inverse():
@@ -32,7 +32,9 @@ def test_tridiagonal_solve_and_covariance_match_the_dense_inverse():
         np.testing.assert_allclose(cross[t, 0], np.diag(rows[:, t + 1]), atol=1e-11)
 
 
-@pytest.mark.parametrize("modes", [Modes(5, 1, 1, True), Modes(5, 3, 2, False), Modes(11, 2, 3, False)])
+@pytest.mark.parametrize(
+    "modes", [FourierModes(5, 1, 1, True), FourierModes(5, 3, 2, False), FourierModes(11, 2, 3, False)]
+)
 def test_modes_are_orthonormal_and_equal_their_fourier_form(modes):
     middles = (np.arange(300) + 0.5) / 300 - 0.5
     position = np.stack(np.meshgrid(middles, middles), axis=-1).reshape(-1, 2)
@@ -44,8 +46,8 @@ def test_modes_are_orthonormal_and_equal_their_fourier_form(modes):
 
 def test_a_finer_basis_holds_the_coarser_screens():
     coarse, fine, position = (
-        Modes(3, 3, 1, False),
-        Modes(5, 3, 1, False),
+        FourierModes(3, 3, 1, False),
+        FourierModes(5, 3, 1, False),
         np.random.default_rng(0).uniform(-0.5, 0.5, (9, 2)),
     )
     np.testing.assert_allclose(coarse.projection(fine) @ fine.basis(position), coarse.basis(position), atol=1e-10)

@@ -14,7 +14,7 @@ from jaxcal.imaging.restoring import Image, fit_beam
 from jaxcal.operators.arithmetic import power
 from jaxcal.operators.interface import Operator, Targets, Visibilities
 from jaxcal.operators.lags import Lags
-from jaxcal.planning.problem import Batch, Problem
+from jaxcal.planning.problem import MatrixBatch, Problem
 from jaxcal.runtime.cluster import Spread
 
 IMAGE_ACCURACY = 5e-3  # relative to the residual itself, and only in the field's corners
@@ -28,7 +28,7 @@ class Residual(NamedTuple):
     gain: Complex[Array, "time channel antenna"]
 
 
-class Imager:
+class PixelImager:
     """Images with the sample weights w / (1 + f² · density), f² following from the weighting's name."""
 
     def __init__(self, problem: Problem, weighting: str, briggs: float = 0.0) -> None:
@@ -79,9 +79,9 @@ class Imager:
         return problem.cluster.share((1 + factor * density.max()) / (1 + factor * density))
 
 
-def imager(problem: Problem, weighting: str, briggs: float = 0.0) -> Imager:
+def imager(problem: Problem, weighting: str, briggs: float = 0.0) -> PixelImager:
     """The problem's one imager for this weighting, which keeps its PSF."""
-    return problem.imagers.setdefault((weighting, briggs), Imager(problem, weighting, briggs))
+    return problem.imagers.setdefault((weighting, briggs), PixelImager(problem, weighting, briggs))
 
 
 def padded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -90,7 +90,7 @@ def padded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def blur(image: Float[Array, "y x"], transfer: Float[Array, "v u"]) -> Float[Array, "y x"]:
-    """Convolve with the PSF whose `Imager.transfer` is given."""
+    """Convolve with the PSF whose `PixelImager.transfer` is given."""
     padded = padded_shape(image.shape)
     return jnp.fft.irfft2(jnp.fft.rfft2(image, padded) * transfer, padded)[: image.shape[0], : image.shape[1]]
 
@@ -108,7 +108,7 @@ def _cells(form: Lags, sign: int = 1) -> tuple[Array, Array]:
     return jnp.round(cycles[:, 0] * ny).astype(jnp.int32) % ny, jnp.round(cycles[:, 1] * nx).astype(jnp.int32) % nx
 
 
-def _density(form: Lags, batch: Batch, _: None) -> tuple[None, Array]:
+def _density(form: Lags, batch: MatrixBatch, _: None) -> tuple[None, Array]:
     weight = form.samples.pick(batch.weight)
     density = jnp.zeros(form.lattice.grid.shape, weight.dtype)
     return None, density.at[_cells(form)].add(weight).at[_cells(form, -1)].add(weight)
@@ -129,7 +129,7 @@ def _image(form: Lags, residual: Residual, taper: Array) -> tuple[None, tuple[Ar
     return None, (image, (weight * power(gain)).sum())
 
 
-def _psf(form: Lags, batch: Batch, taper: Array) -> tuple[None, Array]:
+def _psf(form: Lags, batch: MatrixBatch, taper: Array) -> tuple[None, Array]:
     flat = replace(form, lattice=replace(form.lattice, planes=1), turns=jnp.zeros_like(form.turns))
     weight = form.samples.pick(batch.weight) * taper[_cells(form)]
     return None, _back_project(flat, weight.astype(batch.vis.dtype))

@@ -21,7 +21,7 @@ _BLOCK_ELEMENTS = 2**17  # of one work array, so that a block of matrices stays 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Components:
+class AntennaProduct:
     """Attributes:
     uvw: Antenna positions in wavelengths, `split`.
     mix: Interpolates the sky's planes to the channels.

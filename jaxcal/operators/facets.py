@@ -19,7 +19,7 @@ Point = tuple[Design, tuple[Array, ...]]  # H, and the kernel if the sky moves
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Samples:
+class Entries:
     """The entries with a ≤ b of the visibility matrices that a form computes; the others are 0 or mirror them.
 
     Attributes:
@@ -65,7 +65,7 @@ class Samples:
 class Facets(ABC):
     """What the direct and the lag form share."""
 
-    samples: Samples
+    samples: Entries
 
     @abstractmethod
     def view(self, targets: Targets, flux: Flux) -> PerDirection:
@@ -115,7 +115,7 @@ class Facets(ABC):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Direct(Facets):
+class DirectSum(Facets):
     """Direct summation with a phase for each sample and component: for Gaussians, and UVW that does not close.
 
     Attributes:

@@ -15,8 +15,8 @@ from jaxcal.data.sky import Sources
 from jaxcal.data.statistics import Survey, antenna_uvw
 from jaxcal.errors import InputError
 from jaxcal.operators.arithmetic import complex_type, split
-from jaxcal.operators.components import Components
-from jaxcal.operators.facets import Direct, Samples
+from jaxcal.operators.components import AntennaProduct
+from jaxcal.operators.facets import DirectSum, Entries
 from jaxcal.operators.interface import Form, Targets
 from jaxcal.operators.lags import Lags, Lattice, chebyshev_nodes, facet_positions, n_range, nodes_needed
 
@@ -155,7 +155,7 @@ class Planner:
         waves, mix = layout.frequency / SPEED_OF_LIGHT, self.cast(self.spectrum.mix)
         if recipe == "components":
             positions = antenna_uvw(layout, observation.uvw, observation.weight.max(axis=2) > 0)[:, self.antennas]
-            return Components(self._split(positions[:, None] * waves[:, None, None]), mix)
+            return AntennaProduct(self._split(positions[:, None] * waves[:, None, None]), mix)
 
         time, channel, baseline = np.nonzero(usable.swapaxes(1, 2))
         padding = (0, max(capacity or 1, len(time)) - len(time))
@@ -163,10 +163,10 @@ class Planner:
         first, second = (np.searchsorted(self.antennas, end[baseline]) for end in (layout.antenna1, layout.antenna2))
         shape = (len(layout.time), len(waves), len(self.antennas))
         slot = np.pad(time * len(waves) + channel, padding, constant_values=shape[0] * shape[1])
-        samples = Samples(
+        samples = Entries(
             shape, self.cast(slot), self.cast(np.pad(first, padding)), self.cast(np.pad(second, padding)), mix
         )
-        return self._lags(recipe, samples, uvw) if isinstance(recipe, Lattice) else Direct(samples, self._split(uvw))
+        return self._lags(recipe, samples, uvw) if isinstance(recipe, Lattice) else DirectSum(samples, self._split(uvw))
 
     def matrices(self, observation: Observation, values: Inexact[np.ndarray, "time baseline channel"]) -> Any:
         """Values of an observation's baselines as Hermitian (time, channel, antenna, antenna) matrices."""
@@ -179,7 +179,7 @@ class Planner:
         result[:, :, first, second] = values
         return result
 
-    def _lags(self, lattice: Lattice, samples: Samples, uvw: Float[np.ndarray, "sample 3"]) -> Lags:
+    def _lags(self, lattice: Lattice, samples: Entries, uvw: Float[np.ndarray, "sample 3"]) -> Lags:
         u, v, w = uvw.T
         cycles = np.stack([v, -u], axis=1) * self.grid.cell
         cell = (cycles - cycles.round()) * lattice.cells

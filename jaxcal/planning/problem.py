@@ -24,7 +24,7 @@ from jaxcal.runtime.cluster import Cluster, Spread
 _FEWEST_PIXELS = 128
 
 
-class Batch(NamedTuple):
+class MatrixBatch(NamedTuple):
     """The data of some solution intervals. Weights are multiplied by `Problem.weight_scale`.
 
     Attributes:
@@ -123,9 +123,9 @@ class Problem:
 
     @cached_property
     def data(self) -> Spread:
-        def build(batch: int) -> Batch:
+        def build(batch: int) -> MatrixBatch:
             observation, planner = self._read(batch), self.planner
-            return Batch(
+            return MatrixBatch(
                 planner.matrices(observation, observation.vis),
                 planner.matrices(observation, observation.weight * self.weight_scale),
                 self.cast(self.schedule.times(batch)[:: self.schedule.solint] >= 0),

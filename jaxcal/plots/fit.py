@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.result import Result
-from jaxcal.plots.page import Box, add_axes, rule, title
+from jaxcal.plots.page import Frame, add_axes, rule, title
 from jaxcal.verdict import MOST_CHI2
 
 FIT_HEIGHT = 250  # pixels
@@ -46,11 +46,11 @@ def fit_curves(result: Result) -> list[Curve]:
     return [curve for curve in curves if np.isfinite(curve.values).any()]
 
 
-def draw_fit(figure: Figure, curves: Sequence[Curve], row: Box) -> None:
+def draw_fit(figure: Figure, curves: Sequence[Curve], row: Frame) -> None:
     """Each curve against a dashed line at the thermal noise."""
     step = (row.width + _GAP) / max(len(curves), 3)
     for number, curve in enumerate(curves):
-        axes = add_axes(figure, Box(row.left + number * step, row.top + 26, step - _GAP, row.height - 86))
+        axes = add_axes(figure, Frame(row.left + number * step, row.top + 26, step - _GAP, row.height - 86))
         values = np.where(np.isfinite(curve.values), np.clip(curve.values, 0, 1e30), np.nan)
         _set_scales(axes, curve, np.nanmax(values))
         axes.plot(curve.along, values, curve.style, markersize=5, linewidth=1, scaley=False)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxcal.data.result import Result
 from jaxcal.errors import InputError
-from jaxcal.plots.page import Box, add_axes, colour_bar, name_ticks, new_page, title, write
+from jaxcal.plots.page import Frame, add_axes, colour_bar, name_ticks, new_page, title, write
 from jaxcal.plots.sampling import GainView, brightest_pixel, colours, quantities
 
 _WIDTH, _HEIGHT = 1400, 700  # pixels for one element of the Jones matrix
@@ -61,9 +61,9 @@ def screens(
         subject = ("Gains" if term is None else f"The {term} term") + f", {element}," * bool(element)
         write(figure, _WIDTH / 2, top + 14, f"{subject} {heading}", 12, ha="center")
         if against == "direction":
-            panels = [add_axes(figure, Box(left, top + 77, 588, 602)) for left in (21, 721)]
+            panels = [add_axes(figure, Frame(left, top + 77, 588, 602)) for left in (21, 721)]
         else:
-            panels = [add_axes(figure, Box(112, top + down, 1120, 270)) for down in (49, 346)]
+            panels = [add_axes(figure, Frame(112, top + down, 1120, 270)) for down in (49, 346)]
             panels[0].sharex(panels[1])
             panels[0].tick_params(labelbottom=False)
         draw(panels, gains, view.names)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxcal.data.grid import Grid
 from jaxcal.data.result import Polarised, Result
-from jaxcal.plots.page import Box, add_axes, colour_key, rule, title, unit_for
+from jaxcal.plots.page import Frame, add_axes, colour_key, rule, title, unit_for
 from jaxcal.verdict import background, flux_text, rms
 
 _ANGLES = {"deg": math.radians(1), "arcmin": math.radians(1 / 60), "arcsec": math.radians(1 / 3600)}
@@ -26,10 +26,10 @@ def images_height(result: Result, width: float) -> float:
     return _ABOVE + _side(result, width) + _BELOW
 
 
-def draw_images(figure: Figure, result: Result, row: Box) -> None:
+def draw_images(figure: Figure, result: Result, row: Frame) -> None:
     """The restored image is the figure's first Axes, although the one before calibration stands to its left."""
     grid, side, before = result.screens.grid, _side(result, row.width), _before(result)
-    boxes = [Box(row.left + number * (side + _GAP), row.top + _ABOVE, side, side) for number in range(4)]
+    boxes = [Frame(row.left + number * (side + _GAP), row.top + _ABOVE, side, side) for number in range(4)]
     first = boxes.pop(0) if before is not None else None
     image, residual = _shrink(result.image, side), _shrink(result.residual, side)
     peak, noise = np.abs(image).max(), rms(result.residual)
@@ -100,7 +100,7 @@ def _angle_unit(grid: Grid) -> tuple[str, float]:
 
 def _draw_sky(
     figure: Figure,
-    box: Box,
+    box: Frame,
     grid: Grid,
     levels: np.ndarray,
     colours: str,
@@ -121,11 +121,11 @@ def _draw_sky(
     east, north = edges(*grid.shape)
     axes.set(xlim=east, ylim=north)
     rule(axes, f"Offset east ({unit})", f"Offset north ({unit})" if leftmost else None)
-    colour_key(figure, Box(box.left, box.top + box.height + 52, box.width, 10), colours, marks)
+    colour_key(figure, Frame(box.left, box.top + box.height + 52, box.width, 10), colours, marks)
     return axes
 
 
-def _draw_polarisation(figure: Figure, box: Box, grid: Grid, planes: Polarised) -> None:
+def _draw_polarisation(figure: Figure, box: Frame, grid: Grid, planes: Polarised) -> None:
     """√(Q² + U²), with a stick along the electric vector at the strongest pixel of each significant block."""
     q, u = np.where(np.isfinite(planes.image[:2]), planes.image[:2], 0)
     intensity, noise = np.hypot(q, u), background(planes.residual[:2])

@@ -12,7 +12,7 @@ from jaxcal import verdict
 from jaxcal.data.result import Result
 from jaxcal.plots.fit import FIT_HEIGHT, draw_fit, fit_curves
 from jaxcal.plots.images import draw_images, images_height
-from jaxcal.plots.page import Box, new_page, write
+from jaxcal.plots.page import Frame, new_page, write
 from jaxcal.plots.terms import draw_terms, term_tiles, terms_height
 
 _WIDTH, _LEFT, _RIGHT, _LINE = 1500, 76, 24, 22  # pixels
@@ -37,7 +37,7 @@ def report(result: Result) -> Figure:
     curves, tiles, width = fit_curves(result), term_tiles(result), _WIDTH - _LEFT - _RIGHT
     heights = [62 + _LINE * len(lines), images_height(result, width), FIT_HEIGHT * bool(curves), terms_height(tiles)]
     tops = np.cumsum([0, *heights])
-    _, images, fit, gains = (Box(_LEFT, top, width, height) for top, height in zip(tops, heights, strict=False))
+    _, images, fit, gains = (Frame(_LEFT, top, width, height) for top, height in zip(tops, heights, strict=False))
 
     figure = new_page(_WIDTH, tops[-1])
     write(figure, _LEFT, 16, verdict.headline(result), 17, weight="bold", color=_COLOURS[verdict.grade(result)])

@@ -21,7 +21,7 @@ _TICK_DOWN: Final = 3
 _DIGIT = 9  # pixels
 
 
-class Box(NamedTuple):
+class Frame(NamedTuple):
     """A place in pixels, from the page's top left corner."""
 
     left: float
@@ -35,14 +35,14 @@ def new_page(width: float, height: float) -> Figure:
     return Figure(figsize=(width / _DPI, height / _DPI), dpi=_DPI)
 
 
-def add_axes(figure: Figure, box: Box) -> Axes:
+def add_axes(figure: Figure, box: Frame) -> Axes:
     """A panel that fills `box`."""
     return figure.add_axes(_fractions(figure, box))
 
 
 def write(figure: Figure, left: float, top: float, text: str, size: float = 11, **style: Any) -> None:
     """Text that hangs from a place in pixels. Names in it are never read as formulae."""
-    x, y, _, _ = _fractions(figure, Box(left, top, 0, 0))
+    x, y, _, _ = _fractions(figure, Frame(left, top, 0, 0))
     figure.text(x, y, text, size=size, parse_math=False, **{"va": "top", **style})
 
 
@@ -80,14 +80,14 @@ def colour_bar(axes: Axes, shown: ScalarMappable, label: str = "") -> None:
     axes.figure.colorbar(shown, cax=place, label=label, format="%.4g", ticks=MaxNLocator(4)).minorticks_off()
 
 
-def paste(figure: Figure, box: Box, levels: np.ndarray, colours: str) -> None:
+def paste(figure: Figure, box: Frame, levels: np.ndarray, colours: str) -> None:
     """An image without Axes, first row on top. `levels` run from 0 to 1, and NaN is blank."""
     place = TransformedBbox(Bbox.from_bounds(*_fractions(figure, box)), figure.transFigure)
     pixels = colormaps[colours](np.clip(levels, 0, 1), bytes=True)
     figure.add_artist(BboxImage(place, interpolation="nearest", origin="upper", data=pixels))
 
 
-def colour_key(figure: Figure, box: Box, colours: str, marks: Sequence[tuple[float, str]]) -> None:
+def colour_key(figure: Figure, box: Frame, colours: str, marks: Sequence[tuple[float, str]]) -> None:
     """A level colour bar without Axes. Each mark is a level from 0 to 1, and the text to put below it."""
     ramp = np.linspace(0, 1, int(box.width))
     for level, text in marks:
@@ -120,6 +120,6 @@ def _marks(axis: Axis, whole: bool) -> np.ndarray:
     return marks[(marks >= low) & (marks <= high)]
 
 
-def _fractions(figure: Figure, box: Box) -> tuple[float, float, float, float]:
+def _fractions(figure: Figure, box: Frame) -> tuple[float, float, float, float]:
     width, height = figure.get_size_inches() * _DPI
     return box.left / width, 1 - (box.top + box.height) / height, box.width / width, box.height / height

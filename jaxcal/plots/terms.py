@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxcal.data.result import Result
 from jaxcal.data.screens import Screens
-from jaxcal.plots.page import Box, colour_key, paste, write
+from jaxcal.plots.page import Frame, colour_key, paste, write
 from jaxcal.plots.sampling import GainView, brightest_pixel, colours, quantities
 
 _ROW, _PICTURE, _GAP = 390, 116, 24  # pixels
@@ -37,7 +37,7 @@ def terms_height(tiles: Sequence[Tile]) -> int:
     return _ROW * math.ceil(len(tiles) / _MOST_COLUMNS)
 
 
-def draw_terms(figure: Figure, tiles: Sequence[Tile], antennas: Sequence[str], area: Box) -> None:
+def draw_terms(figure: Figure, tiles: Sequence[Tile], antennas: Sequence[str], area: Frame) -> None:
     """Amplitudes above phases, with antennas' names at the left."""
     step = (area.width + _GAP) / np.clip(len(tiles), 3, _MOST_COLUMNS)
     for number, tile in enumerate(tiles):
@@ -47,14 +47,14 @@ def draw_terms(figure: Figure, tiles: Sequence[Tile], antennas: Sequence[str], a
         write(figure, left + width / 2, top + 20, tile.axis, 9, ha="center")
         captions, gains = zip(*tile.pictures, strict=True)
         for down, (quantity, values) in zip((56, 220), quantities(np.array(gains)), strict=True):
-            box, style = Box(left, top + down, width, _PICTURE), colours(quantity, values)
+            box, style = Frame(left, top + down, width, _PICTURE), colours(quantity, values)
             low, high = style["vmin"], style["vmax"]
             for place, caption, own in zip(_places(box, tile), captions, values, strict=False):
                 paste(figure, place, (own - low) / (high - low), style["cmap"])
                 if caption and quantity == "Amplitude":
                     write(figure, place.left + place.width / 2, place.top - 11, caption, 7, ha="center")
             marks = [(0, f"{low:.4g}"), (1, f"{high:.4g}")]
-            colour_key(figure, Box(left, box.top + _PICTURE + 5, width, 6), style["cmap"], marks)
+            colour_key(figure, Frame(left, box.top + _PICTURE + 5, width, 6), style["cmap"], marks)
             write(figure, left + width / 2, box.top + _PICTURE + 14, quantity, 8, ha="center")
             if column == 0 and not tile.maps:
                 for antenna in range(0, len(antennas), math.ceil(len(antennas) / _MOST_NAMES)):
@@ -62,14 +62,14 @@ def draw_terms(figure: Figure, tiles: Sequence[Tile], antennas: Sequence[str], a
                     write(figure, left - 4, middle, antennas[antenna], 7, ha="right", va="center")
 
 
-def _places(box: Box, tile: Tile) -> Iterator[Box]:
+def _places(box: Frame, tile: Tile) -> Iterator[Frame]:
     count = len(tile.pictures)
     rows = 2 if tile.maps and box.width / count < box.height / 2 else 1
     columns = math.ceil(count / rows)
     across, down = (box.width + 4) / columns, (box.height + 13) / rows
     width, height = (min(across - 4, down - 13),) * 2 if tile.maps else (across - 4, box.height)
     for row, column in np.ndindex(rows, columns):
-        yield Box(box.left + column * across + (across - 4 - width) / 2, box.top + row * down, width, height)
+        yield Frame(box.left + column * across + (across - 4 - width) / 2, box.top + row * down, width, height)
 
 
 def _tiles(result: Result, name: str) -> Iterator[Tile]:

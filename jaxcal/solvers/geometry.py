@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcal.operators.components import Components
-from jaxcal.operators.facets import Direct
+from jaxcal.operators.components import AntennaProduct
+from jaxcal.operators.facets import DirectSum
 from jaxcal.operators.interface import Form, Operator, Targets
 
 
@@ -41,6 +41,8 @@ def _shifted(targets: Targets, shift: Float[Array, "component 2"]) -> Targets:
 
 
 def _stretched(form: Form, stretch: Float[Array, " channel"]) -> Form:
-    assert isinstance(form, Components | Direct)
-    own = stretch[form.samples.slot % len(stretch), None] if isinstance(form, Direct) else stretch[None, :, None, None]
+    assert isinstance(form, AntennaProduct | DirectSum)
+    own = (
+        stretch[form.samples.slot % len(stretch), None] if isinstance(form, DirectSum) else stretch[None, :, None, None]
+    )
     return replace(form, uvw=form.uvw.at[..., -1].add(own * form.uvw.sum(axis=-1)))

@@ -19,7 +19,7 @@ from jaxcal.runtime import progress
 from jaxcal.runtime.job import Job, digest
 from jaxcal.solvers.paper import driver as paper
 from jaxcal.solvers.pixel import driver as pixel
-from jaxcal.solvers.pixel.state import State
+from jaxcal.solvers.pixel.state import PixelState
 
 log = logging.getLogger(__name__)
 CHECKPOINT_VERSION = 1
@@ -66,10 +66,10 @@ def _bright_part(observation: VisibilitySource, known: Sky | None, options: Opti
 def _solve_pixel(problem: Problem, job: Job) -> Solution:
     identity = _identity(problem) if job.checkpoints else {}
     arrays = job.stored(identity)
-    state = None if arrays is None else State.from_arrays(problem, arrays)
+    state = None if arrays is None else PixelState.from_arrays(problem, arrays)
     if state:
         log.info("Resuming after cycle %d.", len(state.misfit))
-    return pixel.solve_fast(
+    return pixel.solve_pixel(
         problem, state, lambda own: job.store(identity, lambda: own.to_arrays(problem), CHECKPOINT_VERSION)
     )
 

@@ -11,7 +11,7 @@ from jaxcal.data.screens import fourier_basis
 from jaxcal.imaging.dirty import Residual, imager
 from jaxcal.operators.arithmetic import for_each_matrix, power
 from jaxcal.operators.interface import Flux, Form, Operator, Targets
-from jaxcal.planning.problem import Batch, Problem
+from jaxcal.planning.problem import MatrixBatch, Problem
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ def _fit_gains(problem: Problem, sky: Float[np.ndarray, " component"]) -> Start:
     return Start(sky, gains * np.sqrt(scale), scale * float(matched / total))
 
 
-def _clipped(batch: Batch, limit: Float[Array, ""]) -> tuple[Residual, tuple[Array, Array]]:
+def _clipped(batch: MatrixBatch, limit: Float[Array, ""]) -> tuple[Residual, tuple[Array, Array]]:
     weight = batch.weight / jnp.maximum(power(batch.vis) / limit**2, 1)
     return Residual(batch.vis, weight, jnp.ones_like(batch.vis[..., 0])), (
         weight.sum(),
@@ -92,7 +92,7 @@ def _clipped(batch: Batch, limit: Float[Array, ""]) -> tuple[Residual, tuple[Arr
 
 
 def _phases(
-    batch: Batch, forms: tuple[Form, ...], shared: tuple[tuple[Targets, ...], Flux, Float[Array, ""]]
+    batch: MatrixBatch, forms: tuple[Form, ...], shared: tuple[tuple[Targets, ...], Flux, Float[Array, ""]]
 ) -> tuple[Complex[Array, "interval antenna"], tuple[Array, Array, Array]]:
     targets, flux, limit = shared
     data, (_, total) = _clipped(batch, limit)

@@ -19,9 +19,9 @@ from jaxcal.solvers.pixel.kernels import Hyper
 from jaxcal.solvers.pixel.ladder import MOST_PIXELS, ladder, make_room, saturated
 from jaxcal.solvers.pixel.newton import joint_step
 from jaxcal.solvers.pixel.rescaling import rescaled
-from jaxcal.solvers.pixel.sky_terms import PerComponent, Selection
+from jaxcal.solvers.pixel.sky_terms import PerComponent, SkySubset
 from jaxcal.solvers.pixel.stage import Evaluator, Point, Stage
-from jaxcal.solvers.pixel.state import Carried, State
+from jaxcal.solvers.pixel.state import Carried, PixelState
 from jaxcal.solvers.start import first_guess
 
 log = logging.getLogger(__name__)
@@ -38,9 +38,9 @@ _CLEAN = 0.1  # noise above this power leaves screens and a whole image too litt
 _STRONG = 2000.0  # signal over residual power in one antenna's interval, beyond which the coarsest screens are skipped
 
 
-def solve_fast(problem: Problem, state: State | None, save: Callable[[State], None]) -> Solution:
+def solve_pixel(problem: Problem, state: PixelState | None, save: Callable[[PixelState], None]) -> Solution:
     """Run cycles from `state`, or from the start, until they stop gaining. `save` gets each storable state."""
-    solver = Solver(problem)
+    solver = PixelSolver(problem)
     state = state or solver.start()
     while not solver.converged(state):
         if len(state.misfit) >= (problem.options.cycles or CYCLES):
@@ -55,23 +55,23 @@ def solve_fast(problem: Problem, state: State | None, save: Callable[[State], No
     return solver.finish(state, Status.CONVERGED)
 
 
-class Solver:
+class PixelSolver:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.options = problem, problem.options
         self.rungs = ladder(problem.layout, problem.options, len(problem.planner.antennas))
         self.convergence = CONVERGENCE if self.options.convergence is None else self.options.convergence
         self.floor = problem.planner.accuracy**2  # of σ²: the operator is no better
 
-    def start(self) -> State:
+    def start(self) -> PixelState:
         problem, modes, (flux, gains, _) = self.problem, self.rungs[0], first_guess(self.problem)
         z = np.pad(gains[..., None], ((0, 0), (0, 0), (0, len(modes) - 1)))
         sky = np.zeros((1 + bool(self.options.spectral_index), len(problem.known_flux)))
         sky[0] = flux
         whole = not isinstance(problem.prior, L1) or np.count_nonzero(sky[0, problem.listed :]) > MOST_PIXELS
         smoothness = Smoothness.guess(modes, float(np.abs(gains).mean()), 0.1, self.options.smooth_time)
-        return State(sky, problem.spread_screens(z), smoothness, bool(whole))
+        return PixelState(sky, problem.spread_screens(z), smoothness, bool(whole))
 
-    def converged(self, state: State) -> bool:
+    def converged(self, state: PixelState) -> bool:
         """σ² has come down to the residual's, and neither fit nor sky still improves much."""
         if state.misfit and not state.sky[0].any():
             log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
@@ -88,7 +88,7 @@ class Solver:
         stalled = state.age > _PATIENCE and self._gain(state, _PATIENCE) < self.convergence
         return stalled or (state.sky_change < self.convergence / 2 and self._gain(state) < 10 * self.convergence)
 
-    def cycle(self, state: State) -> State:
+    def cycle(self, state: PixelState) -> PixelState:
         if rung := self._next_rung(state):
             state = self._climb(state, rung)
         evaluator, point = self._evaluate(state)
@@ -123,7 +123,7 @@ class Solver:
         point = point._replace(parameters=selection.take(state.sky))
         return self._step(state, Evaluator(selection, self.rungs[state.rung]), point, selection.take(flux))
 
-    def finish(self, state: State, status: Status) -> Solution:
+    def finish(self, state: PixelState, status: Status) -> Solution:
         problem, modes, options = self.problem, self.rungs[state.rung], self.options
         z = problem.schedule.join(problem.cluster.gather(state.z))
         chosen = {
@@ -147,7 +147,7 @@ class Solver:
             chosen=chosen,
         )
 
-    def _step(self, state: State, evaluator: Evaluator, point: Point, expected: PerComponent) -> State:
+    def _step(self, state: PixelState, evaluator: Evaluator, point: Point, expected: PerComponent) -> PixelState:
         """The joint step, and what it teaches about the constants."""
         problem, modes, selection, hyper = (
             self.problem,
@@ -209,14 +209,14 @@ class Solver:
         )  # fmt: skip
         return rescaled(problem, modes, state, gauge, np.asarray(point.totals.moment))
 
-    def _select(self, flux: PerComponent, whole: bool) -> Selection:
+    def _select(self, flux: PerComponent, whole: bool) -> SkySubset:
         problem = self.problem
         if whole:
-            return Selection(problem, np.arange(len(flux)), True)
+            return SkySubset(problem, np.arange(len(flux)), True)
         lit = np.flatnonzero((flux != 0) | (problem.known_flux != 0))
-        return Selection(problem, problem.padded(lit[lit >= problem.listed]), False)
+        return SkySubset(problem, problem.padded(lit[lit >= problem.listed]), False)
 
-    def _evaluate(self, state: State) -> tuple[Evaluator, Point]:
+    def _evaluate(self, state: PixelState) -> tuple[Evaluator, Point]:
         selection = self._select(state.sky[0], state.whole)
         evaluator = Evaluator(selection, self.rungs[state.rung])
         parameters, hyper = selection.take(state.sky), self._hyper(state)
@@ -224,19 +224,19 @@ class Solver:
             return evaluator, evaluator.assess(parameters, state.z, state.carried.residual, hyper)
         return evaluator, evaluator.evaluate(parameters, state.z, hyper)
 
-    def _absorbed(self, state: State) -> float:
+    def _absorbed(self, state: PixelState) -> float:
         """The share of the noise that the screens fit."""
         screens = len(self.problem.solved) * len(self.problem.planner.antennas)
         return min(float(state.smoothness.determined.sum()) * screens / self.problem.samples, _MOST_ABSORBED)
 
-    def _variance(self, state: State, misfit: float | None = None) -> float:
+    def _variance(self, state: PixelState, misfit: float | None = None) -> float:
         """The next cycle's σ²."""
         given = self.options.noise
         unbiased = (state.misfit[-1] if misfit is None else misfit) / (1 - self._absorbed(state))
         wanted = max(unbiased, self.floor) if given is None else given**2 * self.problem.weight_scale
         return max(wanted, state.variance / _COOLING)
 
-    def _hyper(self, state: State) -> Hyper:
+    def _hyper(self, state: PixelState) -> Hyper:
         prior = state.smoothness
         mean = np.r_[prior.mean, np.zeros(len(prior.level) - 1)]
         return Hyper(
@@ -245,11 +245,11 @@ class Solver:
             )
         )
 
-    def _gain(self, state: State, cycles: int = 1) -> float:
+    def _gain(self, state: PixelState, cycles: int = 1) -> float:
         """The relative fall of the misfit over the last cycles."""
         return 1 - max(state.misfit[-1], self.floor) / max(state.misfit[-1 - cycles], self.floor)
 
-    def _next_rung(self, state: State) -> int:
+    def _next_rung(self, state: PixelState) -> int:
         """The rung to climb to before the next cycle, or 0."""
         if state.age < 2 or self._gain(state) > _WORTH_STAYING:
             return 0
@@ -257,7 +257,7 @@ class Solver:
             return self._finer(state) if state.whole or state.age >= _PATIENCE else 0
         return self._finer(state) if saturated(self.rungs[state.rung], state.smoothness.determined) else 0
 
-    def _finer(self, state: State) -> int:
+    def _finer(self, state: PixelState) -> int:
         """The finest rung within reach that the memory allows, or 0."""
         problem = self.problem
         strong = state.rung == 0 and 2 * problem.samples / problem.solved.sum() / state.misfit[-1] > _STRONG
@@ -265,7 +265,7 @@ class Solver:
         candidates = range(min(state.rung + 1 + strong, len(self.rungs) - 1), state.rung, -1)
         return next((rung for rung in candidates if make_room(problem, self.rungs[rung], pixels)), 0)
 
-    def _climb(self, state: State, rung: int) -> State:
+    def _climb(self, state: PixelState, rung: int) -> PixelState:
         problem, old, new = self.problem, self.rungs[state.rung], self.rungs[rung]
         gain = math.hypot(state.smoothness.mean, state.smoothness.level[0] ** -0.5)
         excess = max(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxcal.planning.problem import Problem
 from jaxcal.solvers.pixel.kernels import Totals, Uncertainty
-from jaxcal.solvers.pixel.modes import Modes
+from jaxcal.solvers.pixel.modes import FourierModes
 
 PerMode = Float[np.ndarray, " mode"]
 _LARGEST_UPDATE = 10.0
@@ -29,21 +29,21 @@ class Smoothness:
     determined: PerMode
 
     @staticmethod
-    def guess(modes: Modes, gain: float, variance: float, smooth_time: bool) -> "Smoothness":
+    def guess(modes: FourierModes, gain: float, variance: float, smooth_time: bool) -> "Smoothness":
         """A free overall gain, and shapes whose power adds up to variance · gain²."""
         term, _, degree = modes.table
         share = (1.0 if modes.period == 1 else 3.0) ** -degree * 10.0**-term
         level = np.r_[1.0, share[1:].sum() / (variance * share[1:])] / gain**2
         return Smoothness(gain, level, level * smooth_time, np.zeros(len(modes)))
 
-    def promoted(self, old: Modes, new: Modes, guess: "Smoothness") -> "Smoothness":
+    def promoted(self, old: FourierModes, new: FourierModes, guess: "Smoothness") -> "Smoothness":
         """Keep what was learnt of the groups that `new` shares with `old`."""
         shared, own = np.nonzero((new.table[[0, 2], :, None] == old.table[[0, 2], None]).all(axis=0))
         level, roughness = guess.level.copy(), guess.roughness.copy()
         level[shared], roughness[shared] = self.level[own], self.roughness[own]
         return Smoothness(self.mean, level, roughness, guess.determined)
 
-    def updated(self, problem: Problem, modes: Modes, totals: Totals, posterior: Uncertainty) -> "Smoothness":
+    def updated(self, problem: Problem, modes: FourierModes, totals: Totals, posterior: Uncertainty) -> "Smoothness":
         """One Fellner-Schall step: each precision becomes the freedom that it removes over its sum of squares."""
         lengths, antennas = np.diff(problem.schedule.windows), len(problem.planner.antennas)
         eigenvalues = np.concatenate([4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in lengths])[:, None]
@@ -65,7 +65,7 @@ class Smoothness:
             determined=np.clip((free_level + free_roughness) / count, 0, 1),
         )
 
-    def describe(self, modes: Modes) -> dict[str, list[float]]:
+    def describe(self, modes: FourierModes) -> dict[str, list[float]]:
         """For each degree of shape: the prior's rms without smoothing, and the intervals that it smooths over."""
         term, _, degree = modes.table
         first = np.unique(degree[term == 0], return_index=True)[1]

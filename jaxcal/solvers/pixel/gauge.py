@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcal.planning.problem import Problem
-from jaxcal.solvers.pixel.modes import Modes
+from jaxcal.solvers.pixel.modes import FourierModes
 
 Moment = Float[np.ndarray, "mode mode"]
 _BINS = 32  # along each side of the field
@@ -23,7 +23,7 @@ class Gauge:
     def __init__(
         self,
         problem: Problem,
-        modes: Modes,
+        modes: FourierModes,
         components: Int[np.ndarray, " component"],
         significance: Float[np.ndarray, " component"],
         stiffness: float,

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from jaxcal.imaging.dirty import Residual
 from jaxcal.operators.arithmetic import contract, einsum, gram, power
 from jaxcal.operators.interface import Flux, Form, Gains, Operator, Targets, adjoint_of
-from jaxcal.planning.problem import Batch
+from jaxcal.planning.problem import MatrixBatch
 from jaxcal.solvers.pixel import tridiagonal
 from jaxcal.solvers.pixel.tridiagonal import Blocks, Factors, Vectors
 
@@ -28,7 +28,7 @@ PerMode = Float[Array, " mode"]
 Moment = Float[Array, "mode mode"]
 
 
-class Model(NamedTuple):
+class SampledModes(NamedTuple):
     """Attributes:
     in_frequency: Each mode's polynomial.
     shape_of: 1 at each mode's spatial shape.
@@ -38,7 +38,7 @@ class Model(NamedTuple):
     in_frequency: Float[Array, "channel mode"]
     shape_of: Float[Array, "mode shape"]
 
-    def gains(self, batch: Batch, z: Vectors) -> Gains:
+    def gains(self, batch: MatrixBatch, z: Vectors) -> Gains:
         gains = jax.lax.complex(*contract("icaj,js->icas", z[:, None] * self.in_frequency[:, None], self.shape_of))
         return jnp.repeat(gains, len(batch.vis) // len(z), axis=0)
 
@@ -90,7 +90,9 @@ class Search(NamedTuple):
     metric: Vectors  # the preconditioner's inverse times the direction
 
 
-def move(batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux]) -> tuple[Residual, None]:
+def move(
+    batch: MatrixBatch, forms: tuple[Form, ...], z: Vectors, shared: tuple[SampledModes, Flux]
+) -> tuple[Residual, None]:
     """The residual, with the data's own weights."""
     model, flux = shared
     gains = model.gains(batch, z)
@@ -98,7 +100,7 @@ def move(batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model,
 
 
 def assess(
-    batch: Batch, residual: Residual, z: Vectors, first: Residual, anchor: Vectors, hyper: Hyper
+    batch: MatrixBatch, residual: Residual, z: Vectors, first: Residual, anchor: Vectors, hyper: Hyper
 ) -> tuple[Residual, Totals]:
     """The residual with robust weights, over σ², and the sums of the objective.
 
@@ -121,7 +123,7 @@ def assess(
 
 
 def sky_gradient(
-    batch: Batch, forms: tuple[Form, ...], residual: Residual, z: Vectors, shared: tuple[Model, Flux]
+    batch: MatrixBatch, forms: tuple[Form, ...], residual: Residual, z: Vectors, shared: tuple[SampledModes, Flux]
 ) -> tuple[None, Flux]:
     """The misfit's gradient with respect to the sky."""
     model, flux = shared
@@ -130,7 +132,7 @@ def sky_gradient(
 
 
 def linearise(
-    batch: Batch, forms: tuple[Form, ...], z: Vectors, shared: tuple[Model, Flux, bool | None]
+    batch: MatrixBatch, forms: tuple[Form, ...], z: Vectors, shared: tuple[SampledModes, Flux, bool | None]
 ) -> tuple[Any, None]:
     """The operator's linearisation. The last shared value is None if the sky stays as it is."""
     model, flux, sky_moves = shared
@@ -138,7 +140,7 @@ def linearise(
 
 
 def curvature(
-    batch: Batch, forms: tuple[Form, ...], linearised: Any, residual: Residual, model: Model
+    batch: MatrixBatch, forms: tuple[Form, ...], linearised: Any, residual: Residual, model: SampledModes
 ) -> tuple[Blocks, None]:
     """Hᴴ W H: each antenna's own block of half the misfit's Hessian."""
     design = Operator(forms, model.targets).design_at(linearised)
@@ -148,7 +150,9 @@ def curvature(
     return (products[..., shape, :][..., shape] * polynomials).sum(axis=1), None
 
 
-def factorise(batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]) -> tuple[Factors, Uncertainty]:
+def factorise(
+    batch: MatrixBatch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]
+) -> tuple[Factors, Uncertainty]:
     """Each antenna's posterior precision: a multiple of `curvature`, plus the prior's."""
     hyper, scale = shared
     ties = (batch.tied + jnp.roll(batch.tied, -1))[:, None, None]
@@ -164,12 +168,12 @@ def factorise(batch: Batch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Sca
 
 
 def begin(
-    batch: Batch,
+    batch: MatrixBatch,
     forms: tuple[Form, ...],
     linearised: Any,
     residual: Residual,
     z: Vectors,
-    shared: tuple[Model, Hyper, Flux, Moment],
+    shared: tuple[SampledModes, Hyper, Flux, Moment],
 ) -> tuple[Search, Flux]:
     """Conjugate gradients at a step of zero, and the sky's gradient. `pull` is the gauge's gradient in the moment."""
     model, hyper, flux, pull = shared
@@ -182,13 +186,13 @@ def begin(
 
 
 def multiply(
-    batch: Batch,
+    batch: MatrixBatch,
     forms: tuple[Form, ...],
     linearised: Any,
     residual: Residual,
     z: Vectors,
     search: Search,
-    shared: tuple[Model, Hyper, Flux, Moment, Float[Array, " 3"]],
+    shared: tuple[SampledModes, Hyper, Flux, Moment, Float[Array, " 3"]],
 ) -> tuple[Search, tuple[Flux, Scalar]]:
     """The next direction times the damped Gauss-Newton matrix.
 
@@ -205,7 +209,7 @@ def multiply(
 
 
 def advance(
-    batch: Batch, factors: Factors, z: Vectors, search: Search, length: Scalar
+    batch: MatrixBatch, factors: Factors, z: Vectors, search: Search, length: Scalar
 ) -> tuple[Search, tuple[Scalar, Moment]]:
     """Step along the direction and precondition. Sums the residual's energy, and the moment's derivative."""
     residual = search.residual - length * search.product
@@ -226,15 +230,17 @@ def transform(z: Vectors, matrix: Float[Array, "mode other"]) -> tuple[Vectors, 
     return jax.lax.complex(*contract("iaj,jk->iak", z, matrix)), None
 
 
-def _jacobian(batch: Batch, forms: tuple[Form, ...], linearised: Any, model: Model) -> Callable[[Flux, Vectors], Array]:
+def _jacobian(
+    batch: MatrixBatch, forms: tuple[Form, ...], linearised: Any, model: SampledModes
+) -> Callable[[Flux, Vectors], Array]:
     return lambda flux, z: Operator(forms, model.targets).jacobian(linearised, flux, model.gains(batch, z))
 
 
-def _solved(batch: Batch) -> Float[Array, "interval antenna 1"]:
+def _solved(batch: MatrixBatch) -> Float[Array, "interval antenna 1"]:
     return (batch.by_interval(batch.weight).sum(axis=(1, 2, 4)) > 0).astype(batch.weight.dtype)[..., None]
 
 
-def _total(batch: Batch, values: Float[Array, "interval antenna mode"]) -> PerMode:
+def _total(batch: MatrixBatch, values: Float[Array, "interval antenna mode"]) -> PerMode:
     return (values * batch.present[:, None, None]).sum(axis=(0, 1))
 
 
@@ -242,18 +248,18 @@ def _dot(a: Vectors, b: Vectors) -> Scalar:
     return (a.conj() * b).real.sum()
 
 
-def _moment(batch: Batch, a: Vectors, b: Vectors) -> Moment:
+def _moment(batch: MatrixBatch, a: Vectors, b: Vectors) -> Moment:
     a = a * _solved(batch)
     moment = einsum("iaj,iak->jk", a.real, b.real) + einsum("iaj,iak->jk", a.imag, b.imag)
     return (moment + moment.T) / 2
 
 
-def _pulled(batch: Batch, z: Vectors, pull: Moment) -> Vectors:
+def _pulled(batch: MatrixBatch, z: Vectors, pull: Moment) -> Vectors:
     """The gradient of Σ pull · moment."""
     return 2 * _solved(batch) * transform(z, pull)[0]
 
 
-def _twist(batch: Batch, anchor: Vectors) -> Vectors:
+def _twist(batch: MatrixBatch, anchor: Vectors) -> Vectors:
     """0 where a window starts; otherwise 1 for the first mode, and its change of phase for the others."""
     turn = anchor[..., :1] * jnp.roll(anchor[..., :1], 1, axis=0).conj()
     unit = jnp.where(turn == 0, 1, turn / jnp.where(turn == 0, 1, abs(turn)))
@@ -264,7 +270,7 @@ def _change(z: Vectors, twist: Vectors, tied: Array) -> Vectors:
     return tied[:, None, None] * z - twist * jnp.roll(z, 1, axis=0)
 
 
-def _prior_gradient(batch: Batch, z: Vectors, anchor: Vectors, mean: Array | float, hyper: Hyper) -> Vectors:
+def _prior_gradient(batch: MatrixBatch, z: Vectors, anchor: Vectors, mean: Array | float, hyper: Hyper) -> Vectors:
     twist = _twist(batch, anchor)
 
     def prior(z: Vectors) -> Scalar:

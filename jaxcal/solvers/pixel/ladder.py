@@ -6,7 +6,7 @@ from jaxcal.data.observation import Layout
 from jaxcal.options import Options
 from jaxcal.planning.problem import Problem
 from jaxcal.runtime.resources import Footprint
-from jaxcal.solvers.pixel.modes import Modes
+from jaxcal.solvers.pixel.modes import FourierModes
 
 MOST_PIXELS = 2048  # beyond this, the solver works on the whole image
 _RUNGS = ((3, 3), (5, 3), (7, 2), (11, 2))  # support and period
@@ -19,26 +19,28 @@ def frequency_terms(layout: Layout, options: Options) -> int:
     return min(options.frequency_terms or min(2 + int(np.log(high / low) / 0.25), 4), len(layout.frequency))
 
 
-def ladder(layout: Layout, options: Options, antennas: int) -> list[Modes]:
+def ladder(layout: Layout, options: Options, antennas: int) -> list[FourierModes]:
     """The bases in the order in which they are tried. No chosen one has more shapes than there are antennas."""
     terms = frequency_terms(layout, options)
-    rungs = [Modes(1, options.period or 1, terms, True)]
+    rungs = [FourierModes(1, options.period or 1, terms, True)]
     if options.support is None:
-        finer = (Modes(support, options.period or period, terms, options.period == 1) for support, period in _RUNGS)
+        finer = (
+            FourierModes(support, options.period or period, terms, options.period == 1) for support, period in _RUNGS
+        )
         rungs += [modes for modes in finer if len(modes.shapes) < antennas]
     elif options.support > 1:
-        rungs.append(Modes(options.support, options.period or (3 if options.support <= 5 else 2), terms, True))
+        rungs.append(FourierModes(options.support, options.period or (3 if options.support <= 5 else 2), terms, True))
     return rungs
 
 
-def make_room(problem: Problem, modes: Modes, pixels: int) -> bool:
+def make_room(problem: Problem, modes: FourierModes, pixels: int) -> bool:
     """Set memory aside for batches with these screens and so many pixels. False if the limit does not allow it."""
     recipe = problem.planner.for_pixels(pixels, modes.support, modes.period)
     footprint = Footprint.of(problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint)
     return problem.cluster.make_room(lambda batches: footprint.spare(problem.schedule.length, batches, problem.memory))
 
 
-def saturated(modes: Modes, determined: np.ndarray) -> bool:
+def saturated(modes: FourierModes, determined: np.ndarray) -> bool:
     """Whether the data still determine the roughest shapes, which suggests that rougher ones exist."""
     term, _, degree = modes.table
     return bool(determined[(term == 0) & (degree == degree.max())].mean() > _WELL_DETERMINED)

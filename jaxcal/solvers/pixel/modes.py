@@ -18,7 +18,7 @@ _HIGHEST_DISPERSIVE_DEGREE = 2
 
 
 @dataclass(frozen=True)
-class Modes:
+class FourierModes:
     """Products of a spatial shape and a Legendre polynomial in frequency. The first mode is the constant 1.
 
     Attributes:
@@ -47,7 +47,7 @@ class Modes:
 
     @cached_property
     def groups(self) -> Int[np.ndarray, " mode"]:
-        """Modes of one term and degree share their prior."""
+        """FourierModes of one term and degree share their prior."""
         return np.unique(self.table[[0, 2]], axis=1, return_inverse=True)[1]
 
     def __len__(self) -> int:
@@ -78,7 +78,7 @@ class Modes:
             (shape[:, None] == shape) * (polynomials.T * _WEIGHTS * factor(2 * _NODES) @ polynomials) * (2 * term + 1)
         )
 
-    def projection(self, other: "Modes") -> Float[np.ndarray, "mode other"]:
+    def projection(self, other: "FourierModes") -> Float[np.ndarray, "mode other"]:
         """Turns coefficients of these modes into the nearest of `other`."""
         overlap = self._along(_NODES) * _WEIGHTS @ other._along(_NODES).T
         (own_y, own_x), (other_y, other_x) = self.shapes[self.table[1]].T, other.shapes[other.table[1]].T

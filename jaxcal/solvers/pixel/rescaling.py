@@ -8,15 +8,15 @@ import numpy as np
 from jaxcal.planning.problem import Problem
 from jaxcal.solvers.pixel import kernels
 from jaxcal.solvers.pixel.gauge import Gauge, Moment
-from jaxcal.solvers.pixel.modes import Modes
+from jaxcal.solvers.pixel.modes import FourierModes
 from jaxcal.solvers.pixel.sky_terms import scale_weights
 from jaxcal.solvers.pixel.sky_update import tolerance
-from jaxcal.solvers.pixel.state import State
+from jaxcal.solvers.pixel.state import PixelState
 
 _SMALLEST_TILT = 0.003  # the screens' polynomials follow a tilt only nearly, so small ones are not worth it
 
 
-def rescaled(problem: Problem, modes: Modes, state: State, gauge: Gauge, moment: Moment) -> State:
+def rescaled(problem: Problem, modes: FourierModes, state: PixelState, gauge: Gauge, moment: Moment) -> PixelState:
     """Make the known fluxes and spectra right on average. What is not known follows from a mean power of 1."""
     known = np.flatnonzero(problem.known_flux > 0)
     weights = scale_weights(problem.known_flux[known])

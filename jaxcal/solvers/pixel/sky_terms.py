@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import fft, linalg
 
-from jaxcal.imaging.dirty import Imager, padded_shape
+from jaxcal.imaging.dirty import PixelImager, padded_shape
 from jaxcal.planning.problem import Problem
 from jaxcal.priors import Prior, Sara
 
@@ -24,7 +24,7 @@ _DAMPING = 0.01  # of a pixel's own curvature: restrains what the uv coverage do
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class SkySubset:
     """Some of the sky's components: the listed sources, then a padded set of pixels or the whole image."""
 
     problem: Problem
@@ -77,8 +77,8 @@ class SkyTerms:
         prior: Any other r, on the whole image. Joint steps see SARA with its corners rounded over `rounding`.
     """
 
-    selection: Selection
-    imager: Imager
+    selection: SkySubset
+    imager: PixelImager
     curvature: float
     tolerance: float
     stiffness: float

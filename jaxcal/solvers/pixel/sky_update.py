@@ -10,7 +10,7 @@ from jaxcal.imaging.restoring import convolve
 from jaxcal.planning.problem import Problem
 from jaxcal.priors import L1, Sara
 from jaxcal.solvers.pixel import kernels, minor
-from jaxcal.solvers.pixel.sky_terms import BRIGHT, PerComponent, Selection, SkyTerms, faint
+from jaxcal.solvers.pixel.sky_terms import BRIGHT, PerComponent, SkySubset, SkyTerms, faint
 from jaxcal.solvers.pixel.stage import Point, Stage
 
 TOLERANCE = 0.1
@@ -27,7 +27,7 @@ def tolerance(problem: Problem) -> float:
     return TOLERANCE if problem.options.tolerance is None else problem.options.tolerance
 
 
-def penalties(selection: Selection, point: Point, expected: PerComponent, variance: float, absorbed: float) -> SkyTerms:
+def penalties(selection: SkySubset, point: Point, expected: PerComponent, variance: float, absorbed: float) -> SkyTerms:
     """The sky's terms, reweighted so that they vanish on `expected` flux that is far above the noise.
 
     The screens fit the share `absorbed` of the noise, so the misfit's gradient holds only the rest.

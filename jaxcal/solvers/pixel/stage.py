@@ -10,9 +10,9 @@ import numpy as np
 from jaxcal.runtime.cluster import Spread
 from jaxcal.solvers.pixel import kernels
 from jaxcal.solvers.pixel.gauge import Gauge
-from jaxcal.solvers.pixel.kernels import Hyper, Model, Totals
-from jaxcal.solvers.pixel.modes import Modes
-from jaxcal.solvers.pixel.sky_terms import Parameters, Selection, SkyTerms
+from jaxcal.solvers.pixel.kernels import Hyper, SampledModes, Totals
+from jaxcal.solvers.pixel.modes import FourierModes
+from jaxcal.solvers.pixel.sky_terms import Parameters, SkySubset, SkyTerms
 
 _SHORTEST_STEP = 2**-6
 
@@ -29,14 +29,14 @@ class Point(NamedTuple):
 class Evaluator:
     """The operator for a selection of the sky and a basis of the screens."""
 
-    def __init__(self, selection: Selection, modes: Modes) -> None:
+    def __init__(self, selection: SkySubset, modes: FourierModes) -> None:
         problem = self.problem = selection.problem
         pixels = selection.components[problem.listed :] - problem.listed
         recipe = problem.planner.for_pixels(len(pixels), modes.support, modes.period)
         self.selection = selection
         self.forms, targets = problem.operator(recipe, None if selection.whole else pixels, modes.basis)
         tables = (modes.in_frequency(problem.band, problem.layout.frequency), np.eye(len(modes.shapes))[modes.table[1]])
-        self.model = Model(targets, *problem.cluster.share(problem.cast(tables)))
+        self.model = SampledModes(targets, *problem.cluster.share(problem.cast(tables)))
 
     def flux(self, parameters: Parameters) -> np.ndarray:
         return self.problem.cast(self.selection.planes(parameters))

@@ -22,7 +22,7 @@ class Carried(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class PixelState:
     """All that a cycle depends on.
 
     Attributes:
@@ -57,8 +57,8 @@ class State:
         return {name: np.asarray(value) for name, value in values.items()}
 
     @staticmethod
-    def from_arrays(problem: Problem, arrays: dict[str, np.ndarray]) -> "State":
-        return State(
+    def from_arrays(problem: Problem, arrays: dict[str, np.ndarray]) -> "PixelState":
+        return PixelState(
             sky=arrays["sky"],
             z=problem.spread_screens(arrays["z"]),
             smoothness=Smoothness(float(arrays["mean"]), arrays["level"], arrays["roughness"], arrays["determined"]),
