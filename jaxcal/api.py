@@ -29,7 +29,7 @@ from jaxcal.runtime.job import Job
 
 if TYPE_CHECKING:
     from jaxcal.models import ScreenModel
-    from jaxcal.solvers.measurement import Measurement
+    from jaxcal.planning.measurement import Measurement
 
 log = logging.getLogger("jaxcal")
 _FAST_ONLY = ("solint_seconds", "terms", "without", "flux_scale", "stokes", "feed_rotation", "beam")
@@ -129,8 +129,8 @@ def measure(
         pixels: (y, x) rows, the known image's sources among them. The sky is then a vector on these pixels,
             which is far cheaper than an image. Without a support, the default is the known image's sources.
     """
+    from jaxcal.planning.measurement import flat_pixels, measure_directions, measure_fourier
     from jaxcal.planning.preparation import prepare
-    from jaxcal.solvers.measurement import flat_pixels, measure_directions, measure_fourier
 
     precision = "double" if jax.enable_x64.value else "single"
     given: dict[str, Any] = {"support": support or 1, "period": period, "solint": solint, "accuracy": accuracy}

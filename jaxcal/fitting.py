@@ -18,8 +18,8 @@ from jaxcal.io.scratch import shelve
 from jaxcal.models import ScreenModel, SkyModel
 from jaxcal.objective import Scalar, misfit
 from jaxcal.options import Options
+from jaxcal.planning.measurement import Measurement
 from jaxcal.planning.preparation import prepare
-from jaxcal.solvers.measurement import Measurement
 from jaxcal.solvers.newton import add, dot
 from jaxcal.solvers.parametric.curvature import apply_blocks, diagonal_blocks, gauss_newton, hessian, solve
 from jaxcal.solvers.parametric.posterior import Fit, Parameters, cost, flux_of, predict

@@ -12,10 +12,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.operators.arithmetic import power
 from jaxcal.operators.interface import Visibilities
+from jaxcal.planning.measurement import Measurement
 from jaxcal.priors import L1, Prior
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.runtime.arithmetic import power
 
 __all__ = [
     "Box",

@@ -7,8 +7,8 @@ from jaxcal.data.result import Beam
 from jaxcal.data.schedule import Schedule
 from jaxcal.data.screens import fourier_basis
 from jaxcal.imaging.restoring import convolve, fit_beam
+from jaxcal.planning.modes import FourierModes
 from jaxcal.solvers.pixel import minor, tridiagonal
-from jaxcal.solvers.pixel.modes import FourierModes
 
 
 def test_tridiagonal_solve_and_covariance_match_the_dense_inverse():

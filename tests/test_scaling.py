@@ -30,12 +30,12 @@ dataset.Batch = logged
 """,
     "pixel": """
 import sys
-from jaxcal.planning.problem import Problem
-read = Problem._read
-def logged(problem, batch):
-    print("reads", *problem.schedule.times(batch), file=sys.stderr)
-    return read(problem, batch)
-Problem._read = logged
+from jaxcal.planning.batches import BatchStore
+read = BatchStore._read
+def logged(store, batch):
+    print("reads", *store._schedule.times(batch), file=sys.stderr)
+    return read(store, batch)
+BatchStore._read = logged
 """,
 }
 
@@ -114,6 +114,8 @@ def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, l
 
 def test_a_growing_model_takes_memory_from_the_workers_before_it_is_refused():
     own = cluster.Cluster(jax.devices()[:1], batches=8, budget=100.0, shelf=api.shelve, workers=4)
+    assert own.has_room(lambda batches: 50.0 - 20 * batches) and not own.has_room(lambda batches: 50.0 - 60 * batches)
+    assert (own.workers, own.budget) == (4, 100)
     assert own.make_room(lambda batches: 50.0 - 20 * batches)
     assert (own.workers, own.budget) == (2, 10)
     assert not own.make_room(lambda batches: 50.0 - 60 * batches)

@@ -1,1 +1,1 @@
-"""Images of residuals and of skies."""
+"""Images of visibilities and of skies."""

@@ -15,8 +15,8 @@ from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sources
 from jaxcal.data.statistics import antenna_uvw, rephase
 from jaxcal.errors import InputError
-from jaxcal.operators.arithmetic import split
 from jaxcal.operators.jones import Equation, Fields, Geometry, as_fields, correlate
+from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.programs import compiled
 from jaxcal.skies import components as column
 from jaxcal.skies.block import Matrices

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcal.operators.arithmetic import Pair, contract_pairs, einsum, multiply, phase
 from jaxcal.operators.interface import Design, Flux, Gains, Targets, Visibilities
+from jaxcal.runtime.arithmetic import Pair, contract_pairs, einsum, multiply, phase
 
 Spectra = Float[Array, "channel component"]
 _BLOCK_ELEMENTS = 2**17  # of one work array, so that a block of matrices stays in cache

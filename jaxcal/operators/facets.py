@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxcal.operators.arithmetic import contract, einsum, phase
 from jaxcal.operators.interface import Design, Flux, Gains, Targets, Visibilities
+from jaxcal.runtime.arithmetic import contract, einsum, phase
 
 PerDirection = Complex[Array, "sample direction"]
 Point = tuple[Design, tuple[Array, ...]]  # H, and the kernel if the sky moves

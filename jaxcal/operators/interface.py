@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from jaxcal.operators.arithmetic import Pair, contract, hermitian
+from jaxcal.runtime.arithmetic import Pair, contract, hermitian
 
 Flux = Float[Array, "plane component"]
 Gains = Complex[Array, "time channel antenna mode"]

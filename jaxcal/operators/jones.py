@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.operators.arithmetic import Pair, einsum, multiply, path_turns, rotation
+from jaxcal.runtime.arithmetic import Pair, einsum, multiply, path_turns, rotation
 from jaxcal.skies import components as column
 from jaxcal.skies.block import Block, Chunk, Matrices, hold_each
 from jaxcal.skies.direct import Direct

@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcal.data.grid import Grid, n_minus_one
-from jaxcal.operators.arithmetic import complex_type, rotation
 from jaxcal.operators.facets import Facets, PerDirection
 from jaxcal.operators.interface import Flux, Targets
+from jaxcal.runtime.arithmetic import complex_type, rotation
 
 Patches = Complex[Array, "sample cell cell"]
 

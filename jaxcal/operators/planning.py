@@ -14,11 +14,11 @@ from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
 from jaxcal.data.sky import Sources
 from jaxcal.data.statistics import Survey, antenna_uvw
 from jaxcal.errors import InputError
-from jaxcal.operators.arithmetic import complex_type, split
 from jaxcal.operators.components import AntennaProduct
 from jaxcal.operators.facets import DirectSum, Entries
 from jaxcal.operators.interface import Form, Targets
 from jaxcal.operators.lags import Lags, Lattice, chebyshev_nodes, facet_positions, n_range, nodes_needed
+from jaxcal.runtime.arithmetic import complex_type, split
 
 DEFAULT_ACCURACY = 1e-4
 MAX_W_PLANES = 1000

@@ -14,12 +14,14 @@ from jaxcal.data.statistics import Survey, blocks, rephase, survey
 from jaxcal.errors import InputError
 from jaxcal.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum
 from jaxcal.options import Options
+from jaxcal.planning.batches import BatchStore, cross_correlations
 from jaxcal.planning.checks import check_sky, choose_grid
-from jaxcal.planning.problem import Problem, cross_correlations
+from jaxcal.planning.footprint import Footprint
+from jaxcal.planning.ladder import MOST_PIXELS, ladder
+from jaxcal.planning.problem import Problem
 from jaxcal.priors import L1, Prior
 from jaxcal.runtime.cluster import Cluster, Shelf, own_share, sum_over_processes
-from jaxcal.runtime.resources import Footprint, check_image, default_memory
-from jaxcal.solvers.pixel.ladder import MOST_PIXELS, ladder
+from jaxcal.runtime.resources import check_image, default_memory
 
 _WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which spectral indices are fitted
 
@@ -62,7 +64,8 @@ def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf
     in_flight = footprint.in_flight(schedule.length, own * workers)
     kept = min(footprint.kept(schedule.length * batches / jax.process_count()), max(memory - in_flight, 0))
     cluster = Cluster(devices, batches, max(footprint.spare(schedule.length, own * workers, memory), 0), shelf, workers)
-    return Problem(source, known, options, planner, schedule, cluster, memory), in_flight + kept
+    store = BatchStore(source, planner, schedule, cluster)
+    return Problem(source, known, options, planner, schedule, cluster, memory, store), in_flight + kept
 
 
 def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:
@@ -112,7 +115,7 @@ def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory:
 
 
 def _default_solint(planner: Planner, options: Options) -> int:
-    """The fast solver smooths in time instead. The others average until noise moves a screen by about 10%."""
+    """The pixel solver smooths in time instead. The others average until noise moves a screen by about 10%."""
     if options.method == "fast":
         return 1
     found = planner.survey

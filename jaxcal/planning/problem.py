@@ -1,45 +1,27 @@
 """What a solver is given: the data in batches, the known sky as one vector, and the operators between them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxcal.data.grid import Grid
-from jaxcal.data.observation import Layout, Observation, VisibilitySource
+from jaxcal.data.observation import Layout, VisibilitySource
 from jaxcal.data.result import Status
 from jaxcal.data.schedule import Schedule
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky, Sources
-from jaxcal.data.statistics import rephase
-from jaxcal.operators.interface import Targets, Visibilities
+from jaxcal.operators.interface import Targets
 from jaxcal.operators.planning import Basis, Planner, Recipe, round_up
 from jaxcal.options import Options
+from jaxcal.planning.batches import BatchStore
 from jaxcal.priors import L1, Prior, Sara
 from jaxcal.runtime.cluster import Cluster, Spread
 
 _FEWEST_PIXELS = 128
-
-
-class MatrixBatch(NamedTuple):
-    """The data of some solution intervals. Weights are multiplied by `Problem.weight_scale`.
-
-    Attributes:
-        present: 0 where an interval is padding.
-        tied: 1 where an interval shares its window with the one before.
-    """
-
-    vis: Visibilities
-    weight: Float[Array, "time channel antenna antenna"]
-    present: Float[Array, " interval"]
-    tied: Float[Array, " interval"]
-
-    def by_interval(self, values: Array) -> Array:
-        """(time, ...) as (interval, time within it, ...)."""
-        return values.reshape(len(self.tied), -1, *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +57,7 @@ class Problem:
     schedule: Schedule
     cluster: Cluster
     memory: float
-    imagers: dict[tuple[str, float], Any] = field(default_factory=dict)
-    _forms: dict[Recipe, Spread] = field(default_factory=dict)
+    batches: BatchStore
 
     @property
     def layout(self) -> Layout:
@@ -111,41 +92,18 @@ class Problem:
         """Unflagged visibilities."""
         return int(self.planner.survey.samples.sum())
 
-    @cached_property
+    @property
     def weight_scale(self) -> float:
-        """Makes weight · |vis|² about 1, whatever the units."""
-        return self.samples / float(self.planner.survey.weight.sum()) / self.planner.survey.typical_amplitude**2
+        return self.batches.weight_scale
 
     @cached_property
     def solved(self) -> Bool[np.ndarray, "interval antenna"]:
         """Where data constrain the screens, for all the layout's antennas."""
         return np.logical_or.reduceat(self.planner.survey.active, self.schedule.intervals[:-1])
 
-    @cached_property
+    @property
     def data(self) -> Spread:
-        def build(batch: int) -> MatrixBatch:
-            observation, planner = self._read(batch), self.planner
-            return MatrixBatch(
-                planner.matrices(observation, observation.vis),
-                planner.matrices(observation, observation.weight * self.weight_scale),
-                self.cast(self.schedule.times(batch)[:: self.schedule.solint] >= 0),
-                self.cast(self.schedule.tied(batch)),
-            )
-
-        return self.cluster.spread(build)
-
-    def form(self, recipe: Recipe) -> Spread:
-        """Each batch's form. Those last used are kept."""
-        if recipe not in self._forms:
-            counts = np.r_[0, self.planner.survey.samples.cumsum()][self.schedule.intervals[self.schedule.batches]]
-            capacity = round_up(int(np.diff(counts).max()), 4)
-            self._forms[recipe] = self.cluster.spread(
-                lambda batch: self.planner.form(recipe, self._read(batch), capacity)
-            )
-        self._forms[recipe] = self._forms.pop(recipe)
-        if len(self._forms) > 4:
-            del self._forms[next(iter(self._forms))]
-        return self._forms[recipe]
+        return self.batches.data
 
     def operator(
         self, recipe: Recipe, pixels: Int[np.ndarray, " pixel"] | None, basis: Basis
@@ -155,7 +113,7 @@ class Problem:
         if self.known.sources:
             recipes.insert(0, self.planner.for_sources(self.known.sources))
             targets.insert(0, self.planner.source_targets(self.known.sources, basis))
-        rounds = zip(*map(self.form, recipes), strict=True)
+        rounds = zip(*map(self.batches.form, recipes), strict=True)
         return [_together(fetches) for fetches in rounds], self.cluster.share(tuple(targets))
 
     def padded(self, pixels: Int[np.ndarray, " pixel"]) -> Int[np.ndarray, " component"]:
@@ -238,21 +196,6 @@ class Problem:
             terms = np.linalg.lstsq(np.vander(offset, spectrum.shape[1] + 1, increasing=True), tilted[:, source])[0]
             refined[source], spectrum[source] = terms[0], terms[1:]
         return replace(sources, flux=refined, spectrum=spectrum)
-
-    def _read(self, batch: int) -> Observation:
-        times = self.schedule.times(batch)
-        start = max(int(times[0]), 0)
-        read = cross_correlations(rephase(self.source.read(start, max(int(times.max()), start) + 1), self.grid)[0])
-        places, present = np.maximum(times - start, 0), (times >= 0)[:, None, None]
-        layout = replace(read.layout, time=read.layout.time[places], scan=read.layout.scan[places])
-        return Observation(layout, read.uvw[places], read.vis[places] * present, read.weight[places] * present)
-
-
-def cross_correlations(observation: Observation) -> Observation:
-    """The observation with autocorrelations flagged, and zeros under every flag."""
-    layout, vis, weight = observation.layout, observation.vis, observation.weight
-    usable = (layout.antenna1 != layout.antenna2)[:, None] & (weight > 0) & np.isfinite(vis) & np.isfinite(weight)
-    return replace(observation, vis=np.where(usable, vis, 0), weight=np.where(usable, weight, 0))
 
 
 def _together(fetches: tuple[Any, ...]) -> Any:

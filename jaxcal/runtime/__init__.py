@@ -1,1 +1,1 @@
-"""Devices, processes, memory and progress."""
+"""Devices, processes, memory and progress, compiled programs and their arithmetic."""

@@ -43,6 +43,10 @@ class Cluster:
         self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
         self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
 
+    def has_room(self, spare: Callable[[int], float]) -> bool:
+        """Whether `make_room` would succeed."""
+        return spare(len(self._own)) >= 0
+
     def make_room(self, spare: Callable[[int], float]) -> bool:
         """Give up workers, and budget, to fit `spare(batches in flight)` bytes. False if one worker is too many."""
         for workers in range(self.workers, 0, -1):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcal.operators.arithmetic import rotation
+from jaxcal.runtime.arithmetic import rotation
 from jaxcal.skies.block import Chunk, Columns, Matrices, baselines, by_source, envelope, outer
 
 

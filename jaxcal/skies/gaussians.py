@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcal.operators.arithmetic import einsum
+from jaxcal.runtime.arithmetic import einsum
 from jaxcal.skies.block import (
     Chunk,
     Columns,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxcal.operators.arithmetic import einsum
+from jaxcal.runtime.arithmetic import einsum
 from jaxcal.skies.block import Chunk, Matrices, hold_each, with_size_columns
 
 

@@ -10,13 +10,13 @@ from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.result import Result
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.imaging.dirty import imager
 from jaxcal.imaging.restoring import convolve, render
 from jaxcal.options import Options
 from jaxcal.planning.preparation import prepare
 from jaxcal.planning.problem import Problem, Solution
 from jaxcal.runtime import progress
 from jaxcal.runtime.job import Job, digest
+from jaxcal.solvers.dirty import imager
 from jaxcal.solvers.paper import driver as paper
 from jaxcal.solvers.pixel import driver as pixel
 from jaxcal.solvers.pixel.state import PixelState

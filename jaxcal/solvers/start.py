@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcal.data.screens import fourier_basis
-from jaxcal.imaging.dirty import Residual, imager
-from jaxcal.operators.arithmetic import for_each_matrix, power
 from jaxcal.operators.interface import Flux, Form, Operator, Targets
-from jaxcal.planning.problem import MatrixBatch, Problem
+from jaxcal.planning.batches import MatrixBatch
+from jaxcal.planning.problem import Problem
+from jaxcal.runtime.arithmetic import for_each_matrix, power
+from jaxcal.solvers.dirty import Residual, imager
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.operators.arithmetic import einsum, power
+from jaxcal.runtime.arithmetic import einsum, power
 from jaxcal.runtime.programs import kept
 from jaxcal.solvers.fast.arrays import Batch, Fitted, as_complex, hand_matrices
 from jaxcal.solvers.fast.forward import Evaluation, Forward

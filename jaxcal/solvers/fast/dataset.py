@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, VisibilitySource
 from jaxcal.data.schedule import scan_starts
-from jaxcal.operators.arithmetic import split
 from jaxcal.operators.jones import Equation
+from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Cluster, Shelf, Spread, sum_over_processes
 from jaxcal.solvers.fast.arrays import Batch
 from jaxcal.solvers.fast.inspection import Inspection, Products

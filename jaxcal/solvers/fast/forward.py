@@ -13,7 +13,7 @@ from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.gains.modes import Modes
 from jaxcal.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.models import ScreenModel
-from jaxcal.operators.arithmetic import split
+from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Spread
 from jaxcal.skies import components as column
 from jaxcal.solvers.fast.arrays import Anchors, Tables, Unknowns

@@ -12,7 +12,7 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.imaging.gridding import Cells, back_project, briggs_taper
 from jaxcal.imaging.restoring import Image
-from jaxcal.operators.arithmetic import einsum, power
+from jaxcal.runtime.arithmetic import einsum, power
 from jaxcal.runtime.cluster import Spread, sum_over_processes
 from jaxcal.skies.block import Matrices
 from jaxcal.solvers.fast.arrays import Batch, Fitted, as_complex

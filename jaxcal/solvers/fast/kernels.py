@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcal.operators.arithmetic import einsum
 from jaxcal.operators.jones import Fields, radiate
+from jaxcal.runtime.arithmetic import einsum
 from jaxcal.skies.block import Matrices, baselines, envelope, hold_each
 from jaxcal.solvers.fast.arrays import Batch, Fitted, Tables, Unknowns, both_hands
 from jaxcal.solvers.fast.stops import LocalGains, Model, Stop, View, in_order, over_chunks

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcal.operators.arithmetic import einsum
 from jaxcal.operators.jones import Equation, Fields, Geometry, as_fields, correlate
+from jaxcal.runtime.arithmetic import einsum
 from jaxcal.skies.block import Matrices
 from jaxcal.solvers.fast.arrays import Anchors, Batch, Tables
 from jaxcal.units import SPEED_OF_LIGHT

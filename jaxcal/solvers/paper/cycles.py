@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxcal.objective import Scalar, Stack, fidelity, misfit, objective
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.planning.measurement import Measurement
 from jaxcal.solvers.paper.screen_steps import alternate, stefcal
 from jaxcal.solvers.paper.sky_steps import sensitivity, sky_steps
 from jaxcal.solvers.paper.state import Info, State

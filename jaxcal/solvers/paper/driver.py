@@ -5,16 +5,16 @@ import math
 import jax
 import numpy as np
 
-from jaxcal import paper
 from jaxcal.data.result import Status
-from jaxcal.imaging.dirty import Residual, imager
 from jaxcal.objective import misfit, sigma, unstack
+from jaxcal.planning.measurement import Measurement, measure_fourier
 from jaxcal.planning.problem import Problem, Solution
 from jaxcal.priors import L1, Prior, Sara
 from jaxcal.runtime import progress
-from jaxcal.solvers.measurement import Measurement, measure_fourier
+from jaxcal.solvers.dirty import Residual, imager
+from jaxcal.solvers.paper.algorithm import run
 from jaxcal.solvers.paper.start import TOLERANCE
-from jaxcal.solvers.paper.state import CYCLES
+from jaxcal.solvers.paper.state import CYCLES, Settings
 
 __all__ = ["CYCLES", "TOLERANCE", "solve_paper"]
 
@@ -29,7 +29,7 @@ def solve_paper(problem: Problem) -> Solution:
     options, scale = problem.options, problem.weight_scale
     support, period = 1 if options.method == "stefcal" else options.support or SUPPORT, options.period or PERIOD
     measurement = measure_fourier(problem, support, period if support > 1 else 1)
-    settings = paper.Settings(
+    settings = Settings(
         eta=options.eta and options.eta * scale,
         nu=options.nu and options.nu * scale,
         theta=options.theta,
@@ -41,7 +41,7 @@ def solve_paper(problem: Problem) -> Solution:
         stefcal=options.method != "paper",
         callback=progress.advance if progress.is_shown() else None,
     )
-    state, info = paper.run(measurement, settings)
+    state, info = run(measurement, settings)
 
     sky, z = measurement.known + state.epsilon, unstack((state.u1 + sigma(state.u2)) / 2)
     left = measurement.vis - _predict(measurement, sky, z)

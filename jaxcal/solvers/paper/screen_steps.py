@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from jaxcal.objective import Box, Scalar, Stack, coupling, misfit, sigma, stack, unstack
-from jaxcal.operators.arithmetic import for_each_matrix, gram
 from jaxcal.operators.interface import Design
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.planning.measurement import Measurement
+from jaxcal.runtime.arithmetic import for_each_matrix, gram
 
 _POWER_ITERATIONS = 12
 _STEP = 1.8  # over the Lipschitz constant: short of 2, as power iteration finds a norm from below

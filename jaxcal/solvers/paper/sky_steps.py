@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcal.imaging.dirty import blur, padded_shape
 from jaxcal.objective import Box, Scalar, Stack, misfit, penalty, proximal, sigma, unstack
-from jaxcal.operators.arithmetic import power
 from jaxcal.operators.interface import Visibilities
+from jaxcal.planning.measurement import Measurement
 from jaxcal.priors import Prior
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.runtime.arithmetic import power
+from jaxcal.solvers.dirty import blur, padded_shape
 from jaxcal.solvers.paper.state import Warm
 
 Flux = Float[Array, "*sky"]

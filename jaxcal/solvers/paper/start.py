@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxcal.objective import Scalar, fidelity, misfit, screen_box, sigma, sky_box, stack, unstack
-from jaxcal.operators.arithmetic import for_each_matrix
+from jaxcal.planning.measurement import Measurement
 from jaxcal.priors import L1
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.runtime.arithmetic import for_each_matrix
 from jaxcal.solvers.paper.cycles import count_samples, run_cycles
 from jaxcal.solvers.paper.sky_steps import psf_transfer
 from jaxcal.solvers.paper.state import Info, Plan, Settings, State, Warm

@@ -9,9 +9,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from jaxcal.models import ScreenModel, SkyModel
-from jaxcal.operators.arithmetic import einsum, for_each_matrix, gram
 from jaxcal.operators.interface import Visibilities, adjoint_of
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.planning.measurement import Measurement
+from jaxcal.runtime.arithmetic import einsum, for_each_matrix, gram
 from jaxcal.solvers.newton import add, conjugate_gradients
 from jaxcal.solvers.parametric.posterior import Parameters, cost, flux_of, gains_of, over_variance, predict, screen_of
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxcal.models import ScreenModel, SkyModel
 from jaxcal.objective import Scalar, misfit
 from jaxcal.operators.interface import Visibilities
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.planning.measurement import Measurement
 from jaxcal.solvers.newton import dot
 
 

@@ -11,11 +11,11 @@ from jaxcal.data.result import Result, Status
 from jaxcal.data.screens import Screens, checksum
 from jaxcal.data.sky import Sky, Sources
 from jaxcal.errors import InputError
-from jaxcal.imaging.dirty import Residual, imager
 from jaxcal.imaging.restoring import convolve, render
 from jaxcal.models import ScreenModel, SkyModel
+from jaxcal.planning.measurement import Measurement
 from jaxcal.planning.problem import Problem
-from jaxcal.solvers.measurement import Measurement
+from jaxcal.solvers.dirty import Residual, imager
 from jaxcal.solvers.parametric.posterior import Fit, predict
 from jaxcal.solvers.parametric.tabulation import PERIOD, nearest_fourier, tabulate
 

@@ -1,4 +1,4 @@
-"""The fast solver's cycle: learn the constants, look for new flux, take a joint step."""
+"""The pixel solver's cycle: learn the constants, look for new flux, take a joint step."""
 
 import logging
 import math
@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcal.data.result import Status
-from jaxcal.imaging.dirty import imager
+from jaxcal.planning.ladder import MOST_PIXELS, has_room, ladder, make_room, saturated
 from jaxcal.planning.problem import Problem, Solution
 from jaxcal.priors import L1
 from jaxcal.runtime import progress
+from jaxcal.solvers.dirty import imager
 from jaxcal.solvers.pixel import kernels, sky_update
 from jaxcal.solvers.pixel.evidence import Smoothness
 from jaxcal.solvers.pixel.gauge import Gauge
 from jaxcal.solvers.pixel.kernels import Hyper
-from jaxcal.solvers.pixel.ladder import MOST_PIXELS, ladder, make_room, saturated
 from jaxcal.solvers.pixel.newton import joint_step
 from jaxcal.solvers.pixel.rescaling import rescaled
 from jaxcal.solvers.pixel.sky_terms import PerComponent, SkySubset
@@ -52,6 +52,8 @@ def solve_pixel(problem: Problem, state: PixelState | None, save: Callable[[Pixe
         progress.advance(state.misfit[-1])
         if state.carried is None:
             save(state)
+    if not state.sky[0].any():
+        log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
     return solver.finish(state, Status.CONVERGED)
 
 
@@ -74,7 +76,6 @@ class PixelSolver:
     def converged(self, state: PixelState) -> bool:
         """σ² has come down to the residual's, and neither fit nor sky still improves much."""
         if state.misfit and not state.sky[0].any():
-            log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
             return True
         if state.age >= 2 and self._absorbed(state) == _MOST_ABSORBED and state.sky_change < self.convergence / 4:
             return True  # the screens would take up any further fall of the misfit
@@ -261,12 +262,16 @@ class PixelSolver:
         """The finest rung within reach that the memory allows, or 0."""
         problem = self.problem
         strong = state.rung == 0 and 2 * problem.samples / problem.solved.sum() / state.misfit[-1] > _STRONG
-        pixels = problem.grid.size if state.whole else len(self._select(state.sky[0], False).components)
+        pixels = self._pixels(state)
         candidates = range(min(state.rung + 1 + strong, len(self.rungs) - 1), state.rung, -1)
-        return next((rung for rung in candidates if make_room(problem, self.rungs[rung], pixels)), 0)
+        return next((rung for rung in candidates if has_room(problem, self.rungs[rung], pixels)), 0)
+
+    def _pixels(self, state: PixelState) -> int:
+        return self.problem.grid.size if state.whole else len(self._select(state.sky[0], False).components)
 
     def _climb(self, state: PixelState, rung: int) -> PixelState:
         problem, old, new = self.problem, self.rungs[state.rung], self.rungs[rung]
+        make_room(problem, new, self._pixels(state))
         gain = math.hypot(state.smoothness.mean, state.smoothness.level[0] ** -0.5)
         excess = max(
             state.misfit[-1] - problem.planner.survey.noise_variance * problem.weight_scale, state.misfit[-1] / 100

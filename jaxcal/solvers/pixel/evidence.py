@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxcal.planning.modes import FourierModes
 from jaxcal.planning.problem import Problem
 from jaxcal.solvers.pixel.kernels import Totals, Uncertainty
-from jaxcal.solvers.pixel.modes import FourierModes
 
 PerMode = Float[np.ndarray, " mode"]
 _LARGEST_UPDATE = 10.0

@@ -9,8 +9,8 @@ constraint, so data that do tell can overrule it.
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcal.planning.modes import FourierModes
 from jaxcal.planning.problem import Problem
-from jaxcal.solvers.pixel.modes import FourierModes
 
 Moment = Float[np.ndarray, "mode mode"]
 _BINS = 32  # along each side of the field

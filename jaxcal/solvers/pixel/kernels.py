@@ -1,4 +1,4 @@
-"""The fast solver's work on one batch. Each public function is a `Cluster.sweep` kernel.
+"""The pixel solver's work on one batch. Each public function is a `Cluster.sweep` kernel.
 
 With z the screens' coefficients and q = weight · |residual|² / σ², a batch adds
 
@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcal.imaging.dirty import Residual
-from jaxcal.operators.arithmetic import contract, einsum, gram, power
 from jaxcal.operators.interface import Flux, Form, Gains, Operator, Targets, adjoint_of
-from jaxcal.planning.problem import MatrixBatch
+from jaxcal.planning.batches import MatrixBatch
+from jaxcal.runtime.arithmetic import contract, einsum, gram, power
+from jaxcal.solvers.dirty import Residual
 from jaxcal.solvers.pixel import tridiagonal
 from jaxcal.solvers.pixel.tridiagonal import Blocks, Factors, Vectors
 

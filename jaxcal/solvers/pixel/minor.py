@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from jaxcal.imaging.dirty import blur
 from jaxcal.imaging.restoring import Image
 from jaxcal.priors import Prior
+from jaxcal.solvers.dirty import blur
 
 _CANDIDATES = 8192
 _DEPTH = 0.03  # of the first peak; the PSF is no better a model of the operator than that

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcal.planning.modes import FourierModes
 from jaxcal.planning.problem import Problem
 from jaxcal.solvers.pixel import kernels
 from jaxcal.solvers.pixel.gauge import Gauge, Moment
-from jaxcal.solvers.pixel.modes import FourierModes
 from jaxcal.solvers.pixel.sky_terms import scale_weights
 from jaxcal.solvers.pixel.sky_update import tolerance
 from jaxcal.solvers.pixel.state import PixelState

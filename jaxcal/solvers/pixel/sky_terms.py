@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import fft, linalg
 
-from jaxcal.imaging.dirty import PixelImager, padded_shape
 from jaxcal.planning.problem import Problem
 from jaxcal.priors import Prior, Sara
+from jaxcal.solvers.dirty import PixelImager, padded_shape
 
 Parameters = Float[np.ndarray, "row component"]  # flux, and spectral index if it is fitted
 PerComponent = Float[np.ndarray, " component"]

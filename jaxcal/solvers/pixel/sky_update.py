@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcal.imaging.dirty import imager
 from jaxcal.imaging.restoring import convolve
 from jaxcal.planning.problem import Problem
 from jaxcal.priors import L1, Sara
+from jaxcal.solvers.dirty import imager
 from jaxcal.solvers.pixel import kernels, minor
 from jaxcal.solvers.pixel.sky_terms import BRIGHT, PerComponent, SkySubset, SkyTerms, faint
 from jaxcal.solvers.pixel.stage import Point, Stage

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxcal.planning.modes import FourierModes
 from jaxcal.runtime.cluster import Spread
 from jaxcal.solvers.pixel import kernels
 from jaxcal.solvers.pixel.gauge import Gauge
 from jaxcal.solvers.pixel.kernels import Hyper, SampledModes, Totals
-from jaxcal.solvers.pixel.modes import FourierModes
 from jaxcal.solvers.pixel.sky_terms import Parameters, SkySubset, SkyTerms
 
 _SHORTEST_STEP = 2**-6

@@ -1,4 +1,4 @@
-"""The fast solver's state between cycles, and its form as plain arrays."""
+"""The pixel solver's state between cycles, and its form as plain arrays."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

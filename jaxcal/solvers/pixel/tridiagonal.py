@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.operators.arithmetic import einsum, for_each_matrix, hermitian
+from jaxcal.runtime.arithmetic import einsum, for_each_matrix, hermitian
 
 Blocks = Complex[Array, "interval antenna mode mode"]
 Vectors = Complex[Array, "interval antenna mode"]

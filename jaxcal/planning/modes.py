@@ -47,7 +47,7 @@ class FourierModes:
 
     @cached_property
     def groups(self) -> Int[np.ndarray, " mode"]:
-        """FourierModes of one term and degree share their prior."""
+        """Modes of one term and degree share their prior."""
         return np.unique(self.table[[0, 2]], axis=1, return_inverse=True)[1]
 
     def __len__(self) -> int:

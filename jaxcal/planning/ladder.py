@@ -1,12 +1,14 @@
 """Which screens to fit: one gain for each antenna first, then finer ones for as long as the data determine them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxcal.data.observation import Layout
 from jaxcal.options import Options
+from jaxcal.planning.footprint import Footprint
+from jaxcal.planning.modes import FourierModes
 from jaxcal.planning.problem import Problem
-from jaxcal.runtime.resources import Footprint
-from jaxcal.solvers.pixel.modes import FourierModes
 
 MOST_PIXELS = 2048  # beyond this, the solver works on the whole image
 _RUNGS = ((3, 3), (5, 3), (7, 2), (11, 2))  # support and period
@@ -33,11 +35,20 @@ def ladder(layout: Layout, options: Options, antennas: int) -> list[FourierModes
     return rungs
 
 
+def has_room(problem: Problem, modes: FourierModes, pixels: int) -> bool:
+    """Whether the memory limit allows batches with these screens and so many pixels."""
+    return problem.cluster.has_room(_spare(problem, modes, pixels))
+
+
 def make_room(problem: Problem, modes: FourierModes, pixels: int) -> bool:
     """Set memory aside for batches with these screens and so many pixels. False if the limit does not allow it."""
+    return problem.cluster.make_room(_spare(problem, modes, pixels))
+
+
+def _spare(problem: Problem, modes: FourierModes, pixels: int) -> Callable[[int], float]:
     recipe = problem.planner.for_pixels(pixels, modes.support, modes.period)
     footprint = Footprint.of(problem.planner, recipe, pixels, len(modes.shapes), len(modes), problem.schedule.solint)
-    return problem.cluster.make_room(lambda batches: footprint.spare(problem.schedule.length, batches, problem.memory))
+    return lambda batches: footprint.spare(problem.schedule.length, batches, problem.memory)
 
 
 def saturated(modes: FourierModes, determined: np.ndarray) -> bool:

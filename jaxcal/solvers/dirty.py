@@ -1,4 +1,4 @@
-"""Residual images and point-spread functions."""
+"""Residual images and point-spread functions of a `Problem`."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -11,10 +11,11 @@ from scipy import fft
 
 from jaxcal.data.result import Beam
 from jaxcal.imaging.restoring import Image, fit_beam
-from jaxcal.operators.arithmetic import power
 from jaxcal.operators.interface import Operator, Targets, Visibilities
 from jaxcal.operators.lags import Lags
-from jaxcal.planning.problem import MatrixBatch, Problem
+from jaxcal.planning.batches import MatrixBatch
+from jaxcal.planning.problem import Problem
+from jaxcal.runtime.arithmetic import power
 from jaxcal.runtime.cluster import Spread
 
 IMAGE_ACCURACY = 5e-3  # relative to the residual itself, and only in the field's corners
@@ -66,7 +67,7 @@ class PixelImager:
 
     @property
     def _form(self) -> Spread:
-        return self._problem.form(self._lattice)
+        return self._problem.batches.form(self._lattice)
 
     @cached_property
     def _taper(self) -> Float[Array, "v u"]:
@@ -81,7 +82,7 @@ class PixelImager:
 
 def imager(problem: Problem, weighting: str, briggs: float = 0.0) -> PixelImager:
     """The problem's one imager for this weighting, which keeps its PSF."""
-    return problem.imagers.setdefault((weighting, briggs), PixelImager(problem, weighting, briggs))
+    return problem.batches.imagers.setdefault((weighting, briggs), PixelImager(problem, weighting, briggs))
 
 
 def padded_shape(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -15,9 +15,10 @@ from jaxcal.data.screens import fourier_basis
 from jaxcal.errors import InputError
 from jaxcal.operators.interface import Design, Flux, Gains, Operator, Visibilities
 from jaxcal.operators.planning import Basis, Recipe, Spectrum
+from jaxcal.planning.batches import BatchStore
+from jaxcal.planning.geometry import Sampling
 from jaxcal.planning.problem import Problem
 from jaxcal.runtime.cluster import Spread
-from jaxcal.solvers.geometry import Sampling
 
 Pixels = Int[np.ndarray, " pixel"]
 
@@ -119,7 +120,9 @@ def measure_fourier(problem: Problem, support: int, period: int, pixels: Pixels 
 def measure_directions(problem: Problem, pixels: Pixels) -> Measurement:
     """For screens given by their value towards each component, and a sky with a plane for each channel."""
     channels = problem.layout.frequency
-    problem = replace(problem, planner=replace(problem.planner, spectrum=Spectrum(channels, np.eye(len(channels)))))
+    planner = replace(problem.planner, spectrum=Spectrum(channels, np.eye(len(channels))))
+    batches = BatchStore(problem.source, planner, problem.schedule, problem.cluster)
+    problem = replace(problem, planner=planner, batches=batches)
     operator = _operator(problem, problem.planner.for_points(), lambda position: position.T, pixels)
     identity = problem.cast(np.eye(problem.listed + len(pixels)))
     parts = jnp.split(identity, [problem.listed] * (len(operator.forms) - 1), axis=1)
