@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
-from jaxcal.gains.term import Group, Instrument
+import numpy as np
+
+from jaxcal.gains.term import Group, Instrument, orthonormal
 
 
 def delay(instrument: Instrument) -> Iterator[Group]:
-    """A slope and its curvature. A delay of many turns is found by the start, and is held apart."""
-    for profile in instrument.smooth[1:]:
+    """Phases that go as ν and as 1/ν, less their mean. A delay of many turns is found by the start, and held apart."""
+    powers = [(-1) ** (order + 1) * ((order + 1) // 2) for order in range(len(instrument.smooth))]
+    for profile in orthonormal(np.exp(np.outer(instrument.lever, powers)))[1:]:
         yield Group("both", True, profile)

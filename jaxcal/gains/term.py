@@ -57,13 +57,18 @@ class Instrument:
     def smooth(self) -> list[Profile]:
         """Orthogonal polynomials in the lever, with an rms of 1. The first is constant."""
         count = min(self.frequency_terms, len(self.lever))
-        basis, triangle = np.linalg.qr(np.vander(self.lever, count, increasing=True))
-        return list((basis * np.sign(np.diag(triangle))).T * np.sqrt(len(self.lever)))
+        return orthonormal(np.vander(self.lever, count, increasing=True))
 
     @property
     def dispersive(self) -> Profile:
         """ν₀ / ν, as the ionosphere's phase varies."""
         return np.exp(-self.lever) if len(self.smooth) > 1 else self.smooth[0]
+
+
+def orthonormal(functions: Float[np.ndarray, "channel function"]) -> list[Profile]:
+    """Each function less what the ones before it can make, with an rms of 1."""
+    basis, triangle = np.linalg.qr(functions)
+    return list((basis * np.copysign(1, np.diag(triangle))).T * np.sqrt(len(functions)))
 
 
 Term = Callable[[Instrument], Iterable[Group]]

@@ -128,6 +128,16 @@ class Dataset:
         total, count = sum_over_processes(sums)
         return np.sqrt(total / np.maximum(count, 1))
 
+    @cached_property
+    def tracks(self) -> Float[np.ndarray, "time antenna 2"]:
+        """Each antenna's (u, v), in metres."""
+        layout = self.axes.layout
+        tracks = np.zeros((len(layout.time), len(self.axes.antennas), 2))
+        for (batch,) in self.rows():
+            real = batch.weight.any(axis=(1, 2, 3, 4))
+            tracks[batch.time[real]] = batch.uvw[real, 0, :2].sum(axis=2).swapaxes(1, 2)
+        return sum_over_processes(tracks) * SPEED_OF_LIGHT / layout.frequency[0]
+
     def unturned(self) -> "Dataset":
         """The same data, taken to have the rotation of the feeds removed."""
 

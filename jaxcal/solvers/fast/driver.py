@@ -11,9 +11,9 @@ from jaxcal.data.screens import Screens
 from jaxcal.options import Options
 from jaxcal.runtime import progress
 from jaxcal.skies.components import INDEX, Components
-from jaxcal.solvers.fast import evidence, faraday, gauge, noise, start
+from jaxcal.solvers.fast import astrometry, evidence, faraday, gauge, noise, start
 from jaxcal.solvers.fast.detection import Finder
-from jaxcal.solvers.fast.forward import Evaluation, Forward
+from jaxcal.solvers.fast.forward import Evaluation, Forward, Reach
 from jaxcal.solvers.fast.images import Imager, corrected
 from jaxcal.solvers.fast.revision import Reviser, extended_share
 from jaxcal.solvers.fast.settings import SETTINGS
@@ -28,6 +28,7 @@ _PATIENCE = 4  # cycles
 @dataclass(frozen=True, eq=False)
 class Solver:
     """Attributes:
+    model: The sky that was known.
     forced: The terms that stay on whatever the data say.
     before: The dirty image of the data as they came.
     empty: The state with no sky, whose weights give `sensitivity`.
@@ -35,6 +36,7 @@ class Solver:
 
     forward: Forward
     options: Options
+    model: Components
     forced: frozenset[str]
     finder: Finder
     empty: State
@@ -42,15 +44,15 @@ class Solver:
     before: np.ndarray
 
     @staticmethod
-    def prepare(forward: Forward, options: Options, forced: frozenset[str]) -> "Solver":
+    def prepare(forward: Forward, options: Options, model: Components, forced: frozenset[str]) -> "Solver":
         first = forward.evaluate(start.blank(forward), None)
         weighting = noise.weighting(forward, first, first.state.noise, options.robust)
         data = corrected(forward, first, weighting.weights)
         imager = Imager(forward.data, data)
-        return Solver(forward, options, forced, Finder(imager), first.state, weighting.total, imager.image(data))
+        return Solver(forward, options, model, forced, Finder(imager), first.state, weighting.total, imager.image(data))
 
-    def start(self, known: Components, earlier: Screens | None) -> State:
-        forward, smooth = self.forward, self.options.smooth_time
+    def start(self, earlier: Screens | None) -> State:
+        forward, known, smooth = self.forward, self.model, self.options.smooth_time
         if len(known):
             state = start.from_model(forward, self.empty, known, smooth)
         else:
@@ -93,13 +95,15 @@ class Solver:
 
         sky, rival = self.revised_sky(objective, at)
         state = evidence.without_idle(forward, replace(state, sky=sky), self.forced)
+        if len(state.record.variance) >= 2:  # the screens and the delays are on by now
+            state = astrometry.anchored(forward, state, self.model, weighting.total)
         state = evidence.with_spots(forward, gauge.centred(forward, state), weighting.sensitivity.mean())
         at = objective.tempered(objective.evaluate(state))
         if not len(state.sky):
             return at
         steps = []
         if np.count_nonzero(at.placement.bright >= 0) < len(state.sky):
-            steps.append(objective.sky_step(at, damping[1]))
+            steps.append(objective.sky_step(at, damping[1], Reach.STRONG))
             at = steps[0].at
 
         information = evidence.measure(forward, at, weighting)

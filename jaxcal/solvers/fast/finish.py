@@ -28,10 +28,7 @@ from jaxcal.solvers.fast.state import State
 log = logging.getLogger(__name__)
 
 
-def finish(
-    solver: Solver, at: Evaluation, status: Status, known: Sky, model: Components, primary: PrimaryBeam | None
-) -> Result:
-    """`model` is `known` as the components that the solve started from."""
+def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: PrimaryBeam | None) -> Result:
     forward, options, data = solver.forward, solver.options, solver.forward.data
     state, scatter, grid, layout = at.state, np.nan, data.grid, data.axes.layout
     weighting, absorbed = noise.weighting(forward, at, state.noise, options.robust), noise.absorbed(forward, state)
@@ -43,13 +40,14 @@ def finish(
         log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
         state = replace(solver.empty, noise=state.noise, record=state.record)
 
-    comparison = flux_scale.compare(forward, state.sky.scaled(data.unit), model)
+    comparison = flux_scale.compare(forward, state.sky.scaled(data.unit), solver.model)
     anchor = options.flux_scale or flux_scale.choose(forward, state, comparison)
     if anchor == "model" and not comparison.ratio > 0:
         log.warning("None of the model's sources is in the data, so the flux scale is the data's.")
         anchor = "data"
     ratio = comparison.ratio if anchor == "model" else 1.0
-    tilt = comparison.tilt * (anchor == "model" and known.has_spectra and forward.spectral_terms > 0)
+    uncalibrated = anchor == "model" and (options.flux_scale is not None or comparison.is_far)
+    tilt = comparison.tilt * (uncalibrated and known.has_spectra and forward.spectral_terms > 0)
     jansky, order = data.unit / ratio, np.argsort(-state.sky.flux, kind="stable")
     solved = state.sky.changed(column.INDEX, state.sky.values[:, column.INDEX] - tilt).scaled(jansky)[order]
     errors[:, column.FLUX] *= jansky

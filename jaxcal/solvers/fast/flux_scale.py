@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.data.chain import Chain
+from jaxcal.data.grid import Grid
 from jaxcal.skies import components as column
 from jaxcal.skies.components import Components
 from jaxcal.solvers.fast.forward import Forward
@@ -26,12 +28,19 @@ class Comparison:
 
     Attributes:
         tilt: The solved spectral indices minus the model's.
+        error: Of log `ratio`, from the scatter. Three sources or fewer do not measure it.
     """
 
     ratio: float = np.nan
     scatter: float = np.nan
     share: float = np.nan
     tilt: float = 0.0
+    error: float = np.inf
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the ratio is beyond a catalogue's errors."""
+        return bool(abs(np.log(self.ratio)) > np.log(_CATALOGUE_ERROR))
 
 
 def apparent(forward: Forward, state: State) -> tuple[State, float]:
@@ -65,25 +74,31 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     return shifted(forward, state, by_mode, np.zeros(len(frequency))), float(scatter)
 
 
+def brightest(known: Components, grid: Grid) -> Components:
+    """The components of a model that a sky is compared with: on the image, if any are."""
+    inside = known.inside(grid)
+    centres = known[inside] if inside.any() else known
+    return centres[np.argsort(-centres.flux)[:_COMPARED]]
+
+
+def overlap(centres: Components, sources: Components, resolution: float) -> Float[np.ndarray, "centre source"]:
+    """The share of each source's flux that a soft aperture about each centre takes in."""
+    offset = centres.values[:, None, column.POSITION] - sources.values[:, column.POSITION]
+    aperture = (_BLUR * resolution) ** 2 + 4 * centres.variance[:, None]
+    width = aperture + sources.variance
+    return aperture / width * np.exp(-np.square(offset).sum(axis=-1) / (2 * width))
+
+
 def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     """Both in Jy. Each known source counts by the flux that is really there, so a false one counts for nothing."""
-    data, inside = forward.data, known.inside(forward.data.grid)
+    data, resolution = forward.data, forward.data.sketch.resolution
     if not len(known) or not len(sky):
         return Comparison()
-    blur = (_BLUR * data.sketch.resolution) ** 2
-
-    def overlap(centres: Components, sources: Components) -> np.ndarray:
-        offset = centres.values[:, None, column.POSITION] - sources.values[:, column.POSITION]
-        aperture = blur + 4 * centres.variance[:, None]
-        width = aperture + sources.variance
-        return aperture / width * np.exp(-np.square(offset).sum(axis=-1) / (2 * width))
-
     power = data.sketch.power(sky)
-    brightest = np.argsort(-power)[: 8 * _COMPARED]
-    share = power[brightest] @ (overlap(known, sky[brightest]).max(axis=0) > 0.2) / power[brightest].sum()
-    centres = known[inside] if inside.any() else known
-    centres = centres[np.argsort(-centres.flux)[:_COMPARED]]
-    found, listed = (overlap(centres, sources) * sources.flux for sources in (sky, known))
+    strong = np.argsort(-power)[: 8 * _COMPARED]
+    share = power[strong] @ (overlap(known, sky[strong], resolution).max(axis=0) > 0.2) / power[strong].sum()
+    centres = brightest(known, data.grid)
+    found, listed = (overlap(centres, sources, resolution) * sources.flux for sources in (sky, known))
     seen = found.sum(axis=1) > 0.01 * found.sum(axis=1).max()
     if not seen.any() or found.sum() < 1e-3 * sky.flux.max():
         return Comparison(np.nan, np.nan, float(share))
@@ -96,21 +111,27 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     # Gains can move a wrong model's one or two brightest onto real sources, but not the rest as well.
     votes = np.sqrt(centres.flux)
     share = min(share, (votes[seen] @ (np.abs(logs - middle) < np.log(2)) / votes.sum()) ** 2)
-    return Comparison(float(np.exp(mean)), scatter, float(share), _median(indices[0] - indices[1], weight))
+    count = weight.sum() ** 2 / (weight @ weight)
+    error = np.sqrt(np.average((logs - mean) ** 2, weights=weight) / (count - 3)) if count > 3 else np.inf
+    return Comparison(float(np.exp(mean)), scatter, float(share), _median(indices[0] - indices[1], weight), error)
 
 
 def choose(forward: Forward, state: State, comparison: Comparison) -> str:
-    """The data's scale, unless a credible model is farther from it than data in this state can explain."""
-    heard = state.noise.alive.any(axis=0)
-    fields = forward.central_fields(state, slice(None, None, -(-len(state.noise.alive) // _INTERVALS)))[:, :, :2][
-        ..., heard
-    ]
-    level = fields.real.mean(axis=(0, 1, 2))
-    calibrated = (
-        level.std() < SETTINGS.uncalibrated and np.abs(np.exp(1j * fields.imag).mean(axis=-1)).mean() > _COHERENT
-    )
-    reach = SETTINGS.flux_ratio if calibrated else _CATALOGUE_ERROR
-    return "model" if comparison.share > _CREDIBLE and abs(np.log(comparison.ratio)) > np.log(reach) else "data"
+    """The data's scale, unless a credible model is farther from it than these data can explain, or agrees with it
+    and is the more precise."""
+    if not comparison.share > _CREDIBLE:
+        return "data"
+    some = slice(None, None, -(-len(state.noise.alive) // _INTERVALS))
+    fields = forward.central_fields(state, some)[:, :, :2][..., state.noise.alive.any(axis=0)]
+    level, coherence = fields.real.mean(axis=(0, 1, 2)), np.abs(np.exp(1j * fields.imag).mean(axis=-1)).mean()
+    if level.std() >= SETTINGS.uncalibrated or coherence <= _COHERENT:
+        return "model" if comparison.is_far else "data"
+    # The true gains average to 1 only as well as so few antennas allow.
+    gap, error = np.log(comparison.ratio), 2 * level.std() / np.sqrt(max(len(level) - 3, 1))
+    agrees = abs(gap) < 3 * np.hypot(error, comparison.error) and not comparison.is_far
+    # A model imaged from these data is dimmed by coherence², and is no evidence of its own.
+    sharper = comparison.error < error and gap < -np.log(coherence)
+    return "model" if (agrees and sharper) or abs(gap) > np.log(SETTINGS.flux_ratio) else "data"
 
 
 def _median(values: np.ndarray, weight: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,6 +26,14 @@ from jaxcal.solvers.fast.state import State
 
 PerParameter = Float[np.ndarray, "component parameter"]
 _FEWEST_PLACES = 512
+
+
+class Reach(Enum):
+    """The sources that a gradient takes in. The gains' needs only the `STRONG` ones."""
+
+    NONE = auto()
+    STRONG = auto()
+    ALL = auto()
 
 
 class Vector(NamedTuple):
@@ -145,10 +154,10 @@ class Forward:
         point.by_channel[:, :2, 1] += self._mixed(state.offsets)
         return Placement(members, bright, shapes, rest, power, *data.cluster.share((tables, point)))
 
-    def evaluate(self, state: State, weights: Spread | None, gradient: bool = True) -> Evaluation:
+    def evaluate(self, state: State, weights: Spread | None, gradient: Reach = Reach.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
         data, placement = self.data, self.place(state)
-        shared = placement.tables, placement.point, np.int32(gradient and weights is not None)
+        shared = placement.tables, placement.point, self._reached(placement, gradient if weights else Reach.NONE)
         kernel, weights = Evaluate(data.equation, custom=self.custom), weights or self._any_weights
         fitted, (misfit, slope) = data.cluster.sweep(kernel, data.batches, weights, shared=shared)
         return Evaluation(state, placement, fitted, float(misfit), self._vector(placement, slope))
@@ -178,13 +187,25 @@ class Forward:
         fields[:, :, :2, 1] += self._mixed(state.offsets)
         return fields[:, :, :, 0] + 1j * fields[:, :, :, 1]
 
+    def _reached(self, placement: Placement, reach: Reach) -> Int[np.ndarray, " block"]:
+        """As a number of chunks of each block."""
+        least = np.inf if reach is Reach.NONE else -1.0
+        faint = np.sort(np.delete(placement.power, placement.bright[placement.bright >= 0]))
+        if reach is Reach.STRONG and len(faint):
+            least = faint[np.searchsorted(faint.cumsum(), SETTINGS.unheard * faint.sum())]
+        pairs = zip(placement.members, self.data.equation.blocks, strict=True)
+        counts = [-(-np.count_nonzero(placement.power[own] >= least) // block.width) for own, block in pairs]
+        return np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members]).astype(
+            np.int32
+        )
+
     @property
     def _gain_strides(self) -> tuple[int, int]:
         return 1, max(len(self.data.lever) // SETTINGS.hessian_channels, 1)
 
     def _sky_strides(self, components: int) -> tuple[int, int]:
         """Channels are thinned first, then times."""
-        rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_unknown * 6 * components)
+        rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
         samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.lever)
         stride = 2 ** int(np.log2(max(samples / rows, 1)))
         return max(min(stride // channels, self.data.length // 8), 1), min(stride, channels)

@@ -21,7 +21,7 @@ from jaxcal.solvers.fast.stops import LocalGains, Model, Stop, View, in_order, o
 
 @dataclass(frozen=True)
 class Evaluate(Model):
-    """The residual, the misfit and its gradient. The last shared value is 0 if the gradient is not wanted."""
+    """The residual, the misfit and its gradient. The last shared value counts the chunks that the gradient is for."""
 
     __name__ = "evaluate"
 
@@ -44,9 +44,7 @@ class Evaluate(Model):
                 parts = over_chunks(count, add, parts)
             residual = vis - parts[0] - parts[1]
             weighted, start = stop.weights(weight) * residual, (jax.tree.map(jnp.zeros_like, gains), to_sky)
-            to_gains, to_sky = view.pull_back(
-                gains, point.sky, start, -weighted, tables.counts * wanted, (True, True), True
-            )
+            to_gains, to_sky = view.pull_back(gains, point.sky, start, -weighted, wanted, (True, True), True)
             return to_sky, (Fitted(residual, parts[1]), (weighted * residual).sum() / 2, to_gains)
 
         to_sky, (fitted, misfit, to_gains) = jax.lax.scan(
@@ -129,7 +127,7 @@ class Curvature(Model):
             scale = root * envelope(chunk.size[:, None, None, None, :, None], u, v)
             products = []
             for own, other, last in ((left, right, rest), (right, left, rest.swapaxes(-1, -2))):
-                turned = hold_each(tuple(part.swapaxes(2, 3) for part in own))
+                turned, other = hold_each(tuple(part.swapaxes(2, 3) for part in own)), hold_each(tuple(other))
                 each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(turned, other, strict=True))
                 pairs = (each, each), (each, root * last[:, :, :, None]), (root * last[:, :, :, None],) * 2
                 products.append([einsum("tcakb,tcalb->tcakl", *pair) for pair in pairs])

@@ -56,7 +56,7 @@ def solve_fast(
             solver, state = _started(forward, options, model, start.screens if start else None)
         else:
             turning = arrays["turning"] or not forward.data.turning
-            solver, state = _prepared(forward if turning else _unturned(forward), options), from_arrays(arrays)
+            solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
             log.info("Resuming after cycle %d.", len(state.record.variance))
 
         def save(state: State) -> None:
@@ -65,12 +65,12 @@ def solve_fast(
 
         at, status = solver.run(state, save)
     with job.timing("restore"):
-        result = finish(solver, at, status, known, model, beam)
+        result = finish(solver, at, status, known, beam)
     return replace(result, settings=options.plain() | result.settings)
 
 
-def _prepared(forward: Forward, options: Options) -> Solver:
-    return Solver.prepare(forward, options, term_names(options.terms, "terms"))
+def _prepared(forward: Forward, options: Options, model: Components) -> Solver:
+    return Solver.prepare(forward, options, model, term_names(options.terms, "terms"))
 
 
 def _unturned(forward: Forward) -> Forward:
@@ -79,11 +79,11 @@ def _unturned(forward: Forward) -> Forward:
 
 def _started(forward: Forward, options: Options, model: Components, earlier: Screens | None) -> tuple[Solver, State]:
     """Where it is open whether the feeds turn, start both ways."""
-    solver = _prepared(forward, options)
-    state = solver.start(model, earlier)
+    solver = _prepared(forward, options, model)
+    state = solver.start(earlier)
     if options.feed_rotation is None and forward.data.turning:
-        other = _prepared(_unturned(forward), options)
-        other_state = other.start(model, earlier)
+        other = _prepared(_unturned(forward), options, model)
+        other_state = other.start(earlier)
         if is_unturned((forward, state), (other.forward, other_state)):
             log.info("These data seem to have the feeds' rotation removed; --feed-rotation overrides that.")
             return other, other_state

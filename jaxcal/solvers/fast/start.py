@@ -11,7 +11,7 @@ from jaxcal.skies.components import STOKES, Components
 from jaxcal.solvers.fast import noise
 from jaxcal.solvers.fast.alignment import Aligner, started
 from jaxcal.solvers.fast.detection import Finder
-from jaxcal.solvers.fast.forward import Forward
+from jaxcal.solvers.fast.forward import Forward, Reach
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.smoothing import Series
 from jaxcal.solvers.fast.sources import SkyPrior
@@ -130,7 +130,7 @@ def misfit(forward: Forward, state: State) -> float:
     """Under the data's own weights."""
     plain = replace(state.noise, variance=1.0)
     return forward.evaluate(
-        state, noise.weighting(forward, forward.evaluate(state, None), plain, False).weights, False
+        state, noise.weighting(forward, forward.evaluate(state, None), plain, False).weights, Reach.NONE
     ).misfit
 
 
@@ -144,4 +144,4 @@ def _refitted(forward: Forward, state: State) -> Components:
     """The sky with the fluxes that fit best under these gains."""
     weighting = noise.weighting(forward, forward.evaluate(state, None), state.noise, True)
     objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
-    return objective.sky_step(objective.evaluate(state), 1e-4, gradient=False, fluxes_only=True).at.state.sky
+    return objective.sky_step(objective.evaluate(state), 1e-4, Reach.NONE, fluxes_only=True).at.state.sky

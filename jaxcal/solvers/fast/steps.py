@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcal.skies.components import FLUX
 from jaxcal.solvers.fast.evidence import Information
-from jaxcal.solvers.fast.forward import Evaluation, Forward, Vector
+from jaxcal.solvers.fast.forward import Evaluation, Forward, Reach, Vector
 from jaxcal.solvers.fast.noise import Weighting
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sources import SkyPrior, SourceStep
@@ -47,7 +47,7 @@ class Objective:
     weighting: Weighting
     prior: SkyPrior
 
-    def evaluate(self, state: State, gradient: bool = True) -> Evaluation:
+    def evaluate(self, state: State, gradient: Reach = Reach.ALL) -> Evaluation:
         return self.forward.evaluate(state, self.weighting.weights, gradient)
 
     def value(self, at: Evaluation) -> float:
@@ -79,7 +79,7 @@ class Objective:
         return self.evaluate(replace(at.state, sky=sky.scaled(np.where(wrong, np.maximum(1 - excess, 0.02), 1))))
 
     def joint_step(
-        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: bool = True
+        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: Reach = Reach.ALL
     ) -> Outcome:
         """Move the gains and the brightest sources together, since each can mimic the other."""
         state, slope, bright = at.state, self.gradient(at), at.placement.bright
@@ -120,7 +120,9 @@ class Objective:
         step, expected = self._solve(multiply, precondition, right, SETTINGS.iterations)
         return self._search(at, lambda length: take(step, length), expected, damping, gradient)
 
-    def sky_step(self, at: Evaluation, damping: float, gradient: bool = True, fluxes_only: bool = False) -> Outcome:
+    def sky_step(
+        self, at: Evaluation, damping: float, gradient: Reach = Reach.ALL, fluxes_only: bool = False
+    ) -> Outcome:
         """Move every source, under the gains as they are."""
         state, slope = at.state, self.gradient(at).sky
         sources = SourceStep(
@@ -164,7 +166,7 @@ class Objective:
         return step, float(fall)
 
     def _search(
-        self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: bool
+        self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: Reach
     ) -> Outcome:
         """Shorten the step until the objective falls."""
         before = after = self.value(at)
