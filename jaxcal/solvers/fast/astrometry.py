@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.skies.components import POSITION, Components
 from jaxcal.solvers.fast.flux_scale import brightest, overlap
 from jaxcal.solvers.fast.forward import Forward
@@ -36,14 +35,11 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     own = np.flatnonzero(modes.constant & (modes.part == 1) & (state.by_time.level[: len(modes)] > 0))
     if not len(own) or not len(state.sky) or state.sky.pinned.any():
         return state
-    radians = 2 * np.pi * data.axes.layout.frequency / SPEED_OF_LIGHT * data.grid.cell  # for a metre and a pixel
-    project = np.linalg.pinv(modes.profiles[own].T)
+    (tracks, blur, radians), project = data.tracks, np.linalg.pinv(modes.profiles[own].T)
     pattern = project @ radians
-    tracks = data.axes.by_interval(data.tracks) / np.diff(data.axes.intervals)[:, None, None]
 
     # What the gains cannot follow, within an interval or across the band, raises the misfit.
-    lost = np.mean(radians**2) * np.mean((data.tracks - tracks[data.axes.interval_of]) ** 2)
-    lost += np.mean((radians - pattern @ modes.profiles[own]) ** 2) * np.mean(tracks**2)
+    lost = np.mean(radians**2) * blur + np.mean((radians - pattern @ modes.profiles[own]) ** 2) * np.mean(tracks**2)
     stiffness = 2 * lost * sensitivity * data.sketch.power(state.sky).sum()
 
     phases = project @ forward.central_fields(state, slice(None))[:, :, :2].imag.mean(axis=2)

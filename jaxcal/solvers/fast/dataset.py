@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -83,6 +83,18 @@ class Axes:
         return np.add.reduceat(by_time, self.intervals[:-1])
 
 
+class Tracks(NamedTuple):
+    """Attributes:
+    mean: Each antenna's (u, v), in wavelengths of the first channel.
+    blur: Their variance within an interval.
+    radians: The phase of one such wavelength, towards a source that is one pixel off.
+    """
+
+    mean: Float[np.ndarray, "interval antenna 2"]
+    blur: float
+    radians: Float[np.ndarray, " channel"]
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """Attributes:
@@ -129,14 +141,17 @@ class Dataset:
         return np.sqrt(total / np.maximum(count, 1))
 
     @cached_property
-    def tracks(self) -> Float[np.ndarray, "time antenna 2"]:
-        """Each antenna's (u, v), in metres."""
-        layout = self.axes.layout
-        tracks = np.zeros((len(layout.time), len(self.axes.antennas), 2))
+    def tracks(self) -> Tracks:
+        axes, frequency = self.axes, self.axes.layout.frequency
+        uv = np.zeros((len(axes.layout.time), len(axes.antennas), 2))
         for (batch,) in self.rows():
             real = batch.weight.any(axis=(1, 2, 3, 4))
-            tracks[batch.time[real]] = batch.uvw[real, 0, :2].sum(axis=2).swapaxes(1, 2)
-        return sum_over_processes(tracks) * SPEED_OF_LIGHT / layout.frequency[0]
+            uv[batch.time[real]] = batch.uvw[real, 0, :2].sum(axis=2).swapaxes(1, 2)
+        uv = sum_over_processes(uv)
+        present = uv.any(axis=-1, keepdims=True)
+        mean = axes.by_interval(uv) / np.maximum(axes.by_interval(present.astype(int)), 1)
+        blur = float(np.mean(present * (uv - mean[axes.interval_of]) ** 2))
+        return Tracks(mean, blur, 2 * np.pi * self.grid.cell * frequency / frequency[0])
 
     def unturned(self) -> "Dataset":
         """The same data, taken to have the rotation of the feeds removed."""

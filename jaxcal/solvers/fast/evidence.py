@@ -61,17 +61,9 @@ class Information:
             own = series.active[self.part[series.active] == part]
             yield own, Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
 
-    def preconditioner(self, series: Series) -> Callable[[Coefficients], Coefficients]:
-        """The inverse of the posteriors, on the active modes."""
-        solvers = [(np.searchsorted(series.active, own), each.solver()) for own, each in self.posteriors(series)]
-
-        def precondition(right: Coefficients) -> Coefficients:
-            result = np.empty_like(right)
-            for own, solve in solvers:
-                result[..., own] = solve(right[..., own])
-            return result
-
-        return precondition
+    def solvers(self, series: Series) -> list[tuple[Index, Callable[[Coefficients], Coefficients]]]:
+        """The inverse of each part's posterior, with the places of its modes among the active ones."""
+        return [(np.searchsorted(series.active, own), each.solver()) for own, each in self.posteriors(series)]
 
 
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:

@@ -44,6 +44,7 @@ class Settings:
 
     # Steps
     iterations: int = 40  # of conjugate gradients in the joint step
+    mimicked: int = 16  # sources; the screens have about as many shapes, so they cannot mimic more one by one
     sky_iterations: int = 8  # likewise for all the sources, whose preconditioner is nearly exact
     forcing: float = 0.02  # of the fall so far, that as many iterations again must promise
     rows_per_source: float = (

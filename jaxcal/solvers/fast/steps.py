@@ -10,6 +10,7 @@ import numpy as np
 from jaxcal.skies.components import FLUX
 from jaxcal.solvers.fast.evidence import Information
 from jaxcal.solvers.fast.forward import Evaluation, Forward, Reach, Vector
+from jaxcal.solvers.fast.mimicry import Mimicry
 from jaxcal.solvers.fast.noise import Weighting
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sources import SkyPrior, SourceStep
@@ -87,10 +88,9 @@ class Objective:
             self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
         )
         both = state.by_time, state.by_channel
-        solvers = (
-            *(known.preconditioner(own) for known, own in zip(information, both, strict=True)),
-            sources.preconditioner(),
-        )
+        solvers = [known.solvers(own) for known, own in zip(information, both, strict=True)]
+        of_sources = sources.preconditioner()
+        mimics = [Mimicry.of(sources, information[0], both[0].active[own], own, solve) for own, solve in solvers[0]]
         faint = information[0].faint[np.ix_(both[0].active, both[0].active)]
 
         def multiply(step: Vector) -> Vector:
@@ -108,7 +108,13 @@ class Objective:
             return Vector(by_time, by_channel, sources.narrow(product.sky) + sources.stiffness * step.sky)
 
         def precondition(right: Vector) -> Vector:
-            return Vector(*(solve(part) for solve, part in zip(solvers, right, strict=True)))
+            result = Vector(np.empty_like(right.by_time), np.empty_like(right.by_channel), of_sources(right.sky))
+            for axis, parts in enumerate(solvers):
+                for own, solve in parts:
+                    result[axis][..., own] = solve(right[axis][..., own])
+            for mimicry in filter(None, mimics):
+                mimicry.add(right, result)
+            return result
 
         def take(step: Vector, length: float) -> State:
             moved = [replace(series, values=series.values.copy()) for series in both]
