@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.interpolate import RectBivariateSpline
 
 from jaxcal.beams.patterns import PrimaryBeam
 from jaxcal.data.chain import GainTerm, Shapes
@@ -36,6 +35,8 @@ def mean_power(beam: PrimaryBeam, layout: Layout, l: ArrayLike, m: ArrayLike, fr
 
 def power_image(beam: PrimaryBeam, layout: Layout, grid: Grid, frequency: float) -> Float[np.ndarray, "y x"]:
     """`mean_power` at every pixel. A large image is interpolated from a coarser one."""
+    from scipy.interpolate import RectBivariateSpline  # slow to import
+
     y, x = (np.linspace(0, side - 1, min(side, _IMAGE_NODES)) for side in grid.shape)
     power = mean_power(beam, layout, *_offsets(layout, grid, y[:, None], x), frequency)
     if power.shape == grid.shape:

@@ -1,6 +1,6 @@
 """Dirty images on the host, by ducc0's w-gridder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ducc0 import wgridder
@@ -10,7 +10,7 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.imaging.restoring import Image
 
-_ACCURACY = 1e-3  # relative to the residual itself
+ACCURATE, ROUGH = 1e-3, 1e-2  # relative to the image's rms
 Rows = Float[np.ndarray, "row 3"]
 PerSample = Float[np.ndarray, "row channel"]
 
@@ -21,6 +21,7 @@ def back_project(
     frequency: np.ndarray,
     values: Complex[np.ndarray, "row channel"],
     flat: bool = False,
+    accuracy: float = ACCURATE,
 ) -> Image:
     """Re Σ values · exp(−2πi (u l + v m + w (n − 1))) at each pixel. `uvw` is in metres; `flat` leaves out w."""
     (ny, nx), (y0, x0) = grid.shape, grid.reference_pixel
@@ -31,11 +32,21 @@ def back_project(
     image = wgridder.vis2dirty(
         uvw=np.asarray(uvw, float)[:, [1, 0, 2]] * [-1, 1, 1], freq=frequency,
         vis=np.ascontiguousarray(values, np.complex64),
-        npix_x=rows, npix_y=columns, pixsize_x=grid.cell, pixsize_y=grid.cell, epsilon=_ACCURACY, do_wgridding=not flat,
+        npix_x=rows, npix_y=columns, pixsize_x=grid.cell, pixsize_y=grid.cell, epsilon=accuracy, do_wgridding=not flat,
         center_x=(ny // 2 - y0) * grid.cell, center_y=(nx // 2 - x0) * grid.cell, divide_by_n=False,
         nthreads=1,  # threads add in any order, so a solve would not repeat exactly
     )  # fmt: skip
     return image[top : top + ny, left : left + nx]
+
+
+def halves(grid: Grid) -> list[tuple[slice, Grid]]:
+    """The rows of the image's lower and upper half, and a grid for each."""
+    (ny, nx), parts = grid.shape, []
+    for rows in (slice(0, ny // 2), slice(ny // 2, ny)):
+        part = Grid((rows.stop - rows.start, nx), grid.cell, grid.centre)
+        y, x = np.subtract(grid.reference_pixel, part.reference_pixel)
+        parts.append((rows, replace(part, offset=(y - rows.start, x))))
+    return parts
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """The data as the fast solver's kernels take them: real matrices in batches of times, in units of their own scale."""
 
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +17,7 @@ from jaxcal.data.schedule import scan_starts
 from jaxcal.operators.jones import Equation
 from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Cluster, Shelf, Spread, sum_over_processes
+from jaxcal.runtime.threads import cores
 from jaxcal.solvers.fast.arrays import Batch
 from jaxcal.solvers.fast.inspection import Inspection, Products
 from jaxcal.solvers.fast.settings import SETTINGS
@@ -188,9 +188,9 @@ def batch_length(axes: Axes, equation: Equation, dtype: np.dtype) -> int:
 
 def workers(batches: int) -> int:
     """Batches in flight at once: XLA does not spread these small kernels over a CPU's cores itself."""
-    if jax.device_count() > 1 or jax.devices()[0].platform != "cpu" or not hasattr(os, "sched_getaffinity"):
+    if jax.device_count() > 1 or jax.devices()[0].platform != "cpu":
         return 1
-    return min(len(os.sched_getaffinity(0)), batches, 8)
+    return min(cores(), batches)
 
 
 def load(

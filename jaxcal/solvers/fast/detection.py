@@ -10,9 +10,10 @@ from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
 from jaxcal.data.grid import Grid
-from jaxcal.imaging.gridding import Cells
+from jaxcal.imaging.gridding import ROUGH, Cells
 from jaxcal.imaging.restoring import Image
 from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.threads import cores, in_threads
 from jaxcal.skies import components as column
 from jaxcal.skies.block import SPREAD
 from jaxcal.skies.components import Components, PerComponent
@@ -66,7 +67,7 @@ class Finder:
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        return np.array([self.imager.noise(self._filter(each)) for each in self.variances])
+        return np.array([self.imager.noise(each) for each in self._filters])
 
     def find(
         self, residual: Image, sensitivity: float, chi2: float, old: Components, promise: PerComponent,
@@ -77,11 +78,10 @@ class Finder:
         It is sure if it is `asymmetry` times as high as the hollows around it are deep, as artefacts are not.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
-        noise, transform = self._noise / np.sqrt(sensitivity), fft.rfft2(residual.astype(np.float32))
-        planes = [
-            fft.irfft2(transform * self._filter(each), grid.shape) if each else residual for each in self.variances
-        ]
-        highest = max(np.abs(plane).max() / own for plane, own in zip(planes, noise, strict=True))
+        noise, residual = self._noise / np.sqrt(sensitivity), residual.astype(np.float32)
+        transform = fft.rfft2(residual, workers=cores())
+        planes = [residual, *in_threads(lambda own: fft.irfft2(transform * own, grid.shape), self._filters[1:])]
+        highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
         roughness, dominant = max(_spread(residual) / noise[0], 1), np.sqrt(_DOMINANT * chi2)
         floor = max(min(SETTINGS.detection * roughness, dominant), SETTINGS.detection, depth * highest)
         found = [
@@ -145,7 +145,7 @@ class Finder:
         if factor < 1.2:
             return found
         wide = Grid((side, side), grid.cell * factor, grid.centre, (grid.offset[0] / factor, grid.offset[1] / factor))
-        image = self.imager.image(residual, grid=wide)
+        image = self.imager.image(residual, grid=wide, accuracy=ROUGH)
         y, x, _, value, _ = _peaks(image, max((SETTINGS.detection + 2) * _spread(image), np.abs(image).max() / 2), 0)
         l, m = wide.lm(y, x)
         peaks = Components.of(value, l / grid.cell, m / grid.cell)
@@ -154,18 +154,16 @@ class Finder:
             if peak.inside(grid)[0] or (np.hypot(*(taken - [east, north]).T) < SETTINGS.spot_width * side).any():
                 continue
             patch = Grid((32, 32), grid.cell, grid.centre, (-north, east))
-            fine = self.imager.image(residual, grid=patch)
+            fine = self.imager.image(residual, grid=patch, accuracy=ROUGH)
             y, x, _, value, offset = _peaks(fine, max(fine.max() * 0.999, inner.max() / 2), 0)
             l, m = patch.lm(y + offset[:, 0], x + offset[:, 1])
             found += Components.of(value, l / grid.cell, m / grid.cell)[:1]
         return found
 
     @cached_property
-    def _radius2(self) -> np.ndarray:
-        return Cells(self.imager.data.grid).radius2()
-
-    def _filter(self, variance: float) -> np.ndarray:
-        return np.exp(np.maximum(np.float32(-SPREAD * variance) * self._radius2, -30))
+    def _filters(self) -> list[np.ndarray]:
+        radius2 = Cells(self.imager.data.grid).radius2()
+        return [_gaussian(each, radius2) for each in self.variances]
 
     @cached_property
     def _psf_transform(self) -> tuple[np.ndarray, np.ndarray]:
@@ -178,10 +176,14 @@ class Finder:
         variance, (ny, nx) = float(large + small * (small > large / 5)), self.imager.psf.shape
         if variance not in self._psfs:
             transform, radius2 = self._psf_transform
-            blurred = transform * np.exp(np.maximum(np.float32(-SPREAD * variance) * radius2, -30))
-            self._psfs[variance] = fft.irfft2(blurred, (ny, nx)).astype(np.float16)
+            blurred = transform * _gaussian(variance, radius2)
+            self._psfs[variance] = fft.irfft2(blurred, (ny, nx), workers=cores()).astype(np.float16)
         within = (np.abs(dy) < ny // 2) & (np.abs(dx) < nx // 2)
         return self._psfs[variance][ny // 2 + dy * within, nx // 2 + dx * within].astype(float) * within
+
+
+def _gaussian(variance: float, radius2: np.ndarray) -> np.ndarray:
+    return np.exp(np.maximum(np.float32(-SPREAD * variance) * radius2, -30))  # denormal numbers are slow
 
 
 def _spread(image: Image) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcal.data.result import Status
 from jaxcal.data.screens import Screens
+from jaxcal.imaging.gridding import ROUGH
 from jaxcal.options import Options
 from jaxcal.runtime import progress
 from jaxcal.skies.components import INDEX, Components
@@ -125,7 +126,7 @@ class Solver:
         if data.equation.feeds == 4 and self.forward.spectral_terms > 1 and cycles in (2, 4):
             old = faraday.with_rotation(data, old, residual, self.forward.calibrators)
 
-        image, large = self.finder.imager.image(residual), extended_share(data.sketch, old)
+        image, large = self.finder.imager.image(residual, accuracy=ROUGH), extended_share(data.sketch, old)
         found = self.finder.find(image, weighting.total, chi2, old, promise, SETTINGS.asymmetry[self.unsettled(state)])
         # Peaks between hollows are the sky's own where they explain too much of the misfit to be artefacts.
         real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, state.record.promised * (1 - large))

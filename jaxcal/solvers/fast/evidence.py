@@ -1,6 +1,6 @@
 """Which groups of modes the data call for, and how smooth each is."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import jax
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcal.gains.term import SPOTS
+from jaxcal.runtime.threads import in_threads
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.noise import Weighting
 from jaxcal.solvers.fast.revision import crowding
@@ -55,15 +56,13 @@ class Information:
             self.shapes[rows] @ half * self.overlap[pairs] + self.sensitivity[places, :, None, None] * self.faint[pairs]
         )
 
-    def posteriors(self, series: Series) -> Iterator[tuple[Index, Posterior]]:
-        """For the active modes of each part."""
-        for part in np.unique(self.part[series.active]):
-            own = series.active[self.part[series.active] == part]
-            yield own, Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
+    def parts(self, series: Series) -> list[Index]:
+        """The active modes of each part."""
+        return [series.active[self.part[series.active] == part] for part in np.unique(self.part[series.active])]
 
-    def solvers(self, series: Series) -> list[tuple[Index, Callable[[Coefficients], Coefficients]]]:
-        """The inverse of each part's posterior, with the places of its modes among the active ones."""
-        return [(np.searchsorted(series.active, own), each.solver()) for own, each in self.posteriors(series)]
+    def posterior(self, series: Series, own: Index) -> Posterior:
+        """Of one of the `parts`."""
+        return Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
 
 
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
@@ -126,14 +125,15 @@ def update(
     state, trials, refitted = at.state, [], []
     outside = np.abs(state.spots[:, :2]).max(axis=1, initial=0) > 0.5
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
-        posteriors, modes = list(known.posteriors(series)), forward.modes[axis]
-        for group, gain, variance in _trials(series, known, posteriors, at.gradient[axis]):
+        modes = forward.modes[axis]
+        limits = np.array([group.limit for group in modes.groups])
+        series, found = _reviewed(series, known, at.gradient[axis], limits)
+        for group, gain, variance in found:
             spot = modes.groups[group].shapes
             rank = 0 if isinstance(spot, int) and outside[spot] else modes.groups[group].rank
             if variance < (2 * modes.groups[group].limit) ** 2:
                 trials.append((rank, gain, axis, group, variance))
         kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
-        series = _refitted(series, known, posteriors, np.array([group.limit for group in modes.groups]))
         unstarted = np.flatnonzero(kept & (series.level == 0))
         refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
 
@@ -173,19 +173,30 @@ def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
     return replace(state, spots=np.array(spots).reshape(-1, 3))
 
 
-def _refitted(
-    series: Series, known: Information, posteriors: list[tuple[Index, Posterior]], limits: np.ndarray
-) -> Series:
+def _reviewed(
+    series: Series, known: Information, gradient: Coefficients, limits: np.ndarray
+) -> tuple[Series, list[tuple[int, float, float]]]:
+    """The series with its priors refitted, and the `_trials` of every part."""
     level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
-    for own, posterior in posteriors:
-        learnt = posterior.learn(series.values[..., own], known.group[own] + 1)
-        determined[own] = learnt[2]
-        if known.group[own[0]] >= 0:  # a user's prior stays as it was given
-            level[own], roughness[own] = learnt[:2]
-            # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
-            lift = np.maximum(limits[known.group[own]] ** -2.0 / np.sqrt(level[own] * (level + 4 * roughness)[own]), 1)
-            level[own], roughness[own] = level[own] * lift, roughness[own] * lift
-    return Series(series.values, level, roughness, determined)
+    slope = np.array(gradient, float)
+    slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)
+
+    def review(part: int) -> list[tuple[int, float, float]]:
+        own, posterior = series.active[known.part[series.active] == part], None
+        if len(own):
+            posterior = known.posterior(series, own)
+            learnt = posterior.learn(series.values[..., own], known.group[own] + 1)
+            determined[own] = learnt[2]
+            if part >= 0:  # a user's prior stays as it was given
+                # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
+                variance = 1 / np.sqrt(learnt[0] * (learnt[0] + 4 * learnt[1]))
+                lift = np.maximum(variance / limits[known.group[own]] ** 2, 1)
+                level[own], roughness[own] = learnt[0] * lift, learnt[1] * lift
+        off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
+        return list(_trials(known, slope, off, own, posterior)) if part >= 0 and len(off) else []
+
+    trials = [trial for found in in_threads(review, np.unique(known.part)) for trial in found]
+    return Series(series.values, level, roughness, determined), trials
 
 
 def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> State:
@@ -205,38 +216,31 @@ def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> Stat
 
 
 def _trials(
-    series: Series, known: Information, posteriors: list[tuple[Index, Posterior]], gradient: Coefficients
+    known: Information, slope: Coefficients, off: Index, own: Index, posterior: Posterior | None
 ) -> Iterator[tuple[int, float, float]]:
-    """The score test: each group that is off and should not be, the fall of χ² that it promises, and its variance.
+    """The score test: each group that is `off` and should not be, the fall of χ² that it promises, and its variance.
 
-    What the active modes can take up is removed from both the gradient and the curvature.
+    What the active modes, `own`, can take up is removed from both the gradient and the curvature.
     """
-    places, antennas = gradient.shape[:2]
+    places, antennas = slope.shape[:2]
     some = slice(None, None, max(places * antennas // _TESTED, 1))
-    slope = np.array(gradient, float)
-    slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)
-    of_part = {known.part[own[0]]: (own, posterior) for own, posterior in posteriors}
-    for part in np.unique(known.part[known.part >= 0]):
-        off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
-        if not len(off):
-            continue
-        blocks, shapes = known.blocks[some], known.shapes[off]
-        curvature = ((blocks @ shapes.T) * shapes.T).sum(axis=2) * known.overlap[off, off]
-        curvature += known.sensitivity[some, :, None] * known.faint[off, off]
-        pull, least = slope[some][..., off], 1e-5 * curvature + 1e-300
-        if part in of_part:
-            own, posterior = of_part[part]
-            cross = known.between(off, own, some)
-            taken = cross @ posterior.covariance[0][some]
-            curvature = curvature - (taken * cross).sum(axis=-1)
-            pull = pull - (taken @ slope[some][..., own, None])[..., 0]
-        seen = curvature > least
-        scores = np.where(seen, pull**2 / np.maximum(curvature, least) - 1, 0).sum(axis=(0, 1))
-        counts, totals = seen.sum(axis=(0, 1)), (curvature * seen).sum(axis=(0, 1))
-        for group in np.unique(known.group[off]):
-            excess, count, total = (values[known.group[off] == group].sum() for values in (scores, counts, totals))
-            if count and excess > SETTINGS.switching * np.sqrt(2 * count) + SETTINGS.switching**2 / 2:
-                yield int(group), float(excess * places / len(blocks)), float(excess / total)
+    blocks, shapes = known.blocks[some], known.shapes[off]
+    pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(off), -1)
+    curvature = (blocks.reshape(-1, pairs.shape[1]) @ pairs.T).reshape(len(blocks), antennas, -1)
+    curvature = curvature * known.overlap[off, off] + known.sensitivity[some, :, None] * known.faint[off, off]
+    pull, least = slope[some][..., off], 1e-5 * curvature + 1e-300
+    if posterior is not None:
+        cross = known.between(off, own, some)
+        taken = cross @ posterior.covariance[0][some]
+        curvature = curvature - np.einsum("...j,...j", taken, cross)
+        pull = pull - (taken @ slope[some][..., own, None])[..., 0]
+    seen = curvature > least
+    scores = np.where(seen, pull**2 / np.maximum(curvature, least) - 1, 0).sum(axis=(0, 1))
+    counts, totals = seen.sum(axis=(0, 1)), (curvature * seen).sum(axis=(0, 1))
+    for group in np.unique(known.group[off]):
+        excess, count, total = (values[known.group[off] == group].sum() for values in (scores, counts, totals))
+        if count and excess > SETTINGS.switching * np.sqrt(2 * count) + SETTINGS.switching**2 / 2:
+            yield int(group), float(excess * places / len(blocks)), float(excess / total)
 
 
 def _linearised(forward: Forward, state: State) -> tuple[np.ndarray, np.ndarray]:

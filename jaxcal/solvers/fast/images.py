@@ -10,16 +10,18 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
-from jaxcal.imaging.gridding import Cells, back_project, briggs_taper
+from jaxcal.imaging.gridding import ACCURATE, Cells, back_project, briggs_taper, halves
 from jaxcal.imaging.restoring import Image
 from jaxcal.runtime.arithmetic import einsum, power
 from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.threads import in_threads
 from jaxcal.skies.block import Matrices
 from jaxcal.solvers.fast.arrays import Batch, Fitted, as_complex
 from jaxcal.solvers.fast.dataset import Dataset
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
+_SMALL = 256  # pixels a side, up to which an image is too quick to share out
 _WIDE_PSF = 512  # pixels a side, up to which the PSF covers every offset within the image
 
 
@@ -106,25 +108,33 @@ class Imager:
         grid = self.data.grid
         factor = 2 if max(grid.shape) <= _WIDE_PSF else 1
         wide = Grid((factor * grid.shape[0], factor * grid.shape[1]), grid.cell, grid.centre)
-        psf = np.zeros(wide.shape)
-        for uvw, _, weight in self._rows(self.first):
-            psf += back_project(wide, uvw, self._frequency, weight * self._taper_at(uvw), flat=True)
-        psf = sum_over_processes(psf)
+        pieces = ((uvw, weight * self._taper_at(uvw)) for uvw, _, weight in self._rows(self.first))
+        parts = in_threads(lambda piece: back_project(wide, piece[0], self._frequency, piece[1], flat=True), pieces)
+        psf = sum_over_processes(sum(parts, np.zeros(wide.shape)))
         return (psf / psf[psf.shape[0] // 2, psf.shape[1] // 2]).astype(np.float32)
 
-    def image(self, residual: Spread, stokes: int = 0, grid: Grid | None = None) -> Image:
+    def image(self, residual: Spread, stokes: int = 0, grid: Grid | None = None, accuracy: float = ACCURATE) -> Image:
         """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
         own = grid or self.data.grid
-        image, total = np.zeros(own.shape), np.zeros(())
-        for uvw, values, weight in self._rows(residual):
-            taper = self._taper_at(uvw)
+        # Where the FFTs cost more than the samples, threads share out the image.
+        parts = halves(own) if own.size > max(self.data.samples / 2, _SMALL**2) else [(slice(None), own)]
+
+        def project(job: tuple[tuple[np.ndarray, ...], tuple[slice, Grid]]) -> tuple[slice, Image, float]:
+            (uvw, values, weight), (rows, part) = job
+            taper, values = self._taper_at(uvw), values[stokes]
             if own.cell > self.data.grid.cell:
                 cycles = np.hypot(uvw[:, :1], uvw[:, 1:2]) * (self._frequency * own.cell / SPEED_OF_LIGHT)
                 taper = taper * np.maximum(1 - (cycles / 0.4) ** 2, 0).astype(np.float32)
                 kept = taper.any(axis=1)
-                uvw, values, weight, taper = uvw[kept], values[:, kept], weight[kept], taper[kept]
-            image += back_project(own, uvw, self._frequency, values[stokes] * taper)
-            total += np.vdot(weight.astype(float), taper)
+                uvw, values, weight, taper = uvw[kept], values[kept], weight[kept], taper[kept]
+            image = back_project(part, uvw, self._frequency, values * taper, accuracy=accuracy)
+            return rows, image, (weight * taper).sum(dtype=float) / len(parts)
+
+        image, total, _ = np.zeros(own.shape), np.zeros(()), self.taper
+        jobs = ((piece, part) for piece in self._rows(residual) for part in parts)
+        for rows, some, weight in in_threads(project, jobs):
+            image[rows] += some
+            total += weight
         return sum_over_processes(image) / max(float(sum_over_processes(total)), 1e-300)
 
     def noise(self, response: np.ndarray | float = 1.0) -> float:

@@ -127,8 +127,8 @@ class Curvature(Model):
             scale = root * envelope(chunk.size[:, None, None, None, :, None], u, v)
             products = []
             for own, other, last in ((left, right, rest), (right, left, rest.swapaxes(-1, -2))):
-                turned, other = hold_each(tuple(part.swapaxes(2, 3) for part in own)), hold_each(tuple(other))
-                each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(turned, other, strict=True))
+                turned, held = hold_each(tuple(part.swapaxes(2, 3) for part in own)), hold_each(tuple(other))
+                each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(turned, held, strict=True))
                 pairs = (each, each), (each, root * last[:, :, :, None]), (root * last[:, :, :, None],) * 2
                 products.append([einsum("tcakb,tcalb->tcakl", *pair) for pair in pairs])
             among, cross, alone = (

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.runtime.threads import in_threads
 from jaxcal.skies.components import FLUX
 from jaxcal.solvers.fast.evidence import Information
 from jaxcal.solvers.fast.forward import Evaluation, Forward, Reach, Vector
@@ -88,9 +89,17 @@ class Objective:
             self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
         )
         both = state.by_time, state.by_channel
-        solvers = [known.solvers(own) for known, own in zip(information, both, strict=True)]
-        of_sources = sources.preconditioner()
-        mimics = [Mimicry.of(sources, information[0], both[0].active[own], own, solve) for own, solve in solvers[0]]
+
+        def factorise(job: tuple[int, np.ndarray]) -> tuple[int, np.ndarray, Callable, Mimicry | None]:
+            axis, own = job
+            places, solve = (
+                np.searchsorted(both[axis].active, own),
+                information[axis].posterior(both[axis], own).solver(),
+            )
+            return axis, places, solve, None if axis else Mimicry.of(sources, information[0], own, places, solve)
+
+        jobs = [(axis, own) for axis, series in enumerate(both) for own in information[axis].parts(series)]
+        of_sources, parts = sources.preconditioner(), list(in_threads(factorise, jobs))
         faint = information[0].faint[np.ix_(both[0].active, both[0].active)]
 
         def multiply(step: Vector) -> Vector:
@@ -109,11 +118,10 @@ class Objective:
 
         def precondition(right: Vector) -> Vector:
             result = Vector(np.empty_like(right.by_time), np.empty_like(right.by_channel), of_sources(right.sky))
-            for axis, parts in enumerate(solvers):
-                for own, solve in parts:
-                    result[axis][..., own] = solve(right[axis][..., own])
-            for mimicry in filter(None, mimics):
-                mimicry.add(right, result)
+            for axis, places, solve, mimicry in parts:
+                result[axis][..., places] = solve(right[axis][..., places])
+                if mimicry:
+                    mimicry.add(right, result)
             return result
 
         def take(step: Vector, length: float) -> State:

@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.skies import components as column
 from jaxcal.solvers.fast.evidence import Information
 from jaxcal.solvers.fast.forward import Evaluation, Forward
@@ -37,27 +36,25 @@ def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.
     data, state, modes, shapes = forward.data, at.state, forward.modes[0], at.placement.shapes
     spectra = np.linalg.pinv(np.vander(data.lever, 1 + forward.spectral_terms, increasing=True))
     of_mean, of_frame = np.zeros((len(state.sky), len(spectra))), np.zeros((len(state.sky), 2))
-    for own, posterior in known.posteriors(state.by_time):
+    for own in known.parts(state.by_time):
         if known.part[own[0]] == 0:
-            solve, mean = posterior.solver(), state.noise.alive[..., None] / state.noise.alive.sum()
+            solve, mean = (
+                known.posterior(state.by_time, own).solver(),
+                state.noise.alive[..., None] / state.noise.alive.sum(),
+            )
             covariance = np.array([(mean * solve(mean * unit)).sum(axis=(0, 1)) for unit in np.eye(len(own))])
             effect = 2 * shapes[own].T[:, None] * (spectra @ modes.profiles[own].T)
             of_mean = np.einsum("kpm,mn,kpn->kp", effect, covariance, effect)
         if known.part[own[0]] == 1:
-            of_frame = _of_frame(forward, at, known, own, posterior.solver())
+            of_frame = _of_frame(forward, at, known, own, known.posterior(state.by_time, own).solver())
     return of_mean, of_frame
 
 
 def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndarray, solve: Linear) -> np.ndarray:
     """A source's shift is a phase ∝ ν · u_a on each antenna, which the gains mimic as far as their prior allows."""
     data, bright = forward.data, at.placement.bright[at.placement.bright >= 0]
-    uv = np.zeros((len(data.axes.layout.time), len(data.axes.antennas), 2))
-    for (batch,) in data.rows():
-        uv[batch.time] = batch.uvw[:, 0, :2].sum(axis=2).swapaxes(1, 2) * np.exp(-data.lever[0]) * data.grid.cell
-    uv = data.axes.by_interval(sum_over_processes(uv)) / np.diff(data.axes.intervals)[:, None, None]
-    weight = known.sensitivity[..., None]
-    uv = 2 * np.pi * (uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-300))
-    shift, blocks = np.exp(data.lever), known.blocks.astype(float)
+    (uv, _, shift), weight, blocks = data.tracks, known.sensitivity[..., None], known.blocks.astype(float)
+    uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-300)
     coupling = known.shapes[own] @ blocks * (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
     of_frame = np.zeros((len(at.state.sky), 2))
     for axis in range(2):

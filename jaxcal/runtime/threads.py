@@ -1,0 +1,31 @@
+"""Work of the host, shared among its cores."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+_MOST = 8  # beyond this, the interpreter's lock and the memory's bandwidth leave little to gain
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST)
+
+
+def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+    """As `map`, with one item in flight for each core. The order is kept, so sums of the results repeat exactly."""
+    guarded, threads = np.errstate(**np.geterr())(function), cores()  # that setting is local to a thread
+    pending: deque[Future[Outcome]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(guarded, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
