@@ -35,7 +35,10 @@ _ENDINGS = {
     "stalled": "Stalled",
     "diverged": "Diverged",
 }
-DEMO = {"preset": "field", "antennas": 32, "times": 8, "channels": 1, "size": 256, "scale": 1.2e-5, "faint": 40}
+DEMO: Given = {
+    "preset": "survey", "antennas": 24, "times": 8, "interval": 600.0, "channels": 4, "size": 192, "scale": 2.4e-5,
+    "bright": 5, "faint": 15, "outside": 0, "noise": 2e-3,
+}  # fmt: skip
 
 
 def solve(given: Given) -> int:
@@ -164,15 +167,17 @@ def demo(given: Given) -> None:
 
     out, overwrite = Path(given.get("out", "jaxcal-demo")), given.get("overwrite", False)
     check_destination(out, overwrite)
-    simulation = run_simulation(**DEMO)  # type: ignore[arg-type]
-    result = jaxcal.solve(simulation.observation, simulation.known, progress=sys.stderr.isatty())
+    simulation, grid = run_simulation(**DEMO), {name: DEMO[name] for name in ("size", "scale")}
+    result = jaxcal.solve(simulation.observation, simulation.known, progress=sys.stderr.isatty(), **grid)
     jaxcal.save(result, out, overwrite=overwrite)
     _summarise(result, out)
     print(verdict.describe(result))
-    truth, known, positions = simulation.truth.image, simulation.known.image, simulation.positions
-    assert truth is not None and known is not None and positions is not None
-    found, snr = (metrics.success_rate(result.model, known, positions), metrics.faint_snr(result.model, truth, known))
-    print(f"Found {found:.0%} of the {len(positions)} faint sources, at {snr:.1f} dB. Look at {out / 'report.png'}.")
+    assert simulation.apparent is not None
+    score = metrics.score(result.model, simulation.apparent, simulation.known, frequency=result.sky.frequency)
+    print(
+        f"Against the simulated sky: {score.recovered:.0%} of the faint sources and {score.diffuse_ratio:.0%} of the "
+        f"halo's flux came back, at {score.snr:.1f} dB. Look at {out / 'report.png'}."
+    )
 
 
 def _columns(given: Given) -> dict[str, Any]:
