@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import tree
 
 from jaxcal.runtime.threads import in_threads
 from jaxcal.skies.components import FLUX
@@ -171,7 +172,7 @@ class Objective:
             right,
             iterations=iterations,
             forcing=SETTINGS.forcing,
-            negligible=5.0,
+            negligible=np.sqrt(sum(map(np.size, tree.leaves(right)))),  # what chance alone moves χ² by
             loop=host_loop,
         )
         if not np.isfinite(fall):
