@@ -201,7 +201,8 @@ class Forward:
 
     @property
     def _gain_strides(self) -> tuple[int, int]:
-        return 1, max(len(self.data.lever) // SETTINGS.hessian_channels, 1)
+        channels, times = len(self.data.lever), len(self.data.axes.layout.time)
+        return 1, max(min(channels // SETTINGS.hessian_channels, times // SETTINGS.hessian_times), 1)
 
     def _sky_strides(self, components: int) -> tuple[int, int]:
         """Channels are thinned first, then times."""

@@ -16,6 +16,7 @@ from jaxcal.skies.block import Matrices
 from jaxcal.solvers.fast.arrays import Anchors, Batch, Tables
 from jaxcal.units import SPEED_OF_LIGHT
 
+_PRIME = 251
 _BLOCK_ELEMENTS = 2**16  # of the matrices at one stop
 
 
@@ -68,8 +69,10 @@ class Model:
             for count, size in ((used_times, length), (used_channels, width))
         )
         time, channel = np.repeat(time, len(channel), 0) * every_time, np.tile(channel, (len(time), 1)) * every_channel
-        turn = batch.time[np.minimum(time, times - 1)] // every_time % every_channel
-        channel = channel[:, None] + turn[..., None]
+        # Each run of times sees every channel once. Were the order regular, a bandpass could undo a gain unseen.
+        run, turn = jnp.divmod(batch.time[np.minimum(time, times - 1)][..., None] // every_time, every_channel)
+        run, slot = run % _PRIME, channel[:, None] // every_channel % _PRIME
+        channel = channel[:, None] + (turn + (slot + 1) * (slot + 7 * run + 1) * (run + 3) % _PRIME) % every_channel
         share = jnp.where((time < times)[..., None] & (channel < channels), every_time * every_channel, 0)
         return Stop(jnp.minimum(time, times - 1), jnp.minimum(channel, channels - 1), share.astype(batch.vis.dtype))
 
