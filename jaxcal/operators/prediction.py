@@ -19,6 +19,7 @@ from jaxcal.operators.coherency import Coherencies, antenna_places, correlate_so
 from jaxcal.operators.interface import Operator
 from jaxcal.operators.lags import Lattice
 from jaxcal.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum, round_up
+from jaxcal.runtime.programs import Program
 
 Values = Complex[np.ndarray, "time baseline channel"]
 _BLOCK_ELEMENTS = 2**22
@@ -110,7 +111,7 @@ def _under_fourier_screens(
     return result * placed / factor
 
 
-_predict = jax.jit(Operator.predict)
+_predict = Program(Operator.predict, "predict")
 
 
 def _coefficients(layout: Layout, screens: Screens | None) -> Complex[np.ndarray, "time channel antenna mode"]:

@@ -32,7 +32,7 @@ class Program:
         if self._name is None or not folder or "://" in folder or jax.device_count() > 1:
             return self.jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
-        key = tree, tuple((np.shape(leaf), leaf.dtype) for leaf in leaves), jax.enable_x64.value
+        key = tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves), jax.enable_x64.value
         if key not in self._loaded:
             with self._lock:
                 if key not in self._loaded:
@@ -95,7 +95,7 @@ def _rich(tree: Any) -> Any:
 @cache
 def _source_digest() -> str:
     """Of the modules that kernels are written in."""
-    folders = ("operators", "skies", "runtime", "solvers/fast")
+    folders = ("operators", "skies", "runtime", "solvers", "solvers/fast", "solvers/pixel")
     sources = (path.read_bytes() for folder in folders for path in sorted((_PACKAGE / folder).glob("*.py")))
     return hashlib.sha256(b"".join(source for source in sources if b"import jax" in source)).hexdigest()
 

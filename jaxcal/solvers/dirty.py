@@ -17,10 +17,12 @@ from jaxcal.planning.batches import MatrixBatch
 from jaxcal.planning.problem import Problem
 from jaxcal.runtime.arithmetic import power
 from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.programs import kept, record
 
 IMAGE_ACCURACY = 5e-3  # relative to the residual itself, and only in the field's corners
 
 
+@record
 class Residual(NamedTuple):
     """A batch's data minus prediction, its weights, and each antenna's gain averaged over the field."""
 
@@ -109,6 +111,7 @@ def _cells(form: Lags, sign: int = 1) -> tuple[Array, Array]:
     return jnp.round(cycles[:, 0] * ny).astype(jnp.int32) % ny, jnp.round(cycles[:, 1] * nx).astype(jnp.int32) % nx
 
 
+@kept
 def _density(form: Lags, batch: MatrixBatch, _: None) -> tuple[None, Array]:
     weight = form.samples.pick(batch.weight)
     density = jnp.zeros(form.lattice.grid.shape, weight.dtype)
@@ -123,6 +126,7 @@ def _back_project(form: Lags, values: Complex[Array, " sample"]) -> Array:
     return operator.adjoint(kernel, samples.matrices(values, jnp.zeros_like(values))).reshape(grid.shape)
 
 
+@kept
 def _image(form: Lags, residual: Residual, taper: Array) -> tuple[None, tuple[Array, Array]]:
     gain = form.samples.pick(residual.gain[..., :, None] * residual.gain[..., None, :].conj())
     weight = form.samples.pick(residual.weight) * taper[_cells(form)]
@@ -130,6 +134,7 @@ def _image(form: Lags, residual: Residual, taper: Array) -> tuple[None, tuple[Ar
     return None, (image, (weight * power(gain)).sum())
 
 
+@kept
 def _psf(form: Lags, batch: MatrixBatch, taper: Array) -> tuple[None, Array]:
     flat = replace(form, lattice=replace(form.lattice, planes=1), turns=jnp.zeros_like(form.turns))
     weight = form.samples.pick(batch.weight) * taper[_cells(form)]

@@ -86,6 +86,10 @@ class PixelSolver:
             or (state.rung == 0 and self._finer(state))
         ):
             return False
+        if self._is_noisy_image(state):  # its pixels go on trading flux that the data cannot place
+            fall = sum(values[0] - values[-1] for values in state.objective[-2:])
+            if max(fall / self.problem.samples, self._gain(state)) < self.convergence:
+                return True
         stalled = state.age > _PATIENCE and self._gain(state, _PATIENCE) < self.convergence
         return stalled or (state.sky_change < self.convergence / 2 and self._gain(state) < 10 * self.convergence)
 
@@ -159,8 +163,7 @@ class PixelSolver:
         if not expected.any():
             return replace(state, sky=0 * state.sky, misfit=(*state.misfit, state.variance), carried=None)
         sky = sky_update.penalties(selection, point, expected, state.variance, self._absorbed(state))
-        noisy = _CLEAN < state.variance < 2 * problem.planner.survey.noise_variance * problem.weight_scale
-        sky_moves = not (state.whole and noisy) or problem.listed > 0 or len(state.sky) > 1
+        sky_moves = not self._is_noisy_image(state) or problem.listed > 0 or len(state.sky) > 1
         shared = evaluator.model, evaluator.flux(point.parameters), sky_moves or None
         linearised, _ = problem.cluster.sweep(kernels.linearise, problem.data, evaluator.forms, point.z, shared=shared)
         carried = state.carried
@@ -224,6 +227,11 @@ class PixelSolver:
         if state.carried:
             return evaluator, evaluator.assess(parameters, state.z, state.carried.residual, hyper)
         return evaluator, evaluator.evaluate(parameters, state.z, hyper)
+
+    def _is_noisy_image(self, state: PixelState) -> bool:
+        """Whether the whole image is fitted, near a noise that is a large part of the data."""
+        thermal = self.problem.planner.survey.noise_variance * self.problem.weight_scale
+        return bool(state.whole and _CLEAN < state.variance < 2 * thermal)
 
     def _absorbed(self, state: PixelState) -> float:
         """The share of the noise that the screens fit."""

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from jaxcal.operators.interface import Flux, Form, Gains, Operator, Targets, adjoint_of
 from jaxcal.planning.batches import MatrixBatch
 from jaxcal.runtime.arithmetic import contract, einsum, gram, power
+from jaxcal.runtime.programs import kept, record
 from jaxcal.solvers.dirty import Residual
 from jaxcal.solvers.pixel import tridiagonal
 from jaxcal.solvers.pixel.tridiagonal import Blocks, Factors, Vectors
@@ -53,6 +54,7 @@ class Hyper(NamedTuple):
     roughness: PerMode
 
 
+@record
 class Totals(NamedTuple):
     """Attributes:
     spread, change: Σ |z − mean|² and Σ |z_t − twist · z_{t−1}|².
@@ -71,6 +73,7 @@ class Totals(NamedTuple):
     power: Scalar
 
 
+@record
 class Uncertainty(NamedTuple):
     """The posterior variances that correspond to `Totals.spread`, `change` and `moment`."""
 
@@ -79,6 +82,7 @@ class Uncertainty(NamedTuple):
     moment: Moment
 
 
+@record
 class Search(NamedTuple):
     """The screens' part of the conjugate-gradient vectors."""
 
@@ -90,6 +94,7 @@ class Search(NamedTuple):
     metric: Vectors  # the preconditioner's inverse times the direction
 
 
+@kept
 def move(
     batch: MatrixBatch, forms: tuple[Form, ...], z: Vectors, shared: tuple[SampledModes, Flux]
 ) -> tuple[Residual, None]:
@@ -99,6 +104,7 @@ def move(
     return Residual(batch.vis - Operator(forms, model.targets).predict(flux, gains), batch.weight, gains[..., 0]), None
 
 
+@kept
 def assess(
     batch: MatrixBatch, residual: Residual, z: Vectors, first: Residual, anchor: Vectors, hyper: Hyper
 ) -> tuple[Residual, Totals]:
@@ -122,6 +128,7 @@ def assess(
     return residual._replace(weight=weight), totals
 
 
+@kept
 def sky_gradient(
     batch: MatrixBatch, forms: tuple[Form, ...], residual: Residual, z: Vectors, shared: tuple[SampledModes, Flux]
 ) -> tuple[None, Flux]:
@@ -131,6 +138,7 @@ def sky_gradient(
     return None, -operator.adjoint(operator.kernel(model.gains(batch, z)), residual.weight * residual.vis, len(flux))
 
 
+@kept
 def linearise(
     batch: MatrixBatch, forms: tuple[Form, ...], z: Vectors, shared: tuple[SampledModes, Flux, bool | None]
 ) -> tuple[Any, None]:
@@ -139,6 +147,7 @@ def linearise(
     return Operator(forms, model.targets).linearise(flux, model.gains(batch, z), sky_moves is not None), None
 
 
+@kept
 def curvature(
     batch: MatrixBatch, forms: tuple[Form, ...], linearised: Any, residual: Residual, model: SampledModes
 ) -> tuple[Blocks, None]:
@@ -150,6 +159,7 @@ def curvature(
     return (products[..., shape, :][..., shape] * polynomials).sum(axis=1), None
 
 
+@kept
 def factorise(
     batch: MatrixBatch, blocks: Blocks, z: Vectors, shared: tuple[Hyper, Scalar]
 ) -> tuple[Factors, Uncertainty]:
@@ -167,6 +177,7 @@ def factorise(
     return factors, Uncertainty(_total(batch, variance), change, moment)
 
 
+@kept
 def begin(
     batch: MatrixBatch,
     forms: tuple[Form, ...],
@@ -185,6 +196,7 @@ def begin(
     return Search(zero, -gradient, zero, zero, zero, zero), to_flux
 
 
+@kept
 def multiply(
     batch: MatrixBatch,
     forms: tuple[Form, ...],
@@ -208,6 +220,7 @@ def multiply(
     return search._replace(direction=direction, product=product, metric=metric), (to_flux, _dot(direction, product))
 
 
+@kept
 def advance(
     batch: MatrixBatch, factors: Factors, z: Vectors, search: Search, length: Scalar
 ) -> tuple[Search, tuple[Scalar, Moment]]:
@@ -220,11 +233,13 @@ def advance(
     return search, (_dot(residual, preconditioned), 2 * _moment(batch, z, preconditioned))
 
 
+@kept
 def take(z: Vectors, search: Search, length: Scalar) -> tuple[Vectors, None]:
     """The screens after a part of the step."""
     return z + length * search.step, None
 
 
+@kept
 def transform(z: Vectors, matrix: Float[Array, "mode other"]) -> tuple[Vectors, None]:
     """Rescale the screens, or change their basis."""
     return jax.lax.complex(*contract("iaj,jk->iak", z, matrix)), None

@@ -11,11 +11,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from jaxcal.runtime.arithmetic import einsum, for_each_matrix, hermitian
+from jaxcal.runtime.programs import record
 
 Blocks = Complex[Array, "interval antenna mode mode"]
 Vectors = Complex[Array, "interval antenna mode"]
 
 
+@record
 class Factors(NamedTuple):
     """The inverse of each Schur complement met in eliminating forwards in time."""
 
