@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 _MODULES = {
     "measure": "api",
     "solve": "api",
-    "write_columns": "api",
+    "write_columns": "io.applying",
     "Grid": "data.grid",
     "Observation": "data.observation",
     "Result": "data.result",
@@ -41,7 +41,6 @@ _MODULES = {
 if TYPE_CHECKING:
     from jaxcal.api import measure as measure
     from jaxcal.api import solve as solve
-    from jaxcal.api import write_columns as write_columns
     from jaxcal.data.grid import Grid as Grid
     from jaxcal.data.observation import Observation as Observation
     from jaxcal.data.result import Result as Result
@@ -50,6 +49,7 @@ if TYPE_CHECKING:
     from jaxcal.data.sky import Sky as Sky
     from jaxcal.data.sky import Sources as Sources
     from jaxcal.errors import InputError as InputError
+    from jaxcal.io.applying import write_columns as write_columns
     from jaxcal.io.layout import read_layout as read_layout
     from jaxcal.io.ms_write import write_measurement_set as write_measurement_set
     from jaxcal.io.outputs import load as load

@@ -16,6 +16,7 @@ from handmade_results import START, make_catalogue, make_chain, make_result
 from visibility_files import column, edit
 
 import jaxcal
+from jaxcal.data.chain import GainTerm, Shapes
 from jaxcal.data.correlations import LINEAR, Correlations
 from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
@@ -117,12 +118,13 @@ def test_the_h5parm_holds_the_whole_gain_and_each_uniform_term(form, products):
         assert [name for name in tables if name.startswith("phase")] == [f"phase{name}" for name in names]
         for name in names:
             amplitude, phase = tables[f"amplitude{name}"], tables[f"phase{name}"]
-            assert b" ".join(phase["pol"]).decode() == products
+            whole = form == "full" and name in ("000", "_leakage")
+            assert b" ".join(phase["pol"]).decode() == (products if whole else "RR LL")
             np.testing.assert_array_equal(phase["freq"][1:-1], FREQUENCY)
             place = seeds[: len(phase["dir"])].T
             jones = screens.jones(*place, phase["freq"][()], phase["time"][()], None if name == "000" else name[1:])
             jones[2, :, 2] = np.eye(2)  # unsolved
-            expected = jones.reshape(*jones.shape[:4], 4) if form == "full" else np.einsum("...ii->...i", jones)
+            expected = jones.reshape(*jones.shape[:4], 4) if whole else np.einsum("...ii->...i", jones)
             np.testing.assert_allclose(amplitude["val"][()] * np.exp(1j * phase["val"][()]), expected, atol=1e-12)
 
 
@@ -151,14 +153,37 @@ def test_dp3_applies_a_chain_to_a_polarised_sky_beyond_the_solved_band(form, wor
 
 
 @needs_dp3
-def test_dp3_divides_by_one_term():
-    result = with_chain(make_result(), "diagonal")
+def test_dp3_gives_a_source_beyond_the_image_its_own_gain():
+    result = with_chain(make_result(listed=False), "diagonal")
+    grid, place = result.sky.grid, np.array([[30.0, 90.0]])
+    far = replace(make_catalogue(grid).sources.select(0), polarisation=None, rotation_measure=None)
+    far = replace(far, ra=grid.radec(*place.T)[0], dec=grid.radec(*place.T)[1])
+    spot = Shapes("spot", np.c_[grid.field_position(*place.T), 0.05])
+    own = GainTerm("sources", "both", 1j * np.arange(20.0).reshape(4, 5, 1, 1), np.ones((8, 1)), spot)
+    screens = replace(result.screens, chain=replace(result.screens.chain, terms=(*result.screens.chain.terms, own)))
+    screens.solved[:] = True
+    jaxcal.save(
+        replace(result, sky=replace(result.sky, sources=far), screens=screens), "run", facets=6, source_list=True
+    )
+    with h5py.File("run/solutions.h5parm") as file:
+        assert len(file["sol000/source"]) == Path("run/solutions.reg").read_text().count("polygon") == 6
+    data = write_data(screens, FREQUENCY)
+    program("DP3", manual("h5parmpredict"))
+    expected = direct_sum(data, far.join(pixel_sources(result.sky, grid.radec)), screens)
+    np.testing.assert_allclose(column("obs.ms", "MODEL_DATA"), expected, atol=1e-4)
+
+
+@needs_dp3
+@pytest.mark.parametrize("form", ["diagonal", "full"])
+def test_dp3_divides_by_one_term(form):
+    result = with_chain(make_result(), form)
     save(result)
     layout = write_data(result.screens, FREQUENCY).layout
     program("DP3", manual("phase_bandpass"))
     gain = result.screens.jones(0, 0, FREQUENCY, layout.time, "bandpass")[..., 0, 0, 0].swapaxes(1, 2)
     expected = 1 / (gain[:, layout.antenna1] * gain[:, layout.antenna2].conj()).reshape(-1, 8)
-    np.testing.assert_allclose(np.array(column("obs.ms", "CORRECTED_DATA"))[..., 0], expected, atol=1e-5)
+    for hand in (0, 3):
+        np.testing.assert_allclose(np.array(column("obs.ms", "CORRECTED_DATA"))[..., hand], expected, atol=1e-5)
 
 
 @needs_wsclean

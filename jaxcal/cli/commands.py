@@ -81,7 +81,7 @@ def solve(given: Given) -> int:
     if not leader:
         return 0
     extras = {name: getattr(files, name) for name in ("h5parm", "facets", "source_list")}
-    jaxcal.save(result, out, overwrite=overwrite or unfinished, **extras)
+    jaxcal.save(result, out, overwrite=overwrite or unfinished, observation=source, **extras)
     if result.status == jaxcal.Status.DIVERGED:
         log.error(
             "jaxcal: the solve diverged; %s holds its last good state. Try a lower --support, or double precision", out

@@ -21,6 +21,7 @@ MAX_FACETS = 1000
 _FAINTEST = 0.01  # of the brightest source
 _SOURCE_SHARE = 0.75  # of the facets; the rest keep empty parts of the field covered
 _CLOSEST = 0.2  # of the side of an average facet
+_MOST_OUTLIERS = 32
 _MARGIN = 2  # pixels by which the facets overlap the image's edge
 
 Seeds = Float[np.ndarray, "facet 2"]  # pixel coordinates (y, x)
@@ -57,6 +58,22 @@ def choose_seeds(result: Result, count: int | None = None) -> Seeds:
     return np.array(seeds)
 
 
+def outlier_seeds(result: Result) -> Seeds:
+    """The brightest sources beyond the image. They have gains of their own, and so directions, but no facets."""
+    sources, grid = exact(result.sky).sources, result.screens.grid
+    if not sources:
+        return np.zeros((0, 2))
+    position = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1)
+    flux = sources.flux_at(np.mean([result.screens.band], axis=1))[0]
+    flux = flux * ~is_inside(position, grid) * (direction_cosines(sources.ra, sources.dec, grid.centre)[:, 2] > 0)
+    return position[np.argsort(-flux, kind="stable")[: min((flux > 0).sum(), _MOST_OUTLIERS)]]
+
+
+def is_inside(position: Seeds, grid: Grid) -> np.ndarray:
+    """Whether each lies on the image."""
+    return np.asarray(((position >= -0.5) & (position <= np.subtract(grid.shape, 0.5))).all(axis=1))
+
+
 def solved_chain(screens: Screens) -> Chain | None:
     """The chain, unless the screens' coefficients were changed after it was attached."""
     return screens.chain if screens.chain and screens.chain.checksum == checksum(screens.coefficients) else None
@@ -71,10 +88,12 @@ def uniform_terms(screens: Screens) -> tuple[str, ...]:
 
 
 def facet_of(sources: Sources, seeds: Seeds, grid: Grid) -> np.ndarray:
-    """The number of the seed that is nearest to each source."""
+    """The number of the seed that is nearest to each source; for a source on the image, of a seed that is too."""
     from scipy.spatial import KDTree
 
-    return KDTree(seeds).query(np.stack(grid.pixel(sources.ra, sources.dec), axis=-1))[1]
+    position, facets = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1), np.flatnonzero(is_inside(seeds, grid))
+    within = facets[KDTree(seeds[facets]).query(position)[1]]
+    return np.where(is_inside(position, grid), within, KDTree(seeds).query(position)[1])
 
 
 def facet_names(count: int) -> list[str]:
@@ -121,8 +140,7 @@ def _bright_points(result: Result) -> tuple[np.ndarray, np.ndarray]:
         position, flux = np.argwhere(bright).astype(float), image[bright]
     if (sources := sky.sources) is not None:
         listed = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1)
-        inside = ((listed >= -0.5) & (listed <= np.subtract(grid.shape, 0.5))).all(axis=1)
-        inside &= direction_cosines(sources.ra, sources.dec, grid.centre)[:, 2] > 0
+        inside = is_inside(listed, grid) & (direction_cosines(sources.ra, sources.dec, grid.centre)[:, 2] > 0)
         position = np.concatenate([position, listed[inside]])
         flux = np.concatenate([flux, sources.flux_at(np.mean([result.screens.band], axis=1))[0, inside]])
     bright = flux > _FAINTEST * flux.max(initial=0)

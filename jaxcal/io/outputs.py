@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from jaxcal import verdict
+from jaxcal.data.observation import Layout, VisibilitySource
 from jaxcal.data.result import Result, Status
 from jaxcal.errors import InputError
 from jaxcal.io.catalogue import write_catalogue
-from jaxcal.io.facets import Seeds, choose_seeds, write_regions
+from jaxcal.io.facets import Seeds, choose_seeds, outlier_seeds, write_regions
 from jaxcal.io.h5parm import write_h5parm
 from jaxcal.io.result_images import write_images
 from jaxcal.io.solution import read_solution, to_json, write_solution
@@ -74,6 +75,7 @@ def save(
     h5parm: bool = False,
     facets: int | None = None,
     source_list: bool = False,
+    observation: VisibilitySource | None = None,
 ) -> None:
     """Write the images, the catalogue, the solution, a report and a summary. Other files in `folder` are left alone.
 
@@ -82,10 +84,12 @@ def save(
         h5parm: Also write the screens as an H5parm, with its facet regions.
         facets: The number of facets; giving it implies `h5parm`. The default is 25, or 2 for support 1.
         source_list: Also write the sky as a WSClean source list.
+        observation: The solved data, from which the H5parm takes the antennas' positions and the feeds' rotation.
     """
     folder = Path(folder)
     check_destination(folder, overwrite)
     seeds = choose_seeds(result, facets) if h5parm or facets is not None else None
+    layout = None if observation is None else observation.layout
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for abandoned in folder.glob(f"{_SCRATCH}*"):
@@ -93,7 +97,7 @@ def save(
         with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as name:
             scratch = Path(name)
             with ThreadPoolExecutor(1) as pool:  # the disk works while the report is drawn
-                data = pool.submit(_write_data, result, scratch, seeds, source_list)
+                data = pool.submit(_write_data, result, scratch, seeds, source_list, layout)
                 _write_report(result, scratch / "report.png")
                 data.result()
             _write_summary(result, scratch)
@@ -111,14 +115,15 @@ def load(folder: str | Path) -> Result:
     return read_solution(path)
 
 
-def _write_data(result: Result, folder: Path, seeds: Seeds | None, source_list: bool) -> None:
+def _write_data(result: Result, folder: Path, seeds: Seeds | None, source_list: bool, layout: Layout | None) -> None:
     write_images(result, folder)
     write_solution(folder / "solution.h5", result)
     if result.catalogue is not None:
         write_catalogue(folder / "catalogue.fits", result.catalogue)
     if seeds is not None:
-        write_h5parm(folder / "solutions.h5parm", result.screens, seeds)
         write_regions(folder / "solutions.reg", seeds, result.screens.grid)
+        seeds = np.concatenate([seeds, outlier_seeds(result)])
+        write_h5parm(folder / "solutions.h5parm", result.screens, seeds, layout)
     if source_list:
         write_source_list(folder / "model-sources.txt", result.sky, seeds, result.screens.grid)
     _flush(folder)
