@@ -93,7 +93,7 @@ def test_a_polarisation_stick_turns_from_north_through_east():
     result = make_full_result(cell=np.radians(1 / 60))
     result.polarised.image[:] = 0
     result.polarised.image[:2, 20 + 5, 24 - 8] = np.cos(np.radians(60)), np.sin(np.radians(60))
-    east, north = panel(plots.report(result), "Polarised: peak 1 Jy").lines[-1].get_xydata()[:2].T
+    east, north = panel(plots.report(result), "Polarised: peak 1 Jy/beam").lines[-1].get_xydata()[:2].T
     assert (east.mean(), north.mean()) == pytest.approx((8, 5))
     assert np.degrees(np.arctan(np.diff(east) / np.diff(north))) == pytest.approx([30])
 
@@ -103,7 +103,8 @@ def test_the_report_shows_each_term_along_its_own_axis():
     chain = result.screens.chain
     spot = Shapes("spot", np.array([[2.0, -1.0, 0.1]]))
     outside = GainTerm("outside", "both", np.full((4, 5, 1, 1), np.log(3)), np.ones((8, 1)), spot)
-    screens = replace(result.screens, chain=replace(chain, terms=(*chain.terms, outside)))
+    level = GainTerm("gain", "both", np.ones((1, 1, 1, 1)), np.linspace(-0.01, 0.01, 8)[:, None], chain.terms[0].shapes)
+    screens = replace(result.screens, chain=replace(chain, terms=(*chain.terms, outside, level)))
     tiles = {tile.heading: dict(tile.pictures) for tile in term_tiles(replace(result, screens=screens))}
     both, difference, _, bandpass, _, leak = (term.coefficients[..., 0] for term in chain.terms)
     np.testing.assert_allclose(tiles["gain"]["LL"][4], np.exp(both - difference)[:, 4, 0])

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.result import Result
-from jaxcal.plots.page import Frame, add_axes, rule, title
+from jaxcal.plots.page import Frame, add_axes, rule, title, unit_for
 from jaxcal.verdict import MOST_CHI2
 
 FIT_HEIGHT = 250  # pixels
 _GAP = 52
 _MOST_LABELS = 3
+_LENGTHS = {"Millions of wavelengths": 1e6, "Thousands of wavelengths": 1e3, "Wavelengths": 1.0}
 
 
 class Curve(NamedTuple):
@@ -42,7 +43,8 @@ def fit_curves(result: Result) -> list[Curve]:
     if (chi2 := figures.chi2_by_channel) is not None and (frequency := figures.frequency) is not None:
         curves.append(Curve("χ² by channel", "Frequency (MHz)", frequency / 1e6, chi2))
     if (chi2 := figures.chi2_by_length) is not None and (length := figures.length) is not None:
-        curves.append(Curve("χ² by baseline length", "Wavelengths", length, chi2, ".-", logarithmic=True))
+        unit, size = unit_for(_LENGTHS, length.max(initial=0) / 10)
+        curves.append(Curve("χ² by baseline length", unit, length / size, chi2, ".-", logarithmic=True))
     return [curve for curve in curves if np.isfinite(curve.values).any()]
 
 

@@ -131,7 +131,7 @@ def _draw_polarisation(figure: Figure, box: Frame, grid: Grid, planes: Polarised
     intensity, noise = np.hypot(q, u), background(planes.residual[:2])
     stretch = _Stretch(intensity.max(), noise)
     axes = _draw_sky(figure, box, grid, stretch(_shrink(intensity, box.width)), "inferno", stretch.marks, False)
-    title(axes, f"Polarised: peak {flux_text(intensity.max())}, and angle")
+    title(axes, f"Polarised: peak {flux_text(intensity.max())}/beam, and angle")
 
     y, x = np.nonzero(intensity > max(_SIGNIFICANT * noise, 1e-3 * intensity.max()))
     order, block = np.argsort(-intensity[y, x]), math.ceil(max(grid.shape) / _STICKS)

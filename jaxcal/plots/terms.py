@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxcal.data.result import Result
 from jaxcal.data.screens import Screens
 from jaxcal.plots.page import Frame, colour_key, paste, write
-from jaxcal.plots.sampling import GainView, brightest_pixel, colours, quantities
+from jaxcal.plots.sampling import Elements, GainView, brightest_pixel, colours, quantities
 
 _ROW, _PICTURE, _GAP = 390, 116, 24  # pixels
 _MOST_COLUMNS = 6
@@ -39,9 +39,10 @@ def terms_height(tiles: Sequence[Tile]) -> int:
 
 def draw_terms(figure: Figure, tiles: Sequence[Tile], antennas: Sequence[str], area: Frame) -> None:
     """Amplitudes above phases, with antennas' names at the left."""
-    step = (area.width + _GAP) / np.clip(len(tiles), 3, _MOST_COLUMNS)
+    columns = max(math.ceil(len(tiles) / max(math.ceil(len(tiles) / _MOST_COLUMNS), 1)), 3)
+    step = (area.width + _GAP) / columns
     for number, tile in enumerate(tiles):
-        row, column = divmod(number, _MOST_COLUMNS)
+        row, column = divmod(number, columns)
         left, top, width = area.left + column * step, area.top + row * _ROW, step - _GAP
         write(figure, left + width / 2, top, tile.heading, ha="center", weight="bold")
         write(figure, left + width / 2, top + 20, tile.axis, 9, ha="center")
@@ -77,13 +78,15 @@ def _tiles(result: Result, name: str) -> Iterator[Tile]:
     view, interval = GainView(screens, np.arange(solved.shape[1]), name), int(solved.sum(axis=1).argmax())
     in_time, in_frequency, in_direction, spot = _dependence(screens, name)
     y, x = brightest_pixel(result) if spot is None else spot
+    if in_time and in_frequency and not in_direction:
+        in_frequency = _spread(view.in_frequency(interval, y, x)) > _spread(view.in_time(y, x))
     if in_frequency and not in_direction:
         low, high = view.frequency[[0, -1]] / 1e6
         axis = f"{low:.6g} to {high:.6g} MHz" + f", interval {interval}" * in_time
         yield Tile(name, axis, list(view.in_frequency(interval, y, x).items()))
     elif not in_direction or len(screens.terms) == 1:
         axis = f"0 to {np.ptp(screens.intervals) / 60:.4g} minutes" if in_time else "constant"
-        axis += ", at its first source" if spot else ", at the brightest pixel" * in_direction
+        axis += ", where it is strongest" if spot else ", at the brightest pixel" * in_direction
         yield Tile(name, axis, list(view.in_time(y, x).items()))
     if in_direction:
         usable = np.flatnonzero(solved[interval]) if solved.any() else view.antennas
@@ -95,15 +98,24 @@ def _tiles(result: Result, name: str) -> Iterator[Tile]:
         yield Tile(name, f"over the field, interval {interval}", pictures, maps=True)
 
 
+def _spread(elements: Elements) -> float:
+    """The mean square of the gains' departures from each antenna's mean."""
+    gains = np.ma.masked_invalid(np.concatenate(list(elements.values())))
+    with np.errstate(all="ignore"):  # a diverged solve is drawn too
+        return float(np.ma.filled(gains.var(axis=1), 0).mean())
+
+
 def _dependence(screens: Screens, name: str) -> tuple[bool, bool, bool, tuple[float, float] | None]:
-    """Whether a term varies with time, frequency and direction; and for a term of spots, the first one's pixel."""
+    """Whether a term varies with time, frequency and direction; and for a term of spots, the strongest one's pixel."""
     parts = [term for term in screens.chain.terms if term.name == name] if screens.chain else []
     if not parts:
         return len(screens.intervals) > 1, False, screens.support > 1, None
     in_time = any(len(term.coefficients) > 1 for term in parts)
     if all(term.shapes.kind == "spot" and len(term.shapes) for term in parts):
         shape = np.array(screens.grid.shape)
-        return in_time, False, False, tuple(parts[0].shapes.nodes[0, :2] * shape + shape // 2)
+        nodes = np.concatenate([term.shapes.nodes for term in parts])
+        strength = np.concatenate([np.abs(term.coefficients).mean(axis=(0, 1, 2)) for term in parts])
+        return in_time, False, False, tuple(nodes[strength.argmax(), :2] * shape + shape // 2)
     in_frequency = any(term.profiles is None or (term.profiles != term.profiles[0]).any() for term in parts)
     in_direction = any(term.shapes.kind != "polynomial" or term.shapes.nodes.any() for term in parts)
     return in_time, in_frequency, in_direction, None
