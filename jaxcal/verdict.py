@@ -168,7 +168,8 @@ def _cause_of_misfit(figures: Diagnostics) -> str:
     if len(by_length) and by_length[0] > SHORT_EXCESS * np.median(by_length):
         return (
             "Short baselines are worst, which points to emission larger than the image or to interference; "
-            "raise --size, flag those baselines, or use --method pixel for one large object."
+            "raise --size, flag those baselines, or use --method pixel for one large object. If you set a longer "
+            "solution interval, shorten it."
         )
     return (
         "A bright source may lie beyond the image, the gains may vary faster than they were allowed to, or "

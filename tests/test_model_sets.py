@@ -126,8 +126,13 @@ def test_two_models_of_the_same_sources_are_not_added_in_silence(caplog):
 def test_names_that_stand_for_no_model_are_refused():
     Path("a.model").mkdir()
     Path("a.model/table.dat").touch()
+    Path("earlier").mkdir()
+    Path("earlier/solution.h5").touch()
+    Path("hands-XX-model.fits").touch()
     for given, cause in [
         ("a.model", "exportfits"),
+        ("earlier", "--start"),
+        ("hands", "no model of Stokes I"),
         ("b-*.fits", "cannot read b-"),
         ([], "no sky"),
         ("x" * 999, "read"),

@@ -152,6 +152,8 @@ def test_beams_that_do_not_suit_the_array(caplog, tmp_path):
     assert not caplog.records
     choose_beam(beam_file(tmp_path / "tiny.fits", CUNIT1="arcmin", CUNIT2="arcmin"), ARRAY)
     assert "0.018 times as wide" in caplog.text
+    choose_beam(beam_file(tmp_path / "cropped.fits", (1e8,), CDELT1=-0.002, CDELT2=0.002, CRVAL4=1e3), ARRAY)
+    assert "at its edge" in caplog.messages[-1]
     with pytest.raises(InputError, match="UHF band or its L band"):
         choose_beam("meerkat", replace(ARRAY, frequency=np.array([3e9])))
     choose_beam("airy", replace(ARRAY, dish_diameter=np.array([7.0, 12.0])))

@@ -33,7 +33,15 @@ def choose_beam(name_or_path: str | os.PathLike[str], layout: Layout) -> Primary
     from jaxcal.io.beam_image import read_beam_image  # astropy is slow to import
 
     beam = Tabulated(*read_beam_image(Path(name_or_path)))
-    if layout.dish_diameter is not None and not 1 / _PLAUSIBLE < (ratio := _relative_width(beam, layout)) < _PLAUSIBLE:
+    image = beam.power[0, 0]
+    if (edge := max(image[[0, -1]].max(), image[:, [0, -1]].max()) / image.max()) > 0.5:
+        log.warning(
+            "The beam in %s still has %.0f%% of its peak at its edge, and counts as 0 beyond; "
+            "give one that is wider than the image.", name_or_path, 100 * edge,
+        )  # fmt: skip
+    elif (
+        layout.dish_diameter is not None and not 1 / _PLAUSIBLE < (ratio := _relative_width(beam, layout)) < _PLAUSIBLE
+    ):
         log.warning(
             "The beam in %s is %.2g times as wide as these dishes' should be; check that it is a beam and not a sky, "
             "and its pixel size and frequency.", name_or_path, ratio,

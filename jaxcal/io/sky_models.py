@@ -44,6 +44,8 @@ def _files(name: str) -> list[Path]:
         return [Path(name)]
     if is_table:
         raise InputError(f"{name} is a CASA table; if it is a model image, convert it with CASA's exportfits")
+    if not is_file and Path(name, "solution.h5").is_file():
+        raise InputError(f"{name} holds an earlier solve; give it with --start, or give its model.fits")
     if not is_file:
         endings = [found[len(name) :] for found in sorted(glob.glob(f"{glob.escape(name)}-*"))]  # noqa: PTH207
         for pattern in _WSCLEAN:
@@ -51,6 +53,8 @@ def _files(name: str) -> list[Path]:
                 return found
         if found := [Path(file) for file in sorted(glob.glob(name))]:  # noqa: PTH207
             return found
+        if others := [ending for ending in endings if re.search(r"-model\.fits(\.gz)?$", ending)]:
+            raise InputError(f"{name} has no model of Stokes I, only such as {name}{others[0]}; image with -pol i")
     return [Path(name)]
 
 
