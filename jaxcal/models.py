@@ -12,6 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
+from jaxcal.runtime.arithmetic import phasor, scaled
+
 __all__ = ["ScreenModel", "SkyModel", "fluxes", "ionosphere", "pointing", "polynomial"]
 
 Vector = Float[Array, " parameter"]
@@ -58,7 +60,7 @@ def fluxes(known: Float[ArrayLike, " pixel"], *, eta: ArrayLike = 0.0, tolerance
     known = jnp.asarray(known)
     unknown = known == 0
     rms = jnp.where(unknown, jnp.inf, tolerance * jnp.abs(known))
-    return SkyModel(_sum, rms, unknown * eta / 2, jnp.where(unknown, 0, -jnp.inf).astype(known.dtype))
+    return SkyModel(_sum, rms, jnp.where(unknown, eta, 0) / 2, jnp.where(unknown, 0, -jnp.inf).astype(known.dtype))
 
 
 def pointing(width: float, rms: ArrayLike) -> ScreenModel:
@@ -102,9 +104,7 @@ class _Ionosphere:
     reference_frequency: float
 
     def __call__(self, terms: Vector, position: Position, frequency: Frequency) -> Screen:
-        return jnp.exp(
-            1j * _evaluate(terms, position, self.degree)[None] * (self.reference_frequency / frequency[:, None])
-        )
+        return phasor(_evaluate(terms, position, self.degree)[None] * (self.reference_frequency / frequency[:, None]))
 
 
 @dataclass(frozen=True)
@@ -122,4 +122,4 @@ def _terms(degree: int) -> int:
 def _evaluate(terms: Array, position: Position, degree: int) -> Array:
     y, x = 2 * position.T
     monomials = [y ** (total - power) * x**power for total in range(degree + 1) for power in range(total + 1)]
-    return (jnp.stack(monomials) * terms[:, None]).sum(axis=0)
+    return scaled(jnp.asarray(terms)[:, None], jnp.stack(monomials)).sum(axis=0)

@@ -25,7 +25,7 @@ from jaxcal.cli.runtime import tune
 from jaxcal.io.atomic import replacing
 from jaxcal.simulate import simulate
 
-METHODS = ("fast", "paper", "stefcal", "stefcal-dde")
+METHODS = ("pixel", "paper", "stefcal", "stefcal-dde")
 METRICS = {
     "snr": "SNR (dB)",
     "found": "Sources found",
@@ -116,14 +116,14 @@ QUOTED = {
 
 
 def options(point: Point, method: str) -> dict[str, Any]:
-    """The published η and ν are doubled, since our h has no factor ½. The fast method is told only the support."""
+    """The published η and ν are doubled, since our h has no factor ½. The pixel method is told only the support."""
     chosen: dict[str, Any] = {
         "method": method,
         "support": point.support,
         "period": 1,
         "prior": "sara" if point.kappa else "l1",
     }
-    if method != "fast":
+    if method != "pixel":
         chosen |= {"eta": 2e-2 if point.kappa else 2e-3, "nu": 2000.0, "theta": 4 * point.spread, "tolerance": 0.0}
     return chosen
 
@@ -245,7 +245,7 @@ def main() -> None:
         arguments.realisations = 1
     for seed, name, method in product(range(arguments.realisations), arguments.experiments, arguments.methods):
         for point in EXPERIMENTS[name][0][: 1 if arguments.quick else None]:
-            wanted = method == "fast" or not arguments.quoted or point in QUOTED[method]
+            wanted = method == "pixel" or not arguments.quoted or point in QUOTED[method]
             path = file_of(arguments, point, method, seed)
             if wanted and (method != "stefcal-dde" or name == method) and not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ import pytest
 import jaxcal
 from jaxcal import fitting, models, plots
 from jaxcal.objective import Measurement
+from jaxcal.runtime.arithmetic import phasor
 from jaxcal.simulate import simulate
 
 NOISE = 3e-3
@@ -39,7 +40,7 @@ PREDICT, VISIBILITIES = jax.jit(fitting.predict), jax.jit(Measurement.predict)
 SCREENS = models.polynomial(1, 0.03, 0.1)
 
 
-def test_implicit_gradients_match_finite_differences(field):
+def test_implicit_gradients_match_finite_differences(field, unoptimised):
     measurement, flux = field
     rng = np.random.default_rng(0)
     vis, _ = observe(measurement, SCREENS, flux, rng)
@@ -89,7 +90,7 @@ def test_position_and_frequency_move_the_fringes(gaussians):
 
 
 @pytest.mark.parametrize("spectra", [False, True])
-def test_a_fit_is_saved_plotted_and_predicts_the_same(spectra, tmp_path):
+def test_a_fit_is_saved_plotted_and_predicts_the_same(spectra, tmp_path, unoptimised):
     simulation, rng = simulate(**SURVEY), np.random.default_rng(0)
     data, known, pixels = simulation.observation, simulation.known, simulation.positions
     data = replace(data, weight=data.weight * (data.layout.antenna1 > 0)[:, None])
@@ -130,7 +131,7 @@ def test_fits_that_cannot_be_stored_are_refused():
     parameters = fitting.Parameters(np.zeros(2), np.ones((*measurement.shape[:2], directions)))
     fit, ones = fitting.Fit(parameters, np.zeros(2), np.array(1.0), np.array(True)), np.ones(directions)
     each = models.ScreenModel(lambda own, position, frequency: own, ones)
-    rough = models.ScreenModel(lambda own, position, frequency: jnp.exp(1j * jnp.sin(99 * position[:, 0])), ones)
+    rough = models.ScreenModel(lambda own, position, frequency: phasor(jnp.sin(99 * position[:, 0])), ones)
     for cause, screens, own, seen in [
         ("function of position", each, fit, data),
         ("larger side", rough, fit, data),
@@ -154,7 +155,7 @@ def test_gradient_memory_does_not_grow_with_the_steps(field):
     assert 0 < values(5) == values(5000)
 
 
-def test_pointing_offsets_are_recovered_up_to_their_common_mode(field):
+def test_pointing_offsets_are_recovered_up_to_their_common_mode(field, unoptimised):
     measurement, flux = field
     screens = models.pointing(0.5, 0.03)
     vis, offsets = observe(measurement, screens, flux, np.random.default_rng(1), noise=1e-3)
@@ -184,7 +185,7 @@ def test_error_bars_cover_the_truth_over_vmapped_realisations(field):
     assert np.mean(deviation < without_screens) < 0.3
 
 
-def test_a_custom_sky_fits_spectral_indices_under_an_ionosphere(field):
+def test_a_custom_sky_fits_spectral_indices_under_an_ionosphere(field, unoptimised):
     measurement, flux = field
     measurement, rng = measurement.replace(known=jnp.asarray(flux)), np.random.default_rng(3)
     screens = models.ionosphere(1, 0.2, 1.3e9)

@@ -9,6 +9,7 @@ from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -21,15 +22,23 @@ MODULES = "objective", "paper", "priors", "fitting", "models", "simulate", "metr
 PUBLIC = ["jaxcal", *(f"jaxcal.{name}" for name in MODULES)]
 
 
+def compile_for(path, request):
+    """Examples that call `solve` find its programs in the cache. The others compile their own, and run them once."""
+    if not re.search(r"= jaxcal\.solve\(", path.read_text()):
+        request.getfixturevalue("unoptimised")
+
+
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_python_examples(page, tmp_path, monkeypatch, request):
+    compile_for(page, request)
     monkeypatch.chdir(tmp_path)
     Path("page.py").write_text("\n".join(blocks(page, "python")))
-    runpy.run_path("page.py")
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # as a reader has them
+        runpy.run_path("page.py")
 
 
 def test_command_examples_parse():
@@ -56,7 +65,8 @@ def test_every_option_and_public_name_is_in_the_manual():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks(path, tmp_path):
+def test_notebooks(path, tmp_path, request):
+    compile_for(path, request)
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
     assert any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
 
@@ -67,14 +77,14 @@ def script(name, *arguments):
     return done.stdout
 
 
-def test_the_accelerator_script():
+def test_the_accelerator_script(unoptimised):
     status, true, found = script("accelerator.py").splitlines()
     assert "False" not in status
     true, found = ([float(flux) for flux in re.findall(r"\d+\.\d*", line)] for line in (true, found))
     assert found == pytest.approx(true, abs=0.1)
 
 
-def test_the_quick_experiments_run_draw_and_resume(tmp_path):
+def test_the_quick_experiments_run_draw_and_resume(tmp_path, unoptimised):
     assert "stefcal-dde base" in script("experiments.py", tmp_path, "--quick")
     assert len(list(tmp_path.glob("*.png"))) == 10
     assert script("experiments.py", tmp_path, "--quick", "--experiments", "support") == ""

@@ -14,6 +14,8 @@ from jaxcal.solvers.paper.screen_steps import alternate
 from jaxcal.solvers.paper.sky_steps import sky_steps
 from jaxcal.solvers.paper.state import Warm
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 NU, ANTENNAS = 7.0, 6
 
 
@@ -136,7 +138,8 @@ def test_optax_lowers_the_objective_within_the_boxes():
     def step(carry, _):
         point, state = carry
         value, gradient = jax.value_and_grad(lambda own: objective(measurement, *own, eta=1.0, nu=100.0))(point)
-        updates, state = optimiser.update(gradient, state)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises a float to the power of its integer count
+            updates, state = optimiser.update(gradient, state)
         epsilon, u1, u2 = optax.apply_updates(point, updates)
         return ((sky.project(epsilon), box.project(u1), box.project(u2)), state), value
 

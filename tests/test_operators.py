@@ -11,6 +11,8 @@ from jaxcal.data.statistics import survey
 from jaxcal.operators.interface import Operator, adjoint_of
 from jaxcal.operators.planning import Planner, Spectrum
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 ANTENNAS, TIMES, SUPPORT = 5, 2, 3
 
 
@@ -65,7 +67,7 @@ class Case:
         )
 
     def error(self, found, expected):
-        return np.linalg.norm(found * self.mask - expected) / np.linalg.norm(expected)
+        return np.linalg.norm(np.asarray(found) * self.mask - expected) / np.linalg.norm(expected)
 
 
 @pytest.fixture(scope="module", params=["components", "direct", "lags", "gridded"])

@@ -10,6 +10,8 @@ from jaxcal.objective import objective, sigma, stack
 from jaxcal.simulate import simulate
 from jaxcal.solvers.paper.start import POINTS, trusted_image
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SMALL = {"antennas": 30, "size": 64, "support": 3, "bright": 4, "faint": 3, "energy": 0.5}
 TRUSTED, OBJECTIVE = jax.jit(trusted_image), jax.jit(objective)
 
@@ -69,7 +71,9 @@ def test_run_maps_over_data_and_settings_in_single_precision():
         measurement = jaxcal.measure(simulation.observation, simulation.known, support=1, pixels=pixels)
 
         def one(units, weight, eta):
-            own = measurement.replace(vis=measurement.vis * units, weight=measurement.weight * weight)
+            own = measurement.replace(
+                vis=measurement.vis * units.astype(np.complex64), weight=measurement.weight * weight
+            )
             state, info = paper.run(own, paper.Settings(eta=eta * weight * units**2))
             return state.epsilon, info
 

@@ -10,6 +10,8 @@ from scipy.optimize import minimize
 from jaxcal.errors import InputError
 from jaxcal.priors import L1, Custom, Prior, Sara, wavelets
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 analyse, synthesise = jax.jit(Sara().analyse), jax.jit(Sara().synthesise)
 
 

@@ -68,8 +68,9 @@ def two_processes(command, out, preludes):
             process.kill()
 
 
-def test_four_devices_match_one(case, tmp_path):
-    command, one = case("fast")
+@pytest.mark.parametrize("method", READS)
+def test_four_devices_match_one(case, tmp_path, method):
+    command, one = case(method)
     status, messages = finish(start(*command, "--out", tmp_path, JAX_NUM_CPU_DEVICES="4"))
     assert status == 0, messages
     assert "Devices: 4" in messages

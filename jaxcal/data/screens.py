@@ -5,7 +5,7 @@ from zlib import crc32
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Real
 from numpy.typing import ArrayLike
 
 from jaxcal.data.chain import Chain, jones_matrices
@@ -86,7 +86,7 @@ class Screens:
         return np.searchsorted((self.intervals[:-1, 1] + self.intervals[1:, 0]) / 2, time)
 
     def gains(
-        self, y: Float[np.ndarray, " direction"], x: Float[np.ndarray, " direction"], frequency: np.ndarray
+        self, y: Real[np.ndarray, " direction"], x: Real[np.ndarray, " direction"], frequency: np.ndarray
     ) -> Complex[np.ndarray, "interval channel antenna direction"]:
         """The screens at pixel coordinates of `grid`, which may be fractional, and at frequencies in Hz.
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from ducc0 import wgridder
-from jaxtyping import Complex, Float
+from jaxtyping import Float, Inexact
 
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
@@ -19,7 +19,7 @@ def back_project(
     grid: Grid,
     uvw: Rows,
     frequency: np.ndarray,
-    values: Complex[np.ndarray, "row channel"],
+    values: Inexact[np.ndarray, "row channel"],
     flat: bool = False,
     accuracy: float = ACCURATE,
 ) -> Image:

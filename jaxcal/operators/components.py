@@ -40,10 +40,10 @@ class AntennaProduct:
         return self._over_slots(targets, slot, [view], [left, right])
 
     def design(self, targets: Targets, view: Spectra, right: Gains) -> Design:
-        basis = targets.basis
+        basis = targets.basis[None]
 
         def slot(phases: Pair, flux: Array, right: Array) -> Array:
-            cos, sin = (part[:, None] * flux for part in phases)
+            cos, sin = (part[:, None] * flux[None, None] for part in phases)
             rows = (
                 multiply((cos, sin), (basis.real, basis.imag))
                 if jnp.iscomplexobj(basis)
@@ -51,7 +51,7 @@ class AntennaProduct:
             )
             return _outer(rows, multiply(phases, targets.sample(right))).swapaxes(1, 2)
 
-        return self._over_slots(targets, slot, [view], [right], len(basis))
+        return self._over_slots(targets, slot, [view], [right], len(targets.basis))
 
     def kernel(self, targets: Targets, left: Gains, right: Gains | None) -> tuple[Gains, Gains]:
         return left, left if right is None else right
@@ -101,7 +101,7 @@ class AntennaProduct:
 def _radiate(targets: Targets, phases: Pair, flux: Array, gains: Array) -> Pair:
     """A diag(x)."""
     real, imag = targets.sample(gains)
-    return multiply(phases, (real * flux, imag * flux))
+    return multiply(phases, (real * flux[None], imag * flux[None]))
 
 
 def _outer(left: Pair, right: Pair) -> Array:

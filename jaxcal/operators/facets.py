@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcal.operators.interface import Design, Flux, Gains, Targets, Visibilities
-from jaxcal.runtime.arithmetic import contract, einsum, phase
+from jaxcal.runtime.arithmetic import contract, einsum, phase, scaled
 
 PerDirection = Complex[Array, "sample direction"]
 Point = tuple[Design, tuple[Array, ...]]  # H, and the kernel if the sky moves
@@ -53,7 +53,7 @@ class Entries:
     def matrices(self, upper: Complex[Array, "sample ..."], lower: Complex[Array, "sample ..."]) -> Array:
         """Put values at (a, b) and at (b, a)."""
         times, channels, antennas = self.shape
-        share = jnp.where(self.antenna1 == self.antenna2, 0.5, 1.0).astype(upper.real.dtype)
+        share = jnp.where(self.antenna1 == self.antenna2, 0.5, 1.0).astype(upper.dtype)
         share = share.reshape(-1, *(1,) * (upper.ndim - 1))
         result = jnp.zeros((times * channels, antennas, antennas, *upper.shape[1:]), upper.dtype)
         result = result.at[self.slot, self.antenna1, self.antenna2].add(share * upper, mode="drop")
@@ -125,14 +125,14 @@ class DirectSum(Facets):
     uvw: Float[Array, "sample 3 part"]
 
     def view(self, targets: Targets, flux: Flux) -> PerDirection:
-        return self._response(targets) * einsum("vm,mk->vk", self.samples.plane_weights, flux)
+        return scaled(self._response(targets), einsum("vm,mk->vk", self.samples.plane_weights, flux))
 
     def _fold(self, targets: Targets, product: PerDirection) -> Array:
         return product * self._response(targets)
 
     def _weigh(self, targets: Targets, kernels: tuple[Array, ...], flux: Flux) -> list[Array]:
-        planes = (einsum("vk,mk->vm", kernel, flux) for kernel in kernels)
-        return [(plane * self.samples.plane_weights).sum(axis=-1) for plane in planes]
+        planes = (einsum("vk,mk->vm", kernel, flux.astype(kernel.dtype)) for kernel in kernels)
+        return [scaled(plane, self.samples.plane_weights).sum(axis=-1) for plane in planes]
 
     def _response(self, targets: Targets) -> PerDirection:
         assert targets.lmn is not None
@@ -140,4 +140,4 @@ class DirectSum(Facets):
         if targets.extent is None:
             return response
         along_axes = einsum("vi,jik->vjk", self.uvw[:, :2].sum(axis=-1), targets.extent)
-        return response * jnp.exp(-(along_axes**2).sum(axis=1))
+        return scaled(response, jnp.exp(-(along_axes**2).sum(axis=1)))

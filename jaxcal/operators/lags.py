@@ -20,7 +20,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxcal.data.grid import Grid, n_minus_one
 from jaxcal.operators.facets import Facets, PerDirection
 from jaxcal.operators.interface import Flux, Targets
-from jaxcal.runtime.arithmetic import complex_type, rotation
+from jaxcal.runtime.arithmetic import complex_type, rotation, scaled
 
 Patches = Complex[Array, "sample cell cell"]
 
@@ -109,7 +109,7 @@ class Lags(Facets):
         """Each sample's spatial frequency along y and x, in cycles a pixel."""
         lattice, dtype = self.lattice, self.distance.dtype
         origin = jnp.asarray(lattice.margin - lattice.lags // 2 * lattice.stride, dtype)
-        return (self.corner - origin - self.distance) / jnp.asarray(lattice.cells, dtype)
+        return (self.corner.astype(dtype) - origin[None] - self.distance) / jnp.asarray(lattice.cells, dtype)[None]
 
     def view(self, targets: Targets, flux: Flux) -> PerDirection:
         patches = self._sum_planes(targets, flux, lambda patches, factor: patches * factor[:, None, None])
@@ -134,16 +134,17 @@ class Lags(Facets):
         for axis in (1, 2):
             taps = [self.lattice.taps(self.distance[:, axis - 1] + cell)[:, None, None] for cell in range(width)]
             terms = [
-                tap * jax.lax.slice_in_dim(patches, cell, cell + span, stride, axis) for cell, tap in enumerate(taps)
+                scaled(jax.lax.slice_in_dim(patches, cell, cell + span, stride, axis), tap)
+                for cell, tap in enumerate(taps)
             ]
             patches = sum(terms[1:], terms[0])
         return patches
 
-    def _centring(self, like: Array) -> Complex[Array, "lag lag"]:
+    def _centring(self, like: Array) -> Complex[Array, "1 lag lag"]:
         """Turns the FFT of the lags, stored from the most negative, into values at `facet_positions`."""
         lags = self.lattice.lags
         along = np.exp(2j * np.pi * (lags // 2) * np.arange(lags) / lags) / lags
-        return jnp.asarray(np.outer(along, along), like.dtype)
+        return jnp.asarray(np.outer(along, along)[None], like.dtype)
 
     def _sum_planes(self, targets: Targets, flux: Flux, read: Callable[[Patches, Array], Any]) -> Any:
         """Σ read(patches, factor) over the planes in frequency and in n."""
@@ -161,7 +162,7 @@ class Lags(Facets):
             transform = _transform(lattice, images[spectral] * plane_image(node))
             patches = jax.lax.gather(transform, self.corner, window, (lattice.patch,) * 2, mode="promise_in_bounds")
             factor = jax.lax.complex(*rotation(self.turns[:, 0] + self.turns[:, 1] * nodes[node]))
-            return read(patches, factor * plane_weights[spectral])
+            return read(patches, scaled(factor, plane_weights[spectral]))
 
         indices = jnp.arange(len(images) * lattice.planes, dtype=jnp.int32)
         if len(indices) == 1:
@@ -185,9 +186,9 @@ def _plane_images(lattice: Lattice, nodes: Float[Array, " node"]) -> Callable[[A
     """ℓ_r(n) by the barycentric formula, divided by the kernel's taper. It is 0 below the horizon."""
     grid, dtype = lattice.grid, nodes.dtype
     l, m = (jnp.asarray(axis, dtype) for axis in grid.lm(np.arange(grid.shape[0]), np.arange(grid.shape[1])))
-    radius2 = m[:, None] ** 2 + l**2
+    radius2 = m[:, None] ** 2 + l[None] ** 2
     along_y, along_x = (jnp.asarray(lattice.taper(axis), dtype) for axis in (0, 1))
-    correction = (radius2 < 1) / (along_y[:, None] * along_x)
+    correction = (radius2 < 1).astype(dtype) / jnp.outer(along_y, along_x)
     if lattice.planes == 1:
         return lambda node: correction
     low, high = n_range(grid)
@@ -203,12 +204,12 @@ def _plane_images(lattice: Lattice, nodes: Float[Array, " node"]) -> Callable[[A
     return lambda node: term(node) * scale
 
 
-def _transform(lattice: Lattice, image: Float[Array, "y x"]) -> Complex[Array, "cell cell"]:
+def _transform(lattice: Lattice, image: Float[Array, "y x"]) -> Complex[Array, "v u"]:
     """Σ image · exp(+2πi cell · pixel / cells) within the margin. The image is real, so half of it is a mirror."""
     along_y, along_x = lattice.margin
     half = image
     for axis, wanted in ((1, np.arange(along_x + 1)), (0, np.arange(-along_y, along_y + 1))):
         cells = lattice.cells[axis]
         recentre = np.exp(-2j * np.pi * wanted * (image.shape[axis] // 2) / cells).astype(complex_type(image.dtype))
-        half = (jnp.fft.fft(half, cells)[:, (-wanted % cells).astype(np.int32)] * recentre).T
+        half = (jnp.fft.fft(half, cells)[:, (-wanted % cells).astype(np.int32)] * recentre[None]).T
     return jnp.concatenate([half[::-1, :0:-1].conj(), half], axis=1)

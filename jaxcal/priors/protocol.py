@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxcal.errors import InputError
 
-Image: TypeAlias = Float[Array, "y x"]
+Image: TypeAlias = Float[Array, "*pixels"]  # (y, x), or a list of pixels
 
 
 @runtime_checkable

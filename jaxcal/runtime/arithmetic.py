@@ -11,6 +11,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 Pair = tuple[Array, Array]
@@ -30,6 +31,16 @@ def hermitian(matrices: Array) -> Array:
 def power(z: Array) -> Array:
     """|z|², differentiable at 0."""
     return z.real**2 + z.imag**2
+
+
+def scaled(z: Array, factor: ArrayLike) -> Array:
+    """A complex array times a real one, which JAX's strict promotion does not do unasked."""
+    return z * jnp.asarray(factor, z.dtype)
+
+
+def phasor(angle: Array) -> Array:
+    """exp(i · angle)."""
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def for_each_matrix(function: Callable[[Array], Array], matrices: Array) -> Array:

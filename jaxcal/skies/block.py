@@ -46,7 +46,7 @@ class Block(Protocol):
         """Z. Its derivative in `chunk.size` need be right only if `resolving`."""
 
 
-def envelope(size: Float[Array, " 3"], u: Array, v: Array) -> Array:
+def envelope(size: Float[Array, "3 ..."], u: Array, v: Array) -> Array:
     """A Gaussian's visibility at (u, v), in cycles a pixel."""
     return jnp.exp(-SPREAD * (size[0] * u * u + 2 * size[1] * u * v + size[2] * v * v))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
 from jaxcal.data.observation import SPEED_OF_LIGHT
@@ -140,7 +140,7 @@ class Components:
         return type(self)(values, self.origin[kept], self.pinned[kept] & lone)
 
 
-def covariance(variances: Float[np.ndarray, "component 2"], angle: PerComponent) -> Float[np.ndarray, "component 3"]:
+def covariance(variances: Real[np.ndarray, "component 2"], angle: PerComponent) -> Float[np.ndarray, "component 3"]:
     """The inverse of `Components.axes`."""
     (major, minor), sin, cos = variances.T, np.sin(angle), np.cos(angle)
     return np.stack([major * sin**2 + minor * cos**2, (major - minor) * sin * cos, major * cos**2 + minor * sin**2], 1)

@@ -15,7 +15,7 @@ from jaxcal.operators.interface import Operator, Targets, Visibilities
 from jaxcal.operators.lags import Lags
 from jaxcal.planning.batches import MatrixBatch
 from jaxcal.planning.problem import Problem
-from jaxcal.runtime.arithmetic import power
+from jaxcal.runtime.arithmetic import power, scaled
 from jaxcal.runtime.cluster import Spread
 from jaxcal.runtime.programs import kept, record
 
@@ -95,7 +95,7 @@ def padded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
 def blur(image: Float[Array, "y x"], transfer: Float[Array, "v u"]) -> Float[Array, "y x"]:
     """Convolve with the PSF whose `PixelImager.transfer` is given."""
     padded = padded_shape(image.shape)
-    return jnp.fft.irfft2(jnp.fft.rfft2(image, padded) * transfer, padded)[: image.shape[0], : image.shape[1]]
+    return jnp.fft.irfft2(scaled(jnp.fft.rfft2(image, padded), transfer), padded)[: image.shape[0], : image.shape[1]]
 
 
 def _bohman(size: int) -> np.ndarray:
@@ -130,7 +130,7 @@ def _back_project(form: Lags, values: Complex[Array, " sample"]) -> Array:
 def _image(form: Lags, residual: Residual, taper: Array) -> tuple[None, tuple[Array, Array]]:
     gain = form.samples.pick(residual.gain[..., :, None] * residual.gain[..., None, :].conj())
     weight = form.samples.pick(residual.weight) * taper[_cells(form)]
-    image = _back_project(form, weight * gain.conj() * form.samples.pick(residual.vis))
+    image = _back_project(form, scaled(gain.conj(), weight) * form.samples.pick(residual.vis))
     return None, (image, (weight * power(gain)).sum())
 
 

@@ -48,13 +48,14 @@ def conjugate_gradients(
     def iterate(search: _Search) -> _Search:
         product = multiply(search.direction)
         curvature = dot(search.direction, product)
-        length = (curvature > 0) * search.energy / (curvature + (curvature <= 0) * (1 - curvature))
+        convex = (curvature > 0).astype(curvature.dtype)
+        length = convex * search.energy / (convex * curvature + (1 - convex))
         residual = add(search.residual, -length, product)
         preconditioned = precondition(residual)
         energy, last = dot(residual, preconditioned), length * search.energy / 2
         return _Search(
             search.count + 1, add(search.step, length, search.direction), residual,
-            add(preconditioned, energy / search.energy, search.direction), energy * (length > 0),
+            add(preconditioned, energy / search.energy, search.direction), energy * convex,
             search.fall + last, last,
         )  # fmt: skip
 

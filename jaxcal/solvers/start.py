@@ -11,7 +11,7 @@ from jaxcal.data.screens import fourier_basis
 from jaxcal.operators.interface import Flux, Form, Operator, Targets
 from jaxcal.planning.batches import MatrixBatch
 from jaxcal.planning.problem import Problem
-from jaxcal.runtime.arithmetic import for_each_matrix, power
+from jaxcal.runtime.arithmetic import for_each_matrix, phasor, power, scaled
 from jaxcal.solvers.dirty import Residual, imager
 
 log = logging.getLogger(__name__)
@@ -98,10 +98,10 @@ def _phases(
     targets, flux, limit = shared
     data, (_, total) = _clipped(batch, limit)
     model = Operator(forms, targets).predict(flux, data.gain[..., None])
-    products = batch.by_interval(data.weight * data.vis * model.conj()).sum(axis=(1, 2))
+    products = batch.by_interval(scaled(data.vis, data.weight) * model.conj()).sum(axis=(1, 2))
     degree = abs(products).sum(axis=-1)
     scale = jnp.where(degree > 0, degree, 1) ** -0.5
-    normalised = products * scale[..., None] * scale[..., None, :]
-    phases = jnp.exp(1j * jnp.angle(for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], normalised)))
+    normalised = scaled(products, scale[..., None] * scale[..., None, :])
+    phases = phasor(jnp.angle(for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], normalised)))
     matched = (phases.conj()[..., None] * products * phases[..., None, :]).real.sum()
     return phases, (matched, (data.weight * power(model)).sum(), total)

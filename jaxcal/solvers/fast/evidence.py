@@ -13,10 +13,10 @@ from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.noise import Weighting
 from jaxcal.solvers.fast.revision import crowding
 from jaxcal.solvers.fast.settings import SETTINGS
-from jaxcal.solvers.fast.smoothing import Blocks, Coefficients, Posterior, Series
+from jaxcal.solvers.fast.smoothing import Coefficients, Posterior, Series
 from jaxcal.solvers.fast.state import State
 
-Index = Int[np.ndarray, " mode"]
+Index = Int[np.ndarray, " _"]
 _TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
 _NOWHERE = np.array([1e9, 1e9, 1e-9])  # a spot that reaches no source
 _FORCED_VARIANCE = 1e-3
@@ -48,7 +48,7 @@ class Information:
     tied: np.ndarray
     band: Float[np.ndarray, " channel"]
 
-    def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> Blocks:
+    def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> np.ndarray:
         """The curvature between two sets of modes."""
         blocks, pairs = self.blocks[places], np.ix_(rows, columns)
         half = (blocks.reshape(-1, blocks.shape[-1]) @ self.shapes[columns].T).reshape(*blocks.shape[:3], -1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -156,7 +156,7 @@ def extended_share(sketch: Sketch, sky: Components) -> float:
     return float(power @ large[label] / max(power.sum(), 1e-300))
 
 
-def close_pairs(sky: Components, resolution: float, least: float) -> Float[np.ndarray, "2 pair"]:
+def close_pairs(sky: Components, resolution: float, least: float) -> Int[np.ndarray, "2 pair"]:
     """The pairs whose `likeness`, as the array sees them, is at least `least`."""
     position, width = sky.values[:, column.POSITION], sky.variance + resolution**2
     near = KDTree(position).query_ball_point(position, np.sqrt(-4 * np.log(least) * width))

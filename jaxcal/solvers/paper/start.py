@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcal.objective import Scalar, fidelity, misfit, screen_box, sigma, sky_box, stack, unstack
 from jaxcal.planning.measurement import Measurement
 from jaxcal.priors import L1
-from jaxcal.runtime.arithmetic import for_each_matrix
+from jaxcal.runtime.arithmetic import for_each_matrix, phasor, scaled
 from jaxcal.solvers.paper.cycles import count_samples, run_cycles
 from jaxcal.solvers.paper.sky_steps import psf_transfer
 from jaxcal.solvers.paper.state import Info, Plan, Settings, State, Warm
@@ -61,17 +61,17 @@ def first_gains(scalar: Measurement) -> tuple[Complex[Array, "interval antenna"]
     """Phase factors from the leading eigenvector of data ∘ conj(model), and one amplitude for all antennas."""
     intervals, antennas, _ = scalar.shape
     model = scalar.predict(scalar.known, jnp.ones(scalar.shape, scalar.vis.dtype))
-    products = (scalar.weight * scalar.vis * model.conj()).reshape(intervals, -1, antennas, antennas).sum(axis=1)
+    products = (scaled(scalar.vis, scalar.weight) * model.conj()).reshape(intervals, -1, antennas, antennas).sum(axis=1)
 
     def leading(matrix: Array) -> Array:
         degree = abs(matrix).sum(axis=1)
         root = jnp.sqrt(jnp.where(degree > 0, degree, 1))
-        vector = jnp.linalg.eigh(matrix / jnp.outer(root, root))[1][:, -1]
-        return jnp.where(degree > 0, jnp.exp(1j * jnp.angle(vector)), 0)
+        vector = jnp.linalg.eigh(matrix / jnp.outer(root, root).astype(matrix.dtype))[1][:, -1]
+        return jnp.where(degree > 0, phasor(jnp.angle(vector)), 0)
 
     # The data leave one phase an interval free: keep it continuous in time, and the gains near 1.
     def align(previous: Array, phases: Array) -> tuple[Array, Array]:
-        turned = phases * jnp.exp(-1j * jnp.angle(((previous.conj() + 1e-3) * phases).sum()))
+        turned = phases * phasor(-jnp.angle(((previous.conj() + 1e-3) * phases).sum()))
         return (jnp.where(phases == 0, previous, turned),) * 2
 
     phases = jax.lax.scan(align, jnp.zeros_like(products[0, 0]), for_each_matrix(leading, products))[1]

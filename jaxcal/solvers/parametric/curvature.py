@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from jaxcal.models import ScreenModel, SkyModel
 from jaxcal.operators.interface import Visibilities, adjoint_of
 from jaxcal.planning.measurement import Measurement
-from jaxcal.runtime.arithmetic import einsum, for_each_matrix, gram
+from jaxcal.runtime.arithmetic import einsum, for_each_matrix, gram, scaled
 from jaxcal.solvers.newton import add, conjugate_gradients
 from jaxcal.solvers.parametric.posterior import Parameters, cost, flux_of, gains_of, over_variance, predict, screen_of
 
@@ -33,7 +33,7 @@ def gauss_newton(measurement: Measurement, screens: ScreenModel, sky: SkyModel, 
 
     forward, backward = jax.linearize(model, *point)[1], adjoint_of(model, *point)
     return lambda vector: add(
-        Parameters(*backward(measurement.weight * forward(*vector))), 1.0, over_variance(screens, sky, vector)
+        Parameters(*backward(scaled(forward(*vector), measurement.weight))), 1.0, over_variance(screens, sky, vector)
     )
 
 

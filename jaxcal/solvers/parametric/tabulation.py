@@ -20,7 +20,12 @@ Logarithms = Complex[np.ndarray, "interval antenna channel direction"]
 
 
 def tabulate(
-    screens: ScreenModel, parameters: Array, frequency: Array, sampled: Position, actual: Position, side: int
+    screens: ScreenModel,
+    parameters: Array,
+    frequency: Array,
+    sampled: Position,
+    actual: Float[np.ndarray, "_ 2"],
+    side: int,
 ) -> tuple[GainTerm, ...]:
     """Terms that follow the screens over the image, and match them towards the fitted directions.
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxcal.operators.interface import Flux, Form, Gains, Operator, Targets, adjoint_of
 from jaxcal.planning.batches import MatrixBatch
-from jaxcal.runtime.arithmetic import contract, einsum, gram, power
+from jaxcal.runtime.arithmetic import contract, einsum, gram, power, scaled
 from jaxcal.runtime.programs import kept, record
 from jaxcal.solvers.dirty import Residual
 from jaxcal.solvers.pixel import tridiagonal
@@ -40,7 +40,8 @@ class SampledModes(NamedTuple):
     shape_of: Float[Array, "mode shape"]
 
     def gains(self, batch: MatrixBatch, z: Vectors) -> Gains:
-        gains = jax.lax.complex(*contract("icaj,js->icas", z[:, None] * self.in_frequency[:, None], self.shape_of))
+        by_channel = scaled(z[:, None], self.in_frequency[None, :, None])
+        gains = jax.lax.complex(*contract("icaj,js->icas", by_channel, self.shape_of))
         return jnp.repeat(gains, len(batch.vis) // len(z), axis=0)
 
 
@@ -118,7 +119,7 @@ def assess(
     gain = power(residual.gain)
     totals = Totals(
         misfit=((freedom / 4 + 0.5) * jnp.log1p(2 * q / freedom)).sum(),
-        spread=_total(batch, power(z - hyper.mean)),
+        spread=_total(batch, power(z - hyper.mean[None, None].astype(z.dtype))),
         change=_total(batch, power(_change(z, _twist(batch, anchor), batch.tied))),
         gain=_total(batch, z.real)[0],
         moment=_moment(batch, z, z),
@@ -135,7 +136,8 @@ def sky_gradient(
     """The misfit's gradient with respect to the sky."""
     model, flux = shared
     operator = Operator(forms, model.targets)
-    return None, -operator.adjoint(operator.kernel(model.gains(batch, z)), residual.weight * residual.vis, len(flux))
+    kernel = operator.kernel(model.gains(batch, z))
+    return None, -operator.adjoint(kernel, scaled(residual.vis, residual.weight), len(flux))
 
 
 @kept
@@ -156,7 +158,7 @@ def curvature(
     products = batch.by_interval(gram(design, residual.weight)).sum(axis=1)
     shape = model.shape_of.argmax(axis=1).astype(jnp.int32)
     polynomials = model.in_frequency[:, None, :, None] * model.in_frequency[:, None, None]
-    return (products[..., shape, :][..., shape] * polynomials).sum(axis=1), None
+    return scaled(products[..., shape, :][..., shape], polynomials[None]).sum(axis=1), None
 
 
 @kept
@@ -167,8 +169,9 @@ def factorise(
     hyper, scale = shared
     ties = (batch.tied + jnp.roll(batch.tied, -1))[:, None, None]
     twist = _twist(batch, z)
-    blocks = scale * blocks + (hyper.level + hyper.roughness * ties)[..., None] * jnp.eye(z.shape[-1], dtype=ties.dtype)
-    factors = tridiagonal.factorise(blocks, hyper.roughness * twist)
+    level, roughness = hyper.level[None, None], hyper.roughness[None, None]
+    prior = scaled(jnp.eye(z.shape[-1], dtype=z.dtype)[None, None], (level + roughness * ties)[..., None])
+    factors = tridiagonal.factorise(scaled(blocks, scale) + prior, scaled(twist, roughness))
 
     covariance, cross = tridiagonal.covariance(factors)
     variance = jnp.diagonal(covariance, axis1=-2, axis2=-1).real
@@ -188,7 +191,9 @@ def begin(
 ) -> tuple[Search, Flux]:
     """Conjugate gradients at a step of zero, and the sky's gradient. `pull` is the gauge's gradient in the moment."""
     model, hyper, flux, pull = shared
-    to_flux, to_z = adjoint_of(_jacobian(batch, forms, linearised, model), flux, z)(-residual.weight * residual.vis)
+    to_flux, to_z = adjoint_of(_jacobian(batch, forms, linearised, model), flux, z)(
+        scaled(residual.vis, -residual.weight)
+    )
     gradient, zero = (
         to_z + _prior_gradient(batch, z, z, hyper.mean, hyper) + _pulled(batch, z, pull),
         jnp.zeros_like(z),
@@ -211,12 +216,12 @@ def multiply(
     `blend` holds the shares of the preconditioned residual and of the last direction, then the damping.
     """
     model, hyper, flux, pull, blend = shared
-    direction = blend[0] * search.preconditioned + blend[1] * search.direction
+    direction = scaled(search.preconditioned, blend[0]) + scaled(search.direction, blend[1])
     jacobian = _jacobian(batch, forms, linearised, model)
-    to_flux, product = adjoint_of(jacobian, flux, direction)(residual.weight * jacobian(flux, direction))
+    to_flux, product = adjoint_of(jacobian, flux, direction)(scaled(jacobian(flux, direction), residual.weight))
     product += _prior_gradient(batch, direction, z, 0.0, hyper) + _pulled(batch, z, pull)
-    metric = blend[0] * search.residual + blend[1] * search.metric
-    product += blend[2] * metric
+    metric = scaled(search.residual, blend[0]) + scaled(search.metric, blend[1])
+    product += scaled(metric, blend[2])
     return search._replace(direction=direction, product=product, metric=metric), (to_flux, _dot(direction, product))
 
 
@@ -225,10 +230,10 @@ def advance(
     batch: MatrixBatch, factors: Factors, z: Vectors, search: Search, length: Scalar
 ) -> tuple[Search, tuple[Scalar, Moment]]:
     """Step along the direction and precondition. Sums the residual's energy, and the moment's derivative."""
-    residual = search.residual - length * search.product
+    residual = search.residual - scaled(search.product, length)
     preconditioned = tridiagonal.solve(factors, residual) / 2
     search = search._replace(
-        step=search.step + length * search.direction, residual=residual, preconditioned=preconditioned
+        step=search.step + scaled(search.direction, length), residual=residual, preconditioned=preconditioned
     )
     return search, (_dot(residual, preconditioned), 2 * _moment(batch, z, preconditioned))
 
@@ -236,7 +241,7 @@ def advance(
 @kept
 def take(z: Vectors, search: Search, length: Scalar) -> tuple[Vectors, None]:
     """The screens after a part of the step."""
-    return z + length * search.step, None
+    return z + scaled(search.step, length), None
 
 
 @kept
@@ -264,33 +269,32 @@ def _dot(a: Vectors, b: Vectors) -> Scalar:
 
 
 def _moment(batch: MatrixBatch, a: Vectors, b: Vectors) -> Moment:
-    a = a * _solved(batch)
+    a = scaled(a, _solved(batch))
     moment = einsum("iaj,iak->jk", a.real, b.real) + einsum("iaj,iak->jk", a.imag, b.imag)
     return (moment + moment.T) / 2
 
 
 def _pulled(batch: MatrixBatch, z: Vectors, pull: Moment) -> Vectors:
     """The gradient of Σ pull · moment."""
-    return 2 * _solved(batch) * transform(z, pull)[0]
+    return scaled(transform(z, pull)[0], 2 * _solved(batch))
 
 
 def _twist(batch: MatrixBatch, anchor: Vectors) -> Vectors:
     """0 where a window starts; otherwise 1 for the first mode, and its change of phase for the others."""
     turn = anchor[..., :1] * jnp.roll(anchor[..., :1], 1, axis=0).conj()
-    unit = jnp.where(turn == 0, 1, turn / jnp.where(turn == 0, 1, abs(turn)))
-    return jnp.where(np.arange(anchor.shape[-1]) == 0, 1, unit) * batch.tied[:, None, None]
+    unit = jnp.where(turn == 0, 1, turn / jnp.where(turn == 0, 1, abs(turn).astype(turn.dtype)))
+    return scaled(jnp.where(np.arange(anchor.shape[-1])[None, None] == 0, 1, unit), batch.tied[:, None, None])
 
 
 def _change(z: Vectors, twist: Vectors, tied: Array) -> Vectors:
-    return tied[:, None, None] * z - twist * jnp.roll(z, 1, axis=0)
+    return scaled(z, tied[:, None, None]) - twist * jnp.roll(z, 1, axis=0)
 
 
 def _prior_gradient(batch: MatrixBatch, z: Vectors, anchor: Vectors, mean: Array | float, hyper: Hyper) -> Vectors:
     twist = _twist(batch, anchor)
 
     def prior(z: Vectors) -> Scalar:
-        return _total(
-            batch, hyper.level * power(z - mean) + hyper.roughness * power(_change(z, twist, batch.tied))
-        ).sum()
+        spread, change = power(z - jnp.array(mean, z.dtype, ndmin=3)), power(_change(z, twist, batch.tied))
+        return (hyper.level * _total(batch, spread) + hyper.roughness * _total(batch, change)).sum()
 
     return jax.grad(prior)(z).conj()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from jaxcal.runtime.arithmetic import einsum, for_each_matrix, hermitian
 from jaxcal.runtime.programs import record
@@ -27,11 +27,11 @@ class Factors(NamedTuple):
 
 def factorise(diagonal: Blocks, link: Vectors) -> Factors:
     identity = jnp.eye(diagonal.shape[-1], dtype=diagonal.dtype)
-    rounding = 20 * jnp.finfo(diagonal.dtype).eps * diagonal.shape[-1]
+    rounding = 20 * float(jnp.finfo(diagonal.dtype).eps) * diagonal.shape[-1]
 
     def eliminate(previous: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         block, link = step
-        schur = block * (1 + rounding * identity) - link[..., None] * previous * link[..., None, :].conj()
+        schur = block * (1 + rounding * identity[None]) - link[..., None] * previous * link[..., None, :].conj()
         half = for_each_matrix(
             lambda matrix: solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True), schur
         )
@@ -77,5 +77,5 @@ def covariance(factors: Factors) -> tuple[Blocks, Complex[Array, "interval anten
     return jax.lax.scan(backward, start, (factors.inverse, factors.link), reverse=True)[1]
 
 
-def _times(blocks: Float[Array, "antenna mode mode"], vectors: Array) -> Array:
+def _times(blocks: Complex[Array, "antenna mode mode"], vectors: Array) -> Array:
     return (blocks * vectors[:, None]).sum(axis=-1)

@@ -1,0 +1,73 @@
+"""Hold every call of jaxcal's functions to the shapes and kinds of number in their annotations.
+
+A general type checker would refuse a NumPy array where a JAX array is annotated, although jaxcal takes either.
+"""
+
+import functools
+import inspect
+import pkgutil
+import types
+import typing
+from importlib import import_module
+
+from jaxtyping import AbstractArray, jaxtyped
+
+
+def refuse(message):
+    raise TypeError(message)
+
+
+def array_type(annotation):
+    """The annotated shape and kind of number, for any type of array. None if it is not an array or an optional one."""
+    if typing.get_origin(annotation) in (typing.Union, types.UnionType):
+        options = [option for option in typing.get_args(annotation) if option is not types.NoneType]
+        annotation = options[0] if len(options) == 1 else None
+    if isinstance(annotation, type) and issubclass(annotation, AbstractArray):
+        return annotation.dtype[typing.Any, annotation.dim_str]
+    return None
+
+
+def checked(function):
+    """The function, with its arrays checked. An axis's name stands for one length throughout a call."""
+    arrays = {name: kind for name, annotation in function.__annotations__.items() if (kind := array_type(annotation))}
+    if not arrays:
+        return function
+    names = list(inspect.signature(function).parameters)
+
+    def check(name, value):
+        if name in arrays and hasattr(value, "shape") and not isinstance(value, arrays[name]):
+            wanted = f"{arrays[name].dtype.__name__}[{arrays[name].dim_str}]"
+            refuse(f"{function.__module__}.{function.__qualname__}: {name} is {value.dtype}{value.shape}, not {wanted}")
+
+    @functools.wraps(function)
+    def call(*arguments, **keywords):
+        with jaxtyped("context"):
+            for name, value in (*zip(names, arguments, strict=False), *keywords.items()):
+                check(name, value)
+            result = function(*arguments, **keywords)
+            check("return", result)
+        return result
+
+    return call
+
+
+def install(package):
+    """Check the functions and methods of all its modules, under every name that those give them."""
+    found = pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    modules = [import_module(module.name) for module in found if not module.name.endswith("__main__")]
+    once = functools.cache(checked)
+
+    def is_own(value):
+        return str(getattr(value, "__module__", "")).startswith(package.__name__)
+
+    classes = {value for module in modules for value in vars(module).values() if isinstance(value, type)}
+    for owner in (*modules, *filter(is_own, classes)):
+        for name, value in list(vars(owner).items()):
+            if name.startswith("__"):  # JAX rebuilds records with batch axes
+                continue
+            if inspect.isfunction(value) and is_own(value):
+                setattr(owner, name, once(value))
+            elif isinstance(value, staticmethod) and is_own(value.__func__):
+                setattr(owner, name, staticmethod(once(value.__func__)))
+            elif isinstance(value, property):
+                setattr(owner, name, value.getter(once(value.fget)))
