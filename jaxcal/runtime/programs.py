@@ -32,7 +32,7 @@ class Program:
         if self._name is None or not folder or "://" in folder or jax.device_count() > 1:
             return self.jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
-        key = tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves), jax.enable_x64.value
+        key = tree, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves), jax.enable_x64.value
         if key not in self._loaded:
             with self._lock:
                 if key not in self._loaded:
@@ -75,6 +75,10 @@ def record(kind: Any) -> Any:
     """Marks a named tuple that a `Program` may return."""
     _RECORDS[kind.__name__] = kind
     return kind
+
+
+def _dtype(leaf: Any) -> Any:
+    return leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
 
 
 def _plain(tree: Any) -> Any:

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from jaxcal.operators.interface import Flux, Form, Gains, Operator, Targets, adjoint_of
+from jaxcal.operators.interface import Flux, Form, Operator, Targets, adjoint_of
 from jaxcal.planning.batches import MatrixBatch
 from jaxcal.runtime.arithmetic import contract, einsum, gram, power, scaled
 from jaxcal.runtime.programs import kept, record
@@ -39,7 +39,7 @@ class SampledModes(NamedTuple):
     in_frequency: Float[Array, "channel mode"]
     shape_of: Float[Array, "mode shape"]
 
-    def gains(self, batch: MatrixBatch, z: Vectors) -> Gains:
+    def gains(self, batch: MatrixBatch, z: Vectors) -> Complex[Array, "time channel antenna shape"]:
         by_channel = scaled(z[:, None], self.in_frequency[None, :, None])
         gains = jax.lax.complex(*contract("icaj,js->icas", by_channel, self.shape_of))
         return jnp.repeat(gains, len(batch.vis) // len(z), axis=0)

@@ -29,7 +29,9 @@ class Proposal(NamedTuple):
     explained: float
 
 
-def propose(residual: Image, correlation: Image, model: Image, threshold: float, most: int) -> Proposal:
+def propose(
+    residual: Image, correlation: Float[np.ndarray, "v u"], model: Image, threshold: float, most: int
+) -> Proposal:
     """Greedy coordinate descent with positivity, as in Clark's CLEAN, until `most` new pixels are lit."""
     values, current = residual.ravel(), model.ravel()
     threshold = max(threshold, _DEPTH * float(np.abs(values).max()))
