@@ -7,7 +7,7 @@ from environment import VARIABLES
 
 
 def pytest_configure(config):
-    """Make JAX strict. Tests, and the commands that they start, share compiled programs, which take most of the time."""
+    """Make JAX strict. The tests and the commands that they start share compiled programs."""
     cache = {"JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax")}
     os.environ.update(VARIABLES | cache | dict(os.environ))
     # JAX and NumPy read those variables when they are imported.
