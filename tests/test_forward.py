@@ -26,6 +26,8 @@ from jaxcal.solvers.fast.setup import set_up
 from jaxcal.solvers.fast.sources import SkyPrior
 from jaxcal.solvers.fast.steps import Objective
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 EQUATIONS = {
     "stokes-i": Equation(1),
     "not-closing": Equation(1, closes=False),

@@ -24,7 +24,7 @@ def fourier_basis(
 
 
 def frequency_basis(
-    terms: int, band: tuple[float, float], frequency: Float[np.ndarray, " channel"]
+    terms: int, band: tuple[float, float], frequency: Real[np.ndarray, " channel"]
 ) -> Float[np.ndarray, "channel term"]:
     """Legendre polynomials over `band`, held at their edge values outside it."""
     low, high = band

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxcal.data.correlations import CIRCULAR, LINEAR
 from jaxcal.data.observation import Layout
@@ -50,8 +50,8 @@ def model_cells(layout: Layout, piece: Piece, model: Complex[np.ndarray, "time b
 def correct(
     layout: Layout,
     piece: Piece,
-    model: Complex[np.ndarray, "time baseline channel 2 2"],
-    jones: Complex[np.ndarray, "time channel antenna 2 2"],
+    model: Inexact[np.ndarray, "time baseline channel 2 2"],
+    jones: Inexact[np.ndarray, "time channel antenna 2 2"],
     weakest: float,
 ) -> Corrected:
     """J_a⁻¹ V J_b⁻ᴴ, unless an antenna is unsolved, or has less than `weakest` of the window's usual amplitude.
