@@ -69,12 +69,39 @@ def join(coordinator: str | None, processes: int | None, rank: int | None) -> No
     loopback = coordinator if coordinator and coordinator.startswith(("127.", "localhost:")) else None
     try:
         jax.distributed.initialize(
-            *explicit, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS, coordinator_bind_address=loopback
+            *explicit, _own_devices(), heartbeat_timeout_seconds=_HEARTBEAT_SECONDS, coordinator_bind_address=loopback
         )
     except ValueError as error:
         raise InputError(
             f"cannot find the other processes ({error}); give --coordinator, --processes and --rank"
         ) from None
+
+
+def _own_devices() -> list[int] | None:
+    """This task's share of the GPUs that it sees. An empty list is all of them; None leaves the choice to JAX.
+
+    Under SLURM and Open MPI, JAX takes only the GPU with the task's number in its node, however many lie idle.
+    """
+    place = _place_in_node()
+    if place is None or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    (number, tasks), listed = place, os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
+    visible = len(listed.split(",")) if listed else 0
+    if tasks == 1 or visible == 1 or os.environ.get("SLURM_GPUS_PER_TASK"):  # the scheduler has shared them out
+        return []
+    each = visible // tasks
+    return list(range(number * each, (number + 1) * each)) or None
+
+
+def _place_in_node() -> tuple[int, int] | None:
+    """This task's number among those of its node, and their count, if a scheduler gives both."""
+    with contextlib.suppress(KeyError, ValueError):
+        return int(os.environ["OMPI_COMM_WORLD_LOCAL_RANK"]), int(os.environ["OMPI_COMM_WORLD_LOCAL_SIZE"])
+    with contextlib.suppress(KeyError, ValueError, IndexError):
+        runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ["SLURM_STEP_TASKS_PER_NODE"])  # such as 2(x3),1
+        by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+        return int(os.environ["SLURM_LOCALID"]), by_node[int(os.environ["SLURM_NODEID"])]
+    return None
 
 
 @contextlib.contextmanager
