@@ -171,3 +171,12 @@ def test_the_jet_of_m87_points_to_290_degrees(real_data):
         brightness += (observation.vis[usable] @ np.exp(-2j * np.pi * uv @ east_north)).real
     assert np.degrees(angle[np.argmax(brightness)]) == pytest.approx(290, abs=8)
     assert len(set(observation.layout.scan)) == 10  # the rows of its AIPS NX table
+
+
+@pytest.mark.parametrize(("name", "version", "warns"), [("CL", 1, False), ("CL", 2, True), ("BP", 1, True)])
+def test_calibration_that_is_not_applied_is_announced(tmp_path, caplog, name, version, warns):
+    path = make_uvfits(tmp_path / "a", [CLEAN])
+    table = fits.BinTableHDU.from_columns([fits.Column("TIME", "D", array=[0.0])], name=f"AIPS {name}", ver=version)
+    fits.append(path, table.data, table.header, verify=False)
+    assert_holds(read_visibilities(path), CLEAN)
+    assert (f"(AIPS {name}), which are not applied" in caplog.text) == warns

@@ -50,7 +50,12 @@ class Files:
 
 
 SOLVE_GROUPS = Files, Columns, Selection, Options
-_PATHS = ("out", "model", "start", "result", "layout", "image", "vis")
+# An unset shell variable leaves an empty value, which would mean the working folder, or no column at all.
+_NEVER_EMPTY = {
+    "a path": ("out", "model", "start", "config", "result", "layout", "image", "vis"),
+    "a column's name": ("write_model", "write_residual", "write_corrected"),
+    "a beam's name or file": ("beam",),
+}
 
 
 def build_parser(simulation: bool = True) -> argparse.ArgumentParser:
@@ -124,6 +129,7 @@ def parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     arguments = sys.argv[1:] if arguments is None else arguments
     given = vars(build_parser("simulate" in arguments).parse_args(arguments))
     specs = {spec.name: spec for group in SOLVE_GROUPS for spec in fields(group)}
+    _check_filled(given)
     if path := given.pop("config", None):
         stored = read_config(path)
         for name in stored.keys() - specs.keys():
@@ -136,11 +142,7 @@ def parse(arguments: Sequence[str] | None) -> dict[str, Any]:
             elif isinstance(value, list):
                 raise InputError(f"{path} has a list named {name}; give that option one value")
         given = stored | given
-    for name in _PATHS:
-        # An unset shell variable leaves an empty path, which would mean the working folder.
-        values = given[name] if isinstance(given.get(name), list) else [given.get(name)]
-        if any(isinstance(value, str) and not value.strip() for value in values):
-            raise InputError(f"{name} is empty; give a path")
+        _check_filled(given)
     for name in given.keys() & specs.keys():
         if unit := specs[name].metadata.get("unit"):
             try:
@@ -153,6 +155,14 @@ def parse(arguments: Sequence[str] | None) -> dict[str, Any]:
 def pick(given: dict[str, Any], group: type) -> dict[str, Any]:
     """The given values of one dataclass of options."""
     return {spec.name: given[spec.name] for spec in fields(group) if spec.name in given}
+
+
+def _check_filled(given: dict[str, Any]) -> None:
+    for wanted, names in _NEVER_EMPTY.items():
+        for name in names:
+            values = given[name] if isinstance(given.get(name), list) else [given.get(name)]
+            if any(isinstance(value, str) and not value.strip() for value in values):
+                raise InputError(f"{name} is empty; give {wanted}")
 
 
 def _add_flag(parser: Any, spec: Field[Any]) -> None:

@@ -1,6 +1,7 @@
 """The list of commands. It imports nothing slow, so that `jaxcal --help` answers at once."""
 
 import argparse
+import logging
 from typing import Any, NoReturn
 
 from jaxcal.errors import InputError
@@ -16,7 +17,23 @@ COMMANDS = {
 }
 
 
+class _Store(argparse.Action):
+    """Keeps a flag's last value, as is usual, but not in silence."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        if flag and (earlier := getattr(namespace, self.dest, value)) != value:
+            logging.getLogger("jaxcal").warning(
+                "%s is given twice, so %s replaces %s. Where a flag takes several values, give them together.",
+                flag, value, earlier,
+            )  # fmt: skip
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.register("action", None, _Store)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 

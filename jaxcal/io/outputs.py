@@ -52,6 +52,8 @@ _MEANINGS = {
 
 def check_destination(folder: str | Path, overwrite: bool) -> None:
     """Refuse, before a long solve, a folder that `save` would refuse. Nothing is created or changed."""
+    if not str(folder).strip():
+        raise InputError('the output folder has an empty name; give a path, or "." for the working folder')
     folder = Path(folder)
     try:
         nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
@@ -86,8 +88,8 @@ def save(
         source_list: Also write the sky as a WSClean source list.
         observation: The solved data, from which the H5parm takes the antennas' positions and the feeds' rotation.
     """
-    folder = Path(folder)
     check_destination(folder, overwrite)
+    folder = Path(folder)
     seeds = choose_seeds(result, facets) if h5parm or facets is not None else None
     layout = None if observation is None else observation.layout
     try:

@@ -49,6 +49,11 @@ class Uvfits:
             raise
         except (OSError, EOFError, KeyError, ValueError, TypeError, zlib.error, fits.VerifyError) as error:
             raise damaged(self.path, f"is damaged or incomplete ({' '.join(str(error).split())})") from None
+        if records.calibration:
+            log.warning(
+                "%s holds calibration tables (%s), which are not applied. If the data need them, apply them with "
+                "AIPS's SPLIT and export again.", path, ", ".join(records.calibration),
+            )  # fmt: skip
 
     def keys(self, start: int, stop: int) -> RowKeys:
         values = self._records.values(slice(start, stop))

@@ -17,6 +17,8 @@ _GROUP_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"
 _TABLE_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _AXIS_CARDS = {"CTYPE": "CTYP", "CRVAL": "CRVL", "CDELT": "CDLT", "CRPIX": "CRPX"}
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
+# Each one's first version that changes the data: CL 1 comes with every multi-source file, and holds unit gains.
+_CALIBRATION = {"AIPS SN": 1, "AIPS CL": 2, "AIPS BP": 1, "AIPS BL": 1, "AIPS PD": 1}
 _PACKED_BLANK = -32767  # AIPS's mark of a flagged sample, in data that it has packed into 16 bits
 
 
@@ -29,7 +31,8 @@ class Records:
 
     Attributes:
         header: With the cards of random groups, whichever form the file has.
-        tables: The file's AIPS tables.
+        tables: The file's AIPS tables that describe the data.
+        calibration: The names of those that hold a calibration, which the data have not had.
         labels: The random parameters' names, as they are spelt; `parameters` has them without projections.
         axis: The FITS number of each axis of the data.
     """
@@ -124,6 +127,8 @@ class Records:
                 )
             self._offset = hdu.fileinfo()["datLoc"]
             self.tables = [hdu.copy() for hdu in hdus if hdu.name in ("AIPS AN", "AIPS FG", "AIPS FQ", "AIPS SU")]
+            held = {hdu.name for hdu in hdus if hdu.name in _CALIBRATION and hdu.ver >= _CALIBRATION[hdu.name]}
+            self.calibration = sorted(held)
         return kinds
 
 
