@@ -115,6 +115,9 @@ def _marks(axis: Axis, whole: bool) -> np.ndarray:
     axis.set_minor_locator(NullLocator())
     if axis.get_scale() == "log":
         decades = np.arange(np.ceil(np.log10(low)), np.log10(high))
+        if len(decades) < 2:  # one number gives no scale
+            marks = np.outer(10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high)), [1, 3]).ravel()
+            return marks[(marks >= low) & (marks <= high)]
         return 10 ** decades[:: len(decades) // 5 + 1]
     marks = np.asarray(MaxNLocator(5, steps=[1, 2, 5], integer=whole, min_n_ticks=1).tick_values(low, high))
     return marks[(marks >= low) & (marks <= high)]

@@ -15,7 +15,7 @@ from jaxcal.plots.sampling import Elements, GainView, brightest_pixel, colours, 
 _ROW, _PICTURE, _GAP = 390, 116, 24  # pixels
 _MOST_COLUMNS = 6
 _MOST_MAPS, _MAP_PIXELS = 8, 17
-_MOST_NAMES = 6
+_MOST_NAMES = 10
 
 
 class Tile(NamedTuple):
