@@ -13,18 +13,15 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from jaxcal import verdict
-from jaxcal.data.observation import Observation, VisibilitySource
+from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.result import Result
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.io import ms_columns
 from jaxcal.io.checkpoint import CheckpointFile
 from jaxcal.io.scratch import shelve
-from jaxcal.operators.coherency import antenna_places
 from jaxcal.operators.planning import DEFAULT_ACCURACY
-from jaxcal.operators.prediction import predict_coherencies
 from jaxcal.options import Options
-from jaxcal.planning.checks import check_directions, is_one_large_object
+from jaxcal.planning.checks import is_one_large_object
 from jaxcal.runtime.job import Job
 
 if TYPE_CHECKING:
@@ -85,8 +82,9 @@ def solve(
             from jaxcal.solvers.fast.solve import solve_fast
 
             result = solve_fast(observation, known, replace(settings, precision=precision), job, screen, start)
-    grid, warnings = result.screens.grid, verdict.judge(result.diagnostics, result.status)
-    for warning in warnings if result.diagnostics else ():
+    figures = result.diagnostics or verdict.estimate(observation, result, measured=settings.noise is None)
+    grid, warnings = result.screens.grid, verdict.judge(figures, result.status)
+    for warning in warnings:
         log.warning("%s", warning)
     chosen = {
         "sky": "pixels" if reason else "components",
@@ -95,7 +93,7 @@ def solve(
         "scale": grid.cell,
         "accuracy": settings.accuracy or DEFAULT_ACCURACY,
     }
-    diagnostics = result.diagnostics and replace(result.diagnostics, warnings=warnings)
+    diagnostics = replace(figures, warnings=warnings)
     return replace(result, settings=result.settings | chosen, seconds=job.seconds, diagnostics=diagnostics)
 
 
@@ -143,40 +141,6 @@ def measure(
             problem, support, period, None if pixels is None else flat_pixels(problem, pixels)
         )
     return measurement.replace(weight=measurement.weight / problem.weight_scale)
-
-
-def write_columns(
-    path: str | PathLike[str],
-    result: Result,
-    *,
-    model: str | None = None,
-    residual: str | None = None,
-    corrected: str | None = None,
-    overwrite: bool = False,
-    weights: bool = False,
-    **selection: Any,
-) -> None:
-    """Write into a Measurement Set, under the names given: the prediction, data − prediction, and data / gains.
-
-    Every row of the field is written, flagged ones too. With `weights`, the weights and flags are made to
-    describe the corrected data, and the originals are kept.
-    """
-
-    def predicted(block: Observation) -> tuple[np.ndarray, np.ndarray]:
-        check_directions(block.layout, result.screens.grid, result.sky)
-        accuracy = result.settings.get("accuracy") or DEFAULT_ACCURACY
-        layout, screens = block.layout, result.screens
-        coherency = predict_coherencies(block, result.sky, screens, accuracy)
-        y, x = (side // 2 for side in screens.grid.shape)
-        jones = screens.jones(y, x, layout.frequency, layout.time)[:, :, :, 0]
-        antennas = antenna_places(layout, screens)
-        solved = screens.solved[screens.interval_of(layout.time)][:, antennas] & (antennas >= 0)
-        return coherency, np.where(solved[:, None, :, None, None], jones[:, :, antennas], np.nan)
-
-    ms_columns.write_columns(
-        path, predicted, model=model, residual=residual, corrected=corrected, overwrite=overwrite, weights=weights,
-        **selection,
-    )  # fmt: skip
 
 
 def make_options(given: dict[str, Any]) -> Options:

@@ -5,11 +5,16 @@ A figure that was not measured is NaN. It fails every comparison, and so draws n
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from jaxcal.data.diagnostics import Diagnostics
+from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.result import Result, Status
+from jaxcal.data.statistics import Survey, survey
+from jaxcal.runtime.cluster import own_share
 
 MOST_CHI2 = 2.5  # sources too faint to find, and the error of the noise estimate, take good solves to about 2
 NEGLIGIBLE_POWER = 1e-6  # a residual of 0.1% in amplitude: what approximations leave in data that have no noise
@@ -20,6 +25,8 @@ MOST_FLUX_SCATTER = 0.4  # in the logarithm: four times a catalogue's usual erro
 MOST_GAIN_SCATTER = 0.5  # in the logarithm: pointing errors and the weather give 0.1 to 0.2
 MOST_HELD_RATIO = 2.0  # p parameters on n samples give (n + p) / (n − p), so this is three samples a parameter
 SHORT_EXCESS = 3.0  # χ² of the shortest baselines over the median; errors of the gains raise all lengths alike
+LEAST_NOISE_POWER = 0.02  # of the data's; near neighbours' skies differ by up to 0.012, which would pass for noise
+_PROBES = 8  # times at which `estimate` reads the data
 _MOST_NAMES = 6
 _MOST_PIXELS = 2**16  # give a median to 0.5%
 
@@ -31,6 +38,34 @@ _STOPS = {
     Status.MAX_CYCLES: "The fit was still improving at the limit on cycles, so faint sources may be missing; "
     "raise --cycles.",
 }
+
+
+def estimate(source: VisibilitySource, result: Result, measured: bool = True) -> Diagnostics:
+    """The figures of a method that has none of its own, from a few times of the data and `settings["noise"]`.
+
+    Differences between neighbouring samples give only an upper limit on the thermal noise. That can always show a
+    poor fit, but it shows a good one only where the sky is too faint to add to them. Otherwise χ² stays unknown, as it
+    does if the residual's level was not `measured`, but given.
+    """
+    layout, (start, stop) = source.layout, own_share(len(source.layout.time))
+    figures = Diagnostics(telescope=layout.telescope, specsys=layout.specsys, start=float(layout.time[0]))
+    if not measured or start == stop:
+        return figures
+    step, parts = 1 if len(layout.frequency) > 1 else 2, []  # a lone channel's neighbour is at the next time
+    for first in range(start, stop, max(math.ceil((stop - start) / _PROBES), step)):
+        block = source.read(first, min(first + step, stop))
+        usable = (layout.antenna1 != layout.antenna2)[:, None] & (block.weight > 0)
+        usable &= np.isfinite(block.vis) & np.isfinite(block.weight) & (block.vis != 0)
+        block = replace(block, vis=np.where(usable, block.vis, 0), weight=np.where(usable, block.weight, 0))
+        parts.append(survey(block, result.screens.grid))
+    found = Survey.join(parts)
+    thermal, residual = found.noise_variance, result.settings["noise"] ** 2
+    if not thermal > 0:
+        return figures
+    power = found.typical_amplitude**2 * found.weight.sum() / found.samples.sum()
+    if residual <= MOST_CHI2 * thermal and thermal < LEAST_NOISE_POWER * power:
+        return figures
+    return replace(figures, thermal=math.sqrt(thermal), chi2=residual / thermal, explained=max(1 - residual / power, 0))
 
 
 def judge(diagnostics: Diagnostics | None, status: Status) -> tuple[str, ...]:
@@ -48,11 +83,12 @@ def warnings_of(result: Result) -> tuple[str, ...]:
 
 
 def grade(result: Result) -> str:
-    """One of "good", "doubtful" (there are warnings) and "unchecked" (none, but the noise was not measured)."""
+    """One of "good", "doubtful" (there are warnings) and "unchecked" (none, but some checks were not made)."""
     if warnings_of(result):
         return "doubtful"
     figures = result.diagnostics or Diagnostics()
-    return "good" if figures.chi2 <= MOST_CHI2 or _is_negligible(figures) else "unchecked"
+    fits = figures.chi2 <= MOST_CHI2 or _is_negligible(figures)
+    return "good" if fits and figures.flux_scale else "unchecked"  # in noisy data, χ² alone can miss a wrong sky
 
 
 def headline(result: Result) -> str:
@@ -60,6 +96,8 @@ def headline(result: Result) -> str:
     count, figures = len(warnings_of(result)), result.diagnostics or Diagnostics()
     if count:
         return f"Doubtful: read the {'warning' if count == 1 else f'{count} warnings'} before you use this result."
+    if grade(result) == "unchecked" and figures.chi2 <= MOST_CHI2:
+        return "Unchecked: the fit is near the thermal noise, but this method does not check its model or gains."
     if grade(result) == "unchecked":
         return "Unchecked: the solver converged, but its fit was not compared with the noise."
     if figures.chi2 <= MOST_CHI2:
@@ -188,12 +226,23 @@ def _of_data(figures: Diagnostics) -> Iterator[str]:
         yield (
             f"Some data are far noisier than their weights say: {_listed(figures.noisy)}. Interference or a faulty "
             "receiver is likely. They were weighted down here; flag them before you use other tools."
-        )
+        ) + "".join(_placed(name, figures) for name in figures.noisy[:_MOST_NAMES])
     if dropped := [f"{count:,} {cause}" for cause, count in figures.dropped.items() if count]:
         yield (
             f"Unflagged samples were left out: {', '.join(dropped)}. The correlator or an earlier step probably "
             "failed there; flag them before you use other tools."
         )
+
+
+def _placed(name: str, figures: Diagnostics) -> str:
+    """Where to find a time or channel in the file, since their numbers count only what was selected."""
+    kind, _, number = name.partition(" ")
+    if kind == "channel" and figures.frequency is not None:
+        return f" Channel {number} is at {figures.frequency[int(number)] / 1e6:.9g} MHz."
+    if kind == "time" and figures.time is not None:
+        moment = datetime(1858, 11, 17) + timedelta(seconds=round(figures.time[int(number)]))
+        return f" Time {number} is {moment.isoformat()}."
+    return ""
 
 
 def _listed(names: Sequence[str]) -> str:

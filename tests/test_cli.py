@@ -51,6 +51,11 @@ def test_the_pixel_method_gives_the_librarys_result_and_records_its_choices(comm
     np.testing.assert_allclose(model(Path("out")), solved_pixels().model, atol=1e-5)
     settings = json.loads(Path("out/summary.json").read_text())["settings"]
     assert all(settings[name] > 0 for name in ("noise", "eta", "support", "period", "cycles"))
+    assert json.loads(Path("out/summary.json").read_text())["warnings"] == []
+    assert run("export", "out", "obs.ms", "--out", "out/exported.fits") == 0
+    layout = jaxcal.open_visibilities("obs.ms").layout
+    for header in map(fits.getheader, ("out/image.fits", "out/exported.fits")):
+        assert (header["TELESCOP"], header["MJD-OBS"]) == (layout.telescope, pytest.approx(layout.time[0] / 86400))
 
 
 def test_a_rearranged_file_gives_the_same_model(solved, command, tmp_path):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from handmade_results import make_full_result, make_result
 
+import jaxcal
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.result import Status
-from jaxcal.verdict import describe, grade, judge, warnings_of
+from jaxcal.verdict import describe, estimate, grade, judge, warnings_of
 
 RESULT = make_full_result()
 
@@ -50,6 +51,8 @@ def test_ordinary_solves_draw_no_warning(figures):
         ({"chi2_held": 1e6, "explained": 1 - 1e-9}, "overfits"),
         ({"unsolved": ("m003",)}, "antenna m003."),
         ({"noisy": tuple(f"channel {number}" for number in range(9))}, "channel 5 and 3 more"),
+        ({"noisy": ("antenna 3", "channel 7")}, "tools. Channel 7 is at 1500 MHz."),
+        ({"noisy": ("time 2",)}, "Time 2 is 2017-04-27T09:13:20."),
         ({"dropped": {"not finite": 1200, "exactly zero": 7}}, "1,200 not finite, 7 exactly zero"),
     ],
 )
@@ -89,3 +92,39 @@ def test_a_solve_without_figures_is_not_called_good(figures):
     text = describe(replace(make_result(), diagnostics=figures))
     assert text.startswith("Unchecked")
     assert "nan" not in text
+
+
+def point_and_noise(flux, channels, step):
+    """Noise of 0.1 at weight 1, on a source at the centre."""
+    rng, (first, second) = np.random.default_rng(0), np.triu_indices(16, 1)
+    shape = 6 * len(first), channels
+    return jaxcal.Observation.from_rows(
+        time=np.repeat(5e9 + step * np.arange(6), len(first)),
+        antenna1=np.tile(first, 6),
+        antenna2=np.tile(second, 6),
+        uvw=np.tile(rng.normal(0, 300, (len(first), 3)), (6, 1)),
+        frequency=1.4e9 + 1e4 * np.arange(channels),
+        vis=flux + rng.normal(0, 0.05 / 2**0.5, (*shape, 2)) @ [1, 1j],
+        weight=np.full(shape, 4.0),
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "residual", "verdict"),
+    [
+        ((0.1, 4, 600), 0.1, "Unchecked: the fit is near"),
+        ((0.1, 1, 10), 0.1, "Unchecked: the fit is near"),
+        ((0.1, 4, 600), 0.3, "Doubtful"),
+        ((10, 4, 600), 0.3, "Doubtful"),
+        ((10, 4, 600), 0.1, "not compared"),  # so bright a sky could hide in the differences
+        ((0.1, 1, 600), 0.3, "not compared"),  # no neighbours
+    ],
+)
+def test_a_method_with_no_figures_of_its_own_is_judged_where_the_data_allow(data, residual, verdict):
+    observation, result = point_and_noise(*data), replace(make_result(), settings={"noise": residual})
+    figures = estimate(observation, result)
+    assert verdict in describe(replace(result, diagnostics=figures))
+    assert figures.start == 5e9
+    if verdict != "not compared":
+        assert (figures.thermal, figures.chi2) == pytest.approx((0.1, (residual / 0.1) ** 2), rel=0.2)
+    assert np.isnan(estimate(observation, result, measured=False).chi2)

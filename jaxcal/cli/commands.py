@@ -22,6 +22,7 @@ from jaxcal.io.facets import check_facets
 from jaxcal.io.fits_image import write_image
 from jaxcal.io.ms_columns import check_columns
 from jaxcal.io.outputs import check_destination
+from jaxcal.io.result_images import labels
 from jaxcal.io.selection import Selection
 from jaxcal.options import Options
 
@@ -136,11 +137,9 @@ def export(given: Given) -> None:
         place = np.stack(sky.grid.pixel(listed.ra, listed.dec), axis=-1).round()
         if beyond := int(((place < 0) | (place >= sky.grid.shape)).any(axis=1).sum()):
             log.warning("Sources beyond the image are left out (%d); `jaxcal apply` predicts them too.", beyond)
-    low, high = result.screens.band
     out.parent.mkdir(parents=True, exist_ok=True)
     with replacing(out) as scratch:
-        band: dict[str, Any] = {"frequency": sky.frequency or (low + high) / 2, "bandwidth": high - low or 1.0}
-        write_image(scratch, sky.image, sky.grid, unit="Jy/pixel", **band)
+        write_image(scratch, sky.image, sky.grid, unit="Jy/pixel", **labels(result))
 
 
 def simulate(given: Given) -> None:

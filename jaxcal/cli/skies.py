@@ -17,11 +17,14 @@ def write_skies(folder: Path, simulation: Simulation) -> list[str]:
 
     A survey's truth is the apparent sky, since that is what a solve recovers.
     """
-    truth, channels = simulation.apparent or simulation.truth, simulation.observation.layout.frequency
+    truth, layout = simulation.apparent or simulation.truth, simulation.observation.layout
     assert truth.grid is not None
-    band: dict[str, Any] = {
-        "frequency": truth.frequency or channels.mean(),
-        "bandwidth": channels[-1] - channels[0] or 1.0,
+    labels: dict[str, Any] = {
+        "frequency": truth.frequency or layout.frequency.mean(),
+        "bandwidth": layout.frequency[-1] - layout.frequency[0] or 1.0,
+        "telescope": layout.telescope,
+        "specsys": layout.specsys,
+        "start": layout.time[0],
     }
     lists = {"known.txt": simulation.known, "truth.txt": truth} if truth.sources else {}
     images = {
@@ -36,7 +39,7 @@ def write_skies(folder: Path, simulation: Simulation) -> list[str]:
                 write_source_list(scratch, lists[name])
         elif image is not None:
             with replacing(folder / name) as scratch:
-                write_image(scratch, image, truth.grid, unit=unit, **band)
+                write_image(scratch, image, truth.grid, unit=unit, **labels)
         else:
             (folder / name).unlink(missing_ok=True)
     return [name for name in SKY_FILES if (folder / name).exists()]

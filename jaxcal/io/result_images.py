@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,21 +15,11 @@ from jaxcal.io.fits_image import write_image
 
 def write_images(result: Result, folder: Path) -> None:
     """The model, residual and restored images, and those others that the result has the parts for."""
-    sky, (low, high), figures = result.sky, result.screens.band, result.diagnostics or Diagnostics()
+    sky = result.sky
 
     def write(name: str, pixels: np.ndarray, unit: str) -> None:
-        write_image(
-            folder / f"{name}.fits",
-            pixels,
-            sky.grid or result.screens.grid,
-            frequency=sky.frequency or (low + high) / 2,
-            bandwidth=high - low or 1.0,  # FITS forbids a step of 0
-            unit=unit,
-            beam=result.beam if unit == "Jy/beam" else None,
-            telescope=figures.telescope,
-            specsys=figures.specsys,
-            start=figures.start if math.isfinite(figures.start) else None,
-        )
+        grid, beam = sky.grid or result.screens.grid, result.beam if unit == "Jy/beam" else None
+        write_image(folder / f"{name}.fits", pixels, grid, unit=unit, beam=beam, **labels(result))
 
     for name, unit in [("model", "Jy/pixel"), ("residual", "Jy/beam"), ("image", "Jy/beam")]:
         write(name, _planes(result, name), unit)
@@ -37,6 +28,18 @@ def write_images(result: Result, folder: Path) -> None:
     if result.primary_beam is not None:
         write("beam", result.primary_beam, "")
         write("image-corrected", _planes(result, "image") / usable_beam(result.primary_beam), "Jy/beam")
+
+
+def labels(result: Result) -> dict[str, Any]:
+    """The keywords of `write_image` that say what was observed, and when."""
+    (low, high), figures = result.screens.band, result.diagnostics or Diagnostics()
+    return {
+        "frequency": result.sky.frequency or (low + high) / 2,
+        "bandwidth": high - low or 1.0,  # FITS forbids a step of 0
+        "telescope": figures.telescope,
+        "specsys": figures.specsys,
+        "start": figures.start if math.isfinite(figures.start) else None,
+    }
 
 
 def _planes(result: Result, name: str) -> np.ndarray:
