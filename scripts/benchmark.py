@@ -1,6 +1,8 @@
 """Measure quality, time and memory on simulated data. Run it on an otherwise idle machine.
 
-python scripts/benchmark.py peers        # against QuartiCal + WSClean, and DP3 + WSClean if DP3 is on PATH too
+python scripts/benchmark.py quality      # a realistic survey field, also raw, polarised and with no model
+python scripts/benchmark.py peers        # that field beside QuartiCal + WSClean and DP3 + WSClean; then `kernels`
+python scripts/benchmark.py kernels      # the hot kernels' share of the time, and of the machine's limit
 python scripts/benchmark.py optimisers   # Adam and L-BFGS on the paper's objective, against the pixel and paper methods
 python scripts/benchmark.py scaling      # larger data and images; with --method pixel, also its cost model
 """
@@ -9,21 +11,24 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import optimisers, peers, scaling
+from benchmarks import kernels, optimisers, peers, quality, scaling
 
-BENCHMARKS = {"peers": peers.run, "optimisers": optimisers.run, "scaling": scaling.run}
+BENCHMARKS = {"quality": quality, "peers": peers, "kernels": kernels, "optimisers": optimisers, "scaling": scaling}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmark", nargs="?", choices=BENCHMARKS, default="peers")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cases", nargs="+", choices=scaling.CASES, default=scaling.CASES, help="for scaling")
+    parser.add_argument("--cases", nargs="+", choices=[*quality.CASES, *scaling.CASES], help="for quality and scaling")
     parser.add_argument("--method", choices=("fast", "pixel"), default="fast", help="for scaling")
     parser.add_argument("--quick", action="store_true", help="toy sizes, to check that everything runs")
     arguments = parser.parse_args()
+    benchmark = BENCHMARKS[arguments.benchmark]
+    for case in set(arguments.cases or ()) - set(getattr(benchmark, "CASES", ())):
+        parser.error(f"{arguments.benchmark} has no case {case}")
     with tempfile.TemporaryDirectory() as folder:
-        BENCHMARKS[arguments.benchmark](Path(folder), arguments)
+        benchmark.run(Path(folder), arguments)
 
 
 if __name__ == "__main__":

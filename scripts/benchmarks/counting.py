@@ -1,6 +1,7 @@
-"""Run the jaxcal command, and count the solver's sweeps and its estimate of memory into sweeps.json."""
+"""Run the jaxcal command, and count its sweeps, their arithmetic and its estimate of memory into sweeps.json."""
 
 import json
+import math
 import sys
 import time
 from collections import Counter, defaultdict
@@ -8,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcal.cli import main, runtime
 from jaxcal.runtime.cluster import Cluster
 from jaxcal.runtime.job import Job
+from jaxcal.solvers.fast.kernels import Evaluate, Multiply
 from jaxcal.solvers.pixel import kernels
 
 counts: dict[str, Counter[str]] = defaultdict(Counter)
@@ -26,7 +29,24 @@ def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any) -> Any:
     if function is kernels.multiply:
         shapes, components = shared[0].shape_of.shape[1], shared[2].shape[1]
         counts["multiply"].update(components=components, shape_components=shapes * components)
+    elif isinstance(function, Evaluate | Multiply):
+        counts[function.__name__].update(operations=cluster.batches * operations(function, spreads[0][0](), shared))
     return kept, summed
+
+
+def operations(kernel: Evaluate | Multiply, batch: Any, shared: Any) -> float:
+    """The least arithmetic in one batch of a kernel of the default solver.
+
+    A source adds two real outer products to each matrix of visibilities, or four with leakage. That sum is done once
+    for a prediction, twice more for a gradient, and four times for a Gauss-Newton product.
+    """
+    chunks, widths = np.asarray(shared[0].counts), [block.width for block in kernel.equation.blocks]
+    if isinstance(kernel, Evaluate):
+        sums = chunks + 2 * np.asarray(shared[2])
+    else:
+        sums = 4 * (np.minimum(chunks, 1) if kernel.joint else chunks)
+    elements = math.prod(batch.vis.shape[1:]) / math.prod(kernel.strides)
+    return float(2 * (4 if kernel.equation.feeds == 4 else 2) * elements * (sums @ widths))
 
 
 def announced(job: Job, samples: int, antennas: int, intervals: int, grid: Any, devices: int, memory: float) -> None:

@@ -1,18 +1,11 @@
 """Time and memory as data and image grow, and the pixel method's hot kernel against its cost model."""
 
-import json
-import os
 import shutil
-import sys
-import time
 from argparse import Namespace
 from pathlib import Path
 
-import jax
-import numpy as np
-
 import jaxcal
-from benchmarks.common import TOY, execute, header, quality, row, simulate_field
+from benchmarks.common import TOY, counted, header, matrix_product_rate, quality, row, simulate_field
 
 # Each case's changes to the simulated field, and its flags.
 CASES: dict[str, tuple[dict[str, int], list[str]]] = {
@@ -32,17 +25,15 @@ def run(folder: Path, arguments: Namespace) -> None:
         "Case", "Visibilities", "SNR", "Found", "Cycles", "Time", "Over the first", "Estimated memory", "Peak memory",
         "Products", "Share of time", "Traffic a cycle", *of_kernel,
     )  # fmt: skip
-    path = os.pathsep.join(filter(None, [str(Path(__file__).resolve().parents[1]), os.environ.get("PYTHONPATH")]))
     first = None
-    for name in arguments.cases:
+    for name in arguments.cases or CASES:
         (scenario, flags), work = CASES[name], folder / name
         simulate_field(work, **(TOY if arguments.quick else scenario), seed=arguments.seed)
-        command = [sys.executable, "-m", "benchmarks.counting", "solve", "obs.ms", "--model=known.fits", "--out=out"]
-        environment = {"PYTHONPATH": path, "JAX_COMPILATION_CACHE_DIR": str(folder / "jax")}
+        command = ["solve", "obs.ms", "--model=known.fits", "--out=out", "--overwrite", f"--method={arguments.method}"]
         for _ in range(1 + (name in _REPEATED)):
-            usage = execute([*command, "--overwrite", f"--method={arguments.method}", *flags], work, **environment)
+            usage, counts = counted([*command, *flags], work, folder / "jax")
         first = first or usage.seconds
-        result, counts = jaxcal.load(work / "out"), json.loads((work / "sweeps.json").read_text())
+        result = jaxcal.load(work / "out")
         truth, known = (jaxcal.read_sky(work / file).image for file in ("truth.fits", "known.fits"))
         times, baselines, channels = jaxcal.open_visibilities(work / "obs.ms").layout.shape
         cycles, hot = result.settings["cycles"], counts["multiply"]
@@ -56,19 +47,7 @@ def run(folder: Path, arguments: Namespace) -> None:
         if of_kernel:
             antennas = len(result.screens.antenna_names)
             each = antennas * (16 * antennas * hot["components"] + 12 * hot["shape_components"])
-            rate, limit = times * channels * each / hot["seconds"], _matrix_product_rate(result.settings["precision"])
+            rate, limit = times * channels * each / hot["seconds"], matrix_product_rate(result.settings["precision"])
             cells += [hot["components"] // hot["calls"], f"{rate / 1e9:.0f}", f"{rate / limit:.0%}"]
         row(cells)
         shutil.rmtree(work)
-
-
-def _matrix_product_rate(precision: str, size: int = 2048) -> float:
-    """Operations a second in XLA's best of five large products."""
-    with jax.enable_x64(precision == "double"):
-        matrix, product = jax.device_put(np.random.default_rng(0).random((size, size))), jax.jit(lambda a: a @ a)
-        seconds = []
-        for _ in range(5):
-            start = time.perf_counter()
-            product(matrix).block_until_ready()
-            seconds.append(time.perf_counter() - start)
-    return 2 * size**3 / min(seconds)

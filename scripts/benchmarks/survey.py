@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from casacore import tables
 
 import jaxcal
-from benchmarks.common import Usage, execute
+from benchmarks.common import JAXCAL, Usage, execute
 from jaxcal import metrics
 from jaxcal.imaging.restoring import render
 from jaxcal.io.source_list import write_source_list
 from jaxcal.simulate import Simulation, simulate
 
 ROUNDS = 3  # of imaging and calibration, for each peer
+SCORES = "SNR", "Recovered", "False peaks", "Diffuse flux", "Known flux", "Held-out χ²"
 _HIDDEN = 0.1  # of the rows
 _TRACE = 1e-9  # of a hidden row's weight: the peers predict no flagged row, so it must stay unflagged for them
 _TOY = {"antennas": 24, "times": 8, "channels": 4, "size": 192, "scale": 2.4e-5, "bright": 5, "faint": 15}
@@ -28,8 +30,8 @@ class Survey:
     hidden: np.ndarray
 
     @staticmethod
-    def make(seed: int, quick: bool) -> "Survey":
-        simulation = simulate(preset="survey", flagged=0.0, seed=seed, **(_TOY if quick else {}))
+    def make(seed: int, quick: bool, **changes: Any) -> "Survey":
+        simulation = simulate(preset="survey", flagged=0.0, seed=seed, **(_TOY if quick else {}), **changes)
         times, baselines, _ = simulation.observation.vis.shape
         return Survey(simulation, np.random.default_rng(seed).random(times * baselines) < _HIDDEN)
 
@@ -51,6 +53,19 @@ class Survey:
         flag = np.broadcast_to(hidden & flagged, vis.shape).copy()
         put(folder, DATA=vis, WEIGHT_SPECTRUM=weight, WEIGHT=weight.mean(axis=1), FLAG=flag)
 
+    def solve(self, with_model: bool = True) -> list[str]:
+        """jaxcal's arguments."""
+        grid, polarised = self.known.grid, self.simulation.scenario.correlations == 4
+        flags = f"--out=out --size={grid.shape[0]} --scale={np.degrees(grid.cell)}deg --write-model=PREDICTED"
+        return ["solve", "obs.ms", *flags.split(), *["--model=known.txt"] * with_model, *["--stokes=IQUV"] * polarised]
+
+    def run_jaxcal(self, folder: Path, with_model: bool = True) -> tuple[np.ndarray, list[Usage]]:
+        """The model image, and what the solve used."""
+        self.write(folder, flagged=True)
+        cache = str(folder.parent / "jax")
+        usage = execute([*JAXCAL, *self.solve(with_model)], folder, JAX_COMPILATION_CACHE_DIR=cache)
+        return jaxcal.load(folder / "out").model, [usage]
+
     def image(self, folder: Path, *flags: str) -> Usage:
         """Wide-band multiscale WSClean on the column IMAGING."""
         grid, bands = self.known.grid, min(len(self.simulation.observation.layout.frequency), 4)
@@ -65,13 +80,18 @@ class Survey:
         """A peer's model of the sky without the known sources, with those put back as they were listed."""
         return jaxcal.read_sky(path).image + render(self.known)
 
-    def score(self, model: np.ndarray) -> metrics.Score:
-        return metrics.score(model, self.simulation.apparent, self.known)
+    def scores(self, model: np.ndarray, folder: Path) -> list[Any]:
+        """A table's cells under `SCORES`."""
+        score = metrics.score(model, self.simulation.apparent, self.known)
+        ratios = score.diffuse_ratio, score.known_ratio, self.hidden_chi2(folder)
+        return [f"{score.snr:.1f} dB", f"{score.recovered:.0%}", score.false_peaks, *(f"{x:.2f}" for x in ratios)]
 
     def hidden_chi2(self, folder: Path) -> float:
         """The prediction's mean squared error on the hidden rows, in units of the noise."""
         vis, weight = (part[self.hidden] for part in self._rows())
-        return float(np.mean(weight * np.abs(get(folder, "PREDICTED")[self.hidden][..., _HANDS] - vis) ** 2))
+        predicted = get(folder, "PREDICTED")[self.hidden]
+        predicted = predicted if predicted.shape == vis.shape else predicted[..., _HANDS]  # DP3 needs cross-hands
+        return float(np.mean(weight * np.abs(predicted - vis) ** 2))
 
     def _rows(self) -> list[np.ndarray]:
         """Visibilities and weights, as (row, channel, hand)."""
