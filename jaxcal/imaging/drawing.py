@@ -12,7 +12,7 @@ FWHM = math.sqrt(8 * math.log(2))
 Values = Float[np.ndarray, " source"]
 Image = Float[np.ndarray, "y x"]
 
-_TAPS = np.arange(-2, 4)
+_TAPS = np.arange(-3, 4)  # about the nearest pixel, so that a tiny Gaussian on a centre spills only its variance
 _ON_CENTRE = 1e-6  # pixels
 _SAMPLED = 1.0  # σ in pixels from which plain samples keep a Gaussian's moments, to 2e-7
 _STEP = 0.9  # pixels between the points along a thin Gaussian; under 1, so that it shows no lumps
@@ -93,14 +93,13 @@ def _lagrange(position: np.ndarray, size: int) -> sparse.csr_array:
     """(point, pixel): interpolation weights along one axis. They sum to 1, or to 0 for a point beyond the edge."""
     nearest = np.round(position)
     position = np.where(np.abs(position - nearest) <= _ON_CENTRE, nearest, position)
-    base = np.floor(position)
-    distance = position - base - _TAPS[:, None]
+    distance = position - nearest - _TAPS[:, None]
     weights = np.empty_like(distance)
     for k, tap in enumerate(_TAPS):
         others = tap != _TAPS
         weights[k] = distance[others].prod(axis=0) / (tap - _TAPS[others]).prod()
     weights *= (nearest >= 0) & (nearest < size)
-    pixels = np.clip(base[:, None] + _TAPS, 0, size - 1).astype(np.int32)  # the edge keeps what would fall beyond it
+    pixels = np.clip(nearest[:, None] + _TAPS, 0, size - 1).astype(np.int32)  # the edge keeps what would fall beyond it
     starts = np.arange(0, pixels.size + 1, len(_TAPS), dtype=np.int32)
     return sparse.csr_array((weights.T.ravel(), pixels.ravel(), starts), shape=(len(position), size))
 

@@ -4,6 +4,7 @@ A `Spread` holds one pytree for each batch. Batches go in rounds of one a device
 along a leading axis. Only what `sweep` sums ever leaves a device.
 """
 
+import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcal.runtime import hardware
 from jaxcal.runtime.programs import Program
 
 _AXIS = "time"
@@ -41,6 +43,7 @@ class Cluster:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.batches, self.budget, self.workers = batches, budget, workers
         self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
+        self.hardware, self._spilled = hardware.current(), False
         self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
 
     def has_room(self, spare: Callable[[int], float]) -> bool:
@@ -72,16 +75,28 @@ class Cluster:
 
         def run(round_: int) -> tuple[Callable[[], Any], Any]:
             with jax.enable_x64(double):  # the setting is local to a thread
-                kept, summed = jax.block_until_ready(compiled(tuple(spread[round_]() for spread in spreads), shared))
-                return self._keep(kept), jax.tree.map(np.asarray, summed)
+                kept, summed = compiled(tuple(spread[round_]() for spread in spreads), shared)
+                if self.hardware.on_host:  # an accelerator works through its queue, and is read once at the end
+                    summed = self.fetch(jax.block_until_ready((kept, summed))[1])
+                return self._keep(kept), summed
 
         results, total = [], None
         rounds = range(self.batches // self.mesh.size)
         with ThreadPoolExecutor(self.workers) as pool:
             for kept, summed in pool.map(run, rounds) if self.workers > 1 else map(run, rounds):
                 results.append(kept)
-                total = summed if total is None else jax.tree.map(np.add, total, summed)
-        return results, total
+                total = summed if total is None else jax.tree.map(operator.add, total, summed)
+        return results, self.fetch(total)
+
+    def on_accelerator(self, *spreads: Spread) -> list[tuple[Any, ...]] | None:
+        """Each round's arrays, for `sum_rounds`, if the devices are not the host and all the data fit on them."""
+        if self.hardware.on_host or self._spilled:
+            return None
+        return [tuple(fetch() for fetch in round_) for round_ in zip(*spreads, strict=True)]
+
+    def fetch(self, tree: Any) -> Any:
+        """Wait for arrays that every device has, and copy them to the host."""
+        return jax.device_get(tree)
 
     def share(self, tree: Any) -> Any:
         """Copy arrays to every device once, to pass to many sweeps."""
@@ -107,6 +122,7 @@ class Cluster:
         leaves, structure = jax.tree.flatten(tree)
         size = sum(leaf.nbytes for leaf in leaves) * len(self._own) // self.mesh.size
         if size and self._resident + size > self.budget:
+            self._spilled = True
             fetch = self._shelf([np.concatenate([shard.data for shard in leaf.addressable_shards]) for leaf in leaves])
             return lambda: jax.tree.unflatten(structure, map(self._shard, fetch()))
 
@@ -135,6 +151,18 @@ def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Any:
         return Program(on_device, getattr(function, "signature", None))
     specs = PartitionSpec(_AXIS), PartitionSpec()
     return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False))
+
+
+def sum_rounds(function: Callable[..., tuple[Any, Any]], mesh: Mesh, rounds: list[Any], shared: Any) -> Any:
+    """The sum that `Cluster.sweep` gives, as part of a larger compiled program, which holds the kernel only once."""
+    program = compile_sweep(function, mesh)
+    program, choices = getattr(program, "jitted", program), [lambda own=own: own for own in rounds]
+
+    def add(index: jax.Array, total: Any) -> Any:
+        return jax.tree.map(operator.add, total, program(jax.lax.switch(index, choices), shared)[1])
+
+    zero = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(program, rounds[0], shared)[1])
+    return jax.lax.fori_loop(np.int32(0), np.int32(len(rounds)), add, zero)
 
 
 def own_share(count: int) -> tuple[int, int]:

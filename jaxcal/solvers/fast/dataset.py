@@ -15,6 +15,7 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, VisibilitySource
 from jaxcal.data.schedule import scan_starts
 from jaxcal.operators.jones import Equation
+from jaxcal.runtime import hardware
 from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Cluster, Shelf, Spread, sum_over_processes
 from jaxcal.runtime.threads import cores
@@ -22,8 +23,6 @@ from jaxcal.solvers.fast.arrays import Batch
 from jaxcal.solvers.fast.inspection import Inspection, Products
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sketch import SAMPLES, Sketch
-
-BATCH_BYTES = 2**23  # of one array of matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,15 +179,16 @@ class Dataset:
 
 
 def batch_length(axes: Axes, equation: Equation, dtype: np.dtype) -> int:
-    """It depends on the data alone, so that the result does not depend on the devices."""
-    times = len(axes.layout.time)
+    """Batches come in pairs on a CPU, whatever its devices, so that the result does not depend on them."""
+    times, kind = len(axes.layout.time), hardware.current()
     each = len(axes.layout.frequency) * equation.feeds * len(axes.antennas) ** 2 * dtype.itemsize
-    return math.ceil(times / (2 * math.ceil(times * each / BATCH_BYTES / 2)))
+    lanes = 2 if kind.on_host else jax.device_count()
+    return math.ceil(times / (lanes * math.ceil(times * each / kind.batch_bytes / lanes)))
 
 
 def workers(batches: int) -> int:
     """Batches in flight at once: XLA does not spread these small kernels over a CPU's cores itself."""
-    if jax.device_count() > 1 or jax.devices()[0].platform != "cpu":
+    if jax.device_count() > 1 or not hardware.current().on_host:
         return 1
     return min(cores(), batches)
 

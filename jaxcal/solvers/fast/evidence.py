@@ -36,6 +36,7 @@ class Information:
         faint: What the sources beyond those directions add, as a multiple of `sensitivity`.
         group, part: Each mode's. A user's parameters have the group and part −1.
         band: Each channel's share of the curvature.
+        pairs: Each baseline's part of it.
     """
 
     blocks: Float[np.ndarray, "place antenna direction direction"]
@@ -47,6 +48,7 @@ class Information:
     part: Index
     tied: np.ndarray
     band: Float[np.ndarray, " channel"]
+    pairs: Float[np.ndarray, "channel antenna antenna"]
 
     def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> np.ndarray:
         """The curvature between two sets of modes."""
@@ -68,7 +70,8 @@ class Information:
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
     """Along time, and along frequency."""
     (along_time, along_frequency), placement, tied = forward.modes, at.placement, forward.data.axes.tied
-    blocks, by_channel = forward.curvature(at, weighting.weights)
+    blocks, pairs = forward.curvature(at, weighting.weights)
+    by_channel = pairs.sum(axis=2)
     bright, share = placement.bright, by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300)
     shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
     group, part = along_time.group, along_time.part
@@ -94,6 +97,7 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
         part,
         tied[0],
         share,
+        pairs,
     )
     group, part = along_frequency.group, along_frequency.part
     overlap = (part[:, None] == part) * np.where(part >= 4, 0.5, 1.0)
@@ -107,6 +111,7 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
         part,
         tied[1],
         share,
+        pairs,
     )
 
 

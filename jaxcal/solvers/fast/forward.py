@@ -14,6 +14,7 @@ from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.gains.modes import Modes
 from jaxcal.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.models import ScreenModel
+from jaxcal.operators.jones import Equation
 from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Spread
 from jaxcal.skies import components as column
@@ -158,24 +159,32 @@ class Forward:
         """Without `weights`, only the residual is meaningful."""
         data, placement = self.data, self.place(state)
         shared = placement.tables, placement.point, self._reached(placement, gradient if weights else Reach.NONE)
-        kernel, weights = Evaluate(data.equation, custom=self.custom), weights or self._any_weights
+        kernel, weights = Evaluate(*self._model((1, 1))), weights or self._any_weights
         fitted, (misfit, slope) = data.cluster.sweep(kernel, data.batches, weights, shared=shared)
         return Evaluation(state, placement, fitted, float(misfit), self._vector(placement, slope))
 
     def multiply(self, at: Evaluation, weights: Spread, step: Vector, joint: bool) -> Vector:
         """The misfit's Gauss-Newton matrix times `step`; see `kernels.Multiply`."""
         data, placement = self.data, at.placement
-        strides = self._gain_strides if joint else self._sky_strides(len(step.sky))
         shared = placement.tables, placement.point, self._unknowns(placement.members, step)
-        kernel = Multiply(data.equation, strides, self.custom, joint)
+        kernel = self.multiplier(len(step.sky), joint)
         return self._vector(placement, data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)[1])
 
+    @property
+    def thins_gains(self) -> bool:
+        """Whether the joint step's matrix is from some of the channels only."""
+        return self._gain_strides[1] > 1
+
+    def multiplier(self, components: int, joint: bool) -> Multiply:
+        """The kernel of `multiply`."""
+        return Multiply(*self._model(self._gain_strides if joint else self._sky_strides(components)), joint)
+
     def curvature(self, at: Evaluation, weights: Spread) -> tuple[np.ndarray, np.ndarray]:
-        """`kernels.Curvature`'s blocks for each interval, and its diagonal for each channel."""
+        """`kernels.Curvature`'s blocks for each interval, and its power for each channel and baseline."""
         data, shared = self.data, (at.placement.tables, at.placement.point)
-        kernel = Curvature(data.equation, (1, max(2 * len(data.lever) // SETTINGS.hessian_channels, 1)), self.custom)
-        blocks, diagonal = data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)
-        return data.axes.by_interval(data.join(blocks)), diagonal
+        kernel = Curvature(*self._model((1, max(2 * len(data.lever) // SETTINGS.hessian_channels, 1))))
+        blocks, power = data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)
+        return data.axes.by_interval(data.join(blocks)), power + power.mT
 
     def central_fields(self, state: State, rows: Any) -> Complex[np.ndarray, "interval channel element antenna"]:
         """The kernels' `Fields` in some intervals, of the terms that are the same in all directions."""
@@ -186,6 +195,13 @@ class Forward:
         fields += self._by_channel(state.by_channel.values)
         fields[:, :, :2, 1] += self._mixed(state.offsets)
         return fields[:, :, :, 0] + 1j * fields[:, :, :, 1]
+
+    def effects(self, modes: Modes) -> Float[np.ndarray, "element 2 mode"]:
+        """What each mode adds to the fields."""
+        return self.data.equation.mixing()[:, modes.part // 2][:, None] * (modes.part % 2 == np.arange(2)[:, None])
+
+    def _model(self, strides: tuple[int, int]) -> tuple[Equation, int, tuple[int, int], Any]:
+        return self.data.equation, self.data.cluster.hardware.stop_elements, strides, self.custom
 
     def _reached(self, placement: Placement, reach: Reach) -> Int[np.ndarray, " block"]:
         """As a number of chunks of each block."""
@@ -201,8 +217,7 @@ class Forward:
 
     @property
     def _gain_strides(self) -> tuple[int, int]:
-        channels, times = len(self.data.lever), len(self.data.axes.layout.time)
-        return 1, max(min(channels // SETTINGS.hessian_channels, times // SETTINGS.hessian_times), 1)
+        return 1, max(len(self.data.lever) // SETTINGS.hessian_channels, 1)
 
     def _sky_strides(self, components: int) -> tuple[int, int]:
         """Channels are thinned first, then times."""
@@ -215,21 +230,17 @@ class Forward:
     def _any_weights(self) -> Spread:
         return [lambda fetch=fetch: fetch().weight for fetch in self.data.batches]  # type: ignore[misc]
 
-    def _effects(self, modes: Modes) -> Float[np.ndarray, "element 2 mode"]:
-        """What each mode adds to the fields."""
-        return self.data.equation.mixing()[:, modes.part // 2][:, None] * (modes.part % 2 == np.arange(2)[:, None])
-
     @cached_property
     def _profiles(self) -> Float[np.ndarray, "channel element 2 profile"]:
         modes, distinct = self.modes[0], self.modes[0].profile_index[0]
-        return self.data.cast(modes.profiles[distinct].T[:, None, None] * self._effects(modes)[..., distinct])
+        return self.data.cast(modes.profiles[distinct].T[:, None, None] * self.effects(modes)[..., distinct])
 
     def _mixed(self, offsets: np.ndarray) -> np.ndarray:
         hands = min(self.data.equation.feeds, 2)
         return self.data.equation.mixing()[:hands, :hands] @ offsets[:, :hands]
 
     def _by_channel(self, values: Coefficients) -> Float[np.ndarray, "channel element 2 antenna"]:
-        return np.einsum("epm,cam->cepa", self._effects(self.modes[1]), values)
+        return np.einsum("epm,cam->cepa", self.effects(self.modes[1]), values)
 
     def _chunks(self, members: tuple[np.ndarray, ...], values: np.ndarray) -> list[np.ndarray]:
         """(component, ...) as (chunk, ..., source) for each block, with room for one of a few numbers of sources."""
@@ -250,7 +261,7 @@ class Forward:
         sky = np.zeros((len(placement.power), self.data.equation.parameters))
         for own, chunks in zip(placement.members, unknowns.sky, strict=True):
             sky[own] = np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
-        by_channel = np.einsum("epm,cepa->cam", self._effects(self.modes[1]), unknowns.by_channel)
+        by_channel = np.einsum("epm,cepa->cam", self.effects(self.modes[1]), unknowns.by_channel)
         return Vector(np.asarray(unknowns.by_time), by_channel, sky)
 
 

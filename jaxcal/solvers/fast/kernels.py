@@ -103,14 +103,14 @@ class Curvature(Model):
     """Each antenna's own block of the Gauss-Newton matrix, for its log gain.
 
     It keeps the block of each time, over the directions of the first chunks' sources and the rest. It sums the
-    diagonal for each channel, and the model's power by antenna.
+    model's weighted power, for each channel and ordered pair of antennas.
     """
 
     __name__ = "curvature"
 
     def __call__(
         self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Tables, Unknowns]
-    ) -> tuple[Float[Array, "time antenna direction direction"], Float[Array, "channel antenna"]]:
+    ) -> tuple[Float[Array, "time antenna direction direction"], Float[Array, "channel antenna antenna"]]:
         tables, point = shared
         stops, antennas = self.tour(batch), batch.angle.shape[1]
 
@@ -140,7 +140,7 @@ class Curvature(Model):
         length = stops.time.shape[1]
         blocks = blocks.reshape(-(-len(batch.vis) // length), -1, *blocks.shape[1:]).sum(axis=1)
         power = both_hands(weight * (batch.vis - fitted.residual) ** 2, antennas)
-        return blocks.reshape(-1, *blocks.shape[2:])[: len(batch.vis)], (power.sum((0, 2)) + power.sum((0, 3)))
+        return blocks.reshape(-1, *blocks.shape[2:])[: len(batch.vis)], power.sum(axis=0)
 
 
 def _regained(model: Matrices, fields: Fields) -> Matrices:

@@ -26,13 +26,13 @@ class Mimicry:
     places: Of the modes, among the active ones.
     changes: Each pair's step of the sources.
     undoing: The modes' step that has the same effect.
-    covariance: The inverse of the curvature along the pairs.
+    root: Times its transpose, the inverse of the curvature along the pairs.
     """
 
     places: Int[np.ndarray, " mode"]
     changes: Float[np.ndarray, "member step pair"]
     undoing: Float[np.ndarray, "interval antenna mode pair"]
-    covariance: Float[np.ndarray, "pair pair"]
+    root: Float[np.ndarray, "pair pair"]
 
     @staticmethod
     def of(
@@ -71,11 +71,11 @@ class Mimicry:
         scale = np.sqrt(np.diag(own)) + 1e-150
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
         vectors /= scale[:, None]
-        return Mimicry(places, changes, undoing, vectors / np.maximum(values, sources.damping) @ vectors.T)
+        return Mimicry(places, changes, undoing, vectors / np.sqrt(np.maximum(values, sources.damping)))
 
     def add(self, right: Vector, result: Vector) -> None:
         """Add the step along the pairs for `right` to `result`."""
         pull = np.tensordot(right.sky, self.changes) - np.tensordot(right.by_time[..., self.places], self.undoing, 3)
-        amounts = self.covariance @ pull
+        amounts = self.root @ (pull @ self.root)
         result.by_time[..., self.places] -= self.undoing @ amounts
         result.sky[:] += self.changes @ amounts

@@ -53,7 +53,6 @@ class Settings:
     unheard: float = 0.05  # of the faint sources' power, in the faintest: the gains' gradient does without it
     fewest_rows: int = 24000
     hessian_channels: int = 8  # at each time: more than any term has profiles
-    hessian_times: int = 6  # in each channel, so that the bandpass is tied to the gains
 
 
 SETTINGS = Settings()

@@ -111,6 +111,14 @@ class Posterior:
 
         return solve
 
+    def halves(self) -> Blocks:
+        """The inverse of the Cholesky factor of each block that eliminating forwards leaves."""
+        link, halves = self.tied[:, None] * self.roughness, np.zeros_like(self._blocks)
+        for place, block in enumerate(self._blocks):
+            before = halves[place - 1] * link[place]
+            halves[place] = np.linalg.inv(np.linalg.cholesky(block - before.mT @ before))
+        return halves
+
     @cached_property
     def covariance(self) -> tuple[Blocks, Coefficients]:
         """The inverse's blocks (i, i), and the diagonals of its blocks (i, i + 1)."""

@@ -1,6 +1,6 @@
 """The sources' part of a Gauss-Newton step: their prior, their bounds, and a preconditioner."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
+from jaxcal.runtime.threads import in_threads
 from jaxcal.skies import components as column
 from jaxcal.skies.block import SPREAD
 from jaxcal.skies.components import Components, covariance
@@ -151,30 +152,39 @@ class SourceStep:
         """The transpose of `widen`, on the free steps."""
         return np.einsum("kps,kp->ks", self.frames, gradient[self.members]) * self.free
 
-    def preconditioner(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The inverse of the sketch's curvature within each neighbourhood."""
-        own = np.diagonal(self.own, 0, 1, 2)
-        extra = self.stiffness + _LEAST_DAMPING * own + 1e-300
-        factors: list[tuple[np.ndarray, np.ndarray | int, tuple[np.ndarray, bool]]] = []
-        for members in neighbourhoods(self.sky):
+    @cached_property
+    def alone(self) -> Float[np.ndarray, "member step"]:
+        """The inverse of each free step's own curvature."""
+        return self.free / (np.diagonal(self.own, 0, 1, 2) + self._ridge)
+
+    @cached_property
+    def factors(self) -> list[tuple[np.ndarray, np.ndarray | int, np.ndarray]]:
+        """For each neighbourhood: members, their steps, and the lower Cholesky factor of the sketch's curvature."""
+
+        def factorise(members: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray | int, np.ndarray]]:
             frames, free = self.frames[members, :PARAMETERS, :PARAMETERS], self.free[members, :PARAMETERS]
             source, step = np.nonzero(free)
             if not len(source):
-                continue
+                return
             matrix = self.sensitivity * self.forward.data.sketch.curvature(self.sky[members], frames, free)
-            factors.append((members[source], step, _cholesky(matrix + np.diag(extra[members[source], step]))))
+            yield members[source], step, np.linalg.cholesky(matrix + np.diag(ridge[members[source], step]))
             for stokes in range(column.Q, min(column.ROTATION, self.free.shape[1])):
                 fluxes = np.flatnonzero((step == column.FLUX) & self.free[members[source], stokes])
-                rows = members[source[fluxes]]
-                factors.append((rows, stokes, _cholesky(matrix[np.ix_(fluxes, fluxes)] + np.diag(extra[rows, stokes]))))
+                if len(rows := members[source[fluxes]]):
+                    yield (
+                        rows,
+                        stokes,
+                        np.linalg.cholesky(matrix[np.ix_(fluxes, fluxes)] + np.diag(ridge[rows, stokes])),
+                    )
 
-        def precondition(right: np.ndarray) -> np.ndarray:
-            result = right * self.free / (own + extra)
-            for rows, step, factor in factors:
-                result[rows, step] = linalg.cho_solve(factor, right[rows, step], check_finite=False)
-            return result
+        ridge = self._ridge
+        return [each for own in in_threads(lambda own: [*factorise(own)], neighbourhoods(self.sky)) for each in own]
 
-        return precondition
+    def precondition(self, right: Float[np.ndarray, "member step"]) -> Float[np.ndarray, "member step"]:
+        result = right * self.alone
+        for rows, step, factor in self.factors:
+            result[rows, step] = linalg.cho_solve((factor.T, False), right[rows, step], check_finite=False)
+        return result
 
     def take(self, step: Float[np.ndarray, "member step"]) -> Components:
         """The whole sky after a step. Where a bound cuts it short, the source's other parameters make up for that."""
@@ -189,6 +199,10 @@ class SourceStep:
         return feasible(self.whole.changed(slice(change.shape[1]), self.whole.values[:, : change.shape[1]] + change))
 
     @cached_property
+    def _ridge(self) -> Float[np.ndarray, "member step"]:
+        return self.stiffness + _LEAST_DAMPING * np.diagonal(self.own, 0, 1, 2) + 1e-300
+
+    @cached_property
     def _faraday_rms(self) -> float:
         return float(np.sqrt(np.mean(np.expm1(-2 * self.forward.data.sketch.lever) ** 2)))
 
@@ -201,7 +215,3 @@ def feasible(sky: Components) -> Components:
     stokes = sky.values[:, column.STOKES]
     excess = np.linalg.norm(stokes, axis=1) / (sky.flux + 1e-300)
     return sky.changed(column.STOKES, stokes / np.maximum(excess, 1)[:, None])
-
-
-def _cholesky(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
-    return linalg.cho_factor(matrix, check_finite=False)

@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import tree
 
-from jaxcal.runtime.threads import in_threads
 from jaxcal.skies.components import FLUX
+from jaxcal.solvers.fast import resident
 from jaxcal.solvers.fast.evidence import Information
 from jaxcal.solvers.fast.forward import Evaluation, Forward, Reach, Vector
-from jaxcal.solvers.fast.mimicry import Mimicry
 from jaxcal.solvers.fast.noise import Weighting
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sources import SkyPrior, SourceStep
 from jaxcal.solvers.fast.state import State
+from jaxcal.solvers.fast.system import System
 from jaxcal.solvers.newton import conjugate_gradients, host_loop
 
 log = logging.getLogger(__name__)
@@ -89,50 +88,16 @@ class Objective:
         sources = SourceStep(
             self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
         )
-        both = state.by_time, state.by_channel
-
-        def factorise(job: tuple[int, np.ndarray]) -> tuple[int, np.ndarray, Callable, Mimicry | None]:
-            axis, own = job
-            places, solve = (
-                np.searchsorted(both[axis].active, own),
-                information[axis].posterior(both[axis], own).solver(),
-            )
-            return axis, places, solve, None if axis else Mimicry.of(sources, information[0], own, places, solve)
-
-        jobs = [(axis, own) for axis, series in enumerate(both) for own in information[axis].parts(series)]
-        of_sources, parts = sources.preconditioner(), list(in_threads(factorise, jobs))
-        faint = information[0].faint[np.ix_(both[0].active, both[0].active)]
-
-        def multiply(step: Vector) -> Vector:
-            wide = [np.zeros(series.values.shape, self.forward.data.dtype) for series in both]
-            for axis, series in enumerate(both):
-                wide[axis][..., series.active] = step[axis]
-            product = self.forward.multiply(
-                at, self.weighting.weights, Vector(wide[0], wide[1], sources.widen(step.sky)), True
-            )
-            by_time, by_channel = (
-                product[axis][..., series.active] + series.gradient(step[axis], information[axis].tied)
-                for axis, series in enumerate(both)
-            )
-            by_time += information[0].sensitivity[..., None] * (step.by_time @ faint)
-            return Vector(by_time, by_channel, sources.narrow(product.sky) + sources.stiffness * step.sky)
-
-        def precondition(right: Vector) -> Vector:
-            result = Vector(np.empty_like(right.by_time), np.empty_like(right.by_channel), of_sources(right.sky))
-            for axis, places, solve, mimicry in parts:
-                result[axis][..., places] = solve(right[axis][..., places])
-                if mimicry:
-                    mimicry.add(right, result)
-            return result
 
         def take(step: Vector, length: float) -> State:
-            moved = [replace(series, values=series.values.copy()) for series in both]
+            moved = [replace(series, values=series.values.copy()) for series in (state.by_time, state.by_channel)]
             for axis, series in enumerate(moved):
                 series.values[..., series.active] += length * step[axis]
             return replace(state, by_time=moved[0], by_channel=moved[1], sky=sources.take(length * step.sky))
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
-        step, expected = self._solve(multiply, precondition, right, SETTINGS.iterations)
+        system = System(self.forward, at, self.weighting.weights, sources, information)
+        step, expected = _solve(system, right, SETTINGS.iterations)
         return self._search(at, lambda length: take(step, length), expected, damping, gradient)
 
     def sky_step(
@@ -150,35 +115,13 @@ class Objective:
             damping,
             fluxes_only,
         )
-        still = [np.zeros(series.values.shape, self.forward.data.dtype) for series in (state.by_time, state.by_channel)]
-
-        def multiply(step: np.ndarray) -> np.ndarray:
-            product = self.forward.multiply(
-                at, self.weighting.weights, Vector(still[0], still[1], sources.widen(step)), False
-            )
-            return sources.narrow(product.sky) + sources.stiffness * step
-
-        step, expected = self._solve(
-            multiply, sources.preconditioner(), -sources.narrow(slope), SETTINGS.sky_iterations
+        right = Vector(state.by_time.values[..., :0], state.by_channel.values[..., :0], -sources.narrow(slope))
+        step, expected = _solve(
+            System(self.forward, at, self.weighting.weights, sources), right, SETTINGS.sky_iterations
         )
         return self._search(
-            at, lambda length: replace(state, sky=sources.take(length * step)), expected, damping, gradient
+            at, lambda length: replace(state, sky=sources.take(length * step.sky)), expected, damping, gradient
         )
-
-    def _solve(self, multiply: Any, precondition: Any, right: Any, iterations: int) -> tuple[Any, float]:
-        step, fall, count = conjugate_gradients(
-            multiply,
-            precondition,
-            right,
-            iterations=iterations,
-            forcing=SETTINGS.forcing,
-            negligible=np.sqrt(sum(map(np.size, tree.leaves(right)))),  # what chance alone moves χ² by
-            loop=host_loop,
-        )
-        if not np.isfinite(fall):
-            raise FloatingPointError
-        log.debug("    %d iterations promise a fall of %.4g", count, fall)
-        return step, float(fall)
 
     def _search(
         self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: Reach
@@ -196,3 +139,17 @@ class Objective:
         return Outcome(
             at, before, after, expected, min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
         )
+
+
+def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, float]:
+    """The step, and the fall that it promises. On a CPU the loop is the host's, which shares batches among cores."""
+    data, chance = system.forward.data, np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
+    limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": chance}
+    if rounds := data.cluster.on_accelerator(data.batches, system.weights, system.at.fitted):
+        step, fall, count = resident.solve(system, right, rounds, **limits)
+    else:
+        step, fall, count = conjugate_gradients(system.multiply, system.precondition, right, loop=host_loop, **limits)
+    if not np.isfinite(fall):
+        raise FloatingPointError
+    log.debug("    %d iterations promise a fall of %.4g", count, fall)
+    return step, float(fall)

@@ -1,4 +1,4 @@
-"""A batch as a tour of stops, each a few times and channels that fit a CPU's cache, and the model at one stop."""
+"""A batch as a tour of stops, each a few times and channels that suit the `Hardware`, and the model at one stop."""
 
 import math
 from collections.abc import Callable
@@ -16,8 +16,7 @@ from jaxcal.skies.block import Matrices
 from jaxcal.solvers.fast.arrays import Anchors, Batch, Tables
 from jaxcal.units import SPEED_OF_LIGHT
 
-_PRIME = 251
-_BLOCK_ELEMENTS = 2**16  # of the matrices at one stop
+_ORDERS = 32  # runs of times, and of channels, after which the order repeats
 
 
 class LocalGains(NamedTuple):
@@ -50,6 +49,7 @@ class Model:
     """
 
     equation: Equation
+    stop_elements: int
     strides: tuple[int, int] = (1, 1)
     custom: tuple[Callable[..., Array], int] | None = None
 
@@ -61,7 +61,7 @@ class Model:
         """Every stop, along a leading axis."""
         (times, channels), (every_time, every_channel) = batch.vis.shape[:2], self.strides
         used_times, used_channels = -(-times // every_time), -(-channels // every_channel)
-        slots = max(_BLOCK_ELEMENTS // math.prod(batch.vis.shape[2:]), 1)
+        slots = max(self.stop_elements // math.prod(batch.vis.shape[2:]), 1)
         width = _even_parts(used_channels, max(slots, 8))
         length = _even_parts(used_times, max(slots // width, 1))
         time, channel = (
@@ -69,10 +69,13 @@ class Model:
             for count, size in ((used_times, length), (used_channels, width))
         )
         time, channel = np.repeat(time, len(channel), 0) * every_time, np.tile(channel, (len(time), 1)) * every_channel
-        # Each run of times sees every channel once. Were the order regular, a bandpass could undo a gain unseen.
+        # Each run of times sees every channel once. The order is random, so that no fringe can follow it.
         run, turn = jnp.divmod(batch.time[np.minimum(time, times - 1)][..., None] // every_time, every_channel)
-        run, slot = run % _PRIME, channel[:, None] // every_channel % _PRIME
-        channel = channel[:, None] + (turn + (slot + 1) * (slot + 7 * run + 1) * (run + 3) % _PRIME) % every_channel
+        starts = jnp.asarray(np.random.default_rng(0).integers(every_channel, size=(_ORDERS, _ORDERS), dtype=np.int32))
+        channel = (
+            channel[:, None]
+            + (turn + starts[run % _ORDERS, channel[:, None] // every_channel % _ORDERS]) % every_channel
+        )
         share = jnp.where((time < times)[..., None] & (channel < channels), every_time * every_channel, 0)
         return Stop(jnp.minimum(time, times - 1), jnp.minimum(channel, channels - 1), share.astype(batch.vis.dtype))
 

@@ -1,0 +1,31 @@
+"""How work is cut up for each kind of device."""
+
+from dataclasses import dataclass
+
+import jax
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """Attributes:
+    batch_bytes: Of one array of a batch.
+    stop_elements: Of the matrices that a kernel works on at once.
+    on_host: Whether the devices share the host's memory and cores, so that reading their results costs nothing.
+    """
+
+    batch_bytes: int
+    stop_elements: int
+    on_host: bool
+
+
+CPU = Hardware(2**23, 2**16, True)  # a stop fits one core's cache
+ACCELERATOR = Hardware(2**27, 2**21, False)  # a stop gives each of tens of thousands of lanes some work
+
+
+def current() -> Hardware:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def device_memory() -> float:
+    """The bytes that JAX may take on this process's devices together; infinite if they do not say."""
+    return sum((device.memory_stats() or {}).get("bytes_limit", float("inf")) for device in jax.local_devices())
