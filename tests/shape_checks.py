@@ -13,10 +13,6 @@ from importlib import import_module
 from jaxtyping import AbstractArray, jaxtyped
 
 
-def refuse(message):
-    raise TypeError(message)
-
-
 def array_type(annotation):
     """The annotated shape and kind of number, for any type of array. None if it is not an array or an optional one."""
     if typing.get_origin(annotation) in (typing.Union, types.UnionType):
@@ -37,15 +33,14 @@ def checked(function):
     def check(name, value):
         if name in arrays and hasattr(value, "shape") and not isinstance(value, arrays[name]):
             wanted = f"{arrays[name].dtype.__name__}[{arrays[name].dim_str}]"
-            refuse(f"{function.__module__}.{function.__qualname__}: {name} is {value.dtype}{value.shape}, not {wanted}")
+            raise TypeError(f"{function.__qualname__}: {name} is {value.dtype}{value.shape}, not {wanted}")
 
     @functools.wraps(function)
     def call(*arguments, **keywords):
+        result = function(*arguments, **keywords)  # first, so that a function's own refusal is what a test sees
         with jaxtyped("context"):
-            for name, value in (*zip(names, arguments, strict=False), *keywords.items()):
+            for name, value in (*zip(names, arguments, strict=False), *keywords.items(), ("return", result)):
                 check(name, value)
-            result = function(*arguments, **keywords)
-            check("return", result)
         return result
 
     return call

@@ -9,6 +9,7 @@ from small import field, nearest, polarised_survey, score, snr, solve_survey, so
 
 import jaxcal
 from jaxcal import metrics, models
+from jaxcal.runtime.arithmetic import phasor
 
 CASES = {"usual": {}, "raw": {"raw": True}, "turbulent": {"screens": "turbulent"}, "beyond": {"outside": 2}}
 PLAIN = {"screens": "none", "ripple": 0.0, "delay": 0.0, "dish": 0.0}
@@ -137,7 +138,7 @@ def test_the_catalogues_errors_cover_the_true_fluxes_and_positions():
 def tilted_phase(parameters, position, frequency):
     y, x = 2 * position.T
     phase = parameters @ jnp.stack([y**0, y, x, y * y, y * x, x * x])
-    return jnp.exp(1j * phase[None] * (1.312e9 / frequency[:, None]))
+    return phasor(phase[None] * (1.312e9 / frequency[:, None]))
 
 
 def test_a_users_screen_takes_the_place_of_the_built_in_ones():

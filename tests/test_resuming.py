@@ -11,6 +11,7 @@ from small import field, solve_pixels, solved_field, solved_pixels
 from visibility_files import contents
 
 import jaxcal
+from jaxcal.runtime.cluster import Cluster
 
 # Sends this process a signal as it starts its n-th sweep over the data.
 STOP = """
@@ -41,14 +42,16 @@ def solve(checkpoint, observation=None, known=None, **options):
     return jaxcal.solve(observation, known, checkpoint=checkpoint, checkpoint_seconds=0, resume=True, **options)
 
 
-def test_a_run_killed_at_random_points_resumes_to_the_same_result(tmp_path, capsys):
+def test_a_run_killed_at_random_points_resumes_to_the_same_result(tmp_path, capsys, monkeypatch):
     command = [*write_case(tmp_path), "--checkpoint-seconds", 0]
+    calls, sweep = [], Cluster.sweep
+    monkeypatch.setattr(Cluster, "sweep", lambda *given, **named: calls.append(None) or sweep(*given, **named))
     assert run(*command, "--out", tmp_path / "whole") == 0
     before, command = (
         contents(tmp_path / "obs.ms"),
         [*command, "--out", tmp_path / "out", "--write-model", "MODEL_DATA"],
     )
-    sweeps = np.random.default_rng(0).integers(50, 80, 3)
+    sweeps = np.random.default_rng(0).integers(0.2 * len(calls), 0.3 * len(calls), 3)  # so that none can finish
     for count, number in zip(sweeps, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL], strict=True):
         status, messages = finish(start(*command, "--resume", prelude=STOP.format(sweeps=count, signal=int(number))))
         assert status == (130 if number == signal.SIGINT else -number), messages

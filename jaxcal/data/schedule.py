@@ -85,7 +85,7 @@ class Schedule:
         return np.pad(share, [(0, self.length - len(share))] + [(0, 0)] * (values.ndim - 1))
 
 
-def _batches(windows: Int[np.ndarray, " edge"], most: int, devices: int) -> Int[np.ndarray, " edge"]:
+def _batches(windows: Int[np.ndarray, " window_edge"], most: int, devices: int) -> Int[np.ndarray, " edge"]:
     """Join windows into the fewest rounds that `most` allows, with batches as short as those rounds allow."""
 
     def packed(length: int) -> list[int]:

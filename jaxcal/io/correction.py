@@ -29,7 +29,7 @@ class Corrected(NamedTuple):
     antennas: set[int]
 
 
-def model_cells(layout: Layout, piece: Piece, model: Complex[np.ndarray, "time baseline channel 2 2"]) -> Cells:
+def model_cells(layout: Layout, piece: Piece, model: Inexact[np.ndarray, "time baseline _ 2 2"]) -> Cells:
     """The model of each stored sample: half the trace for I, and 0 for Q, U and V or where it is not finite."""
     first, second = piece.samples.antenna1, piece.samples.antenna2
     time, baseline, channel = locate(layout, piece.time, first, second, piece.window.frequency)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxcal.data.screens import frequency_basis
 
@@ -62,7 +62,7 @@ class FourierModes:
         """Each mode's polynomial."""
         return frequency_basis(self.terms, band, frequency)[:, self.table[0]]
 
-    def to_fourier(self, coefficients: Complex[np.ndarray, "... mode"]) -> Complex[np.ndarray, "... term fourier"]:
+    def to_fourier(self, coefficients: Inexact[np.ndarray, "... mode"]) -> Complex[np.ndarray, "... term fourier"]:
         """The same screens in the basis of `Screens`."""
         term, shape, _ = self.table
         along_y, along_x = (self._fourier[degree] for degree in self.shapes[shape].T)

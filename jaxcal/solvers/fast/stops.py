@@ -37,7 +37,7 @@ class Stop(NamedTuple):
     def take(self, values: Array) -> Array:
         return values.at[self.time[:, None], self.channel].get(mode="promise_in_bounds")
 
-    def weights(self, weight: Matrices) -> Matrices:
+    def weights(self, weight: Float[Array, "_ _ group row row"]) -> Matrices:
         return self.take(weight) * self.share[:, :, None, None, None]
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Real
 from scipy.spatial import KDTree
 
 from jaxcal.imaging.restoring import Image
@@ -74,9 +74,7 @@ def around_resolved_peaks(model: Image, unknown: np.ndarray, threshold: float) -
     return Proposal(pixels.ravel(), np.repeat(model[y, x], 9), 0.0)
 
 
-def outshone(
-    pixels: Float[np.ndarray, "component 2"], flux: Float[np.ndarray, " component"], beam: float
-) -> np.ndarray:
+def outshone(pixels: Real[np.ndarray, "component 2"], flux: Float[np.ndarray, " component"], beam: float) -> np.ndarray:
     """The components that are too faint to count as companions of a neighbour within `beam` pixels.
 
     They stand for a slight shift or widening of the neighbour, which screens mimic, so being far above the
