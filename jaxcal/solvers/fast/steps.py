@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcal.skies.components import FLUX
+from jaxcal.skies.components import FLUX, Components, PerComponent
 from jaxcal.solvers.fast import resident
 from jaxcal.solvers.fast.evidence import Information
 from jaxcal.solvers.fast.forward import Evaluation, Forward, Reach, Vector
@@ -93,7 +93,8 @@ class Objective:
             moved = [replace(series, values=series.values.copy()) for series in (state.by_time, state.by_channel)]
             for axis, series in enumerate(moved):
                 series.values[..., series.active] += length * step[axis]
-            return replace(state, by_time=moved[0], by_channel=moved[1], sky=sources.take(length * step.sky))
+            sky = _straightened(state.sky, sources.take(length * step.sky), length * self._brightening(at, step))
+            return replace(state, by_time=moved[0], by_channel=moved[1], sky=sky)
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
         system = System(self.forward, at, self.weighting.weights, sources, information)
@@ -123,6 +124,14 @@ class Objective:
             at, lambda length: replace(state, sky=sources.take(length * step.sky)), expected, damping, gradient
         )
 
+    def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
+        """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
+        modes, active, alive = self.forward.modes[0], at.state.by_time.active, at.state.noise.alive
+        mean, own = np.tensordot(alive, step.by_time, 2) / max(alive.sum(), 1), active[active < len(modes)]
+        central = modes.profiles[own, np.abs(self.forward.data.lever).argmin()] * (modes.part[own] == 0)
+        moving = np.isin(np.arange(len(at.state.sky)), at.placement.bright)
+        return 2 * (mean[: len(own)] * central) @ at.placement.shapes[own] * moving
+
     def _search(
         self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: Reach
     ) -> Outcome:
@@ -139,6 +148,15 @@ class Objective:
         return Outcome(
             at, before, after, expected, min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
         )
+
+
+def _straightened(old: Components, new: Components, brightening: PerComponent) -> Components:
+    """With the fluxes that, under gains of exp(`brightening`), appear as the linear step meant them to.
+
+    Flux is linear and the gains are logarithms, so a long step along which one undoes the other would leave the valley.
+    """
+    wanted = np.maximum(new.flux + brightening * old.flux, 0) * np.exp(-np.clip(brightening, -1, 1))
+    return new.scaled(np.where((new.flux > 0) & (np.abs(brightening) < 1), wanted / (new.flux + 1e-300), 1))
 
 
 def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, float]:
