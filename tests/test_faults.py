@@ -9,6 +9,8 @@ from small import score, solve_survey, solved_survey, survey
 import jaxcal
 from jaxcal import verdict
 from jaxcal.imaging.restoring import render
+from jaxcal.solvers.fast import steps
+from jaxcal.solvers.fast.driver import Solver
 
 
 def scaled(known, factor):
@@ -105,6 +107,23 @@ def test_a_noisy_antenna_costs_only_its_own_data():
     assert solved_with_one_warning(change, "far noisier").diagnostics.noisy == (f"antenna {name}",)
 
 
+def test_a_noisy_channel_costs_only_its_own_data():
+    def change(vis, *_):
+        vis[:, :, 2] += noise(vis[:, :, 2], 0.3)
+
+    assert solved_with_one_warning(change, "Channel 2 is at").diagnostics.noisy == ("channel 2",)
+
+
+def test_a_noisy_time_is_named_and_moves_no_flux():
+    def change(vis, *_):
+        vis[5] += noise(vis[5], 0.3)
+
+    result = solve_survey(with_hands(change))
+    assert result.diagnostics.noisy == ("time 5",)
+    assert score(result).known_ratio == pytest.approx(1, abs=0.02)
+    assert score(result).recovered > 0.8
+
+
 def test_a_dead_antenna_is_unsolved():
     def change(vis, _, own):
         vis[:, own] = noise(vis[:, own], 2**0.5 * survey().scenario.noise)
@@ -159,3 +178,23 @@ def test_pure_noise_gives_an_empty_sky_and_unit_gains(caplog):
     assert not result.model.any()
     np.testing.assert_allclose(result.screens.gains([5], [9], [1.3e9]), 1)
     assert "nothing to calibrate on" in caplog.text
+
+
+def test_a_failed_line_search_is_not_convergence(monkeypatch):
+    monkeypatch.setattr(steps, "_LENGTHS", (-1.0,))  # uphill
+    result = solve_survey()
+    assert (result.status, verdict.grade(result)) == (jaxcal.Status.STALLED, "doubtful")
+
+
+def test_a_last_cycle_that_spoils_the_fit_is_not_returned(monkeypatch):
+    before, recorded = solve_survey(cycles=2), Solver.recorded
+
+    def spoilt(solver, at, *others):
+        if len(at.state.record.variance) == 2:
+            at = solver.forward.evaluate(replace(at.state, sky=at.state.sky.scaled(0.3)), None)
+        return recorded(solver, at, *others)
+
+    monkeypatch.setattr(Solver, "recorded", spoilt)
+    result = solve_survey(cycles=3)
+    assert result.diagnostics.chi2_by_cycle[2] > 2 * result.diagnostics.chi2_by_cycle[1]
+    np.testing.assert_allclose(result.model, before.model, atol=1e-6)
