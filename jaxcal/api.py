@@ -23,6 +23,7 @@ from jaxcal.operators.planning import DEFAULT_ACCURACY
 from jaxcal.options import Options
 from jaxcal.planning.checks import is_one_large_object
 from jaxcal.runtime.job import Job
+from jaxcal.runtime.resources import release_memory
 
 if TYPE_CHECKING:
     from jaxcal.models import ScreenModel
@@ -83,6 +84,7 @@ def solve(
 
             result = solve_fast(observation, known, replace(settings, precision=precision), job, screen, start)
     figures = result.diagnostics or verdict.estimate(observation, result, measured=settings.noise is None)
+    release_memory()
     grid, warnings = result.screens.grid, verdict.judge(figures, result.status)
     for warning in warnings:
         log.warning("%s", warning)

@@ -58,7 +58,7 @@ class Case:
         self.options = jaxcal.Options(precision="double", accuracy=1e-10, support=3, **chosen)
         self.forward = forward = set_up(
             self.observation, self.grid, simulation.truth, self.options, None, None, Job(shelve)
-        )
+        )[0]
         assert forward.data.equation == equation
         self.sources, data = simulation.truth.sources, forward.data
         sky = components.Components.from_sources(

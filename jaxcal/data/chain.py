@@ -104,28 +104,34 @@ class Chain:
 
     def fields(
         self, intervals: np.ndarray, antennas: int, position: Position, frequency: np.ndarray, only: str | None = None,
-        elements: int = len(ELEMENTS),
+        elements: int = len(ELEMENTS), dtype: Any = complex,
     ) -> Complex[np.ndarray, "element interval channel antenna direction"]:  # fmt: skip
         """The first `elements` fields in some solution intervals, from every term or from those named `only`."""
         place = np.interp(frequency, self.frequency, np.arange(len(self.frequency)))
         below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), (place % 1)[:, None]
-        total = np.zeros((elements, len(intervals), len(frequency), antennas, len(position)), complex)
+        total = np.zeros((elements, len(intervals), len(frequency), antennas, len(position)), dtype)
         zero = np.zeros((len(intervals), antennas, len(position)))
         for field_, element in zip(total, ELEMENTS, strict=False):
             screens: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}  # the terms of one profile add up first
+            steady = np.zeros((), dtype)
             for term in (term for term in self.terms if term.element == element and only in (None, term.name)):
                 own = term.coefficients[intervals] if len(term.coefficients) > 1 else term.coefficients
                 shapes = term.shapes.at(position)
                 if term.profiles is None:
-                    field_ += ((own[:, :, below] * (1 - share) + own[:, :, above] * share) @ shapes).swapaxes(1, 2)
+                    own = (own[:, :, below] * (1 - share) + own[:, :, above] * share).swapaxes(1, 2)
+                    steady = steady + (own @ shapes).astype(dtype)
                     continue
                 profiles = (term.profiles[below] * (1 - share) + term.profiles[above] * share).astype(complex)
                 for profile, part in zip(profiles.T, np.moveaxis(own, 2, 0), strict=True):
                     before = screens.get(profile.tobytes(), (profile, zero))[1]
                     screens[profile.tobytes()] = profile, before + part @ shapes
             if screens and field_.size:
-                profiles, values = (np.stack(parts, axis=1) for parts in zip(*screens.values(), strict=True))
-                field_ += (profiles @ values.reshape(*values.shape[:2], -1)).reshape(field_.shape)
+                profiles, values = (
+                    np.stack(parts, axis=1, dtype=dtype) for parts in zip(*screens.values(), strict=True)
+                )
+                flat = field_.reshape(*field_.shape[:2], -1)
+                np.matmul(profiles, values.reshape(*values.shape[:2], -1), out=flat)
+            field_ += steady
         return total
 
 

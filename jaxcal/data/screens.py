@@ -6,7 +6,7 @@ from zlib import crc32
 import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Real
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxcal.data.chain import Chain, jones_matrices
 from jaxcal.data.grid import Grid
@@ -114,7 +114,7 @@ class Screens:
 
     def fields(
         self, y: ArrayLike, x: ArrayLike, frequency: ArrayLike, time: ArrayLike | None = None, term: str | None = None,
-        elements: int = 4,
+        elements: int = 4, dtype: DTypeLike = complex,
     ) -> Complex[np.ndarray, "element time channel antenna direction"]:  # fmt: skip
         """What `jones` is made of: the log gain that the feeds share, half of its difference, and the two leakages."""
         position, frequency, chain = self._position(y, x), np.atleast_1d(frequency), self.exact
@@ -124,9 +124,9 @@ class Screens:
             return np.stack([both, *[0 * both] * (elements - 1)])
         place = np.interp(time, self.intervals.ravel(), np.repeat(np.arange(len(self.intervals)), 2))
         before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
-        fields = chain.fields(before, len(self.antenna_names), position, frequency, term, elements)
+        fields = chain.fields(before, len(self.antenna_names), position, frequency, term, elements, dtype)
         if (after > before).any():
-            change = chain.fields(after, len(self.antenna_names), position, frequency, term, elements) - fields
+            change = chain.fields(after, len(self.antenna_names), position, frequency, term, elements, dtype) - fields
             change[0].imag = np.angle(np.exp(1j * change[0].imag))
             share = np.where(self.solved[after], np.where(self.solved[before], (place % 1)[:, None], 1), 0)
             fields += share[:, None, :, None] * change

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, Observation
 from jaxcal.data.parallactic import feed_angles
+from jaxcal.data.rows import as_slice
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sources
 from jaxcal.data.statistics import antenna_uvw, rephase
@@ -131,11 +132,13 @@ class _Correlator:
         fields = np.zeros((len(layout.time), len(self._waves), feeds, 2, len(sources), len(self.antennas)), self._dtype)
         if self._screens:
             y, x = self._pixels[:, sources]
-            own = self._screens.fields(y, x, layout.frequency, layout.time, elements=feeds).swapaxes(3, 4)
+            kind = np.result_type(self._dtype, np.complex64)
             places = antenna_places(layout, self._screens)[self.antennas]
-            for part, values in enumerate((own.real, own.imag)):
-                mixed = np.tensordot(self.equation.mixing().astype(self._dtype), values.astype(self._dtype), 1)
-                fields[:, :, :, part] = np.moveaxis(mixed[..., places], 0, 2)
+            own = self._screens.fields(y, x, layout.frequency, layout.time, elements=feeds, dtype=kind)
+            if feeds > 1:  # as `Equation.mixing`
+                own[0], own[1] = own[0] + own[1], own[0] - own[1]
+            own = own[:, :, :, as_slice(places)].transpose(1, 2, 0, 4, 3)
+            fields[:, :, :, 0], fields[:, :, :, 1] = own.real, own.imag
         return fields
 
     def _cast(self, tree: Any) -> Any:

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcal.runtime.resources import release_memory
+
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -28,21 +30,19 @@ class Program:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        folder = jax.config.values["jax_compilation_cache_dir"]
-        if self._name is None or not folder or "://" in folder or jax.device_count() > 1:
+        if self._name is None or (folder := _folder()) is None:
             return self.jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves), jax.enable_x64.value
         if key not in self._loaded:
             with self._lock:
                 if key not in self._loaded:
-                    self._loaded[key] = self._load(Path(folder), key)
+                    self._loaded[key] = self._load(folder, key)
         return self._loaded[key](*leaves)
 
     def _load(self, folder: Path, key: Any) -> Callable[..., Any]:
         tree, shapes, _ = key
-        identity = repr((self._name, key, _source_digest(), jax.__version__, jax.default_backend()))
-        path = folder / f"lowered-{hashlib.sha256(identity.encode()).hexdigest()}"
+        path = folder / f"lowered-{_label(self._name, key)}"
         try:
             stored = path.read_bytes()
             if hashlib.sha256(stored[32:]).digest() != stored[:32]:
@@ -53,6 +53,7 @@ class Program:
             exported = jax.export.export(flat)(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
             _store(path, bytes(exported.serialize()))
         call = jax.jit(exported.call).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile()
+        release_memory()
         return lambda *leaves: _rich(call(*leaves))
 
 
@@ -60,6 +61,17 @@ class Program:
 def compiled(function: Callable[..., Any], *static: Any) -> Program:
     """`function` with its first arguments fixed."""
     return Program(partial(function, *static), repr((function.__module__, function.__name__, static)))
+
+
+def has_met(shape: str) -> bool:
+    """Whether an earlier run has left its programs for data of this shape."""
+    return (folder := _folder()) is not None and os.path.lexists(folder / f"met-{_label(shape)}")
+
+
+def meet(shape: str) -> None:
+    """Record that this run has."""
+    if (folder := _folder()) is not None and not has_met(shape):
+        _store(folder / f"met-{_label(shape)}", b"")
 
 
 def kept(kernel: Any) -> Any:
@@ -94,6 +106,15 @@ def _rich(tree: Any) -> Any:
         ((name, parts),) = tree.items()
         return _RECORDS[name](*map(_rich, parts))
     return tuple(map(_rich, tree)) if isinstance(tree, tuple) else tree
+
+
+def _folder() -> Path | None:
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    return Path(folder) if folder and "://" not in folder and jax.device_count() == 1 else None
+
+
+def _label(*parts: Any) -> str:
+    return hashlib.sha256(repr((parts, _source_digest(), jax.__version__, jax.default_backend())).encode()).hexdigest()
 
 
 @cache

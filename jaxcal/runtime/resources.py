@@ -1,6 +1,10 @@
 """The machine's memory, and what an image needs of it."""
 
+import contextlib
+import ctypes
 import os
+import resource
+import sys
 from pathlib import Path
 
 from jaxcal.data.grid import Grid
@@ -17,6 +21,17 @@ def default_memory() -> float:
         return 0.75 * min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return 0.75 * limit
+
+
+def peak_memory() -> float:
+    """The most bytes that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def release_memory() -> None:
+    """Give the system what has been freed, which glibc keeps while anything above it is in use."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def gigabytes(size: float) -> str:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.runtime.arithmetic import einsum, power
 from jaxcal.runtime.programs import kept
-from jaxcal.solvers.fast.arrays import Batch, Fitted, as_complex, hand_matrices
+from jaxcal.skies.block import hold_each
+from jaxcal.solvers.fast.arrays import Batch, Fitted, hand_matrices
 from jaxcal.solvers.fast.forward import Evaluation, Forward
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.smoothing import Series
@@ -67,20 +67,45 @@ class _Option(NamedTuple):
 
 
 @kept
-def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array]) -> tuple[None, tuple[Array, ...]]:
-    """A `Cluster.sweep` kernel: the `_Normal` of each interval under a bandpass, and of each channel under gains."""
+def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array, Array]) -> tuple[None, tuple[Array, ...]]:
+    """A `Cluster.sweep` kernel: the `_Normal` of each interval under a bandpass, or of each channel under gains.
+
+    The last shared value tells whether to sum over time; the other `_Normal` is 0.
+    """
     gains, bandpass = shared[0][batch.interval], shared[1]
     vis, model, weight = (
         hand_matrices(part, gains.shape[1]) for part in (batch.vis, batch.vis - fitted.residual, jnp.abs(batch.weight))
     )
-    vis, model = as_complex(vis), as_complex(model)
-    weight /= jnp.maximum(power(vis) / _CLIP**2, 1)
-    product, expected = weight.astype(vis.dtype) * vis * model.conj(), weight * power(model)
-    gains, bandpass = (part[..., None].conj() * part[..., None, :] for part in (gains, bandpass))
-    by_time = (product * bandpass[None]).sum(axis=(1, 2)), (expected * power(bandpass)[None]).sum(axis=(1, 2))
-    by_interval = [jax.ops.segment_sum(part, batch.interval, len(shared[0])) for part in by_time]
-    by_channel = einsum("tcgab,tab->cgab", product, gains), einsum("tcgab,tab->cgab", expected, power(gains))
-    return None, (*by_interval, *by_channel, (weight * power(vis)).sum())
+    vis_mirror, model_mirror = hold_each((vis.mT, model.mT))
+    strength = (vis**2 + vis_mirror**2) / 2
+    weight /= jnp.maximum(strength / _CLIP**2, 1)
+    real, imag = vis * model + vis_mirror * model_mirror, vis * model_mirror - vis_mirror * model
+    parts = hold_each(tuple(weight / 2 * part for part in (real, imag, model**2 + model_mirror**2)))
+
+    def under(factors: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+        pairs = factors[..., None].conj() * factors[..., None, :]
+        cos, sin = hold_each((pairs.real, pairs.imag))
+        terms = parts[0] * cos - parts[1] * sin, parts[0] * sin + parts[1] * cos, parts[2] * (cos**2 + sin**2)
+        real, imag, expected = (_added(term, axes) for term in terms)
+        return jax.lax.complex(real, imag), expected
+
+    def by_interval() -> tuple[Array, ...]:
+        return tuple(
+            jax.ops.segment_sum(part, batch.interval, len(shared[0])) for part in under(bandpass[None], (1, 2))
+        )
+
+    def by_channel() -> tuple[Array, ...]:
+        return under(gains[:, None, None], (0,))
+
+    zeros = [tuple(jnp.zeros_like(part) for part in jax.eval_shape(own)) for own in (by_interval, by_channel)]
+    sums = jax.lax.cond(shared[2], lambda: zeros[0] + by_channel(), lambda: by_interval() + zeros[1])
+    return None, (*sums, (weight * strength).sum())
+
+
+def _added(values: Array, axes: tuple[int, ...]) -> Array:
+    """The sum, as a matrix product, which a CPU does far faster over leading axes."""
+    ones = jnp.ones([values.shape[axis] for axis in axes], values.dtype)
+    return jnp.tensordot(ones, values, (range(len(axes)), axes), precision="highest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +121,7 @@ class Aligner:
         data, (intervals, antennas) = self.forward.data, self.at.state.noise.alive.shape
         ones = np.ones((intervals, antennas), complex)
         flat = np.ones((len(data.lever), min(data.equation.feeds, 2), antennas), complex)
-        in_time, in_frequency, total = self._sums(ones, flat)
+        (in_time, total), in_frequency = self._sums(ones, flat, False), self._by_channel(ones)
 
         def option(normal: _Normal, varies: bool, bandpass: np.ndarray) -> _Option:
             gains, unknowns = (
@@ -111,25 +136,31 @@ class Aligner:
         plain, in_time_alone, others = option(in_time, False, flat), option(in_time, True, flat), []
         one = ones * (np.arange(intervals) == in_time.power.sum(axis=(1, 2)).argmax())[:, None]
         whole_band = _Normal(*(part.reshape(*flat.shape, antennas).sum(axis=0) for part in in_frequency))
-        for normal in (whole_band, in_frequency, self._sums(in_time_alone.gains, flat)[1], self._sums(one, flat)[1]):
+        for normal in (whole_band, in_frequency, self._by_channel(in_time_alone.gains), self._by_channel(one)):
             bandpass = flat * normal.phases().reshape(-1, *flat.shape[1:])
-            normal = self._sums(ones, np.where(bandpass == 0, 1, bandpass))[0]
+            normal = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
             others += [option(normal, varies, bandpass) for varies in (False, True)]
         best = min(others, key=lambda each: each.left)
         best = best if best.beats(in_time_alone) else in_time_alone
         left, varies, gains, bandpass = best if best.beats(plain) else plain
 
-        in_frequency = self._sums(gains, flat)[1]
+        in_frequency = in_frequency if gains is ones else self._by_channel(gains)
         bandpass = bandpass if _is_steady(bandpass) else in_frequency.phases().reshape(flat.shape)
-        in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass))[0]
+        if bandpass is not flat:
+            in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
         return self._state(in_time, in_frequency, varies, bandpass, left * total), left
 
-    def _sums(self, gains: np.ndarray, bandpass: np.ndarray) -> tuple[_Normal, _Normal, float]:
+    def _by_channel(self, gains: np.ndarray) -> _Normal:
         data = self.forward.data
-        shared = tuple(part.astype(np.result_type(data.dtype, np.complex64)) for part in (gains, bandpass))
-        *sums, total = data.cluster.sweep(correlate, data.batches, self.at.fitted, shared=shared)[1]
-        sums = [part.reshape(-1, *part.shape[-2:]).astype(np.result_type(part, float)) for part in sums]
-        return _Normal(*sums[:2]), _Normal(*sums[2:]), float(total)
+        return self._sums(gains, np.ones((len(data.lever), min(data.equation.feeds, 2), gains.shape[1])), True)[0]
+
+    def _sums(self, gains: np.ndarray, bandpass: np.ndarray, over_time: bool) -> tuple[_Normal, float]:
+        data = self.forward.data
+        factors = (part.astype(np.result_type(data.dtype, np.complex64)) for part in (gains, bandpass))
+        sums = data.cluster.sweep(correlate, data.batches, self.at.fitted, shared=(*factors, np.bool(over_time)))[1]
+        own = sums[2:4] if over_time else sums[:2]
+        own = (part.reshape(-1, *part.shape[-2:]).astype(np.result_type(part, float)) for part in own)
+        return _Normal(*own), float(sums[-1])
 
     def _state(self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float) -> State:
         forward, state, data = self.forward, self.at.state, self.forward.data

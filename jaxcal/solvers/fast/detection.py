@@ -22,6 +22,7 @@ from jaxcal.solvers.fast.revision import likeness
 from jaxcal.solvers.fast.settings import SETTINGS
 
 _CANDIDATES = 4096  # on each scale
+_FINE = 3  # samples in a σ of a blurred PSF, between which straight lines are good to 1.5%
 _DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
 _REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
 _USUAL_HOLLOW = 3.0  # the deepest pixel of noise within that reach, in its rms
@@ -84,9 +85,7 @@ class Finder:
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
         roughness, dominant = max(_spread(residual) / noise[0], 1), np.sqrt(_DOMINANT * chi2)
         floor = max(min(SETTINGS.detection * roughness, dominant), SETTINGS.detection, depth * highest)
-        found = [
-            _peaks(plane, floor * own, scale) for scale, (plane, own) in enumerate(zip(planes, noise, strict=True))
-        ]
+        found = in_threads(lambda scale: _peaks(planes[scale], floor * noise[scale], scale), range(len(planes)))
         peaks = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
         width, sigma = self.variances[peaks.scale] + resolution2, noise[peaks.scale]
         place, gain = np.c_[peaks.y, peaks.x] + peaks.offset, (peaks.value / sigma) ** 2
@@ -121,7 +120,7 @@ class Finder:
             self.variances[scale] + self.imager.data.sketch.resolution**2,
         )
         # The scale that takes most out of this image fits best, even where a wider filter has less noise.
-        heights = np.array([self._response(own, own, *np.zeros((2, 1), int))[0] for own in range(len(self.variances))])
+        heights = self._heights
         chosen: list[int] = []
         gain, left = 0.0, np.arange(len(value))
         while len(chosen) < most and len(left := left[value[left] > least[left]]):
@@ -167,19 +166,32 @@ class Finder:
 
     @cached_property
     def _psf_transform(self) -> tuple[np.ndarray, np.ndarray]:
-        psf = self.imager.psf
-        return fft.rfft2(psf), Cells(replace(self.imager.data.grid, shape=psf.shape)).radius2()
+        psf = fft.ifftshift(self.imager.psf)
+        return fft.rfft2(psf, workers=cores()), Cells(replace(self.imager.data.grid, shape=psf.shape)).radius2()
+
+    @cached_property
+    def _heights(self) -> np.ndarray:
+        """The `_response` of each scale in its own filter, at no offset."""
+        return np.array([self._response(own, own, *np.zeros((2, 1), int))[0] for own in range(len(self.variances))])
 
     def _response(self, first: int, second: int, dy: np.ndarray, dx: np.ndarray) -> np.ndarray:
         """What a unit source on one scale gives in the other's filter, at these offsets."""
         small, large = np.sort(self.variances[[first, second]])
         variance, (ny, nx) = float(large + small * (small > large / 5)), self.imager.psf.shape
+        step = max(int(np.sqrt(variance) / _FINE), 1)
+        rows, columns = (ny, nx) if step == 1 else (2 * fft.next_fast_len(side // step // 2 + 1) for side in (ny, nx))
         if variance not in self._psfs:
-            transform, radius2 = self._psf_transform
-            blurred = transform * _gaussian(variance, radius2)
-            self._psfs[variance] = fft.irfft2(blurred, (ny, nx), workers=cores()).astype(np.float16)
-        within = (np.abs(dy) < ny // 2) & (np.abs(dx) < nx // 2)
-        return self._psfs[variance][ny // 2 + dy * within, nx // 2 + dx * within].astype(float) * within
+            kept = np.r_[: (rows + 1) // 2, -(rows // 2) : 0], slice(columns // 2 + 1)
+            transform, radius2 = (part[kept] for part in self._psf_transform)
+            blurred = transform * _gaussian(variance, radius2) * (rows * columns / ny / nx)
+            self._psfs[variance] = fft.irfft2(blurred, (rows, columns), workers=cores()).astype(np.float16)
+        within, psf = (np.abs(dy) < ny // 2) & (np.abs(dx) < nx // 2), self._psfs[variance]
+        if step == 1:
+            return psf[dy % ny, dx % nx].astype(float) * within
+        (y, up), (x, right) = np.divmod(dy * (rows / ny), 1), np.divmod(dx * (columns / nx), 1)
+        y, x = ((np.array([own, own + 1], int)) for own in (y, x))
+        corners = psf[y[:, None] % rows, x % columns] * np.array([1 - up, up])[:, None] * np.array([1 - right, right])
+        return corners.sum(axis=(0, 1)) * within
 
 
 def _gaussian(variance: float, radius2: np.ndarray) -> np.ndarray:
@@ -192,8 +204,10 @@ def _spread(image: Image) -> float:
 
 def _deepest_near(plane: Image, reach: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Minus the least pixel within one to two times `reach`."""
+    if not len(y):
+        return np.zeros(0)
     side = max(int(reach), 2)
-    tiles = np.minimum.reduceat(plane, np.arange(0, plane.shape[0], side))
+    tiles = np.array([plane[start : start + side].min(axis=0) for start in range(0, len(plane), side)])
     tiles = np.minimum.reduceat(tiles, np.arange(0, plane.shape[1], side), axis=1)
     return -ndimage.minimum_filter(tiles, 3, mode="nearest")[y // side, x // side]
 

@@ -64,12 +64,15 @@ class Solver:
         """Cycles until they stop gaining. The result is the best state that was met; `save` gets each state."""
         at = self.forward.evaluate(state, None)
         at, best = self.measured(at) if not len(state.record.variance) else at, None
-        while (status := self.status(at.state)) is None:
+        while (status := self.status(state := at.state)) is None:
             try:
                 with np.errstate(over="raise", invalid="raise"):
-                    at = self.cycle(at)
+                    objective, revised, rival = self.revised(at)
+                    del at  # its residual is as large as the data
+                    at = self.stepped(objective, revised, rival)
+                    del objective  # and so are its weights
             except (FloatingPointError, np.linalg.LinAlgError):
-                status = Status.DIVERGED
+                at, status = self.forward.evaluate(state, None), Status.DIVERGED
                 break
             record = at.state.record
             best = at.state if record.variance[-1] <= record.variance.min() else best
@@ -88,9 +91,9 @@ class Solver:
             return Status.STALLED
         return Status.MAX_CYCLES if len(record.variance) >= (self.options.cycles or SETTINGS.cycles) else None
 
-    def cycle(self, at: Evaluation) -> Evaluation:
-        """Revise the sources and move them; then revise the gain terms, and move those with the brightest sources."""
-        forward, state, damping = self.forward, at.state, at.state.record.damping
+    def revised(self, at: Evaluation) -> tuple[Objective, State, float]:
+        """A cycle's first half: new weights, sources and gauge. Also what screens must promise to be preferred."""
+        forward, state = self.forward, at.state
         weighting = noise.weighting(forward, at, state.noise, self.options.robust)
         objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
 
@@ -99,6 +102,11 @@ class Solver:
         if len(state.record.variance) >= 2:  # the screens and the delays are on by now
             state = astrometry.anchored(forward, state, self.model, weighting.total)
         state = evidence.with_spots(forward, gauge.centred(forward, state), weighting.sensitivity.mean())
+        return objective, state, rival
+
+    def stepped(self, objective: Objective, state: State, rival: float) -> Evaluation:
+        """Its second half: move the sources; then revise the gain terms, and move those with the brightest sources."""
+        forward, weighting, damping = self.forward, objective.weighting, state.record.damping
         at = objective.tempered(objective.evaluate(state))
         if not len(state.sky):
             return at

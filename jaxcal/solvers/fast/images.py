@@ -155,15 +155,20 @@ class Imager:
         return self.taper.ravel()[Cells(self.data.grid).index(uvw, self._frequency)]
 
     def _rows(self, residual: Spread) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """UVW, values and weights of as many batches at once as are as large as the image, so that its FFTs are few."""
+        """UVW, values and weights of several batches at once."""
         pending: list[tuple[np.ndarray, ...]] = []
         for batch, (values, weight) in self.data.rows(residual):
             pending.append((batch.baselines.reshape(-1, 3), values, weight))
-            if len(pending) * weight.size >= max(2 * self.data.grid.size, 2**20):
+            if len(pending) * weight.size >= samples_at_once(self.data.grid):
                 yield _joined(pending)
                 pending = []
         if pending:
             yield _joined(pending)
+
+
+def samples_at_once(grid: Grid) -> int:
+    """As many as make the image's FFTs a small part of the work."""
+    return max(2 * grid.size, 2**20)
 
 
 def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -71,11 +71,17 @@ class Mimicry:
         scale = np.sqrt(np.diag(own)) + 1e-150
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
         vectors /= scale[:, None]
-        return Mimicry(places, changes, undoing, vectors / np.sqrt(np.maximum(values, sources.damping)))
+        return Mimicry(
+            places,
+            changes,
+            undoing.astype(data.dtype, order="C"),
+            vectors / np.sqrt(np.maximum(values, sources.damping)),
+        )
 
     def add(self, right: Vector, result: Vector) -> None:
         """Add the step along the pairs for `right` to `result`."""
-        pull = np.tensordot(right.sky, self.changes) - np.tensordot(right.by_time[..., self.places], self.undoing, 3)
+        undoing, own = self.undoing.reshape(-1, self.undoing.shape[-1]), right.by_time[..., self.places]
+        pull = np.tensordot(right.sky, self.changes) - own.astype(undoing.dtype).ravel() @ undoing
         amounts = self.root @ (pull @ self.root)
-        result.by_time[..., self.places] -= self.undoing @ amounts
+        result.by_time[..., self.places] -= (undoing @ amounts.astype(undoing.dtype)).reshape(own.shape)
         result.sky[:] += self.changes @ amounts

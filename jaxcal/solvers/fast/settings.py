@@ -47,9 +47,7 @@ class Settings:
     mimicked: int = 16  # sources; the screens have about as many shapes, so they cannot mimic more one by one
     sky_iterations: int = 8  # likewise for all the sources, whose preconditioner is nearly exact
     forcing: float = 0.02  # of the fall so far, that as many iterations again must promise
-    rows_per_source: float = (
-        12.0  # samples in a thinned Hessian, with which a step still leaves only a fifth of the fall
-    )
+    rows_per_source: float = 24.0  # samples in a thinned Hessian; with half as many, steps overshoot
     unheard: float = 0.05  # of the faint sources' power, in the faintest: the gains' gradient does without it
     fewest_rows: int = 24000
     hessian_channels: int = 8  # at each time: more than any term has profiles

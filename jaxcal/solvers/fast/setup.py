@@ -18,10 +18,10 @@ from jaxcal.operators.jones import Equation
 from jaxcal.options import Options
 from jaxcal.runtime.job import Job
 from jaxcal.runtime.resources import check_image, default_memory
-from jaxcal.solvers.fast import memory
 from jaxcal.solvers.fast.dataset import Axes, load
 from jaxcal.solvers.fast.forward import Forward
 from jaxcal.solvers.fast.inspection import Inspection, inspect
+from jaxcal.solvers.fast.memory import MemoryPlan
 from jaxcal.solvers.fast.settings import SETTINGS
 
 _MISCLOSURE = 0.1  # of the noise: the rms error of a sample that is left out
@@ -38,7 +38,7 @@ def term_names(text: str | None, option: str) -> frozenset[str]:
 def set_up(
     source: VisibilitySource, grid: Grid, known: Sky, options: Options, beam: PrimaryBeam | None,
     screen: ScreenModel | None, job: Job,
-) -> Forward:  # fmt: skip
+) -> tuple[Forward, MemoryPlan]:  # fmt: skip
     layout = source.layout
     forced, barred = term_names(options.terms, "terms"), term_names(options.without, "without")
     if forced & barred:
@@ -63,10 +63,10 @@ def set_up(
     turning = feeds == 4 and options.feed_rotation is not False
     angle = feed_angles(layout) if turning else np.zeros((len(layout.time), len(layout.antenna_names)))
     dtype = np.dtype(np.float64 if options.precision == "double" else np.float32)
-    budget, peak = memory.plan(axes, grid, equation, dtype, limit)
+    memory = MemoryPlan(axes, grid, equation, dtype, limit)
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
-    job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), peak)
-    data = load(source, grid, found, axes, equation, frequency, angle, dtype, (budget, job.shelf))
+    job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
+    data = load(source, grid, found, axes, equation, frequency, angle, dtype, (memory.budget(), job.shelf))
 
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
     degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
@@ -79,7 +79,8 @@ def set_up(
     fixed = () if beam is None else beam_terms(beam, layout, grid, axes.spans.mean(axis=1))
     listed = known.sources.polarisation if known.sources and feeds == 4 else None
     calibrators = () if listed is None else tuple(np.flatnonzero(np.any(listed, axis=1)).tolist())
-    return Forward(data, terms, instrument, min(len(used) - 1, 2) * bool(spectral), fixed, screen, calibrators)
+    spectral_terms = min(len(used) - 1, 2) * bool(spectral)
+    return Forward(data, terms, instrument, spectral_terms, fixed, screen, calibrators), memory
 
 
 def _closes(found: Inspection, grid: Grid, options: Options) -> bool:

@@ -44,7 +44,7 @@ def solve_fast(
         grid = choose_grid(source, known, options)
         check_sky(source.layout, grid, known)
         beam = None if options.beam is None else choose_beam(options.beam, source.layout)
-        forward = set_up(source, grid, known, options, beam, screen, job)
+        forward, memory = set_up(source, grid, known, options, beam, screen, job)
         if start is not None and known is start.sky:  # its polarisation was fitted, not known
             forward = replace(forward, calibrators=())
         model = components_of(known, forward.data)
@@ -59,11 +59,13 @@ def solve_fast(
             solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
             log.info("Resuming after cycle %d.", len(state.record.variance))
 
-        def save(state: State) -> None:
+        def after_cycle(state: State) -> None:
+            part = forward.modes[0].part[state.by_time.level[: len(forward.modes[0])] > 0]
+            memory.review(forward.data.cluster, int(np.bincount(part).max(initial=0)))
             turning = {"turning": np.asarray(solver.forward.data.turning)}
             job.store(identity, lambda: to_arrays(state) | turning, CHECKPOINT_VERSION)
 
-        at, status = solver.run(state, save)
+        at, status = solver.run(state, after_cycle)
     with job.timing("restore"):
         result = finish(solver, at, status, known, beam)
     return replace(result, settings=options.plain() | result.settings)

@@ -145,6 +145,7 @@ class Objective:
                 share = (before - after) / expected
                 damping *= 0.2 if share > 0.7 else 1.0 if share > 0.4 and length == 1 else 5.0 / length**0.5
                 return Outcome(trial, before, after, expected, float(np.clip(damping, *_DAMPINGS)))
+            del trial
         return Outcome(
             at, before, after, expected, min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
         )
