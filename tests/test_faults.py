@@ -120,6 +120,7 @@ def test_a_noisy_time_is_named_and_moves_no_flux():
 
     result = solve_survey(with_hands(change))
     assert result.diagnostics.noisy == ("time 5",)
+    assert result.diagnostics.chi2 == pytest.approx(1, abs=0.2)
     assert score(result).known_ratio == pytest.approx(1, abs=0.02)
     assert score(result).recovered > 0.8
 
@@ -180,8 +181,9 @@ def test_pure_noise_gives_an_empty_sky_and_unit_gains(caplog):
     assert "nothing to calibrate on" in caplog.text
 
 
-def test_a_failed_line_search_is_not_convergence(monkeypatch):
-    monkeypatch.setattr(steps, "_LENGTHS", (-1.0,))  # uphill
+@pytest.mark.parametrize("length", [-1.0, np.nan], ids=["uphill", "nan"])
+def test_a_failed_line_search_is_not_convergence(monkeypatch, length):
+    monkeypatch.setattr(steps, "_LENGTHS", (length,))
     result = solve_survey()
     assert (result.status, verdict.grade(result)) == (jaxcal.Status.STALLED, "doubtful")
 
@@ -198,3 +200,4 @@ def test_a_last_cycle_that_spoils_the_fit_is_not_returned(monkeypatch):
     result = solve_survey(cycles=3)
     assert result.diagnostics.chi2_by_cycle[2] > 2 * result.diagnostics.chi2_by_cycle[1]
     np.testing.assert_allclose(result.model, before.model, atol=1e-6)
+    assert result.diagnostics.chi2 == result.diagnostics.chi2_by_cycle[1]

@@ -22,9 +22,12 @@ from jaxcal.runtime.programs import compiled
 from jaxcal.skies import components as column
 from jaxcal.skies.block import Matrices
 from jaxcal.skies.components import Components
+from jaxcal.skies.gaussians import Gaussians
+from jaxcal.skies.points import Points
 
 Coherencies = Complex[np.ndarray, "time baseline channel 2 2"]
 _SLOTS = 2**14  # times × channels × antennas that are worked on at once
+_PLAIN = Points(), Gaussians()
 _SOURCES = 128  # whose gains are held at once
 
 
@@ -81,7 +84,7 @@ class _Correlator:
         full = form == "full" or sources.polarisation is not None
         circular = full and (chain.feeds == "circular" if chain else layout.products[0] == "RR")
         self.equation = Equation(
-            4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * turns < accuracy)
+            4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * turns < accuracy), _PLAIN
         )
         self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
         turning = full and chain is not None and chain.rotated

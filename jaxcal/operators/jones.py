@@ -7,20 +7,19 @@ with the rows of the first feed and then those of the second (all four correlati
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
+from jaxcal import skies
 from jaxcal.runtime.arithmetic import Pair, einsum, multiply, path_turns, rotation
 from jaxcal.skies import components as column
 from jaxcal.skies.block import Block, Chunk, Matrices, hold_each
-from jaxcal.skies.direct import Direct
-from jaxcal.skies.gaussians import Gaussians
-from jaxcal.skies.points import Points
+from jaxcal.skies.components import Components
 
 # Re and Im of the logarithm of each feed's gain, and then of the two leakages, if any: see `jaxcal.data.chain`.
 Fields = tuple[Float[Array, "time channel feed source antenna"], ...]
@@ -39,17 +38,17 @@ class Equation:
     feeds: Literal[1, 2, 4] = 1
     circular: bool = False
     closes: bool = True
-
-    @property
-    def blocks(self) -> tuple[Block, Block]:
-        """Those for points and for Gaussians."""
-        blocks = Points(), Gaussians()
-        return blocks if self.closes else (Direct(blocks[0].width), Direct(blocks[1].width))
+    blocks: tuple[Block, ...] = field(default_factory=lambda: skies.BLOCKS)
 
     @property
     def parameters(self) -> int:
         """The columns of a component's values that are used."""
         return column.ROTATION + 1 if self.feeds == 4 else column.Q
+
+    def members(self, sky: Components, resolution: float) -> list[Int[np.ndarray, " _"]]:
+        """The components of each block, in their order."""
+        kind = np.max([number * block.takes(sky, resolution) for number, block in enumerate(self.blocks)], axis=0)
+        return [np.flatnonzero(kind == number) for number in range(len(self.blocks))]
 
     def mixing(self) -> Float[np.ndarray, "element element"]:
         """Turns the chain's `ELEMENTS` into those of `Fields`."""

@@ -6,7 +6,7 @@ import jax
 
 
 @dataclass(frozen=True)
-class Hardware:
+class Machine:
     """Attributes:
     batch_bytes: Of one array of a batch.
     stop_elements: Of the matrices that a kernel works on at once.
@@ -18,11 +18,11 @@ class Hardware:
     on_host: bool
 
 
-CPU = Hardware(2**23, 2**16, True)  # a stop fits one core's cache
-ACCELERATOR = Hardware(2**27, 2**21, False)  # a stop gives each of tens of thousands of lanes some work
+CPU = Machine(2**23, 2**16, True)  # a stop fits one core's cache
+ACCELERATOR = Machine(2**27, 2**21, False)  # a stop gives each of tens of thousands of lanes some work
 
 
-def current() -> Hardware:
+def current() -> Machine:
     return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 

@@ -9,7 +9,10 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxcal.skies.components import Components
 
 Matrices = Float[Array, "time channel group row row"]
 Columns = tuple[Float[Array, "time channel group source row"], ...]
@@ -40,10 +43,20 @@ class Block(Protocol):
 
     @property
     def width(self) -> int:
-        """The sources in one chunk."""
+        """The sources in one chunk: a power of two."""
+
+    @property
+    def sized(self) -> bool:
+        """Whether a step may change its sources' sizes."""
+
+    def takes(self, sky: Components, resolution: float) -> Bool[np.ndarray, " component"]:
+        """The components that are of this kind. `resolution` is the beam's σ in pixels."""
 
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
         """Z. Its derivative in `chunk.size` need be right only if `resolving`."""
+
+    def stored(self, sky: Components) -> list[Components]:
+        """Its sources as the sum of plain points or Gaussians, which is all that files and other programs know."""
 
 
 def envelope(size: Float[Array, "3 ..."], u: Array, v: Array) -> Array:

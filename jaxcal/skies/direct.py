@@ -1,7 +1,5 @@
 """Points and Gaussians on any UVW: a phase for each source and baseline. It is several times slower."""
 
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,23 +8,17 @@ from jaxcal.runtime.arithmetic import rotation
 from jaxcal.skies.block import Chunk, Columns, Matrices, baselines, by_source, envelope, outer
 
 
-@dataclass(frozen=True)
-class Direct:
-    """For UVW that are not differences of antenna positions."""
+def sum_directly(chunk: Chunk) -> Matrices:
+    """Z, for a chunk with a misclosure. Turning V by φ makes Z into Z cos φ + Zᵀ sin φ."""
+    (u, v), misclosure = baselines(chunk), chunk.misclosure
+    assert misclosure is not None
 
-    width: int
+    def add(total: Matrices, source: tuple[Columns, Columns, Array, Array]) -> tuple[Matrices, None]:
+        left, right, size, lmn = source
+        turns = misclosure[0] * lmn[0] + misclosure[1] * lmn[1] + misclosure[2] * lmn[2]
+        cos, sin = ((envelope(size, u, v) * part)[:, :, None] for part in rotation(turns))
+        return total + cos * outer(left, right) + sin * outer(right, left), None
 
-    def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
-        """See `Block`. Turning V by φ makes Z into Z cos φ + Zᵀ sin φ."""
-        (u, v), misclosure = baselines(chunk), chunk.misclosure
-        assert misclosure is not None
-
-        def add(total: Matrices, source: tuple[Columns, Columns, Array, Array]) -> tuple[Matrices, None]:
-            left, right, size, lmn = source
-            turns = misclosure[0] * lmn[0] + misclosure[1] * lmn[1] + misclosure[2] * lmn[2]
-            cos, sin = ((envelope(size, u, v) * part)[:, :, None] for part in rotation(turns))
-            return total + cos * outer(left, right) + sin * outer(right, left), None
-
-        sources = by_source(chunk.left), by_source(chunk.right), chunk.size.T, chunk.lmn.T
-        zero = jnp.zeros((*chunk.left[0].shape[:3], *u.shape[2:]), u.dtype)
-        return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zero, sources)[0]
+    sources = by_source(chunk.left), by_source(chunk.right), chunk.size.T, chunk.lmn.T
+    zero = jnp.zeros((*chunk.left[0].shape[:3], *u.shape[2:]), u.dtype)
+    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zero, sources)[0]

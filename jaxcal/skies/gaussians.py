@@ -22,16 +22,26 @@ from jaxcal.skies.block import (
     outer,
     with_size_columns,
 )
+from jaxcal.skies.components import Components
+from jaxcal.skies.direct import sum_directly
 
 
 @dataclass(frozen=True)
 class Gaussians:
-    """Needs UVW that are differences of antenna positions."""
+    """A `Block`."""
 
     width: int = 8
+    sized: bool = True
+
+    def takes(self, sky: Components, resolution: float) -> np.ndarray:
+        return sky.variance > 0
+
+    def stored(self, sky: Components) -> list[Components]:
+        return [sky]
 
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
-        """See `Block`."""
+        if chunk.misclosure is not None:
+            return sum_directly(chunk)
         left, right = map(by_source, with_size_columns(chunk) if resolving else (chunk.left, chunk.right))
         (u, v), size = hold_each(tuple(baselines(chunk))), jax.lax.stop_gradient(chunk.size).T
         if resolving:

@@ -105,7 +105,7 @@ def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array, Array]) 
 def _added(values: Array, axes: tuple[int, ...]) -> Array:
     """The sum, as a matrix product, which a CPU does far faster over leading axes."""
     ones = jnp.ones([values.shape[axis] for axis in axes], values.dtype)
-    return jnp.tensordot(ones, values, (range(len(axes)), axes), precision="highest")
+    return jnp.tensordot(ones, values, (tuple(range(len(axes))), axes), precision="highest")
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,7 +50,9 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
         each = [part[0] / part[1] / thermal for part in (by_antenna, by_time, by_channel, by_length)]
     held, fitted = record.held / thermal if len(record.held) else (np.nan, np.nan)
     dropped = dict(zip(("not finite", "exactly zero"), data.found.dropped.tolist(), strict=True))
-    variance = record.variance[-1] if len(record.variance) else noise.variance
+    variance = noise.variance
+    if len(record.variance):
+        variance = record.variance.min() if record.is_spoilt else record.variance[-1]
     figures = Diagnostics(
         thermal=float(np.sqrt(thermal * units)), chi2=float(variance / thermal), chi2_held=float(held),
         chi2_fitted=float(fitted), explained=float(1 - by_time[0].sum() / max(sum_over_processes(power), 1e-300)),

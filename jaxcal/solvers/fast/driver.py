@@ -78,7 +78,7 @@ class Solver:
             best = at.state if record.variance[-1] <= record.variance.min() else best
             progress.advance(record.variance[-1])
             save(at.state)
-        if best is not None and at.state.record.variance[-1] > 1.1 * best.record.variance[-1]:
+        if best is not None and at.state.record.is_spoilt:
             at = self.forward.evaluate(replace(best, record=at.state.record), None)
         return at, status
 
@@ -180,7 +180,7 @@ class Solver:
         fall, expected = (
             sum(values) / data.samples for values in zip(*((s.fall, s.expected) for s in steps), strict=True)
         )
-        failed = all(step.after > step.before for step in steps) and expected > convergence
+        failed = not any(step.after <= step.before for step in steps) and expected > convergence
         slow = gained(1) < 5 * convergence and (
             promised < 5 * convergence * data.samples or gained(2) < 5 * convergence
         )

@@ -124,7 +124,7 @@ class Forward:
         data, sky, modes = self.data, state.sky, self.modes[0]
         power, position = data.sketch.power(sky), sky.field_position(data.grid)
         order, shapes = np.argsort(-power, kind="stable"), modes.shapes(state.spot_shapes, position)
-        members = tuple(order[(sky.variance[order] > 0) == resolved] for resolved in (False, True))
+        members = tuple(order[own] for own in data.equation.members(sky[order], data.sketch.resolution))
         widths = [block.width for block in data.equation.blocks]
         bright = np.concatenate([np.r_[own, np.full(n, -1)][:n] for own, n in zip(members, widths, strict=True)])
         share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), bright)

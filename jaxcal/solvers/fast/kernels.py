@@ -44,7 +44,9 @@ class Evaluate(Model):
                 parts = over_chunks(count, add, parts)
             residual = vis - parts[0] - parts[1]
             weighted, start = stop.weights(weight) * residual, (jax.tree.map(jnp.zeros_like, gains), to_sky)
-            to_gains, to_sky = view.pull_back(gains, point.sky, start, -weighted, wanted, (True, True), True)
+            to_gains, to_sky = view.pull_back(
+                gains, point.sky, start, -weighted, wanted, (True,) * len(point.sky), True
+            )
             return to_sky, (Fitted(residual, parts[1]), (weighted * residual).sum() / 2, to_gains)
 
         to_sky, (fitted, misfit, to_gains) = jax.lax.scan(
@@ -73,7 +75,8 @@ class Multiply(Model):
         stops = self.tour(batch)
         gains = self.gains(batch, stops, tables, *point[:2])
         change, to_unknowns = jax.vjp(lambda *own: self.gains(batch, stops, tables, *own), *step[:2])
-        counts, resolving = jnp.minimum(tables.counts, 1) if self.joint else tables.counts, (False, True)
+        counts = jnp.minimum(tables.counts, 1) if self.joint else tables.counts
+        resolving = tuple(block.sized for block in self.equation.blocks)
 
         def visit(to_sky: Any, place: tuple[Stop, LocalGains, LocalGains]) -> tuple[Any, LocalGains]:
             (stop, gains, change), view = place, View(self, batch, place[0], tables)

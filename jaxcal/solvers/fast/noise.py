@@ -126,12 +126,13 @@ def thermal(forward: Forward, at: Evaluation, batches: int | None = None) -> flo
 
     Neighbours in the data differ by the sky as well, and those in the residual by far less. Both are upper limits.
     """
-    data, (first, second) = forward.data, forward.data.axes.ends
+    data, noise, (first, second) = forward.data, at.state.noise, forward.data.axes.ends
     sums, hands = np.zeros((3, 2)), slice(None, None, 3 if data.equation.feeds == 4 else 1)
     for batch, fitted in islice(data.rows(at.fitted), batches):
         if batches is None or batch.time[0] < batches * data.length:
-            alive = at.state.noise.alive[batch.interval]
-            weight = np.abs(data.unpack(batch.weight).real) * (alive[:, first] & alive[:, second])[:, None, :, None]
+            alive = noise.alive[batch.interval] / noise.by_antenna / np.sqrt(noise.by_time[batch.time, None])
+            weight = np.abs(data.unpack(batch.weight).real) * (alive[:, first] * alive[:, second])[:, None, :, None]
+            weight /= noise.by_channel[:, None, None]
             sums += differences(*(part[..., hands].swapaxes(1, 2) for part in (data.unpack(fitted.residual), weight)))
     of_residual = quietest(sum_over_processes(sums)) / (1 - absorbed(forward, at.state))
     return float(np.fmin(data.found.thermal / data.unit**2 / data.weight_unit, of_residual))

@@ -94,7 +94,7 @@ def run(
         sky = tuple(own.reshape(-1, width, own.shape[1]).swapaxes(1, 2) for own, width in blocks)
         return Unknowns(by_time, by_channel.swapaxes(1, 2).reshape(point.by_channel.shape), sky)
 
-    def multiply(step: Vector) -> Vector:
+    def multiply(step: Any) -> Vector:
         smooth = given.ripples.smooth(einsum, step.by_channel) if given.ripples else step.by_channel
         change, narrow = jax.vjp(widen, step._replace(by_channel=smooth))
         (product,) = narrow(sum_rounds(kernel, mesh, rounds, (tables, point, change)))
@@ -104,10 +104,10 @@ def run(
         by_time += given.sensitivity[..., None] * einsum("pam,mn->pan", step.by_time, given.faint)
         return Vector(by_time, by_channel, product.sky + sources.stiffness * step.sky)
 
-    def precondition(right: Vector) -> Vector:
+    def precondition(right: Any) -> Vector:
         grouped = _twice(sources.halves, right.sky.ravel().at[sources.steps].get(mode="fill", fill_value=0))
         sky = (right.sky * sources.alone).ravel().at[sources.steps].set(grouped, mode="drop")
-        result = Vector(*map(_eliminate, given.axes, right), sky.reshape(right.sky.shape))
+        result = Vector._make((*map(_eliminate, given.axes, right), sky.reshape(right.sky.shape)))
         amounts = sum(
             einsum("k,kp->p", part.ravel(), pairs.reshape(part.size, -1))
             for part, pairs in zip(right, given.pairs, strict=True)
@@ -146,19 +146,19 @@ def _eliminate(axis: _Axis, right: Array) -> Array:
 def _operands(system: System, right: Vector) -> _Operands:
     mimicries = [part.mimicry for part in system.parts if part.mimicry]
     axes, sources = (_axis(system, 0), _axis(system, 1)), _sources(system)
-    shapes = Vector(*(axis.halves.shape[:3] for axis in axes), sources.stiffness.shape)
+    shapes = *(axis.halves.shape[:3] for axis in axes), sources.stiffness.shape
     count, first = _room(sum(mimicry.root.shape[1] for mimicry in mimicries), 1), 0
     pairs = Vector(*(np.zeros((*shape, count), system.forward.data.dtype) for shape in shapes))
     for places, changes, undoing, root in ((m.places, m.changes, m.undoing, m.root) for m in mimicries):
         own, first = slice(first, first + root.shape[1]), first + root.shape[1]
         pairs.by_time[:, :, places, own], pairs.sky[: len(changes), :, own] = -undoing @ root, changes @ root
-    faint, sensitivity = np.zeros((0, 0)), np.zeros(shapes.by_time[:2])
+    faint, sensitivity = np.zeros((0, 0)), np.zeros(shapes[0][:2])
     if system.information:
         faint, sensitivity = system.faint, system.information[0].sensitivity
-    faint = _padded(faint, (shapes.by_time[2],) * 2)
+    faint = _padded(faint, (shapes[0][2],) * 2)
     if ripples := system.ripples:
-        own, other = (_padded(part, (1, 1, shapes.by_channel[2])) for part in (ripples.own, ripples.other))
-        ripples = ripples._replace(own=own, other=other)
+        wide = 1, 1, shapes[1][2]
+        ripples = ripples._replace(own=_padded(ripples.own, wide), other=_padded(ripples.other, wide))
     return _Operands(axes, sources, faint, sensitivity, ripples, pairs, Vector(*map(_padded, right, shapes)))
 
 
@@ -183,8 +183,8 @@ def _sources(system: System) -> _Sources:
     sources, placement = system.sources, system.at.placement
     room, (count, parameters) = placement.point.sky[0].size // sources.free.shape[1], sources.free.shape
     size, place = len(placement.bright) if system.information else room, np.zeros(len(placement.power), int)
-    for block, own in enumerate(placement.members):
-        place[own] = block * room + np.arange(len(own))
+    for block, members in enumerate(placement.members):
+        place[members] = block * room + np.arange(len(members))
     places = np.r_[place[sources.members], np.full(size - count, len(placement.members) * room)]
     rows = _room(max((len(factor) for *_, factor in sources.factors), default=0), 256)
     steps = np.full((_room(len(sources.factors), 4), rows), size * parameters)

@@ -33,6 +33,7 @@ class Settings:
 
     # Gains
     degree: int = 5  # of a screen; rougher ones are left to the sources' own gains
+    isoplanatic: float = 1e-3  # primary beams: over a smaller image, as in VLBI, screens could only mimic the sky
     switching: float = 5.0  # the significance at which a group of modes is switched on
     following: float = 0.03  # of what the best group promises: a smaller promise may be only its echo
     idle: float = 0.003  # the share of a group's coefficients that the data fix, below which it is switched off

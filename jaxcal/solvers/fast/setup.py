@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxcal.beams import PrimaryBeam, beam_terms
+from jaxcal.data.dishes import half_power_width
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.parallactic import feed_angles
@@ -70,6 +71,8 @@ def set_up(
 
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
     degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
+    if options.support is None and max(grid.shape) * grid.cell < SETTINGS.isoplanatic * half_power_width(layout, low):
+        degree *= bool(forced & {"screen", "sources"})
     profiles = options.frequency_terms or (3 if high / low >= SETTINGS.wide_band else 2)
     instrument = Instrument(data.lever, feeds, degree, profiles)
     barred |= {"screen", "sources"} - forced if screen is not None else set()

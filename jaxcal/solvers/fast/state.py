@@ -51,6 +51,11 @@ class Record:
     failures: int = 0
     held: Float[np.ndarray, " part"] = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether the last cycle fits clearly worse than the best, which is then returned in its place."""
+        return bool(self.variance[-1] > 1.1 * self.variance.min())
+
 
 @dataclass(frozen=True, eq=False)
 class State:

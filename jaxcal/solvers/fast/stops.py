@@ -1,4 +1,4 @@
-"""A batch as a tour of stops, each a few times and channels that suit the `Hardware`, and the model at one stop."""
+"""A batch as a tour of stops, each a few times and channels that suit the `Machine`, and the model at one stop."""
 
 import math
 from collections.abc import Callable

@@ -51,6 +51,7 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
 
 def sky_of(forward: Forward, sky: Components, known: Sky) -> Sky:
     """The listed sources keep their names and order; one that was merged or dropped has a flux of 0."""
+    sky = _plain(forward, sky)
     data, listed = forward.data, sky.origin >= 0
     components, sources = _listed(forward, sky[~listed], known), known.sources or None
     if sources:
@@ -72,6 +73,15 @@ def catalogue_of(forward: Forward, sky: Components, errors: np.ndarray, known: S
         _listed(forward, sky, known), sky.origin != FOUND, errors[:, column.FLUX], errors[:, column.POSITION] * cell,
         np.c_[widths * FWHM * cell, angle], errors[:, column.SPECTRUM] * [1, math.log(10)],
     )  # fmt: skip
+
+
+def _plain(forward: Forward, sky: Components) -> Components:
+    """As each block stores its sources. A source's first part keeps its place and its name."""
+    equation, values, others = forward.data.equation, sky.values.copy(), sky[:0]
+    for block, own in zip(equation.blocks, equation.members(sky, forward.data.sketch.resolution), strict=True):
+        first, *rest = block.stored(sky[own])
+        values[own], others = first.values, sum(rest, others)
+    return replace(sky, values=values) + replace(others, origin=np.full(len(others), FOUND))
 
 
 def _listed(forward: Forward, sky: Components, known: Sky) -> Sources:

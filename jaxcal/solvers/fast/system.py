@@ -20,7 +20,7 @@ from jaxcal.solvers.fast.sources import SourceStep
 _einsum = partial(np.einsum, optimize=True)
 
 
-class Part(NamedTuple):
+class FieldSolver(NamedTuple):
     """The preconditioner of the modes of one real field, along one axis. `places` are among the active modes."""
 
     axis: int
@@ -51,12 +51,14 @@ class System:
         return [series.active[: None if self.information else 0] for series in self.series]
 
     @cached_property
-    def parts(self) -> list[Part]:
-        def factorise(job: tuple[int, np.ndarray]) -> Part:
+    def parts(self) -> list[FieldSolver]:
+        def factorise(job: tuple[int, np.ndarray]) -> FieldSolver:
             axis, own = job
             known, places = self.information[axis], np.searchsorted(self.active[axis], own)
             solve = known.posterior(self.series[axis], own).solver()
-            return Part(axis, places, solve, None if axis else Mimicry.of(self.sources, known, own, places, solve))
+            return FieldSolver(
+                axis, places, solve, None if axis else Mimicry.of(self.sources, known, own, places, solve)
+            )
 
         jobs = [(axis, own) for axis, known in enumerate(self.information) for own in known.parts(self.series[axis])]
         return list(in_threads(factorise, jobs))
