@@ -1,8 +1,15 @@
-"""The paper's matrices, written out entry by entry and independent of the operators."""
+"""Fringes and the paper's matrices, written out entry by entry and independent of the operators."""
 
 import numpy as np
 
 from jaxcal.data.observation import SPEED_OF_LIGHT
+
+
+def fringes(observation, grid, y, x):
+    """The visibilities of 1 Jy at each of these pixel coordinates, as (time, baseline, channel, source)."""
+    l, m = (grid.shape[1] // 2 - np.asarray(x)) * grid.cell, (np.asarray(y) - grid.shape[0] // 2) * grid.cell
+    delay = observation.uvw @ np.stack([l, m, np.sqrt(1 - l**2 - m**2) - 1]) / SPEED_OF_LIGHT
+    return np.exp(2j * np.pi * delay[:, :, None] * observation.layout.frequency[:, None])
 
 
 class Written:

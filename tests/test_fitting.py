@@ -1,9 +1,11 @@
 from dataclasses import replace
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from reference import fringes
 
 import jaxcal
 from jaxcal import fitting, models, plots
@@ -16,24 +18,47 @@ SURVEY = {"preset": "field", "sky": "survey", "antennas": 8, "times": 2, "channe
 SURVEY |= {"bright": 3, "faint": 2, "outside": 1, "screens": "none"}
 
 
-@pytest.fixture(scope="module")
-def field():
-    """A measurement on the true pixels and on two empty ones, with the true fluxes."""
+@cache
+def scene():
+    """A simulation, with its true pixels and two empty ones."""
     small = {"antennas": 12, "times": 2, "channels": 2, "size": 64, "bright": 5, "faint": 3}
     simulation = simulate(preset="field", screens="none", flux_error=0.0, noise=NOISE, bandwidth=6e8, **small)
-    pixels = np.r_[np.argwhere(simulation.truth.image), [[3, 5], [60, 9]]]
+    return simulation, np.r_[np.argwhere(simulation.truth.image), [[3, 5], [60, 9]]]
+
+
+@pytest.fixture(scope="module")
+def field():
+    """The scene's measurement, with the true fluxes."""
+    simulation, pixels = scene()
     measurement = jaxcal.measure(simulation.observation, simulation.known, pixels=pixels)
     truth = simulation.truth.image[tuple(pixels.T)]
     return measurement, np.where(measurement.known == 0, 0.05 * (truth > 0), truth)
 
 
+def direct_sum(screens, parameters, flux, index=0.0):
+    """The scene's visibilities above the diagonal, made without jaxcal's operators. `index` tilts the spectra."""
+    simulation, pixels = scene()
+    data, known, layout = simulation.observation, simulation.known, simulation.observation.layout
+    frequency, first, second = layout.frequency, layout.antenna1, layout.antenna2
+    spectra = flux * (frequency[:, None] / 1.3e9) ** index
+    gains = np.apply_along_axis(screens.function, -1, parameters, pixels / 64 - 0.5, frequency)
+    gains = gains.reshape(*parameters.shape[:2], -1, len(pixels))  # some screens have no axis of channels
+    terms = gains[:, first] * gains[:, second].conj() * fringes(data, known.grid, *pixels.T) * spectra
+    vis = np.zeros((len(parameters), len(frequency), *2 * parameters.shape[1:2]), complex)
+    vis[..., first, second] = terms.sum(axis=-1).swapaxes(1, 2)
+    return vis
+
+
+def hermitian(upper):
+    return upper + upper.mT.conj()
+
+
 def observe(measurement, screens, flux, rng, noise=NOISE):
     """Screens drawn from their prior, applied to the flux, with noise."""
     parameters = rng.normal(size=(*measurement.shape[:2], len(screens.rms))) * np.asarray(screens.rms)
-    truth = fitting.Parameters(flux - measurement.known, parameters)
-    vis = PREDICT(measurement, screens, models.fluxes(measurement.known), truth)
+    vis = direct_sum(screens, parameters, flux)
     noise = np.triu(rng.normal(size=(*vis.shape, 2)) @ [1, 1j], 1) * noise / np.sqrt(2)
-    return np.asarray(vis) + noise + noise.swapaxes(-1, -2).conj(), parameters
+    return hermitian(vis + noise), parameters
 
 
 PREDICT, VISIBILITIES = jax.jit(fitting.predict), jax.jit(Measurement.predict)
@@ -194,7 +219,8 @@ def test_a_custom_sky_fits_spectral_indices_under_an_ionosphere(field, unoptimis
         np.full(len(flux), 3.0),
     )
     truth = fitting.Parameters(rng.uniform(-1, 0, len(flux)), 0.2 * rng.normal(size=(*measurement.shape[:2], 3)))
-    result = fitting.fit(measurement.replace(vis=PREDICT(measurement, screens, sky, truth)), screens, sky)
+    vis = hermitian(direct_sum(screens, truth.screens, flux, truth.sky))
+    result = fitting.fit(measurement.replace(vis=vis), screens, sky)
     np.testing.assert_allclose(result.parameters.sky[flux > 0], truth.sky[flux > 0], atol=1e-3)
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from reference import fringes
 from small import field, snr, solve_pixels, solved_pixels
 
 import jaxcal
@@ -21,6 +22,20 @@ def test_it_recovers_the_faint_sky_without_bias_and_no_stage_rises():
     assert metrics.success_rate(result.model, known, simulation.positions) > 0.9
     assert metrics.median_flux_ratio(result.model, truth, known, simulation.positions) == pytest.approx(1, abs=0.04)
     assert all(stage[1] <= stage[0] for stage in result.objective)
+
+
+def test_it_recovers_other_skies():
+    quality = []
+    for simulation in (field(seed=seed) for seed in range(1, 5)):
+        result = solve_pixels(simulation.observation, simulation.known)
+        ratio = metrics.median_flux_ratio(
+            result.model, simulation.truth.image, simulation.known.image, simulation.positions
+        )
+        assert result.status == jaxcal.Status.CONVERGED
+        assert ratio == pytest.approx(1, abs=0.12)
+        quality.append(snr(result, simulation))
+    assert min(quality) > 16
+    assert np.median(quality) > 22
 
 
 def test_the_noise_is_measured_where_it_exceeds_the_models_errors():
@@ -122,9 +137,13 @@ def test_a_source_list_with_a_gaussian_and_an_off_pixel_point_is_refined():
     sources = jaxcal.Sources(
         ("a", "b"), ra, dec, np.array([1.0, 0.5]), shape, np.zeros((2, 0)), np.ones(2, bool), np.full(2, 1e9)
     )
-    image = np.zeros(grid.shape)
-    image[70, 20] = 0.01
-    vis = jaxcal.predict(simulation.observation, jaxcal.Sky(image, grid, sources=sources))
+    gaussian, point, pixel = np.moveaxis(
+        fringes(simulation.observation, grid, [90, 30.4, 70], [100.5, 40.3, 20]), -1, 0
+    )
+    u, v, _ = np.moveaxis(simulation.observation.uvw, -1, 0)[..., None] * simulation.observation.layout.frequency
+    major, minor, angle = shape[1]
+    extent = np.hypot(major * (u * np.sin(angle) + v * np.cos(angle)), minor * (u * np.cos(angle) - v * np.sin(angle)))
+    vis = point + 0.5 * gaussian * np.exp(-((np.pi * extent / 299792458) ** 2) / (4 * np.log(2))) + 0.01 * pixel
     wrong = jaxcal.Sky(grid=grid, sources=replace(sources, flux=np.array([1.04, 0.47])))
     result = solve_pixels(replace(simulation.observation, vis=vis), wrong, support=1)
     flux = result.sky.sources.flux
