@@ -39,8 +39,10 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     pattern = project @ radians
 
     # What the gains cannot follow, within an interval or across the band, raises the misfit.
-    lost = np.mean(radians**2) * blur + np.mean((radians - pattern @ modes.profiles[own]) ** 2) * np.mean(tracks**2)
-    stiffness = 2 * lost * sensitivity * data.sketch.power(state.sky).sum()
+    ripple = np.flatnonzero((forward.modes[1].part == 1) & (state.by_channel.level > 0))[:1]
+    steady, strength = tracks.mean(axis=0) * len(ripple), 2 * sensitivity * data.sketch.power(state.sky).sum()
+    across = strength * np.mean((radians - pattern @ modes.profiles[own]) ** 2)
+    stiffness = strength * np.mean(radians**2) * blur + across * np.mean((tracks - steady) ** 2)
 
     phases = project @ forward.central_fields(state, slice(None))[:, :, :2].imag.mean(axis=2)
     both = np.concatenate([phases.swapaxes(1, 2), tracks], axis=-1) * alive[..., None]
@@ -58,10 +60,24 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     weights = np.array([1 / (each.variance + _PRECISE**2) for each in shifts])
     move = weights @ [each.move for each in shifts] / (weights.sum() + stiffness)
 
-    values = state.by_time.values.copy()
-    values[..., own] -= (tracks @ move)[..., None] * pattern
+    by_time, by_channel = replace(state.by_time, values=state.by_time.values.copy()), state.by_channel
+    by_time.values[..., own] -= (tracks @ move)[..., None] * pattern
+    if len(ripple):  # the gains and the bandpass share the steady part, as their priors prefer
+        changes = [np.zeros((2, *series.values.shape)) for series in (by_time, by_channel)]
+        changes[0][..., own] = steady.T[:, None, :, None] * pattern
+        changes[1][..., ripple] = -steady.T[:, None, :, None] * radians[:, None, None]
+        normal = across * np.mean(steady**2) * np.eye(2)
+        pull = normal @ move
+        for series, change, tied in zip((by_time, by_channel), changes, data.axes.tied, strict=True):
+            stiff = np.array([series.gradient(each[..., series.active], tied).ravel() for each in change])
+            normal += stiff @ change[..., series.active].reshape(2, -1).T
+            pull -= stiff @ series.values[..., series.active].ravel()
+        by_time, by_channel = (
+            replace(series, values=series.values + np.tensordot(np.linalg.lstsq(normal, pull)[0], change, 1))
+            for series, change in zip((by_time, by_channel), changes, strict=True)
+        )
     sky = state.sky.changed(POSITION, state.sky.values[:, POSITION] + move)
-    return replace(state, sky=sky, by_time=replace(state.by_time, values=values))
+    return replace(state, sky=sky, by_time=by_time, by_channel=by_channel)
 
 
 def _of_phases(
