@@ -140,7 +140,9 @@ def radiate(
     feeds = fields[0].shape[2]
     each_feed = jnp.repeat(geometry.uvw[..., None, :], feeds, axis=-2)
     turns = path_turns(each_feed[..., None, :], lmn[:, :, None, None, None, :, None])
-    shifts = einsum("xtcga,xk->tcgka", each_feed.sum(axis=1), offset)
+    # Broadcasting first makes the derivatives one batched product and one sum, which a CPU does faster.
+    each_offset = jnp.broadcast_to(offset, (*each_feed.shape[2:5], *offset.shape))
+    shifts = einsum("tcgxk,tcgxa->tcgka", each_offset, jnp.moveaxis(each_feed.sum(axis=1), 0, 3))
     amplitude, (cos, sin) = jnp.exp(fields[0]), rotation(turns + shifts + fields[1] / (2 * math.pi))
     real, imag = hold_each((amplitude * cos, amplitude * sin))
     right = real, imag
@@ -155,7 +157,7 @@ def radiate(
         uv = jnp.tile(uv, (1, 1, 1, 2))
         misclosure = None if misclosure is None else jnp.tile(misclosure, (1, 1, 1, 2, 2))
     else:
-        flux = each[column.FLUX] * spectrum
+        flux = jnp.broadcast_to(each[column.FLUX] * spectrum, real.shape)
         lefts, rights = [(right[0] * flux, right[1] * flux)], [right]
     return Chunk(
         left=tuple(part for real, imag in lefts for part in (real + imag, imag - real)),

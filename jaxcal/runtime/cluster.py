@@ -123,7 +123,7 @@ class Cluster:
         size = sum(leaf.nbytes for leaf in leaves) * len(self._own) // self.mesh.size
         if size and self._resident + size > self.budget:
             self._spilled = True
-            fetch = self._shelf([np.concatenate([shard.data for shard in leaf.addressable_shards]) for leaf in leaves])
+            fetch = self._shelf(list(map(_own_part, leaves)))
             return lambda: jax.tree.unflatten(structure, map(self._shard, fetch()))
 
         def resident() -> Any:
@@ -136,6 +136,11 @@ class Cluster:
     def _account(self, size: int) -> None:
         with self._lock:
             self._resident += size
+
+
+def _own_part(array: jax.Array) -> np.ndarray:
+    shards = [np.asarray(shard.data) for shard in array.addressable_shards]
+    return np.concatenate(shards) if len(shards) > 1 else shards[0]
 
 
 @cache

@@ -1,11 +1,14 @@
 """Point sources: one matrix product for each time and channel."""
 
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxcal.runtime.arithmetic import einsum
-from jaxcal.skies.block import Chunk, Matrices, hold_each, with_size_columns
+from jaxcal.skies.block import Chunk, Columns, Matrices, hold_each, with_size_columns
 from jaxcal.skies.components import Components
 from jaxcal.skies.direct import sum_directly
 
@@ -28,5 +31,23 @@ class Points:
         if chunk.misclosure is not None:
             return sum_directly(chunk)
         left, right = with_size_columns(chunk) if resolving else (chunk.left, chunk.right)
-        products = [einsum("tcgka,tcgkb->tcgab", *pair) for pair in zip(*map(hold_each, (left, right)), strict=True)]
-        return sum(products[1:], products[0])
+        return _added_products(hold_each(left), hold_each(right))
+
+
+def _products(left: Columns, right: Columns) -> Matrices:
+    products = [einsum("tcgka,tcgkb->tcgab", *pair) for pair in zip(left, right, strict=True)]
+    return sum(products[1:], products[0])
+
+
+_added_products = jax.custom_jvp(_products)
+
+
+@partial(_added_products.defjvp, symbolic_zeros=True)
+def _vary(primals: tuple[Columns, Columns], tangents: tuple[Columns, Columns]) -> tuple[Matrices, Matrices]:
+    """Both changes are put on the first antenna, since a CPU transposes that product faster."""
+    changes = []
+    for moving, fixed, turn in zip(tangents, primals[::-1], (False, True), strict=True):
+        if pairs := [pair for pair in zip(moving, fixed, strict=True) if not isinstance(pair[0], SymbolicZero)]:
+            change = _products(*zip(*pairs, strict=True))
+            changes.append(change.mT if turn else change)
+    return _products(*primals), sum(changes[1:], changes[0])

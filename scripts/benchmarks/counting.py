@@ -42,7 +42,7 @@ def operations(kernel: Evaluate | Multiply, batch: Any, shared: Any) -> float:
     """
     chunks, widths = np.asarray(shared[0].counts), [block.width for block in kernel.equation.blocks]
     if isinstance(kernel, Evaluate):
-        sums = chunks + 2 * np.asarray(shared[2])
+        sums = chunks + 2 * np.asarray(shared[2]).sum(axis=0)
     else:
         sums = 4 * (np.minimum(chunks, 1) if kernel.joint else chunks)
     elements = math.prod(batch.vis.shape[1:]) / math.prod(kernel.strides)

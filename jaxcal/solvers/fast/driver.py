@@ -117,9 +117,10 @@ class Solver:
 
         information = evidence.measure(forward, at, weighting)
         state, promised = evidence.update(forward, at, information, self.options.smooth_time, self.forced, rival)
-        joint = objective.joint_step(replace(at, state=state), information, damping[0])
-        state = replace(joint.at.state, slope=joint.at.gradient.sky * state.noise.variance)
-        return self.recorded(replace(joint.at, state=state), [*steps, joint], promised)
+        joint = objective.joint_step(replace(at, state=state), information, damping[0], Reach.SIZES)
+        at = joint.at if joint.fall else objective.evaluate(joint.at.state, Reach.SIZES)
+        state = replace(at.state, slope=at.gradient.sky * state.noise.variance)
+        return self.recorded(replace(at, state=state), [*steps, joint], promised)
 
     def revised_sky(self, objective: Objective, at: Evaluation) -> tuple[Components, float]:
         """The sources reshaped, merged and pruned, with the new ones; and what screens must promise to be preferred."""

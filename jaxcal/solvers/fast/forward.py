@@ -30,11 +30,15 @@ _FEWEST_PLACES = 512
 
 
 class Reach(Enum):
-    """The sources that a gradient takes in. The gains' needs only the `STRONG` ones."""
+    """The sources that a gradient takes in. The gains' needs only the `STRONG` ones.
+
+    `SIZES` is for all the sources, and tells which points should have a size, but is not right for the gains.
+    """
 
     NONE = auto()
     STRONG = auto()
     ALL = auto()
+    SIZES = auto()
 
 
 class Vector(NamedTuple):
@@ -182,7 +186,7 @@ class Forward:
     def curvature(self, at: Evaluation, weights: Spread) -> tuple[np.ndarray, np.ndarray]:
         """`kernels.Curvature`'s blocks for each interval, and its power for each channel and baseline."""
         data, shared = self.data, (at.placement.tables, at.placement.point)
-        kernel = Curvature(*self._model((1, max(2 * len(data.lever) // SETTINGS.hessian_channels, 1))))
+        kernel = Curvature(*self._model((1, max(len(data.lever) // SETTINGS.curvature_channels, 1))))
         blocks, power = data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)
         return data.axes.by_interval(data.join(blocks)), power + power.mT
 
@@ -203,17 +207,17 @@ class Forward:
     def _model(self, strides: tuple[int, int]) -> tuple[Equation, int, tuple[int, int], Any]:
         return self.data.equation, self.data.cluster.hardware.stop_elements, strides, self.custom
 
-    def _reached(self, placement: Placement, reach: Reach) -> Int[np.ndarray, " block"]:
-        """As a number of chunks of each block."""
+    def _reached(self, placement: Placement, reach: Reach) -> Int[np.ndarray, "2 block"]:
+        """As `Evaluate` takes it."""
         least = np.inf if reach is Reach.NONE else -1.0
         faint = np.sort(np.delete(placement.power, placement.bright[placement.bright >= 0]))
         if reach is Reach.STRONG and len(faint):
             least = faint[np.searchsorted(faint.cumsum(), SETTINGS.unheard * faint.sum())]
         pairs = zip(placement.members, self.data.equation.blocks, strict=True)
         counts = [-(-np.count_nonzero(placement.power[own] >= least) // block.width) for own, block in pairs]
-        return np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members]).astype(
-            np.int32
-        )
+        counts = np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members])
+        sizing = np.array([reach is Reach.SIZES and not block.sized for block in self.data.equation.blocks])
+        return np.array([counts * ~sizing, counts * sizing], np.int32)
 
     @property
     def _gain_strides(self) -> tuple[int, int]:

@@ -21,7 +21,11 @@ from jaxcal.solvers.fast.stops import LocalGains, Model, Stop, View, in_order, o
 
 @dataclass(frozen=True)
 class Evaluate(Model):
-    """The residual, the misfit and its gradient. The last shared value counts the chunks that the gradient is for."""
+    """The residual, the misfit and its gradient.
+
+    The last shared value counts each block's chunks that the gradient is for: in its first row for the gains and the
+    sources, and in its second for the sources alone, with the sizes that points could have.
+    """
 
     __name__ = "evaluate"
 
@@ -44,9 +48,10 @@ class Evaluate(Model):
                 parts = over_chunks(count, add, parts)
             residual = vis - parts[0] - parts[1]
             weighted, start = stop.weights(weight) * residual, (jax.tree.map(jnp.zeros_like, gains), to_sky)
-            to_gains, to_sky = view.pull_back(
-                gains, point.sky, start, -weighted, wanted, (True,) * len(point.sky), True
-            )
+            sized = tuple(block.sized for block in self.equation.blocks)
+            to_gains, to_sky = view.pull_back(gains, point.sky, start, -weighted, wanted[0], sized, True)
+            unsized = [None if own else count for own, count in zip(sized, wanted[1], strict=True)]
+            _, to_sky = view.pull_back(gains, point.sky, ((), to_sky), -weighted, unsized, (True,) * len(sized), False)
             return to_sky, (Fitted(residual, parts[1]), (weighted * residual).sum() / 2, to_gains)
 
         to_sky, (fitted, misfit, to_gains) = jax.lax.scan(

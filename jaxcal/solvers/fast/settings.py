@@ -51,7 +51,8 @@ class Settings:
     rows_per_source: float = 24.0  # samples in a thinned Hessian; with half as many, steps overshoot
     unheard: float = 0.05  # of the faint sources' power, in the faintest: the gains' gradient does without it
     fewest_rows: int = 24000
-    hessian_channels: int = 8  # at each time: more than any term has profiles
+    hessian_channels: int = 10  # at each time: twice as many as the terms have profiles
+    curvature_channels: int = 4  # likewise for the blocks that precondition and test the gains, which leave those out
 
 
 SETTINGS = Settings()

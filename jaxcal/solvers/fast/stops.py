@@ -64,20 +64,19 @@ class Model:
         slots = max(self.stop_elements // math.prod(batch.vis.shape[2:]), 1)
         width = _even_parts(used_channels, max(slots, 8))
         length = _even_parts(used_times, max(slots // width, 1))
-        time, channel = (
+        time, slot = (
             np.arange(-(-count // size) * size, dtype=np.int32).reshape(-1, size)
             for count, size in ((used_times, length), (used_channels, width))
         )
-        time, channel = np.repeat(time, len(channel), 0) * every_time, np.tile(channel, (len(time), 1)) * every_channel
-        # Each run of times sees every channel once. The order is random, so that no fringe can follow it.
-        run, turn = jnp.divmod(batch.time[np.minimum(time, times - 1)][..., None] // every_time, every_channel)
-        starts = jnp.asarray(np.random.default_rng(0).integers(every_channel, size=(_ORDERS, _ORDERS), dtype=np.int32))
-        channel = (
-            channel[:, None]
-            + (turn + starts[run % _ORDERS, channel[:, None] // every_channel % _ORDERS]) % every_channel
-        )
-        share = jnp.where((time < times)[..., None] & (channel < channels), every_time * every_channel, 0)
-        return Stop(jnp.minimum(time, times - 1), jnp.minimum(channel, channels - 1), share.astype(batch.vis.dtype))
+        time, slot = np.repeat(time, len(slot), 0) * every_time, np.tile(slot, (len(time), 1))[:, None]
+        edges, kept = _bins(channels, used_channels), np.minimum(slot, used_channels - 1)
+        first, size = edges[kept], np.diff(edges)[kept]
+        # Each run of times sees every channel of a bin once. The order is random, so that no fringe can follow it.
+        run, turn = jnp.divmod(batch.time[np.minimum(time, times - 1)][..., None] // every_time, size)
+        starts = jnp.asarray(np.random.default_rng(0).integers(channels, size=(_ORDERS, _ORDERS), dtype=np.int32))
+        channel = first + (turn + starts[run % _ORDERS, kept % _ORDERS]) % size
+        share = jnp.asarray(((time < times)[..., None] & (slot < used_channels)) * every_time * size, batch.vis.dtype)
+        return Stop(jnp.minimum(time, times - 1), channel, share)
 
     def gains(self, batch: Batch, stop: Stop, tables: Tables, by_time: Array, by_channel: Array) -> LocalGains:
         own, modes = by_time[batch.interval[stop.time]], len(tables.placing)
@@ -153,7 +152,10 @@ class View:
         resolving: tuple[bool, ...],
         moves: bool,
     ) -> Any:
-        """Add the adjoint of the Jacobian, applied to `residual`, to `total`: the gains' part and the sky's."""
+        """Add the adjoint of the Jacobian, applied to `residual`, to `total`: the gains' part and the sky's.
+
+        A block whose count is None is left out of the program.
+        """
         for block, count in enumerate(counts):
 
             def add(index: Array, total: Any, block: int = block) -> Any:
@@ -163,12 +165,18 @@ class View:
                 to_sky = (*total[1][:block], total[1][block].at[index].add(to_values), *total[1][block + 1 :])
                 return jax.tree.map(jnp.add, total[0], to_gains) if moves else total[0], to_sky
 
-            total = over_chunks(count, add, total)
+            total = total if count is None else over_chunks(count, add, total)
         return total
 
 
 def over_chunks(count: Array, body: Callable[[Array, Any], Any], start: Any) -> Any:
     return jax.lax.fori_loop(jnp.int32(0), count, body, start)
+
+
+def _bins(channels: int, count: int) -> Int[np.ndarray, " edge"]:
+    """Narrower towards the band's edges, as Chebyshev's nodes are, since smooth profiles change fastest there."""
+    place = np.arange(count + 1)
+    return (place + np.rint((channels - count) * (1 - np.cos(np.pi * place / count)) / 2)).astype(np.int32)
 
 
 def _even_parts(count: int, most: int) -> int:
