@@ -100,7 +100,7 @@ def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
     assert not (tmp_path / "summary.json").exists()
 
 
-@pytest.mark.parametrize(("method", "solved", "least"), [("fast", solved_field, 40), ("pixel", solved_pixels, 100)])
+@pytest.mark.parametrize(("method", "solved", "least"), [("fast", solved_field, 3), ("pixel", solved_pixels, 9)])
 def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, least):
     expected = solved().model
     shelved, shelve, build = [], api.shelve, cluster.Cluster.__init__
@@ -109,7 +109,7 @@ def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, l
         cluster.Cluster, "__init__", lambda self, devices, batches, _, *rest: build(self, devices, batches, 0, *rest)
     )
     result = jaxcal.solve(field().observation, field().known, method=method)
-    assert len(shelved) > least
+    assert len(shelved) > least * result.settings["cycles"]
     np.testing.assert_array_equal(result.model, expected)
 
 
