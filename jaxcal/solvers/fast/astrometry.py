@@ -60,24 +60,33 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     weights = np.array([1 / (each.variance + _PRECISE**2) for each in shifts])
     move = weights @ [each.move for each in shifts] / (weights.sum() + stiffness)
 
-    by_time, by_channel = replace(state.by_time, values=state.by_time.values.copy()), state.by_channel
-    by_time.values[..., own] -= (tracks @ move)[..., None] * pattern
-    if len(ripple):  # the gains and the bandpass share the steady part, as their priors prefer
-        changes = [np.zeros((2, *series.values.shape)) for series in (by_time, by_channel)]
-        changes[0][..., own] = steady.T[:, None, :, None] * pattern
-        changes[1][..., ripple] = -steady.T[:, None, :, None] * radians[:, None, None]
-        normal = across * np.mean(steady**2) * np.eye(2)
-        pull = normal @ move
-        for series, change, tied in zip((by_time, by_channel), changes, data.axes.tied, strict=True):
-            stiff = np.array([series.gradient(each[..., series.active], tied).ravel() for each in change])
-            normal += stiff @ change[..., series.active].reshape(2, -1).T
-            pull -= stiff @ series.values[..., series.active].ravel()
-        by_time, by_channel = (
-            replace(series, values=series.values + np.tensordot(np.linalg.lstsq(normal, pull)[0], change, 1))
-            for series, change in zip((by_time, by_channel), changes, strict=True)
-        )
+    values = state.by_time.values.copy()
+    values[..., own] -= (tracks @ move)[..., None] * pattern
     sky = state.sky.changed(POSITION, state.sky.values[:, POSITION] + move)
-    return replace(state, sky=sky, by_time=by_time, by_channel=by_channel)
+    state = replace(state, sky=sky, by_time=replace(state.by_time, values=values))
+    if not len(ripple):
+        return state
+    changes = [np.zeros((2, *each.values.shape)) for each in (state.by_time, state.by_channel)]
+    changes[0][..., own] = steady.T[:, None, :, None] * pattern
+    changes[1][..., ripple] = -steady.T[:, None, :, None] * radians[:, None, None]
+    return _traded(forward, state, changes, across * np.mean(steady**2), move)
+
+
+def _traded(forward: Forward, state: State, changes: list[np.ndarray], stiffness: float, exact: np.ndarray) -> State:
+    """The gains and the bandpass share a steady shift as their priors prefer.
+
+    `changes` hand over one pixel of it, east and north. Any amount but `exact` raises the misfit, by its `stiffness`.
+    """
+    both, normal, pull = (state.by_time, state.by_channel), stiffness * np.eye(2), stiffness * exact
+    for series, change, tied in zip(both, changes, forward.data.axes.tied, strict=True):
+        stiff = np.array([series.gradient(each[..., series.active], tied).ravel() for each in change])
+        normal += stiff @ change[..., series.active].reshape(2, -1).T
+        pull -= stiff @ series.values[..., series.active].ravel()
+    by_time, by_channel = (
+        replace(series, values=series.values + np.tensordot(np.linalg.lstsq(normal, pull)[0], change, 1))
+        for series, change in zip(both, changes, strict=True)
+    )
+    return replace(state, by_time=by_time, by_channel=by_channel)
 
 
 def _of_phases(

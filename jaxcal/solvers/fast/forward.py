@@ -215,9 +215,9 @@ class Forward:
             least = faint[np.searchsorted(faint.cumsum(), SETTINGS.unheard * faint.sum())]
         pairs = zip(placement.members, self.data.equation.blocks, strict=True)
         counts = [-(-np.count_nonzero(placement.power[own] >= least) // block.width) for own, block in pairs]
-        counts = np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members])
+        wanted = np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members])
         sizing = np.array([reach is Reach.SIZES and not block.sized for block in self.data.equation.blocks])
-        return np.array([counts * ~sizing, counts * sizing], np.int32)
+        return np.array([wanted * ~sizing, wanted * sizing], np.int32)
 
     @property
     def _gain_strides(self) -> tuple[int, int]:
