@@ -12,7 +12,7 @@ from jaxcal.data.chain import Shapes
 
 Profile = Float[np.ndarray, " channel"]
 EVERYWHERE = Shapes.polynomials(0, 0)
-SPOTS = 16  # directions that can have gains of their own
+SPOTS = 24  # directions that can have gains of their own
 
 
 @dataclass(frozen=True, eq=False)

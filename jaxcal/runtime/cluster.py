@@ -144,7 +144,7 @@ def _own_part(array: jax.Array) -> np.ndarray:
 
 
 @cache
-def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Any:
+def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Program:
     """One round of `Cluster.sweep`. A function with a `signature` is kept between runs under that name."""
 
     def on_device(own: tuple[Any, ...], shared: Any) -> tuple[Any, Any]:
@@ -155,13 +155,12 @@ def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Any:
     if mesh.size == 1:
         return Program(on_device, getattr(function, "signature", None))
     specs = PartitionSpec(_AXIS), PartitionSpec()
-    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False))
+    return Program(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False), None)
 
 
 def sum_rounds(function: Callable[..., tuple[Any, Any]], mesh: Mesh, rounds: list[Any], shared: Any) -> Any:
     """The sum that `Cluster.sweep` gives, as part of a larger compiled program, which holds the kernel only once."""
-    program = compile_sweep(function, mesh)
-    program, choices = getattr(program, "jitted", program), [lambda own=own: own for own in rounds]
+    program, choices = compile_sweep(function, mesh).jitted, [lambda own=own: own for own in rounds]
 
     def add(index: jax.Array, total: Any) -> Any:
         return jax.tree.map(operator.add, total, program(jax.lax.switch(index, choices), shared)[1])

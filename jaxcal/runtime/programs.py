@@ -26,12 +26,13 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], name: str | None) -> None:
         self.jitted, self.__name__, self._name = jax.jit(function), getattr(function, "__name__", ""), name
+        self._direct = cache(lambda: jax.jit(function, compiler_options=_options()))
         self._loaded: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
         if self._name is None or (folder := _folder()) is None:
-            return self.jitted(*arguments)
+            return self._direct()(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves), jax.enable_x64.value
         if key not in self._loaded:
@@ -52,7 +53,7 @@ class Program:
             flat = jax.jit(lambda *leaves: _plain(self.jitted(*jax.tree.unflatten(tree, leaves))))
             exported = jax.export.export(flat)(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
             _store(path, bytes(exported.serialize()))
-        call = jax.jit(exported.call).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile()
+        call = jax.jit(exported.call).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile(_options())
         release_memory()
         return lambda *leaves: _rich(call(*leaves))
 
@@ -106,6 +107,11 @@ def _rich(tree: Any) -> Any:
         ((name, parts),) = tree.items()
         return _RECORDS[name](*map(_rich, parts))
     return tuple(map(_rich, tree)) if isinstance(tree, tuple) else tree
+
+
+def _options() -> dict[str, Any]:
+    """On a CPU, XLA drops optimisation barriers before it fuses, and then repeats what they hold in each consumer."""
+    return {"xla_disable_hlo_passes": "cse_barrier_expander"} if jax.default_backend() == "cpu" else {}
 
 
 def _folder() -> Path | None:

@@ -30,7 +30,7 @@ from jaxcal.skies.direct import sum_directly
 class Gaussians:
     """A `Block`."""
 
-    width: int = 8
+    width: int = 16
     sized: bool = True
 
     def takes(self, sky: Components, resolution: float) -> np.ndarray:
