@@ -1,6 +1,7 @@
 """A tiny forward model with a random state, for tests of the fast solver's mathematics."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import jaxcal
 from jaxcal.gains.term import SPOTS
 from jaxcal.io.scratch import shelve
+from jaxcal.operators.jones import Equation
 from jaxcal.runtime.job import Job
 from jaxcal.simulate import simulate
 from jaxcal.skies import components
@@ -19,6 +21,13 @@ from jaxcal.solvers.fast.steps import Objective
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
+EQUATIONS = {
+    "stokes-i": Equation(1),
+    "not-closing": Equation(1, closes=False),
+    "two-hands": Equation(2),
+    "linear": Equation(4),
+    "circular": Equation(4, circular=True),
+}
 TINY = {"antennas": 5, "times": 4, "channels": 4, "size": 64, "scale": 2e-4, "bright": 3, "faint": 3, "outside": 1}
 
 
@@ -88,6 +97,9 @@ class Case:
             by_channel=replace(state.by_channel, values=state.by_channel.values + length * step.by_channel),
             sky=state.sky.changed(columns, state.sky.values[:, columns] + length * step.sky),
         )
+
+
+case = cache(lambda name, flat=False: Case(EQUATIONS[name], flat))
 
 
 def dot(first, second):

@@ -7,7 +7,7 @@ import pytest
 from small import solve_survey, solved_survey, survey
 
 import jaxcal
-from jaxcal.imaging.gridding import back_project
+from jaxcal.imaging.gridding import back_project, halves
 from jaxcal.runtime import cluster
 from jaxcal.runtime.programs import Program
 from jaxcal.solvers.fast.smoothing import Posterior
@@ -87,3 +87,11 @@ def test_a_solve_needs_few_programs_and_another_sky_needs_no_more(monkeypatch):
     other = survey(seed=1, faint=40)
     solve_survey(other.observation, other.known, size=256)
     assert len(signatures) == first
+
+
+@pytest.mark.parametrize(("shape", "offset"), [((64, 64), (0, 0)), ((67, 50), (10.5, -3))])
+def test_an_images_halves_make_the_whole(shape, offset):
+    rng, grid = np.random.default_rng(0), jaxcal.Grid(shape, 1e-3, (1.0, -0.5), offset)
+    data = rng.uniform(-80, 80, (50, 3)), np.array([1e9]), rng.normal(size=(50, 1, 2)) @ [1, 1j]
+    whole, parts = back_project(grid, *data), [back_project(part, *data) for _, part in halves(grid)]
+    assert np.linalg.norm(np.concatenate(parts) - whole) < 3e-3 * np.linalg.norm(whole)

@@ -3,18 +3,16 @@
 import shutil
 import subprocess
 from dataclasses import replace
-from functools import cache
 
 import jax
 import numpy as np
 import pytest
-from forward_case import Case, dot, simulated
+from forward_case import EQUATIONS, case, dot, simulated
 from visibility_files import column
 
 import jaxcal
 from jaxcal.data.parallactic import feed_angles
 from jaxcal.io.fits_image import write_image
-from jaxcal.operators.jones import Equation
 from jaxcal.operators.prediction import predict_coherencies
 from jaxcal.skies import components
 from jaxcal.solvers.fast import gauge, storing
@@ -22,15 +20,7 @@ from jaxcal.solvers.fast.forward import Vector
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-EQUATIONS = {
-    "stokes-i": Equation(1),
-    "not-closing": Equation(1, closes=False),
-    "two-hands": Equation(2),
-    "linear": Equation(4),
-    "circular": Equation(4, circular=True),
-}
 STEPS = [("by_time", False), ("by_channel", False), ("sky", False), ("sky", True)]
-case = cache(lambda name, flat=False: Case(EQUATIONS[name], flat))
 each_equation = pytest.mark.parametrize("name", EQUATIONS)
 
 

@@ -9,7 +9,10 @@ from small import field, nearest, polarised_survey, score, snr, solve_survey, so
 
 import jaxcal
 from jaxcal import metrics, models
+from jaxcal.io.scratch import shelve
 from jaxcal.runtime.arithmetic import phasor
+from jaxcal.runtime.job import Job
+from jaxcal.solvers.fast.setup import set_up
 
 CASES = {"usual": {}, "raw": {"raw": True}, "turbulent": {"screens": "turbulent"}, "beyond": {"outside": 2}}
 PLAIN = {"screens": "none", "ripple": 0.0, "delay": 0.0, "dish": 0.0}
@@ -195,3 +198,11 @@ def test_a_solve_with_every_term_resumes_to_the_same_result(tmp_path):
     options = {"checkpoint": tmp_path / "state.h5", "checkpoint_seconds": 0, "resume": True}
     assert solve_survey(cycles=4, **options).status == jaxcal.Status.MAX_CYCLES
     np.testing.assert_array_equal(solve_survey(**options).model, solved_survey().model)
+
+
+@pytest.mark.parametrize(("options", "screens"), [({}, False), ({"support": 3}, True), ({"terms": "screen"}, True)])
+def test_a_field_far_smaller_than_the_primary_beam_has_screens_only_if_asked(options, screens):
+    observation, known = survey().observation, survey().known
+    observation = replace(observation, layout=replace(observation.layout, dish_diameter=np.full(24, 0.01)))
+    forward = set_up(observation, known.grid, known, jaxcal.Options(**options), None, None, Job(shelve))[0]
+    assert forward.modes[0].constant.all() != screens

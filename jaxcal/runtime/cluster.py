@@ -4,6 +4,7 @@ A `Spread` holds one pytree for each batch. Batches go in rounds of one a device
 along a leading axis. Only what `sweep` sums ever leaves a device.
 """
 
+import math
 import operator
 import threading
 import weakref
@@ -19,6 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcal.runtime import hardware
 from jaxcal.runtime.programs import Program
+from jaxcal.runtime.resources import release_memory
 
 _AXIS = "time"
 
@@ -37,13 +39,14 @@ class Cluster:
     batches: Their number, a multiple of the devices'.
     budget: Bytes of `Spread`s that this process keeps in memory; the rest goes on the shelf.
     workers: Rounds in flight at once.
+    ceiling: The bytes of this process above which freed memory is given back after a sweep.
     """
 
     def __init__(self, devices: list[Any], batches: int, budget: float, shelf: Shelf, workers: int = 1) -> None:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.batches, self.budget, self.workers = batches, budget, workers
         self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
-        self.hardware, self._spilled = hardware.current(), False
+        self.hardware, self.ceiling, self._spilled = hardware.current(), math.inf, False
         self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
 
     def has_room(self, spare: Callable[[int], float]) -> bool:
@@ -86,6 +89,8 @@ class Cluster:
             for kept, summed in pool.map(run, rounds) if self.workers > 1 else map(run, rounds):
                 results.append(kept)
                 total = summed if total is None else jax.tree.map(operator.add, total, summed)
+        if self.ceiling < math.inf:
+            release_memory(self.ceiling)
         return results, self.fetch(total)
 
     def on_accelerator(self, *spreads: Spread) -> list[tuple[Any, ...]] | None:

@@ -125,10 +125,7 @@ def _label(*parts: Any) -> str:
 
 @cache
 def _source_digest() -> str:
-    """Of the modules that kernels are written in."""
-    folders = ("operators", "skies", "runtime", "solvers", "solvers/fast", "solvers/pixel")
-    sources = (path.read_bytes() for folder in folders for path in sorted((_PACKAGE / folder).glob("*.py")))
-    return hashlib.sha256(b"".join(source for source in sources if b"import jax" in source)).hexdigest()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).hexdigest()
 
 
 def _store(path: Path, content: bytes) -> None:

@@ -28,10 +28,11 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def release_memory() -> None:
-    """Give the system what has been freed, which glibc keeps while anything above it is in use."""
-    with contextlib.suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+def release_memory(above: float = 0.0) -> None:
+    """Give the system what has been freed, which glibc keeps, if the process holds more bytes than `above`."""
+    with contextlib.suppress(AttributeError, OSError):
+        if int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() > above:
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def gigabytes(size: float) -> str:

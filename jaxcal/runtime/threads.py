@@ -29,3 +29,11 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> It
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def meanwhile(function: Callable[[], Outcome]) -> Callable[[], Outcome]:
+    """Start `function` in a thread. The returned one waits for its result."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function)
+    pool.shutdown(wait=False)
+    return future.result

@@ -64,8 +64,11 @@ def _add_up(product: Callable[[Any, Any], Array], pairs: list[Any], size: Array,
         fall = envelope(source[1], u, v)[:, :, None]
         return [total + fall * product(*pair) for total, pair in zip(totals, source[0], strict=True)], None
 
+    def add_unless_padding(totals: list[Matrices], source: tuple[list[Any], Array]) -> tuple[list[Matrices], None]:
+        return jax.lax.cond(source[1].any(), add, lambda totals, _: (totals, None), totals, source)
+
     zero = jnp.zeros((*jax.tree.leaves(pairs)[0].shape[1:4], *u.shape[2:]), u.dtype)
-    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), [zero] * len(pairs), (pairs, size))[0]
+    return jax.lax.scan(jax.checkpoint(add_unless_padding, prevent_cse=False), [zero] * len(pairs), (pairs, size))[0]
 
 
 _matrix_product = partial(einsum, "tcgja,tcgjb->tcgab")

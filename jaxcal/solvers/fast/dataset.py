@@ -140,6 +140,17 @@ class Dataset:
         return np.sqrt(total / np.maximum(count, 1))
 
     @cached_property
+    def closure_share(self) -> float:
+        """The share of a small source's fall with baseline length that no amplitudes of the antennas can mimic."""
+        (first, second), fall, antennas = self.axes.ends, self.lengths**2, len(self.axes.antennas)
+        first, second, fall = (part[fall > 0] for part in (first, second, fall))
+        pairs = np.zeros((antennas, antennas))
+        pairs[first, second] = pairs[second, first] = 1
+        sums = np.bincount(first, fall, antennas) + np.bincount(second, fall, antennas)
+        own = np.linalg.lstsq(pairs + np.diag(pairs.sum(axis=1)), sums)[0]
+        return float(np.sum((fall - own[first] - own[second]) ** 2) / (len(fall) * fall.var() + 1e-300))
+
+    @cached_property
     def tracks(self) -> Tracks:
         axes, frequency = self.axes, self.axes.layout.frequency
         uv = np.zeros((len(axes.layout.time), len(axes.antennas), 2))

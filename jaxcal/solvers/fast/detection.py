@@ -70,6 +70,10 @@ class Finder:
     def _noise(self) -> np.ndarray:
         return np.array([self.imager.noise(each) for each in self._filters])
 
+    def prepare(self) -> None:
+        """Work out what every search needs."""
+        _ = self._noise, self._heights
+
     def find(
         self, residual: Image, sensitivity: float, chi2: float, old: Components, promise: PerComponent,
         asymmetry: float, depth: float = SETTINGS.depth,

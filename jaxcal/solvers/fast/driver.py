@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
+import jax
 import numpy as np
 
 from jaxcal.data.result import Status
@@ -11,6 +13,7 @@ from jaxcal.data.screens import Screens
 from jaxcal.imaging.gridding import ROUGH
 from jaxcal.options import Options
 from jaxcal.runtime import progress
+from jaxcal.runtime.threads import meanwhile
 from jaxcal.skies.components import INDEX, Components
 from jaxcal.solvers.fast import astrometry, evidence, faraday, gauge, noise, start
 from jaxcal.solvers.fast.detection import Finder
@@ -31,7 +34,7 @@ class Solver:
     """Attributes:
     model: The sky that was known.
     forced: The terms that stay on whatever the data say.
-    before: The dirty image of the data as they came.
+    before: Waits for the dirty image of the data as they came.
     empty: The state with no sky, whose weights give `sensitivity`.
     """
 
@@ -42,7 +45,7 @@ class Solver:
     finder: Finder
     empty: State
     sensitivity: float
-    before: np.ndarray
+    before: Callable[[], np.ndarray]
 
     @staticmethod
     def prepare(forward: Forward, options: Options, model: Components, forced: frozenset[str]) -> "Solver":
@@ -50,14 +53,25 @@ class Solver:
         weighting = noise.weighting(forward, first, first.state.noise, options.robust)
         data = corrected(forward, first, weighting.weights)
         imager = Imager(forward.data, data)
-        return Solver(forward, options, model, forced, Finder(imager), first.state, weighting.total, imager.image(data))
+        finder = Finder(imager)
+
+        def image() -> np.ndarray:
+            finder.prepare()
+            return imager.image(data)
+
+        # The start keeps one core busy. But processes must sum their images in step, and memory may be short.
+        alone = jax.process_count() == 1 and forward.data.cluster.ceiling == np.inf
+        before = meanwhile(image) if alone else cache(image)
+        if not alone:
+            before()
+        return Solver(forward, options, model, forced, finder, first.state, weighting.total, before)
 
     def start(self, earlier: Screens | None) -> State:
         forward, known, smooth = self.forward, self.model, self.options.smooth_time
         if len(known):
             state = start.from_model(forward, self.empty, known, smooth)
         else:
-            state = start.from_image(forward, self.empty, self.finder, self.before, self.sensitivity, smooth)
+            state = start.from_image(forward, self.empty, self.finder, self.before(), self.sensitivity, smooth)
         return state if earlier is None else start.from_earlier(forward, state, known, earlier, smooth)
 
     def run(self, state: State, save: Callable[[State], None]) -> tuple[Evaluation, Status]:
@@ -127,10 +141,12 @@ class Solver:
         data, state, weighting, cycles = self.forward.data, at.state, objective.weighting, len(at.state.record.variance)
         if not cycles:  # the gains are still too poor to judge by
             return state.sky, np.inf
+        self.before()  # the finder is ready with it
         chi2, thermal = 2.0 * data.samples, noise.thermal(self.forward, at, 1)
         unexplained = chi2 * float(np.fmin(np.maximum(1 - thermal / state.noise.variance, SETTINGS.least_excess), 1))
         reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
-        old, promise = reviser.reshaped(state.slope / state.noise.variance, not self.unsettled(state))
+        slope, settled = state.slope / state.noise.variance, not self.unsettled(state)
+        old, promise = reviser.reshaped(slope, settled, evidence.unmimicked(self.forward, state))
         residual = corrected(self.forward, at, weighting.weights)
         if data.equation.feeds == 4 and self.forward.spectral_terms > 1 and cycles in (2, 4):
             old = faraday.with_rotation(data, old, residual, self.forward.calibrators)

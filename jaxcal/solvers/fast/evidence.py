@@ -178,6 +178,14 @@ def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
     return replace(state, spots=np.array(spots).reshape(-1, 3))
 
 
+def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"]:
+    """See `Reviser.reshaped`. Amplitudes of n shapes can follow the n brightest sources, and the rest hold them."""
+    modes, power = forward.modes[0], forward.data.sketch.power(state.sky)
+    shapes = np.unique(modes.shape_index[1][(modes.part == 0) & (state.by_time.level[: len(modes)] > 0)])
+    held = np.sort(power)[::-1][max(len(shapes), 1) :].sum()
+    return 1 - (1 - forward.data.closure_share) * power / (power + held + 1e-300)
+
+
 def _reviewed(
     series: Series, known: Information, gradient: Coefficients, limits: np.ndarray
 ) -> tuple[Series, list[tuple[int, float, float]]]:

@@ -54,6 +54,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     sky, catalogue = storing.sky_of(forward, solved, known), storing.catalogue_of(forward, solved, errors[order], known)
     screens = storing.screens_of(forward, state, options, (np.log(ratio) + tilt * data.lever) / 2, data.turning)
 
+    before = solver.before()
     imager = solver.finder.imager.weighted(options.weighting, options.briggs)
     residuals, beam = corrected(forward, replace(at, state=state), weighting.weights), fit_beam(imager.psf, grid)
     image, residual = render(sky), jansky * imager.image(residuals)
@@ -66,7 +67,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
         polarised = Polarised(
             models, np.array(others), np.array([convolve(each, beam, grid) for each in models]) + others
         )
-    before = solver.before if imager is solver.finder.imager else imager.image(imager.first)
+    before = before if imager is solver.finder.imager else imager.image(imager.first)
     thermal = figures.thermal / data.unit / np.sqrt(data.weight_unit * state.noise.variance * weighting.total)
     figures = replace(
         figures, before=jansky * before, thermal_image=float(jansky * thermal * imager.noise()), flux_scale=anchor,

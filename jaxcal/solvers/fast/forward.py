@@ -32,7 +32,8 @@ _FEWEST_PLACES = 512
 class Reach(Enum):
     """The sources that a gradient takes in. The gains' needs only the `STRONG` ones.
 
-    `SIZES` is for all the sources, and tells which points should have a size, but is not right for the gains.
+    `SIZES` tells which points should have a size. It leaves out the gains, and the sized sources that the joint step
+    does not move, which their own step has just settled.
     """
 
     NONE = auto()
@@ -217,6 +218,7 @@ class Forward:
         counts = [-(-np.count_nonzero(placement.power[own] >= least) // block.width) for own, block in pairs]
         wanted = np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members])
         sizing = np.array([reach is Reach.SIZES and not block.sized for block in self.data.equation.blocks])
+        wanted = np.where(sizing | (reach is not Reach.SIZES), wanted, np.minimum(wanted, 1))
         return np.array([wanted * ~sizing, wanted * sizing], np.int32)
 
     @property

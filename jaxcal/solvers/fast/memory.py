@@ -1,6 +1,7 @@
 """The memory that the fast solver needs, and how much of the data can stay in it."""
 
 import logging
+import math
 from dataclasses import dataclass
 
 import jax
@@ -11,7 +12,7 @@ from jaxcal.errors import InputError
 from jaxcal.operators.jones import Equation
 from jaxcal.runtime import hardware, programs
 from jaxcal.runtime.cluster import Cluster
-from jaxcal.runtime.resources import gigabytes, peak_memory, release_memory
+from jaxcal.runtime.resources import gigabytes, peak_memory
 from jaxcal.runtime.threads import cores
 from jaxcal.solvers.fast.dataset import Axes, batch_length, workers
 from jaxcal.solvers.fast.images import samples_at_once
@@ -74,19 +75,21 @@ class MemoryPlan:
         return max(need, min(need + self._data * hardware.current().on_host, self.limit))
 
     def review(self, cluster: Cluster, modes: int) -> None:
-        """After a cycle: leave the data less room as the model grows, and say so if the peak will be higher."""
-        programs.meet(self._shape)
+        """Between cycles: leave the data less room as the model grows, and say so if the peak will be higher."""
+        if modes:
+            programs.meet(self._shape)
         modes = max(modes, _FIRST_MODES)
         cluster.budget = self.budget(modes)
-        if cluster.budget < self._data:
-            release_memory()
+        cluster.ceiling = self.limit - self._of_host(_GROWTH * modes) if cluster.budget < self._data else math.inf
         reached = peak_memory()  # it tells of this solve only if it has risen since the start
         if (peak := max(self.peak(modes), reached * (reached > self._before))) > _NOTABLE * self.announced:
             self.announced = peak
             log.info("The model has grown. Estimated memory: %s.", gigabytes(peak))
 
     def _need(self, modes: float) -> float:
+        return self._runtime + _PIXEL[self.equation.feeds == 4] * self.grid.size + self._of_host(modes) + self._flying
+
+    def _of_host(self, modes: float) -> float:
+        """Work arrays between sweeps."""
         places = len(self.axes.antennas) * (len(self.axes.intervals) - 1)
-        gains = places * (_CURVATURE + _MODE * modes + _MODE_PAIR * modes**2)
-        images = _PIXEL[self.equation.feeds == 4] * self.grid.size
-        return self._runtime + images + max(gains, self._imaging) + self._flying
+        return max(places * (_CURVATURE + _MODE * modes + _MODE_PAIR * modes**2), self._imaging)

@@ -42,8 +42,11 @@ class Reviser:
         power = self.sketch.power(self.sky)
         return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), 1e-300)
 
-    def reshaped(self, slope: PerParameter, settled: bool) -> tuple[Components, PerComponent]:
-        """The sky with sizes and positions freed or taken away, and the fall of χ² that each source still promises."""
+    def reshaped(self, slope: PerParameter, settled: bool, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
+        """The sky with sizes and positions freed or taken away, and the fall of χ² that each source still promises.
+
+        `unmimicked` is the share of the evidence for each size that the gains could not take over.
+        """
         sky, own = self.sky, self.sensitivity * self.sketch.own_curvature(self.sky)
         own += (1e-9 * np.diagonal(own, 0, 1, 2) + 1e-200)[..., None] * np.eye(PARAMETERS)
         inverses = [np.linalg.inv(own[:, free][:, :, free]) for free in (_BASIC, _PLACED, _ALL)]
@@ -64,7 +67,7 @@ class Reviser:
         precision = np.linalg.inv(inverses[2][:, 3:, 3:])
         evidence = [np.einsum("ki,kij,kj->k", each, precision, each) for each in (size, covariance(variances, angle))]
         tiny = np.maximum(sky.variance, wanted.variance) < least
-        shrinks = resolved & (tiny | (np.maximum(*evidence) < self.threshold / 2))
+        shrinks = resolved & (tiny | (np.maximum(*evidence) * unmimicked < self.threshold / 2))
 
         values = sky.values.copy()
         values[grows, column.SIZE] = covariance(_SEED * (variances > 0), angle)[grows]

@@ -68,6 +68,7 @@ def set_up(
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
     job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
     data = load(source, grid, found, axes, equation, frequency, angle, dtype, (memory.budget(), job.shelf))
+    memory.review(data.cluster, 0)
 
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
     degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
