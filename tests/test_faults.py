@@ -201,3 +201,20 @@ def test_a_last_cycle_that_spoils_the_fit_is_not_returned(monkeypatch):
     assert result.diagnostics.chi2_by_cycle[2] > 2 * result.diagnostics.chi2_by_cycle[1]
     np.testing.assert_allclose(result.model, before.model, atol=1e-6)
     assert result.diagnostics.chi2 == result.diagnostics.chi2_by_cycle[1]
+
+
+def test_the_way_back_from_a_spoilt_cycle_is_not_convergence(monkeypatch):
+    recorded = Solver.recorded
+
+    def spoilt(solver, at, *others):
+        if len(at.state.record.variance) == 3:
+            sky = at.state.sky
+            at = solver.forward.evaluate(replace(at.state, sky=sky[sky.flux > 0.3 * sky.flux.max()]), None)
+        return recorded(solver, at, *others)
+
+    monkeypatch.setattr(Solver, "recorded", spoilt)
+    result = solve_survey()
+    assert result.diagnostics.chi2_by_cycle[3] > 10 * result.diagnostics.chi2_by_cycle[2]
+    assert result.status == jaxcal.Status.CONVERGED
+    assert result.diagnostics.chi2 < 1.2
+    assert result.diagnostics.chi2_held < 2

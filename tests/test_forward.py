@@ -131,3 +131,16 @@ def test_four_correlations_equal_wscleans(name, tmp_path, monkeypatch):
     theirs = np.array(column("obs.ms", "MODEL_DATA")).reshape(ours.shape)
     used = observation.weight > 0
     np.testing.assert_allclose(ours[used], theirs[used], atol=3e-3)
+
+
+def test_a_size_that_single_precision_rounds_to_nothing_is_a_point():
+    sky = components.Components.of(np.ones(2), np.zeros(2), np.arange(2.0), np.array([1e-300, 1e-6]))
+    points, gaussians = EQUATIONS["stokes-i"].members(sky, 1.0)
+    assert (points.tolist(), gaussians.tolist()) == ([0], [1])
+
+
+def test_merging_with_a_source_of_no_flux_changes_nothing():
+    sky = components.Components.of(np.array([2.0, 0, 0, 0]), np.arange(4.0), np.zeros(4))
+    merged = sky.merged(np.array([0, 0, 2, 2]))
+    np.testing.assert_array_equal(merged.values[0], sky.values[0])
+    assert merged.values[1, components.EAST] == 2.5

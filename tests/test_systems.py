@@ -1,5 +1,6 @@
 """A step's linear system: thinned, preconditioned, and solved in one program as on an accelerator."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 
@@ -140,3 +141,11 @@ def test_data_that_have_gone_to_disk_are_left_to_the_hosts_loop(monkeypatch):
     small = cluster.spread(lambda batch: np.ones(10, np.float32))
     assert len(cluster.on_accelerator(small)) == 2
     assert cluster.on_accelerator(small, cluster.spread(lambda batch: np.ones(1000, np.float32))) is None
+
+
+def test_threads_can_read_one_shelved_file_together():
+    arrays = [np.arange(k, k + 5000.0) for k in range(8)]
+    fetch = shelve(arrays)
+    with ThreadPoolExecutor(4) as pool:
+        for read in pool.map(lambda _: fetch(), range(200)):
+            np.testing.assert_array_equal(read, arrays)

@@ -1,6 +1,7 @@
 """Temporary files for arrays that do not fit the memory budget."""
 
 import tempfile
+import threading
 import weakref
 from collections.abc import Callable
 
@@ -20,10 +21,12 @@ def shelve(arrays: list[np.ndarray]) -> Callable[[], list[np.ndarray]]:
             "free some space, set TMPDIR to a larger disk, or raise the memory limit"
         ) from None
     kinds = [(array.dtype, array.size, array.shape) for array in arrays]
+    reading = threading.Lock()
 
     def fetch() -> list[np.ndarray]:
-        file.seek(0)
-        return [np.fromfile(file, dtype, size).reshape(shape) for dtype, size, shape in kinds]
+        with reading:  # threads share the file's position
+            file.seek(0)
+            return [np.fromfile(file, dtype, size).reshape(shape) for dtype, size, shape in kinds]
 
     weakref.finalize(fetch, file.close)
     return fetch

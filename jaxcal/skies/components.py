@@ -129,7 +129,8 @@ class Components:
             np.add.at(sums, group, values)
             return sums
 
-        weight = np.abs(self.flux)[:, None] + 1e-300
+        weight = np.abs(self.flux)[:, None]
+        weight += total(weight)[group] == 0
         weight /= total(weight)[group]
         values = total(weight * self.values)
         lone = np.bincount(group) == 1

@@ -25,6 +25,8 @@ from jaxcal.skies.block import (
 from jaxcal.skies.components import Components
 from jaxcal.skies.direct import sum_directly
 
+_NO_SIZE = 1e-30  # pixels²: single precision may round less to 0, which marks an empty place in a chunk
+
 
 @dataclass(frozen=True)
 class Gaussians:
@@ -34,7 +36,7 @@ class Gaussians:
     sized: bool = True
 
     def takes(self, sky: Components, resolution: float) -> np.ndarray:
-        return sky.variance > 0
+        return sky.variance > _NO_SIZE
 
     def stored(self, sky: Components) -> list[Components]:
         return [sky]

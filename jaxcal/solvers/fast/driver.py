@@ -27,6 +27,7 @@ from jaxcal.solvers.fast.steps import Objective, Outcome
 
 log = logging.getLogger(__name__)
 _PATIENCE = 4  # cycles
+_STEADY = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +174,7 @@ class Solver:
         return bool(
             state.record.promised > 0.04 * self.forward.data.samples
             or len(variance) < 2
-            or variance[-1] < 0.8 * variance[-2]
+            or variance[-1] < _STEADY * variance[-2]
         )
 
     def measured(self, at: Evaluation) -> Evaluation:
@@ -198,6 +199,8 @@ class Solver:
             sum(values) / data.samples for values in zip(*((s.fall, s.expected) for s in steps), strict=True)
         )
         failed = not any(step.after <= step.before for step in steps) and expected > convergence
+        # A setback gains nothing on the best cycle, and nor does the way back from one, but neither is rest.
+        steady = len(variance) < 2 or variance[-2:].min() > _STEADY * variance[-2:].max()
         slow = gained(1) < 5 * convergence and (
             promised < 5 * convergence * data.samples or gained(2) < 5 * convergence
         )
@@ -209,9 +212,9 @@ class Solver:
             objective=np.r_[old.objective, [(step.before, step.after) for step in steps]],
             damping=np.array([steps[-1].damping, steps[0].damping if len(steps) > 1 else old.damping[1]]),
             promised=promised,
-            finished=bool(quiet and not failed and len(old.held)),
+            finished=bool(quiet and steady and not failed and len(old.held)),
             failures=(old.failures + 1) * failed,
-            held=held if slow and not len(old.held) else old.held,
+            held=held if slow and steady and not len(old.held) else old.held,
         )
         state = replace(at.state, noise=learnt, record=record)
         log.debug(
