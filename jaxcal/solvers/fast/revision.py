@@ -20,7 +20,7 @@ _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH],
 _LARGE = 0.025  # fields of view: the σ of an object that is a tenth of the image across
 _CENTRED = 0.03  # pixels: about as well as gains of a few tenths of a radian let a position be known
 _NEAR = 0.2  # pixels: likewise, before the screens are known
-_UNRESOLVED = 5e-4  # of the beam's variance: a smaller size dims the longest baselines by less than gains are known
+_UNRESOLVED = 0.05**2  # of the beam's variance: below a twentieth of its width, a size passes for an error of the gains
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 
 
