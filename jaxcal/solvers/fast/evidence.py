@@ -52,11 +52,17 @@ class Information:
 
     def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> np.ndarray:
         """The curvature between two sets of modes."""
-        blocks, pairs = self.blocks[places], np.ix_(rows, columns)
-        half = (blocks.reshape(-1, blocks.shape[-1]) @ self.shapes[columns].T).reshape(*blocks.shape[:3], -1)
-        return (
-            self.shapes[rows] @ half * self.overlap[pairs] + self.sensitivity[places, :, None, None] * self.faint[pairs]
+        blocks, pairs, left, right = self.blocks[places], np.ix_(rows, columns), self.shapes[rows], self.shapes[columns]
+        result, overlap, faint = (
+            np.empty((*blocks.shape[:2], len(left), len(right))),
+            self.overlap[pairs],
+            self.faint[pairs],
         )
+        # All places at once would copy the blocks, the largest of the host's arrays, in double precision.
+        for place, (block, sensitivity) in enumerate(zip(blocks, self.sensitivity[places], strict=True)):
+            half = (block.reshape(-1, block.shape[-1]) @ right.T).reshape(*block.shape[:2], -1)
+            result[place] = left @ half * overlap + sensitivity[:, None, None] * faint
+        return result
 
     def parts(self, series: Series) -> list[Index]:
         """The active modes of each part."""

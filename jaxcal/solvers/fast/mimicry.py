@@ -52,19 +52,23 @@ class Mimicry:
         polarised = (sky.values[:, : changes.shape[1]] * sources.free)[source, column.STOKES]
         changes[source, column.STOKES, pairs] = polarised * (step == column.FLUX)[:, None]
 
+        # A step's effect is a profile over the band, times a lever for each interval and antenna.
         if part == 0:
-            profiles, levers, blurred = (
-                data.lever ** kind[:, None] / 2,
-                np.ones((*known.sensitivity.shape, len(kind))),
-                0.0,
-            )
+            profiles, blurred = data.lever ** kind[:, None] / 2, 0.0
+            levers, which = np.ones((*known.sensitivity.shape, 1)), 0 * kind
         else:
-            profiles, levers = np.tile(data.tracks.radians, (len(kind), 1)), data.tracks.mean[..., kind]
-            blurred = data.tracks.blur / np.mean(data.tracks.mean**2)
-        towards, weighted = known.blocks[..., source], profiles * known.band
-        cross = known.shapes[modes] @ towards * (sources.forward.modes[0].profiles[modes] @ weighted.T)
-        cross *= levers[:, :, None]
-        own = np.einsum("tajl,taj,tal->jl", towards[:, :, source], levers, levers) * (profiles @ weighted.T)
+            profiles = np.tile(data.tracks.radians, (len(kind), 1))
+            levers, which, blurred = data.tracks.mean, kind, data.tracks.blur / np.mean(data.tracks.mean**2)
+        weighted = profiles * known.band
+        overlap = sources.forward.modes[0].profiles[modes] @ weighted.T
+        cross, own = np.empty((*levers.shape[:2], *overlap.shape)), np.zeros((len(pairs), len(pairs)))
+        for block, lever, row in zip(
+            known.blocks, levers, cross, strict=True
+        ):  # all at once would take far more memory
+            towards = block[..., source] * lever[:, None, which]
+            row[:] = known.shapes[modes] @ towards * overlap
+            own += np.einsum("ajl,aj->jl", towards[:, source], lever[:, which])
+        own *= profiles @ weighted.T
         undoing = solve(cross)
         curvature = own - cross.reshape(-1, len(pairs)).T @ undoing.reshape(-1, len(pairs))
         curvature += np.diag(blurred * np.diag(own) + np.tensordot(sources.stiffness, changes**2))

@@ -53,13 +53,14 @@ def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.
 def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndarray, solve: Linear) -> np.ndarray:
     """A source's shift is a phase ∝ ν · u_a on each antenna, which the gains mimic as far as their prior allows."""
     data, bright = forward.data, at.placement.bright[at.placement.bright >= 0]
-    (uv, _, shift), weight, blocks = data.tracks, known.sensitivity[..., None], known.blocks.astype(float)
+    (uv, _, shift), weight = data.tracks, known.sensitivity[..., None]
     uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-300)
-    coupling = known.shapes[own] @ blocks * (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
+    shapes = known.shapes[own] * (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
     of_frame = np.zeros((len(at.state.sky), 2))
     for axis in range(2):
-        alone = np.tensordot(uv[..., axis] ** 2, blocks, 2) * (known.band @ shift**2)
-        cross = coupling * uv[..., axis, None, None]
+        alone = np.einsum("ta,taij->ij", uv[..., axis] ** 2, known.blocks) * (known.band @ shift**2)
+        cross = np.array([shapes @ block for block in known.blocks])  # all at once, they would be copied as doubles
+        cross *= uv[..., axis, None, None]
         taken = np.tensordot(cross, solve(cross), ((0, 1, 2), (0, 1, 2)))
         ridge = np.diag(1e-7 * np.diag(alone) + 1e-12)
         excess = np.abs(np.diag(np.linalg.inv(alone - taken + ridge) - np.linalg.inv(alone + ridge)))[: len(bright)]
