@@ -102,3 +102,8 @@ def test_joined_sources_keep_their_spectra_and_polarisation():
     np.testing.assert_array_equal(first.stokes_at(frequency), plain.stokes_at(frequency))
     assert not first.stokes_at(frequency)[..., 1:].any()
     assert len(both.select([])) == 0
+
+
+def test_rounding_errors_do_not_change_the_pixels_of_a_point_half_way():
+    below, above = (draw(sources_at(5.5 + error, 6.5 + error), GRID, 1e9)[0] for error in (-1e-8, 1e-8))
+    np.testing.assert_allclose(below, above, atol=1e-6)

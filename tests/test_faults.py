@@ -208,8 +208,9 @@ def test_the_way_back_from_a_spoilt_cycle_is_not_convergence(monkeypatch):
 
     def spoilt(solver, at, *others):
         if len(at.state.record.variance) == 3:
-            sky = at.state.sky
-            at = solver.forward.evaluate(replace(at.state, sky=sky[sky.flux > 0.3 * sky.flux.max()]), None)
+            sky, slope = at.state.sky, at.state.slope
+            kept = sky.flux > 0.3 * sky.flux.max()
+            at = solver.forward.evaluate(replace(at.state, sky=sky[kept], slope=slope[kept]), None)
         return recorded(solver, at, *others)
 
     monkeypatch.setattr(Solver, "recorded", spoilt)

@@ -14,6 +14,7 @@ import jaxcal
 from jaxcal import api
 from jaxcal.data.schedule import Schedule
 from jaxcal.runtime import cluster
+from jaxcal.solvers.fast.memory import MemoryPlan
 
 # Five scans of unequal length, so that neither two processes nor four devices divide them evenly.
 SCANS = np.array([0, 0, 1, 2, 3, 4])
@@ -108,6 +109,7 @@ def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, l
     monkeypatch.setattr(
         cluster.Cluster, "__init__", lambda self, devices, batches, _, *rest: build(self, devices, batches, 0, *rest)
     )
+    monkeypatch.setattr(MemoryPlan, "budget", lambda *_: 0)  # the fast solver sets it anew in every cycle
     result = jaxcal.solve(field().observation, field().known, method=method)
     assert len(shelved) > least * result.settings["cycles"]
     np.testing.assert_array_equal(result.model, expected)

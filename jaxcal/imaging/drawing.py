@@ -91,7 +91,7 @@ def _quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _lagrange(position: np.ndarray, size: int) -> sparse.csr_array:
     """(point, pixel): interpolation weights along one axis. They sum to 1, or to 0 for a point beyond the edge."""
-    nearest = np.round(position)
+    nearest = np.floor(position + 0.5 + _ON_CENTRE)  # rounding errors must not choose the side for a point half way
     position = np.where(np.abs(position - nearest) <= _ON_CENTRE, nearest, position)
     distance = position - nearest - _TAPS[:, None]
     weights = np.empty_like(distance)
