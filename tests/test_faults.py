@@ -11,6 +11,7 @@ from jaxcal import verdict
 from jaxcal.imaging.restoring import render
 from jaxcal.solvers.fast import steps
 from jaxcal.solvers.fast.driver import Solver
+from jaxcal.solvers.fast.rescue import nearest_good
 
 
 def scaled(known, factor):
@@ -219,3 +220,31 @@ def test_the_way_back_from_a_spoilt_cycle_is_not_convergence(monkeypatch):
     assert result.status == jaxcal.Status.CONVERGED
     assert result.diagnostics.chi2 < 1.2
     assert result.diagnostics.chi2_held < 2
+
+
+def test_a_phase_caught_on_the_wrong_side_is_freed(monkeypatch):
+    revised, simulation = Solver.revised, survey(outside=2)
+
+    def caught(solver, at):
+        if len(at.state.record.variance) == 5:
+            modes, series, values = solver.forward.modes[0], at.state.by_time, at.state.by_time.values.copy()
+            own = np.flatnonzero(~modes.constant & (modes.part == 1))
+            values[0, 3, own[np.square(values[..., own]).sum(axis=(0, 1)).argmax()]] += 2 * np.pi
+            at = solver.forward.evaluate(replace(at.state, by_time=replace(series, values=values)), None)
+        return revised(solver, at)
+
+    monkeypatch.setattr(Solver, "revised", caught)
+    observation = simulation.observation
+    result = solve_survey(observation, simulation.known)
+    misfit = observation.weight * abs(jaxcal.predict(observation, result.sky, result.screens) - observation.vis) ** 2
+    assert result.settings["cycles"] > 5
+    assert misfit[0, (observation.layout.antenna1 == 3) | (observation.layout.antenna2 == 3)].mean() < 2
+
+
+def test_the_nearest_good_interval_lies_in_the_same_run():
+    rng = np.random.default_rng(0)
+    good, tied = rng.random((30, 20)) < 0.3, np.r_[False, rng.random(29) < 0.8]
+    run = np.cumsum(~tied)
+    for (interval, antenna), found in np.ndenumerate(nearest_good(good, tied)):
+        others = np.flatnonzero(good[:, antenna] & (run == run[interval]))
+        assert found == min(others, key=lambda other: abs(other - interval), default=interval)

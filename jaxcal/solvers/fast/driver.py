@@ -19,6 +19,7 @@ from jaxcal.solvers.fast import astrometry, evidence, faraday, gauge, noise, sta
 from jaxcal.solvers.fast.detection import Finder
 from jaxcal.solvers.fast.forward import Evaluation, Forward, Reach
 from jaxcal.solvers.fast.images import Imager, corrected
+from jaxcal.solvers.fast.rescue import rescued
 from jaxcal.solvers.fast.revision import Reviser, extended_share
 from jaxcal.solvers.fast.settings import SETTINGS
 from jaxcal.solvers.fast.sources import SkyPrior
@@ -108,8 +109,8 @@ class Solver:
 
     def revised(self, at: Evaluation) -> tuple[Objective, State, float]:
         """A cycle's first half: new weights, sources and gauge. Also what screens must promise to be preferred."""
+        at, weighting = rescued(self.forward, at, self.options.robust)
         forward, state = self.forward, at.state
-        weighting = noise.weighting(forward, at, state.noise, self.options.robust)
         objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
 
         sky, rival = self.revised_sky(objective, at)

@@ -58,10 +58,12 @@ class Weighting:
     """Attributes:
     weights: Inverse variances, with the outliers weighted down.
     sensitivity: Σ weight · |g_a g_b|² over the other antennas: the curvature that a source of flux 1 gives.
+    standing_out: The residual's variance over the median, where it is clearly higher; else 1.
     """
 
     weights: Spread
     sensitivity: Float[np.ndarray, "interval antenna"]
+    standing_out: Float[np.ndarray, "interval antenna"]
 
     @property
     def total(self) -> float:
@@ -96,7 +98,10 @@ def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sum
 def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
     """The weights for the next steps."""
     weights, sums = _sweep(forward, at, noise, robust)
-    return Weighting(weights, forward.data.axes.by_interval(np.asarray(sums.sensitivity, float)))
+    sensitivity, count, logs = (
+        forward.data.axes.by_interval(np.asarray(part, float)) for part in (sums.sensitivity, *sums.by_row[:2])
+    )
+    return Weighting(weights, sensitivity, _factors(np.ones(count.shape), logs, count))
 
 
 def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[np.ndarray, " 2"]]:
