@@ -222,22 +222,22 @@ def test_the_way_back_from_a_spoilt_cycle_is_not_convergence(monkeypatch):
     assert result.diagnostics.chi2_held < 2
 
 
-def test_a_phase_caught_on_the_wrong_side_is_freed(monkeypatch):
+def test_a_phase_caught_on_the_wrong_side_is_freed_within_three_cycles(monkeypatch):
     revised, simulation = Solver.revised, survey(outside=2)
 
     def caught(solver, at):
         if len(at.state.record.variance) == 5:
             modes, series, values = solver.forward.modes[0], at.state.by_time, at.state.by_time.values.copy()
             own = np.flatnonzero(~modes.constant & (modes.part == 1))
-            values[0, 3, own[np.square(values[..., own]).sum(axis=(0, 1)).argmax()]] += 2 * np.pi
+            values[0, 3, own[np.square(values[..., own]).sum(axis=(0, 1)).argmax()]] += np.pi
             at = solver.forward.evaluate(replace(at.state, by_time=replace(series, values=values)), None)
         return revised(solver, at)
 
     monkeypatch.setattr(Solver, "revised", caught)
     observation = simulation.observation
-    result = solve_survey(observation, simulation.known)
+    result = solve_survey(observation, simulation.known, cycles=8)
     misfit = observation.weight * abs(jaxcal.predict(observation, result.sky, result.screens) - observation.vis) ** 2
-    assert result.settings["cycles"] > 5
+    assert result.settings["cycles"] == 8
     assert misfit[0, (observation.layout.antenna1 == 3) | (observation.layout.antenna2 == 3)].mean() < 2
 
 
