@@ -69,6 +69,6 @@ def test_jitter_is_told_from_fast_sampling(tmp_path):
 
 def test_real_stamps_that_are_milliseconds_apart(real_data, tmp_path):
     with tarfile.open(real_data / "real/hd142527_ALMA.ms.tgz") as archive:
-        archive.extractall(tmp_path, filter="data")
+        archive.extractall(tmp_path)
     time = read_visibilities(next(tmp_path.glob("*.ms"))).layout.time
     assert np.median(np.diff(time)) == pytest.approx(41.18, abs=0.02) and np.diff(time).min() > 0.1

@@ -36,7 +36,7 @@ def test_m87_has_its_jet_at_290_degrees_even_after_random_antenna_phases(real_da
 
 def unpack(real_data, pattern, folder):
     with tarfile.open(next((real_data / "real").glob(pattern))) as archive:
-        archive.extractall(folder, filter="data")
+        archive.extractall(folder)
     return next(entry for entry in folder.iterdir() if entry.is_dir())
 
 

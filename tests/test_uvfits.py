@@ -142,7 +142,7 @@ def test_the_table_form_even_when_gzipped(tmp_path, packed):
 
 def test_a_real_table_agrees_with_its_measurement_set(real_data, tmp_path):
     with tarfile.open(real_data / "real/3C286_VLA.ms.tgz") as archive:
-        archive.extractall(tmp_path, filter="data")
+        archive.extractall(tmp_path)
     table, converted = map(read_visibilities, (real_data / "real/3C286_VLA.uvtab.gz", tmp_path / "3C286.ms"))
     np.testing.assert_allclose(table.layout.time, converted.layout.time, rtol=0, atol=1e-3)
     np.testing.assert_allclose(table.layout.frequency, converted.layout.frequency)

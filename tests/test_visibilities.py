@@ -264,7 +264,7 @@ def test_info(tmp_path):
 )
 def test_real_sets(real_data, tmp_path, pattern, shape, note):
     with tarfile.open(next((real_data / "real").glob(pattern))) as archive:
-        archive.extractall(tmp_path, filter="data")
+        archive.extractall(tmp_path)
     path = next(entry for entry in tmp_path.iterdir() if entry.is_dir())
     before = contents(path)
     assert note in describe(path)
