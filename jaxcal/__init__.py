@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 _MODULES = {
     "measure": "api",
     "solve": "api",
-    "write_columns": "io.applying",
+    "write_columns": "io.columns.applying",
     "Grid": "data.grid",
     "Observation": "data.observation",
     "Result": "data.result",
@@ -27,14 +27,14 @@ _MODULES = {
     "Sources": "data.sky",
     "InputError": "errors",
     "read_layout": "io.layout",
-    "write_measurement_set": "io.ms_write",
-    "load": "io.outputs",
-    "save": "io.outputs",
-    "read_sky": "io.sky_models",
-    "read_template": "io.template",
-    "open_visibilities": "io.visibilities",
-    "read_visibilities": "io.visibilities",
-    "predict": "operators.prediction",
+    "write_measurement_set": "io.columns.ms_write",
+    "load": "io.results.outputs",
+    "save": "io.results.outputs",
+    "read_sky": "io.skies.sky_models",
+    "read_template": "io.skies.template",
+    "open_visibilities": "io.visibilities.opening",
+    "read_visibilities": "io.visibilities.opening",
+    "predict": "prediction.visibilities",
     "Options": "options",
 }
 
@@ -49,17 +49,17 @@ if TYPE_CHECKING:
     from jaxcal.data.sky import Sky as Sky
     from jaxcal.data.sky import Sources as Sources
     from jaxcal.errors import InputError as InputError
-    from jaxcal.io.applying import write_columns as write_columns
+    from jaxcal.io.columns.applying import write_columns as write_columns
+    from jaxcal.io.columns.ms_write import write_measurement_set as write_measurement_set
     from jaxcal.io.layout import read_layout as read_layout
-    from jaxcal.io.ms_write import write_measurement_set as write_measurement_set
-    from jaxcal.io.outputs import load as load
-    from jaxcal.io.outputs import save as save
-    from jaxcal.io.sky_models import read_sky as read_sky
-    from jaxcal.io.template import read_template as read_template
-    from jaxcal.io.visibilities import open_visibilities as open_visibilities
-    from jaxcal.io.visibilities import read_visibilities as read_visibilities
-    from jaxcal.operators.prediction import predict as predict
+    from jaxcal.io.results.outputs import load as load
+    from jaxcal.io.results.outputs import save as save
+    from jaxcal.io.skies.sky_models import read_sky as read_sky
+    from jaxcal.io.skies.template import read_template as read_template
+    from jaxcal.io.visibilities.opening import open_visibilities as open_visibilities
+    from jaxcal.io.visibilities.opening import read_visibilities as read_visibilities
     from jaxcal.options import Options as Options
+    from jaxcal.prediction.visibilities import predict as predict
 else:
     __all__ = sorted(_MODULES)
 

@@ -17,17 +17,17 @@ from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.result import Result
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.io.checkpoint import CheckpointFile
+from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
+from jaxcal.imaging.checks import is_one_large_object
+from jaxcal.io.results.checkpoint import CheckpointFile
 from jaxcal.io.scratch import shelve
-from jaxcal.operators.planning import DEFAULT_ACCURACY
 from jaxcal.options import Options
-from jaxcal.planning.checks import is_one_large_object
 from jaxcal.runtime.job import Job
 from jaxcal.runtime.resources import release_memory
 
 if TYPE_CHECKING:
+    from jaxcal.fourier.planning.measurement import Measurement
     from jaxcal.models import ScreenModel
-    from jaxcal.planning.measurement import Measurement
 
 log = logging.getLogger("jaxcal")
 _FAST_ONLY = ("solint_seconds", "terms", "without", "flux_scale", "stokes", "feed_rotation", "beam")
@@ -75,12 +75,12 @@ def solve(
     # Idle BLAS threads spin, which takes cores from XLA.
     with jax.enable_x64(precision == "double"), threadpool_limits(1, "blas"):
         if reason:
-            from jaxcal.solvers.gridded import solve_gridded
+            from jaxcal.pixel.solve import solve_gridded
 
             own = replace(settings, precision=precision, method="fast" if joint else settings.method)
             result = solve_gridded(observation, known, own, job)
         else:
-            from jaxcal.solvers.fast.solve import solve_fast
+            from jaxcal.solver.solve import solve_fast
 
             result = solve_fast(observation, known, replace(settings, precision=precision), job, screen, start)
     figures = result.diagnostics or verdict.estimate(observation, result, measured=settings.noise is None)
@@ -129,8 +129,8 @@ def measure(
         pixels: (y, x) rows, the known image's sources among them. The sky is then a vector on these pixels,
             which is far cheaper than an image. Without a support, the default is the known image's sources.
     """
-    from jaxcal.planning.measurement import flat_pixels, measure_directions, measure_fourier
-    from jaxcal.planning.preparation import prepare
+    from jaxcal.fourier.planning.measurement import flat_pixels, measure_directions, measure_fourier
+    from jaxcal.fourier.planning.preparation import prepare
 
     precision = "double" if jax.enable_x64.value else "single"
     given: dict[str, Any] = {"support": support or 1, "period": period, "solint": solint, "accuracy": accuracy}

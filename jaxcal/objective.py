@@ -12,8 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.operators.interface import Visibilities
-from jaxcal.planning.measurement import Measurement
+from jaxcal.fourier.operators.interface import Visibilities
+from jaxcal.fourier.planning.measurement import Measurement
 from jaxcal.priors import L1, Prior
 from jaxcal.runtime.arithmetic import power
 

@@ -10,7 +10,7 @@ from small import field
 
 import jaxcal
 from jaxcal.cli import main
-from jaxcal.io.fits_image import write_image
+from jaxcal.io.results.fits_image import write_image
 
 
 def write_case(folder, simulation=None):

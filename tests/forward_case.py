@@ -7,17 +7,18 @@ import numpy as np
 import pytest
 
 import jaxcal
-from jaxcal.gains.term import SPOTS
 from jaxcal.io.scratch import shelve
-from jaxcal.operators.jones import Equation
+from jaxcal.model.equation import Equation
+from jaxcal.model.gains.term import SPOTS
+from jaxcal.model.skies import components
 from jaxcal.runtime.job import Job
 from jaxcal.simulate import simulate
-from jaxcal.skies import components
-from jaxcal.solvers.fast import noise, start
-from jaxcal.solvers.fast.forward import Vector
-from jaxcal.solvers.fast.setup import set_up
-from jaxcal.solvers.fast.sources import SkyPrior
-from jaxcal.solvers.fast.steps import Objective
+from jaxcal.solver.misfit import noise
+from jaxcal.solver.misfit.forward import Vector
+from jaxcal.solver.setup import set_up
+from jaxcal.solver.start import first_state
+from jaxcal.solver.steps.objective import Objective
+from jaxcal.solver.steps.sources import SkyPrior
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -57,7 +58,7 @@ class Case:
             self.sources, self.grid, data.frequency, self.observation.layout.frequency
         )
         spots = np.c_[rng.uniform(-0.8, 0.8, (SPOTS, 2)), np.full(SPOTS, 0.2)]
-        state = replace(start.blank(forward), sky=sky.scaled(1 / data.unit), spots=spots)
+        state = replace(first_state.blank(forward), sky=sky.scaled(1 / data.unit), spots=spots)
 
         def random(series):
             values = rng.normal(0.02, 0.03, series.values.shape)

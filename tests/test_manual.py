@@ -13,10 +13,10 @@ import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from places import ROOT
 
 from jaxcal.cli.arguments import SOLVE_GROUPS, build_parser
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = "objective", "paper", "priors", "fitting", "models", "simulate", "metrics", "plots"
 PUBLIC = ["jaxcal", *(f"jaxcal.{name}" for name in MODULES)]

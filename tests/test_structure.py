@@ -3,11 +3,11 @@
 import ast
 import re
 from collections import Counter
-from pathlib import Path
+
+from places import ROOT
 
 from jaxcal import paper
 
-ROOT = Path(__file__).parent.parent
 SOURCES = {
     ".".join(path.relative_to(ROOT / "jaxcal").with_suffix("").parts): ast.parse(path.read_text())
     for path in sorted(ROOT.glob("jaxcal/**/*.py"))

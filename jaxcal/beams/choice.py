@@ -30,7 +30,7 @@ def choose_beam(name_or_path: str | os.PathLike[str], layout: Layout) -> Primary
         raise InputError(
             f"there is no beam or file {str(name_or_path)!r}; give airy, gaussian, meerkat or a FITS image"
         )
-    from jaxcal.io.beam_image import read_beam_image  # astropy is slow to import
+    from jaxcal.io.skies.beam_image import read_beam_image  # astropy is slow to import
 
     beam = Tabulated(*read_beam_image(Path(name_or_path)))
     image = beam.power[0, 0]

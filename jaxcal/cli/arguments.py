@@ -9,7 +9,7 @@ from typing import Any
 from jaxcal.cli.overview import overview
 from jaxcal.errors import InputError
 from jaxcal.io.config import read_config
-from jaxcal.io.selection import Selection
+from jaxcal.io.visibilities.selection import Selection
 from jaxcal.options import Options, check_options, option
 from jaxcal.units import parse_quantity
 

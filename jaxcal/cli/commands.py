@@ -18,12 +18,12 @@ from jaxcal.cli import runtime
 from jaxcal.cli.arguments import Columns, Files, pick
 from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
-from jaxcal.io.facets import check_facets
-from jaxcal.io.fits_image import write_image
-from jaxcal.io.ms_columns import check_columns
-from jaxcal.io.outputs import check_destination
-from jaxcal.io.result_images import labels
-from jaxcal.io.selection import Selection
+from jaxcal.io.columns.ms_columns import check_columns
+from jaxcal.io.results.facets import check_facets
+from jaxcal.io.results.fits_image import write_image
+from jaxcal.io.results.outputs import check_destination
+from jaxcal.io.results.result_images import labels
+from jaxcal.io.visibilities.selection import Selection
 from jaxcal.options import Options
 
 log = logging.getLogger("jaxcal")
@@ -98,7 +98,7 @@ def solve(given: Given) -> int:
 
 
 def info(given: Given) -> None:
-    from jaxcal.io.info import describe
+    from jaxcal.io.visibilities.info import describe
 
     print(describe(given["vis"], **pick(given, Selection)))
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxcal.imaging.restoring import render
 from jaxcal.io.atomic import replacing
-from jaxcal.io.fits_image import write_image
-from jaxcal.io.source_list import write_source_list
+from jaxcal.io.results.fits_image import write_image
+from jaxcal.io.skies.source_list import write_source_list
 from jaxcal.simulate.simulation import Simulation
 
 SKY_FILES = "known.fits", "known.txt", "truth.fits", "truth.txt", "truth-spectral-index.fits"

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from jaxcal.cli import main, runtime
+from jaxcal.pixel import kernels
 from jaxcal.runtime.cluster import Cluster
 from jaxcal.runtime.job import Job
-from jaxcal.solvers.fast.kernels import Evaluate, Multiply
-from jaxcal.solvers.pixel import kernels
+from jaxcal.solver.misfit.kernels import Evaluate, Multiply
 
 counts: dict[str, Counter[str]] = defaultdict(Counter)
 _sweep = Cluster.sweep

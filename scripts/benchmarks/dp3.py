@@ -13,8 +13,8 @@ import numpy as np
 import jaxcal
 from benchmarks.common import Usage, execute
 from benchmarks.survey import ROUNDS, Survey, get, put
-from jaxcal.io.facets import write_regions
-from jaxcal.io.source_list import write_source_list
+from jaxcal.io.results.facets import write_regions
+from jaxcal.io.skies.source_list import write_source_list
 
 PROGRAM = shutil.which("DP3") or shutil.which("DP3.py")
 _SOLVE = "s.type=ddecal s.nchan=1 s.solveralgorithm=directioniterative s.sourcedb=sky.txt"

@@ -11,7 +11,7 @@ import jaxcal
 from benchmarks.common import JAXCAL, Usage, execute
 from jaxcal import metrics
 from jaxcal.imaging.restoring import render
-from jaxcal.io.source_list import write_source_list
+from jaxcal.io.skies.source_list import write_source_list
 from jaxcal.simulate import Simulation, simulate
 
 ROUNDS = 3  # of imaging and calibration, for each peer

@@ -1,0 +1,1 @@
+"""Pixels under Fourier screens: the paper's measurement equation."""

@@ -1,0 +1,97 @@
+"""The data as batches of antenna matrices, and the operator's form for each batch."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcal.data.observation import Observation, VisibilitySource
+from jaxcal.data.schedule import Schedule
+from jaxcal.data.statistics import rephase
+from jaxcal.fourier.operators.interface import Visibilities
+from jaxcal.fourier.operators.planning import Planner, Recipe, round_up
+from jaxcal.runtime.cluster import Cluster, Spread
+
+_KEPT_FORMS = 4
+
+
+class MatrixBatch(NamedTuple):
+    """The data of some solution intervals. Weights are multiplied by `BatchStore.weight_scale`.
+
+    Attributes:
+        present: 0 where an interval is padding.
+        tied: 1 where an interval shares its window with the one before.
+    """
+
+    vis: Visibilities
+    weight: Float[Array, "time channel antenna antenna"]
+    present: Float[Array, " interval"]
+    tied: Float[Array, " interval"]
+
+    def by_interval(self, values: Array) -> Array:
+        """(time, ...) as (interval, time within it, ...)."""
+        return values.reshape(len(self.tied), -1, *values.shape[1:])
+
+
+class BatchStore:
+    """Reads batches when they are first wanted, and keeps what is made of them.
+
+    Attributes:
+        imagers: By weighting. Each holds its PSF.
+    """
+
+    def __init__(self, source: VisibilitySource, planner: Planner, schedule: Schedule, cluster: Cluster) -> None:
+        self._source, self._planner, self._schedule, self._cluster = source, planner, schedule, cluster
+        self._forms: dict[Recipe, Spread] = {}
+        self.imagers: dict[tuple[str, float], Any] = {}
+
+    @cached_property
+    def weight_scale(self) -> float:
+        """Makes weight · |vis|² about 1, whatever the units."""
+        found = self._planner.survey
+        return int(found.samples.sum()) / float(found.weight.sum()) / found.typical_amplitude**2
+
+    @cached_property
+    def data(self) -> Spread:
+        def build(batch: int) -> MatrixBatch:
+            observation, planner = self._read(batch), self._planner
+            return MatrixBatch(
+                planner.matrices(observation, observation.vis),
+                planner.matrices(observation, observation.weight * self.weight_scale),
+                planner.cast(1.0 * (self._schedule.times(batch)[:: self._schedule.solint] >= 0)),
+                planner.cast(1.0 * self._schedule.tied(batch)),
+            )
+
+        return self._cluster.spread(build)
+
+    def form(self, recipe: Recipe) -> Spread:
+        """Each batch's form. Those last used are kept."""
+        if recipe not in self._forms:
+            counts = np.r_[0, self._planner.survey.samples.cumsum()][self._schedule.intervals[self._schedule.batches]]
+            capacity = round_up(int(np.diff(counts).max()), 4)
+            self._forms[recipe] = self._cluster.spread(
+                lambda batch: self._planner.form(recipe, self._read(batch), capacity)
+            )
+        self._forms[recipe] = self._forms.pop(recipe)
+        if len(self._forms) > _KEPT_FORMS:
+            del self._forms[next(iter(self._forms))]
+        return self._forms[recipe]
+
+    def _read(self, batch: int) -> Observation:
+        times = self._schedule.times(batch)
+        start = max(int(times[0]), 0)
+        read = cross_correlations(
+            rephase(self._source.read(start, max(int(times.max()), start) + 1), self._planner.grid)[0]
+        )
+        places, present = np.maximum(times - start, 0), (times >= 0)[:, None, None]
+        layout = replace(read.layout, time=read.layout.time[places], scan=read.layout.scan[places])
+        return Observation(layout, read.uvw[places], read.vis[places] * present, read.weight[places] * present)
+
+
+def cross_correlations(observation: Observation) -> Observation:
+    """The observation with autocorrelations flagged, and zeros under every flag."""
+    layout, vis, weight = observation.layout, observation.vis, observation.weight
+    usable = (layout.antenna1 != layout.antenna2)[:, None] & (weight > 0) & np.isfinite(vis) & np.isfinite(weight)
+    return replace(observation, vis=np.where(usable, vis, 0), weight=np.where(usable, weight, 0))

@@ -1,0 +1,80 @@
+"""The memory that a solve in pixels needs, and the batches that keep it within the limit."""
+
+import math
+from dataclasses import dataclass
+
+from jaxcal.data.observation import Layout
+from jaxcal.errors import InputError
+from jaxcal.fourier.operators.lags import Lattice
+from jaxcal.fourier.operators.planning import Planner, Recipe
+from jaxcal.runtime.resources import RUNTIME_BYTES, SLACK, gigabytes, image_bytes
+
+_BATCH_BYTES = 2.5e8
+_WINDOW_SAMPLES = 2**17
+_WINDOW_INTERVALS = 64
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes, for screens of `modes` coefficients on `shapes` spatial shapes.
+
+    Attributes:
+        images: Held by the process throughout.
+        transform: Taken by each batch in flight, for its FFTs.
+        work: Taken for each solution interval of a batch in flight.
+        state: Held for each solution interval of the whole data, in memory or on disk.
+        batch: The work beyond which a larger batch is no faster.
+    """
+
+    images: float
+    transform: float
+    work: float
+    state: float
+    batch: float
+
+    @staticmethod
+    def of(planner: Planner, recipe: Recipe, pixels: int, shapes: int, modes: int, solint: int) -> "Footprint":
+        number, antennas = 2 * planner.dtype.itemsize, len(planner.antennas)
+        entries = solint * len(planner.spectrum.mix) * antennas**2
+        samples = solint * float(planner.survey.samples.max())
+        cells, kernel = math.prod(planner.lattice().cells), 0.0
+        if isinstance(recipe, Lattice):
+            cells, kernel = max(cells, math.prod(recipe.cells)), samples * recipe.patch**2
+        elif recipe == "direct":
+            kernel = samples * pixels
+        blocks, design = antennas * modes**2, entries * shapes
+        imaging = 30 * samples
+        return Footprint(
+            images=image_bytes(planner.grid, pixels == planner.grid.size),
+            batch=max(_BATCH_BYTES, 150 * number * cells * isinstance(recipe, Lattice), 10 * number * cells),
+            transform=number * 3.0 * cells,
+            work=number * (8 * entries + 5 * blocks + max(3 * design + 4 * kernel, 2 * imaging)),
+            state=number
+            * (6 * entries + blocks + 12 * antennas * modes + 5 * samples + kernel + design * (kernel > 0)),
+        )
+
+    def in_flight(self, intervals: int, batches: int) -> float:
+        """The process's need, apart from `state`."""
+        return RUNTIME_BYTES + SLACK * (self.images + batches * (self.transform + intervals * self.work))
+
+    def kept(self, intervals: float) -> float:
+        """The process's further need, if the `state` of so many intervals stays in memory."""
+        return SLACK * self.state * intervals
+
+    def spare(self, intervals: int, batches: int, memory: float) -> float:
+        """The bytes of `state` that fit beside the batches in flight; negative if those do not fit."""
+        return (memory - self.in_flight(intervals, batches)) / SLACK
+
+    def batching(self, layout: Layout, solint: int, memory: float, devices: int) -> tuple[int, int]:
+        """The intervals in a window, and the most in a batch of several. Only a tight limit shortens the windows."""
+        samples = solint * layout.shape[1] * layout.shape[2]
+        fitting = int(self.spare(0, devices, memory) / (devices * self.work))
+        if fitting < 1:
+            raise InputError(
+                f"one solution interval needs {gigabytes(self.in_flight(1, devices))} and the memory limit is "
+                f"{gigabytes(memory)}; raise the limit (--memory), or lower the support, solint, image size or channels"
+            )
+        window = min(
+            max(_WINDOW_SAMPLES // samples, 4), _WINDOW_INTERVALS, max(int(8 * _BATCH_BYTES / self.work), 1), fitting
+        )
+        return window, min(int(self.batch / self.work), fitting // 2)

@@ -1,0 +1,1 @@
+"""Write visibilities to Measurement Sets."""

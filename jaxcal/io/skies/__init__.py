@@ -1,0 +1,1 @@
+"""Read and write sky models and beam images."""

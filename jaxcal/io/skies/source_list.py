@@ -1,0 +1,94 @@
+"""Write a sky as a source list for WSClean and DP3."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.data.sky import Sky, Sources
+from jaxcal.imaging.combining import pixel_sources
+from jaxcal.imaging.restoring import exact
+from jaxcal.io.results.facets import Seeds, facet_names, facet_of
+from jaxcal.io.skies.angles import format_position
+from jaxcal.io.skies.components import ARCSEC, Component
+from jaxcal.io.skies.list_reader import COLUMNS
+
+_TRACE = 1e-30  # Jy of V; with none, DP3 6.6 takes a source that has a rotation measure to be unpolarised
+
+
+def write_source_list(path: Path, sky: Sky, seeds: Seeds | None = None, grid: Grid | None = None) -> None:
+    """Write the sources and the non-zero pixels of `sky` in WSClean's columns, and DP3's for polarisation.
+
+    With `seeds`, which are pixels of `grid`, each source is put in the patch of its facet.
+    """
+    sky = exact(sky)
+    parts = [sky.sources] if sky.sources else []
+    if sky.image is not None and sky.grid is not None:
+        parts.append(pixel_sources(sky, sky.grid.radec))
+    columns, rows = COLUMNS, [row for part in parts for row in _rows(part)]
+    if any(part.polarisation is not None and part.polarisation.any() for part in parts):
+        turning = any(map(_turns, parts))  # WSClean refuses a rotation measure, so it is written only if needed
+        columns += ", Q, U, V" + ", RotationMeasure, ReferenceWavelength" * turning
+        more = (row for part in parts for row in _polarisation_rows(part, turning))
+        rows = [f"{row},{polarisation}" for row, polarisation in zip(rows, more, strict=True)]
+    lines = [f"{name},{row}" for name, row in zip(_plain_names(parts), rows, strict=True)]
+    if seeds is not None and grid is not None:
+        names, places = facet_names(len(seeds)), list(map(format_position, *grid.radec(*seeds.T)))
+        facets = [facet for part in parts for facet in facet_of(part, seeds, grid)]
+        lines = [
+            *(f",,{name},{place}" for name, place in zip(names, places, strict=True)),
+            *(re.sub("^[^,]*,[^,]*", rf"\g<0>,{names[k]}", line) for k, line in zip(facets, lines, strict=True)),
+            # DP3 refuses a direction of the H5parm that has no source.
+            *(
+                f"{names[k]}_empty,POINT,{names[k]},{places[k]},0,[0],true,1e9" + "," * (columns.count(",") - 7)
+                for k in np.setdiff1d(range(len(seeds)), facets).astype(int)
+            ),
+        ]
+        columns = columns.replace("Type", "Type, Patch")
+    path.write_text("\n".join([f"Format = {columns}", *lines, ""]), encoding="utf-8")
+
+
+def _plain_names(parts: list[Sources]) -> list[str]:
+    """Other readers know no quoting, and need distinct names."""
+    taken: dict[str, None] = {}
+    for number, given in enumerate(name for part in parts for name in part.names):
+        name = re.sub(r"[^\w.+-]", "_", given)
+        while not name or name in taken:
+            name += f"_{number}"
+        taken[name] = None
+    return list(taken)
+
+
+def _rows(s: Sources) -> Iterator[str]:
+    columns = (s.ra, s.dec, s.flux, s.shape, s.spectrum, s.logarithmic, s.reference_frequency)
+    for source in map(Component, s.names, *(np.asarray(column).tolist() for column in columns)):
+        major, minor, angle = source.shape
+        widths = f"{major / ARCSEC:.15g},{minor / ARCSEC:.15g},{math.degrees(angle):.15g}"
+        kind, shape = ("GAUSSIAN", widths) if major or minor else ("POINT", ",,")
+        spectrum = ",".join(f"{term:.15g}" for term in source.spectrum)
+        yield (
+            f"{kind},{format_position(source.ra, source.dec)},{source.flux:.15g},[{spectrum}],"
+            f"{str(source.logarithmic).lower()},{source.reference_frequency:.15g},{shape}"
+        )
+
+
+def _turns(s: Sources) -> bool:
+    """Whether Q or U changes with frequency. DP3 gives them the spectrum of I only if it finds a rotation measure."""
+    if s.polarisation is None:
+        return False
+    changing = s.spectrum.any(axis=1) | (s.rotation_measure is not None and s.rotation_measure != 0)
+    return bool(s.polarisation[changing, :2].any())
+
+
+def _polarisation_rows(s: Sources, turning: bool) -> Iterator[str]:
+    fluxes = np.zeros((len(s), 3)) if s.polarisation is None else s.polarisation * s.flux[:, None]
+    rotations = np.zeros(len(s)) if s.rotation_measure is None else s.rotation_measure
+    for (q, u, v), rotation, reference in zip(fluxes, rotations, s.reference_frequency, strict=True):
+        if turning and (q or u):
+            yield f"{q:.15g},{u:.15g},{v or _TRACE:.15g},{rotation:.15g},{SPEED_OF_LIGHT / reference:.15g}"
+        else:
+            yield f"{q:.15g},{u:.15g},{v:.15g}" + ",," * turning

@@ -1,0 +1,1 @@
+"""Read Measurement Sets and UVFITS files."""

@@ -1,0 +1,227 @@
+"""Read UVFITS: visibility records with AIPS tables."""
+
+import logging
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.errors import InputError
+from jaxcal.io.visibilities.aips_tables import (
+    FlagTable,
+    Table,
+    latest_table,
+    modified_julian_day,
+    read_dishes,
+    text,
+    usual_diameter,
+)
+from jaxcal.io.visibilities.uvfits_records import Records, damaged
+from jaxcal.io.visibilities.visibility_file import SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
+
+log = logging.getLogger(__name__)
+_STOKES = {
+    **dict(enumerate(("I", "Q", "U", "V"), start=1)),
+    **{-code: name for code, name in enumerate(("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"), start=1)},
+}
+_JD_OF_MJD_ZERO = 2400000.5
+
+
+class Uvfits:
+    """A `VisibilityFile` that maps the records of a UVFITS file, a few at once."""
+
+    format = "UVFITS"
+    has_scans = False
+    weight_name = "the weight axis"
+
+    def __init__(self, path: Path, data_column: str, is_gzipped: bool = False) -> None:
+        self.path = path
+        self.columns = ["DATA"]
+        if data_column.upper() != "DATA":
+            raise InputError(f"{path} is UVFITS, which has no column {data_column!r}; leave out --data-column")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about harmless cards; a short file is refused below
+                self._records = records = Records(path, is_gzipped)
+                self._header, self.row_count = records.header, records.count
+                self.telescope = str(self._header.get("TELESCOP", "")).strip()
+                self._read_antennas([hdu for hdu in records.tables if hdu.name == "AIPS AN"])
+                offsets = self._read_fields(latest_table(records.tables, "AIPS SU"))
+                self._read_windows(latest_table(records.tables, "AIPS FQ"), offsets)
+                self._flags = self._read_flags(latest_table(records.tables, "AIPS FG"))
+        except InputError:
+            raise
+        except (OSError, EOFError, KeyError, ValueError, TypeError, zlib.error, fits.VerifyError) as error:
+            raise damaged(self.path, f"is damaged or incomplete ({' '.join(str(error).split())})") from None
+        if records.calibration:
+            log.warning(
+                "%s holds calibration tables (%s), which are not applied. If the data need them, apply them with "
+                "AIPS's SPLIT and export again.", path, ", ".join(records.calibration),
+            )  # fmt: skip
+
+    def keys(self, start: int, stop: int) -> RowKeys:
+        values = self._records.values(slice(start, stop))
+        field = np.zeros(len(values), int)
+        if self._has_sources:
+            field = np.rint(self._records.parameter(values, "SOURCE")).astype(int)
+        frequency_setup = _look_up(
+            self._frequency_setups, self._records.parameter(values, "FREQSEL", self._first_setup)
+        )
+        setup = frequency_setup * len(self.fields) + _look_up(self._field_offsets, field)
+        time, interval = self._time(values), self._records.parameter(values, "INTTIM")
+        return RowKeys(time, interval, *self._antennas(values), field, setup, np.zeros(len(values), int))
+
+    def uvw(self, start: int, stop: int) -> np.ndarray:
+        return self._uvw(self._records.values(slice(start, stop)))
+
+    def samples(self, rows: np.ndarray, window: Window) -> Samples:
+        values = self._records.values(rows)
+        vis, weight = self._records.data(rows, values, window.number)
+        flag = weight < 0
+        if self._flags:
+            subarray, *stations = np.rint(self._antenna_numbers(values))
+            labels = {
+                "SUBARRAY": subarray,
+                "FREQ ID": np.rint(self._records.parameter(values, "FREQSEL", self._first_setup)),
+            }
+            if self._has_sources:
+                labels["SOURCE"] = np.rint(self._records.parameter(values, "SOURCE"))
+            flag |= self._flags.flags(window, self._time(values), np.array(stations), labels)
+        return Samples(*self._antennas(values), self._uvw(values), vis, weight, flag)
+
+    def _time(self, values: np.ndarray) -> np.ndarray:
+        return self._records.parameter(values, "DATE", origin=_JD_OF_MJD_ZERO) * 86400
+
+    def _uvw(self, values: np.ndarray) -> np.ndarray:
+        return np.stack([self._records.parameter(values, name) for name in ("UU", "VV", "WW")], axis=1) * SPEED_OF_LIGHT
+
+    def _antenna_numbers(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The subarray and the two station numbers of each group."""
+        if "ANTENNA1" in self._records.parameters and "ANTENNA2" in self._records.parameters:
+            first, second = (self._records.parameter(values, name) for name in ("ANTENNA1", "ANTENNA2"))
+            return np.maximum(self._records.parameter(values, "SUBARRAY"), 1), first, second
+        baseline = self._records.parameter(values, "BASELINE")
+        code = np.floor(baseline + 0.005)
+        large = code >= 65536
+        first, second = np.divmod(code - 65536 * large, np.where(large, 2048, 256))
+        return 1 + np.rint(100 * (baseline - code)), first, second
+
+    def _antennas(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        subarray, *numbers = self._antenna_numbers(values)
+        # A lone antenna table serves every subarray.
+        table = subarray if self._subarrays > 1 else 0
+        first, second = (_look_up(self._stations, table * 65536 + number) for number in numbers)
+        return first, second
+
+    def _read_antennas(self, hdus: list[Any]) -> None:
+        self._subarrays = len(hdus)
+        self._stations: dict[int, int] = {}
+        known: dict[tuple[str, int], int] = {}
+        self.dishes: list[Dish] = []
+        for hdu in hdus:
+            names = [text(name) for name in hdu.data["ANNAME"]]
+            for row, dish in enumerate(read_dishes(hdu, self.telescope)):
+                # Subarrays share an antenna by its name; a name repeated within one table is another antenna.
+                index = known.setdefault((names[row], names[:row].count(names[row])), len(known))
+                if index == len(self.dishes):
+                    self.dishes.append(dish)
+                table = hdu.ver if len(hdus) > 1 else 0
+                self._stations[table * 65536 + int(hdu.data["NOSTA"][row])] = index
+        self.antenna_names = [name for name, _ in known]
+        if not hdus and self.row_count:
+            numbers = np.unique(self._antenna_numbers(self._records.values(slice(None)))[1:])
+            self._stations = {int(number): index for index, number in enumerate(numbers)}
+            self.antenna_names = [str(number) for number in self._stations]
+            self.dishes = [Dish(np.zeros(3), usual_diameter(self.telescope))] * len(numbers)
+
+    def _read_fields(self, sources: Table | None) -> np.ndarray:
+        """Set the fields, and return the distinct offsets (offset, IF) that they add to the frequencies."""
+        header = self._header
+        self._has_sources = sources is not None and "SOURCE" in self._records.parameters
+        equinox = header.get("EQUINOX", header.get("EPOCH", 2000))
+        if sources is None or not self._has_sources:
+            if "SOURCE" in self._records.parameters and np.ptp(
+                self._records.parameter(self._records.values(slice(None)), "SOURCE")
+            ):
+                raise damaged(self.path, "has several sources but no AIPS SU table")
+            ra, dec = (
+                header[f"CRVAL{self._records.axis[name]}" if name in self._records.axis else f"OBS{name}"]
+                for name in ("RA", "DEC")
+            )
+            self.fields = {0: self._field(header.get("OBJECT", ""), ra, dec, equinox)}
+            self._field_offsets = {0: 0}
+            return np.zeros((1, 1))
+        numbers = sources["ID. NO."].tolist()
+        equinoxes = sources.get("EPOCH", np.full(len(numbers), equinox))
+        described = map(self._field, sources["SOURCE"], sources["RAEPO"], sources["DECEPO"], equinoxes)
+        self.fields = dict(zip(numbers, described, strict=True))
+        shifts = sources.get("FREQOFF", np.zeros(len(numbers))).reshape(len(numbers), -1)
+        offsets, which = np.unique(shifts, axis=0, return_inverse=True)
+        self._field_offsets = dict(zip(numbers, which.ravel().tolist(), strict=True))
+        return offsets
+
+    def _field(self, name: Any, ra: float, dec: float, equinox: Any) -> Field:
+        frame = str(self._header.get("RADESYS", "FK5")).strip().upper()
+        problem = None
+        if any(label.endswith("NCP") for label in self._records.labels):
+            problem = "has its UVW in the NCP projection"
+        elif frame not in ("ICRS", "FK5"):
+            problem = f"has its phase centre in the frame {frame}"
+        elif frame != "ICRS" and str(equinox).strip().upper().lstrip("J") not in ("2000", "2000.0", "ICRS"):
+            problem = f"has its phase centre at the equinox {equinox}"
+        return Field(text(name), (float(np.radians(ra % 360)), float(np.radians(dec))), problem)
+
+    def _read_windows(self, setups: Table | None, offsets: np.ndarray) -> None:
+        if setups is None:
+            if self._records.if_count > 1:
+                raise damaged(self.path, "has several IFs but no AIPS FQ table")
+            setups = {"FRQSEL": np.ones(1, int), "IF FREQ": np.zeros(1), "CH WIDTH": np.zeros(1)}
+        self._frequency_setups = {int(number): row for row, number in enumerate(setups["FRQSEL"])}
+        self._first_setup = int(setups["FRQSEL"][0])
+        shape = (len(setups["FRQSEL"]), self._records.if_count)
+        start, width = setups["IF FREQ"].reshape(shape), setups["CH WIDTH"].reshape(shape).astype(float)
+        step = self._header.get(f"CDELT{self._records.axis['FREQ']}", 1.0)
+        sideband = np.sign(setups.get("SIDEBAND", np.ones(shape)).reshape(shape))
+        channels = len(self._records.axis_values("FREQ"))
+        unsigned = step < 0 and (width >= 0).all()  # then the widths' direction is that of the sideband
+        if channels > 1 and np.ptp(sideband) == 2 and np.ptp(np.sign(width)) == 0:
+            log.warning(
+                "The IFs of %s differ in SIDEBAND but not in the sign of CH WIDTH, so some may be read in reverse; %s. "
+                "Check their frequencies with jaxcal info.",
+                self.path, "SIDEBAND was followed" if unsigned else "CH WIDTH was followed",
+            )  # fmt: skip
+        if unsigned:
+            width = np.where(sideband == sideband[0, 0], -width, width)
+        width[np.isclose(width, step, rtol=1e-6)] = step  # the table has only single precision
+        correlations = tuple(_STOKES.get(round(code), f"type-{code:g}") for code in self._records.axis_values("STOKES"))
+        shift = np.broadcast_to(offsets, (len(offsets), self._records.if_count))
+        frame = str(self._header.get("SPECSYS", "")).strip().upper()
+        self.windows = [
+            Window(
+                number,
+                row * len(self.fields) + offset,
+                self._records.axis_values("FREQ", width.item(row, number)) + start[row, number] + shift[offset, number],
+                correlations,
+                np.full(channels, abs(width.item(row, number) or step)),
+                frame if frame in SPECTRAL_FRAMES else "",
+            )
+            for row, offset, number in np.ndindex(shape[0], len(offsets), self._records.if_count)
+        ]
+
+    def _read_flags(self, table: Table | None) -> FlagTable | None:
+        if table is None or len(table["SOURCE"]) == 0 or self.row_count == 0:
+            return None
+        dates = [self._header.get("DATE-OBS"), *(hdu.header.get("RDATE") for hdu in self._records.tables)]
+        first_day = self._time(self._records.values(slice(1)))[0] // 86400
+        log.info("Applying the %d entries of the AIPS FG table of %s.", len(table["SOURCE"]), self.path)
+        return FlagTable(table, 86400 * next(filter(None, map(modified_julian_day, dates)), first_day))
+
+
+def _look_up(table: dict[int, int], keys: np.ndarray) -> np.ndarray:
+    """`table[key]` for each key, and −1 for a key that it lacks."""
+    distinct, inverse = np.unique(np.rint(keys), return_inverse=True)
+    return np.array([table.get(key, -1) for key in distinct.tolist()], int)[inverse]

@@ -1,0 +1,1 @@
+"""The measurement equation, with its skies and gain terms."""

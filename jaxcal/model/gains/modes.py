@@ -1,0 +1,106 @@
+"""The modes of all terms as tables, so that the solver's kernels need not know the terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcal.data.chain import ELEMENTS, GainTerm, Position, Shapes
+from jaxcal.model.gains.term import SPOTS, Group, Instrument, Term
+
+PerMode = Int[np.ndarray, " mode"]
+NO_SPOTS = Shapes("spot", np.zeros((0, 3)))
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The modes whose coefficients run along one axis: solution intervals, or channels.
+
+    Attributes:
+        names: The term of each group.
+    """
+
+    names: tuple[str, ...]
+    groups: tuple[Group, ...]
+
+    @staticmethod
+    def of(terms: Mapping[str, Term], instrument: Instrument) -> tuple["Modes", "Modes"]:
+        """Those along time, and those along frequency."""
+        named = [(name, group) for name, term in terms.items() for group in term(instrument)]
+        parts = ([pair for pair in named if (pair[1].profile is None) == static] for static in (False, True))
+        time, channel = (Modes(tuple(name for name, _ in part), tuple(group for _, group in part)) for part in parts)
+        return time, channel
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    @cached_property
+    def group(self) -> PerMode:
+        """Each mode's group."""
+        sizes = [1 if isinstance(group.shapes, int) else len(group.shapes) for group in self.groups]
+        return np.repeat(np.arange(len(sizes)), np.array(sizes, int))
+
+    @cached_property
+    def part(self) -> PerMode:
+        """The real field that each mode adds to: twice its element, plus 1 for the imaginary part."""
+        return self.each([2 * ELEMENTS.index(group.element) + group.phase for group in self.groups])
+
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """Whether each mode is the same in all directions."""
+        shapes = (group.shapes for group in self.groups)
+        return (
+            self.each([not isinstance(own, int) and own.kind == "polynomial" and not own.nodes.any() for own in shapes])
+            > 0
+        )
+
+    @cached_property
+    def profiles(self) -> Float[np.ndarray, "mode channel"]:
+        """For modes along time."""
+        return np.array([group.profile for group in self.groups])[self.group]
+
+    @cached_property
+    def profile_index(self) -> tuple[PerMode, PerMode]:
+        """The first mode of each distinct pair of part and profile, and each mode's pair."""
+        return np.unique(np.c_[self.part, self.profiles], return_index=True, return_inverse=True, axis=0)[1:]
+
+    @cached_property
+    def shape_index(self) -> tuple[PerMode, PerMode]:
+        """The first mode of each distinct shape, and each mode's shape."""
+        spots = Shapes("spot", np.c_[np.linspace(-0.4, 0.4, SPOTS), np.zeros(SPOTS), np.ones(SPOTS)])
+        probes = np.random.default_rng(0).uniform(-0.5, 0.5, (64, 2))  # equal here is equal everywhere
+        return np.unique(self.shapes(spots, probes).round(12), return_index=True, return_inverse=True, axis=0)[1:]
+
+    def each(self, by_group: Any) -> np.ndarray:
+        """Whole numbers for each group, as one for each mode."""
+        return np.array(by_group, int)[self.group]
+
+    def shapes(self, spots: Shapes, position: Position) -> Float[np.ndarray, "mode direction"]:
+        """Each mode's shape. A spot that is not placed yet is 0."""
+        placed = np.pad(spots.at(position), ((0, SPOTS - len(spots)), (0, 0)))
+        values: dict[Any, np.ndarray] = {}
+        rows = [np.zeros((0, len(position)))]
+        for shapes in (group.shapes for group in self.groups):
+            if isinstance(shapes, int):
+                rows.append(placed[shapes, None])
+            else:
+                key = shapes.kind, shapes.nodes.tobytes()
+                rows.append(values[key] if key in values else values.setdefault(key, shapes.at(position)))
+        return np.concatenate(rows)
+
+    def terms(self, coefficients: Float[np.ndarray, "place antenna mode"], spots: Shapes) -> list[GainTerm]:
+        """The groups that are not zero, in the stored form."""
+        terms = []
+        for number, (name, group) in enumerate(zip(self.names, self.groups, strict=True)):
+            own, unit = coefficients[..., self.group == number], 1j if group.phase else 1.0
+            if not own.any():
+                continue
+            shapes = Shapes("spot", spots.nodes[group.shapes, None]) if isinstance(group.shapes, int) else group.shapes
+            if group.profile is None:
+                terms.append(GainTerm(name, group.element, unit * own.swapaxes(0, 1)[None], None, shapes))
+            else:
+                terms.append(GainTerm(name, group.element, own[:, :, None], unit * group.profile[:, None], shapes))
+        return terms

@@ -1,0 +1,1 @@
+"""Visibilities from a stored sky and stored gains."""

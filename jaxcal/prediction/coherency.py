@@ -1,0 +1,166 @@
+"""All four correlations of a list of sources, seen through any stored gains."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
+from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, Observation
+from jaxcal.data.parallactic import feed_angles
+from jaxcal.data.rows import as_slice
+from jaxcal.data.screens import Screens
+from jaxcal.data.sky import Sources
+from jaxcal.data.statistics import antenna_uvw, rephase
+from jaxcal.errors import InputError
+from jaxcal.model.equation import Equation, Fields, Geometry, as_fields, correlate
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.block import Matrices
+from jaxcal.model.skies.components import Components
+from jaxcal.model.skies.gaussians import Gaussians
+from jaxcal.model.skies.points import Points
+from jaxcal.runtime.arithmetic import split
+from jaxcal.runtime.programs import compiled
+
+Coherencies = Complex[np.ndarray, "time baseline channel 2 2"]
+_SLOTS = 2**14  # times × channels × antennas that are worked on at once
+_PLAIN = Points(), Gaussians()
+_SOURCES = 128  # whose gains are held at once
+
+
+def antenna_places(layout: Layout, screens: Screens) -> np.ndarray:
+    """The index in `screens` of each of the layout's antennas, matched by name; −1 for an unused one that it lacks."""
+    place = {name: index for index, name in enumerate(screens.antenna_names)}
+    for antenna in np.union1d(layout.antenna1, layout.antenna2):
+        if layout.antenna_names[antenna] not in place:
+            raise InputError(
+                f"there is no screen for antenna {layout.antenna_names[antenna]!r}; use a solution of the same array"
+            )
+    return np.array([place.get(name, -1) for name in layout.antenna_names])
+
+
+def correlate_sources(
+    observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float
+) -> Coherencies:
+    """Σ J_a · B · J_bᴴ · fringe for every sample that has a UVW, in the basis of the feeds."""
+    (phased, factor), layout = rephase(observation, grid), observation.layout
+    sources, result = sources.select(sources.flux != 0), np.zeros((*layout.shape, 4), complex)
+    if sources:
+        correlator, count = _Correlator(phased, sources, grid, screens, accuracy), len(layout.time)
+        feeds = correlator.equation.feeds
+        pieces = math.ceil(count * len(layout.frequency) * len(correlator.antennas) * feeds / _SLOTS)
+        length = math.ceil(count / min(max(pieces, 2), count))  # pieces of one shape compile once
+        runs = [slice(start, start + length) for start in np.minimum(np.arange(0, count, length), count - length)]
+        with ThreadPoolExecutor(2) as pool:
+            for times, values in zip(runs, pool.map(correlator.correlate, runs), strict=True):
+                result[times, ..., :: 1 if feeds == 4 else 3] = values
+    placed = np.isfinite(observation.uvw).all(axis=-1, keepdims=True)
+    return (result * (placed / factor)[..., None]).reshape(*layout.shape, 2, 2)
+
+
+class _Correlator:
+    """The forward model for one observation, which is phased to the grid."""
+
+    def __init__(
+        self, observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float
+    ) -> None:
+        layout, placed = observation.layout, np.isfinite(observation.uvw).all(axis=-1, keepdims=True)
+        self.antennas = np.union1d(layout.antenna1, layout.antenna2)
+        self._layout, self._grid, self._screens = layout, grid, screens
+        self._ends = first, second = [np.searchsorted(self.antennas, end) for end in (layout.antenna1, layout.antenna2)]
+        self._position = antenna_uvw(layout, np.where(placed, observation.uvw, 0), placed[..., 0])[:, self.antennas]
+        self._misclosure = np.where(placed, observation.uvw - self._position[:, first] + self._position[:, second], 0)
+        l, m, n = direction_cosines(sources.ra, sources.dec, grid.centre).T
+        self._lmn, self._waves = (
+            np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)]),
+            layout.frequency / SPEED_OF_LIGHT,
+        )
+        turns = np.abs(self._misclosure).max() * self._waves[-1] * np.linalg.norm(self._lmn, axis=0).max()
+
+        chain, form = screens.exact if screens else None, screens.form if screens else "scalar"
+        full = form == "full" or sources.polarisation is not None
+        circular = full and (chain.feeds == "circular" if chain else layout.products[0] == "RR")
+        self.equation = Equation(
+            4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * turns < accuracy), _PLAIN
+        )
+        self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
+        turning = full and chain is not None and chain.rotated
+        self._angle = feed_angles(layout)[:, self.antennas] if turning else np.zeros(self._position.shape[:2])
+
+        # Each channel's flux is given apart from the other values, so that any spectrum is exact.
+        self._frequency, self._pixels = float(layout.frequency.mean()), np.array(grid.pixel(sources.ra, sources.dec))
+        table = Components.from_sources(sources, grid, self._frequency, layout.frequency)
+        table = table.scaled(1 / np.where(table.flux == 0, 1, table.flux)).changed(column.FLUX, 1)
+        self._table, self._spectra = table.changed(slice(column.INDEX, column.EE), 0), sources.flux_at(layout.frequency)
+
+    def correlate(self, times: slice) -> Complex[np.ndarray, "time baseline channel feeds"]:
+        """At some of the times."""
+        geometry, resolved, total = self._geometry(times), self._table.variance > 0, np.zeros((), self._dtype)
+        for some in np.split(np.argsort(resolved, kind="stable"), range(_SOURCES, len(resolved), _SOURCES)):
+            fields = self._fields(times, some)
+            for kind, block in enumerate(self.equation.blocks):
+                members = np.flatnonzero(resolved[some] == kind)
+                padded = np.pad(members, (0, -len(members) % block.width), constant_values=-1)
+                for chunk in padded.reshape(-1, block.width):
+                    which = some[chunk]
+                    parts = (
+                        self._table.values[which, : self.equation.parameters].T,
+                        self._spectra[:, which] * (chunk >= 0),
+                    )
+                    lmn = split(self._lmn[:, which], self._dtype).swapaxes(1, 2)
+                    with jax.enable_x64(self._dtype.itemsize == 8):  # the setting is local to a thread
+                        program = compiled(_chunk, self.equation, kind)
+                        total = total + np.asarray(
+                            program(geometry, as_fields(fields[..., chunk, :]), lmn, *self._cast(parts))
+                        )
+        return self.equation.unpack(total, *self._ends).swapaxes(1, 2)
+
+    def _geometry(self, times: slice) -> Geometry:
+        """With a leading axis of times to loop over, each of which is then an axis of length 1."""
+        position, extra = self._position[times], None
+        if not self.equation.closes:
+            extra = np.zeros((len(position), 3, 1, 1, *2 * self.antennas.shape))
+            extra[:, :, 0, 0, self._ends[0], self._ends[1]] = self._misclosure[times].swapaxes(1, 2)
+            extra = (extra - extra.swapaxes(-1, -2)) * self._waves[:, None, None]
+        uvw = split(position[:, None] * self._waves[:, None, None], self._dtype).transpose(0, 3, 4, 1, 2)
+        lever = np.tile(np.log(self._layout.frequency / self._frequency), (len(position), 1, 1))
+        cell = np.full(len(position), self._grid.cell)
+        return Geometry(*self._cast((uvw[:, :, :, None], extra, lever, self._angle[times, None], cell)))
+
+    def _fields(self, times: slice, sources: np.ndarray) -> Float[np.ndarray, "time channel element 2 source antenna"]:
+        layout, feeds = self._layout.between(times.start, times.stop), self.equation.feeds
+        fields = np.zeros((len(layout.time), len(self._waves), feeds, 2, len(sources), len(self.antennas)), self._dtype)
+        if self._screens:
+            y, x = self._pixels[:, sources]
+            kind = np.result_type(self._dtype, np.complex64)
+            places = antenna_places(layout, self._screens)[self.antennas]
+            own = self._screens.fields(y, x, layout.frequency, layout.time, elements=feeds, dtype=kind)
+            if feeds > 1:  # as `Equation.mixing`
+                own[0], own[1] = own[0] + own[1], own[0] - own[1]
+            own = own[:, :, :, as_slice(places)].transpose(1, 2, 0, 4, 3)
+            fields[:, :, :, 0], fields[:, :, :, 1] = own.real, own.imag
+        return fields
+
+    def _cast(self, tree: Any) -> Any:
+        return jax.tree.map(lambda array: np.asarray(array, self._dtype), tree)
+
+
+def _chunk(
+    equation: Equation, kind: int, geometry: Geometry, fields: Fields, lmn: Array, values: Array,
+    spectra: Float[Array, "channel source"],
+) -> Matrices:  # fmt: skip
+    def one(time: tuple[Geometry, Fields]) -> Array:
+        return correlate(
+            equation,
+            equation.blocks[kind],
+            time[0],
+            lmn,
+            values,
+            tuple(part[None] for part in time[1]),
+            spectra=spectra,
+        )[0]
+
+    return jax.lax.map(one, (geometry, fields))

@@ -1,7 +1,0 @@
-"""The sky as a sum of blocks. Each is one file, and `BLOCKS` lists them; a source goes to the last that takes it."""
-
-from jaxcal.skies.block import Block
-from jaxcal.skies.gaussians import Gaussians
-from jaxcal.skies.points import Points
-
-BLOCKS: tuple[Block, ...] = (Points(), Gaussians())

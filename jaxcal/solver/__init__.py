@@ -1,0 +1,1 @@
+"""The solver. Start reading at `solve.py`, and then at `schedule.py`."""

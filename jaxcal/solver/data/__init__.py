@@ -1,0 +1,1 @@
+"""The data as the solver holds them: inspected once, and packed into batches."""

@@ -1,0 +1,285 @@
+"""The data as the fast solver's kernels take them: real matrices in batches of times, in units of their own scale."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, VisibilitySource
+from jaxcal.data.schedule import scan_starts
+from jaxcal.model.equation import Equation
+from jaxcal.runtime import hardware
+from jaxcal.runtime.arithmetic import split
+from jaxcal.runtime.cluster import Cluster, Shelf, Spread, sum_over_processes
+from jaxcal.runtime.threads import cores
+from jaxcal.solver.data.arrays import Batch
+from jaxcal.solver.data.inspection import Inspection, Products
+from jaxcal.solver.data.sketch import SAMPLES, Sketch
+from jaxcal.solver.settings import SETTINGS
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """The times, antennas and baselines that are solved.
+
+    Attributes:
+        intervals: Interval i holds the times intervals[i]:intervals[i + 1].
+        antennas: Those of the layout that have data. The solver counts only these.
+        baselines: Those of the layout between two of them.
+    """
+
+    layout: Layout
+    intervals: Int[np.ndarray, " edge"]
+    antennas: Int[np.ndarray, " antenna"]
+    baselines: Int[np.ndarray, " baseline"]
+
+    @staticmethod
+    def plan(layout: Layout, found: Inspection, stamps: int, seconds: float | None) -> "Axes":
+        """Intervals of `stamps` times, or of `seconds`, which never cross a gap between scans."""
+        starts: list[int] = []
+        for start, stop in pairwise([*scan_starts(layout), len(layout.time)]):
+            time = layout.time[start:stop] - layout.time[start]
+            slack = np.diff(time).min(initial=np.inf) / 2 if len(time) > 1 else 0.0  # stamps are rounded
+            label = np.arange(len(time)) // stamps if seconds is None else (time + slack) // seconds
+            starts += list(start + np.unique(label, return_index=True)[1])
+        antennas = np.flatnonzero(found.samples.any(axis=0))
+        kept = np.isin(layout.antenna1, antennas) & np.isin(layout.antenna2, antennas)
+        baselines = np.flatnonzero(kept & (layout.antenna1 != layout.antenna2))
+        return Axes(layout, np.array([*starts, len(layout.time)]), antennas, baselines)
+
+    @cached_property
+    def ends(self) -> tuple[Int[np.ndarray, " baseline"], Int[np.ndarray, " baseline"]]:
+        """Each baseline's two antennas."""
+        first, second = self.layout.antenna1[self.baselines], self.layout.antenna2[self.baselines]
+        return np.searchsorted(self.antennas, first), np.searchsorted(self.antennas, second)
+
+    @cached_property
+    def interval_of(self) -> Int[np.ndarray, " time"]:
+        return np.repeat(np.arange(len(self.intervals) - 1), np.diff(self.intervals))
+
+    @cached_property
+    def tied(self) -> tuple[Bool[np.ndarray, " interval"], Bool[np.ndarray, " channel"]]:
+        """Whether each interval is in the scan of the one before, and each channel in the window of the one before."""
+        window = np.zeros(len(self.layout.frequency)) if self.layout.window is None else self.layout.window
+        return ~np.isin(self.intervals[:-1], scan_starts(self.layout)), np.r_[False, np.diff(window) == 0]
+
+    @property
+    def spans(self) -> Float[np.ndarray, "interval 2"]:
+        """The first and last time stamp of each interval."""
+        return np.stack([self.layout.time[self.intervals[:-1]], self.layout.time[self.intervals[1:] - 1]], axis=1)
+
+    def by_interval(self, by_time: np.ndarray) -> np.ndarray:
+        """Sums over the times of each interval."""
+        if len(by_time) == len(self.intervals) - 1:
+            return by_time
+        return np.add.reduceat(by_time, self.intervals[:-1])
+
+
+class Tracks(NamedTuple):
+    """Attributes:
+    mean: Each antenna's (u, v), in wavelengths of the first channel.
+    blur: Their variance within an interval.
+    radians: The phase of one such wavelength, towards a source that is one pixel off.
+    """
+
+    mean: Float[np.ndarray, "interval antenna 2"]
+    blur: float
+    radians: Float[np.ndarray, " channel"]
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Attributes:
+    unit: The Jy in one unit of `Batch.vis`.
+    weight_unit: The data's weight in one unit of `Batch.weight`, which is their mean.
+    frequency: The sky's reference frequency.
+    length: The times in a batch.
+    turning: Whether the feeds turn against the sky.
+    """
+
+    axes: Axes
+    grid: Grid
+    equation: Equation
+    found: Inspection
+    unit: float
+    weight_unit: float
+    frequency: float
+    dtype: np.dtype
+    length: int
+    cluster: Cluster
+    batches: Spread
+    sketch: Sketch
+    turning: bool
+
+    @property
+    def lever(self) -> Float[np.ndarray, " channel"]:
+        """log(ν / ν₀)."""
+        return np.log(self.axes.layout.frequency / self.frequency)
+
+    @property
+    def samples(self) -> int:
+        """Those of Stokes I, or of both parallel hands if the feeds are told apart."""
+        return _count(self.found, self.axes.layout, self.equation)
+
+    @cached_property
+    def lengths(self) -> Float[np.ndarray, " baseline"]:
+        """Each baseline's rms projected length, in metres."""
+        sums = np.zeros((2, len(self.axes.baselines)))
+        for (batch,) in self.rows():
+            squares = np.square(batch.baselines[..., :2], dtype=float).sum(axis=-1)
+            squares *= batch.weight.any(axis=(1, 2, 3, 4))[:, None]  # or padding would count
+            sums += squares.sum(axis=0), np.count_nonzero(squares, axis=0)
+        total, count = sum_over_processes(sums)
+        return np.sqrt(total / np.maximum(count, 1))
+
+    @cached_property
+    def closure_share(self) -> float:
+        """The share of a small source's fall with baseline length that no amplitudes of the antennas can mimic."""
+        (first, second), fall, antennas = self.axes.ends, self.lengths**2, len(self.axes.antennas)
+        first, second, fall = (part[fall > 0] for part in (first, second, fall))
+        pairs = np.zeros((antennas, antennas))
+        pairs[first, second] = pairs[second, first] = 1
+        sums = np.bincount(first, fall, antennas) + np.bincount(second, fall, antennas)
+        own = np.linalg.lstsq(pairs + np.diag(pairs.sum(axis=1)), sums)[0]
+        return float(np.sum((fall - own[first] - own[second]) ** 2) / (len(fall) * fall.var() + 1e-300))
+
+    @cached_property
+    def tracks(self) -> Tracks:
+        axes, frequency = self.axes, self.axes.layout.frequency
+        uv = np.zeros((len(axes.layout.time), len(axes.antennas), 2))
+        for (batch,) in self.rows():
+            real = batch.weight.any(axis=(1, 2, 3, 4))
+            uv[batch.time[real]] = batch.uvw[real, 0, :2].sum(axis=2).swapaxes(1, 2)
+        uv = sum_over_processes(uv)
+        present = uv.any(axis=-1, keepdims=True)
+        mean = axes.by_interval(uv) / np.maximum(axes.by_interval(present.astype(int)), 1)
+        blur = float(np.mean(present * (uv - mean[axes.interval_of]) ** 2))
+        return Tracks(mean, blur, 2 * np.pi * self.grid.cell * frequency / frequency[0])
+
+    def unturned(self) -> "Dataset":
+        """The same data, taken to have the rotation of the feeds removed."""
+
+        def without(fetch: Any) -> Any:
+            return lambda: (batch := fetch())._replace(angle=0 * batch.angle)
+
+        return replace(self, batches=list(map(without, self.batches)), turning=False)
+
+    def cast(self, tree: Any) -> Any:
+        """Real numbers and arrays in the solver's precision."""
+        return jax.tree.map(lambda value: np.asarray(value, self.dtype), tree)
+
+    def join(self, spread: Spread) -> np.ndarray:
+        """The values that a kernel kept for each time, in order."""
+        values = self.cluster.gather(spread)
+        return values.reshape(-1, *values.shape[2:])[: len(self.axes.layout.time)]
+
+    def rows(self, *spreads: Spread) -> Iterator[tuple[Any, ...]]:
+        """For each batch of this process, the batch and its part of each spread, as NumPy arrays."""
+        yield from zip(*map(self.cluster.own, (self.batches, *spreads)), strict=True)
+
+    def unpack(self, matrices: np.ndarray) -> np.ndarray:
+        """Complex (time, channel, baseline, product)."""
+        return self.equation.unpack(matrices, *self.axes.ends)
+
+
+def batch_length(axes: Axes, equation: Equation, dtype: np.dtype) -> int:
+    """Batches come in pairs on a CPU, whatever its devices, so that the result does not depend on them."""
+    times, kind = len(axes.layout.time), hardware.current()
+    each = len(axes.layout.frequency) * equation.feeds * len(axes.antennas) ** 2 * dtype.itemsize
+    lanes = 2 if kind.on_host else jax.device_count()
+    return math.ceil(times / (lanes * math.ceil(times * each / kind.batch_bytes / lanes)))
+
+
+def workers(batches: int) -> int:
+    """Batches in flight at once: XLA does not spread these small kernels over a CPU's cores itself."""
+    if jax.device_count() > 1 or not hardware.current().on_host:
+        return 1
+    return min(cores(), batches)
+
+
+def load(
+    source: VisibilitySource,
+    grid: Grid,
+    found: Inspection,
+    axes: Axes,
+    equation: Equation,
+    frequency: float,
+    angle: Float[np.ndarray, "time antenna"],
+    dtype: np.dtype,
+    room: tuple[float, Shelf],
+) -> Dataset:
+    """Read every batch. `room` is the bytes that may stay in memory, and the place for the rest."""
+    layout, length, devices = source.layout, batch_length(axes, equation, dtype), jax.devices()
+    times, count = len(layout.time), _count(found, layout, equation)
+    batches = math.ceil(math.ceil(times / length) / len(devices)) * len(devices)
+    cluster = Cluster(devices, batches, *room, workers(batches))
+    unit, weight_unit = found.typical_amplitude, float(found.weight.sum()) / count
+    waves, (first, second), antennas = layout.frequency / SPEED_OF_LIGHT, axes.ends, len(axes.antennas)
+    held_share, before = min(SETTINGS.held_samples / count, SETTINGS.most_held), np.r_[0, found.weight.cumsum()]
+    marks, sketch = (np.arange(SAMPLES) + 0.5) * before[-1] / SAMPLES, np.zeros((SAMPLES, 4))
+
+    def build(batch: int) -> Batch:
+        time = np.minimum(batch * length + np.arange(length), times - 1)
+        products = Products.of(source.read(int(time[0]), int(time[-1]) + 1), grid)
+        places, present = time - time[0], batch * length + np.arange(length) < times
+        vis, weight = (part[:, axes.baselines].swapaxes(1, 2) for part in products.for_feeds(equation.feeds))
+        position, misclosure = products.positions()
+        uvw = np.nan_to_num(products.observation.uvw[:, axes.baselines])
+        held = np.zeros(uvw.shape[:2], bool)
+        for place, index in zip(places[present], time[present], strict=True):
+            rng = np.random.default_rng(index)
+            held[place] = rng.random(len(first)) < held_share
+            chosen = np.flatnonzero((marks >= before[index]) & (marks < before[index + 1]))
+            cumulative = weight[place].sum(axis=-1, dtype=float).cumsum()
+            drawn = np.searchsorted(cumulative, (1 - rng.random(len(chosen))) * cumulative[-1])
+            channel, baseline = np.divmod(drawn, len(first))
+            sketch[chosen] = np.c_[uvw[place, baseline] * waves[channel, None], layout.frequency[channel]]
+        weight = (weight / weight_unit * np.where(held, -1, 1)[:, None, :, None]).astype(dtype)
+        vis = (vis / unit * (weight != 0)).astype(np.result_type(dtype, np.complex64))
+        extra = None
+        if not equation.closes:
+            extra = np.zeros((len(uvw), 3, antennas, antennas), dtype)
+            extra[..., first, second] = misclosure[:, axes.baselines].swapaxes(1, 2)
+            extra = (extra - extra.swapaxes(-1, -2))[places]
+        position = position[:, None, axes.antennas] * waves[:, None, None]
+        return Batch(
+            vis=equation.pack(vis, first, second, antennas)[places],
+            weight=equation.pack(weight, first, second, antennas)[places] * present[:, None, None, None, None],
+            uvw=np.moveaxis(split(position, dtype), 2, -1)[places],
+            misclosure=extra,
+            baselines=uvw[places].astype(dtype),
+            angle=angle[time][:, axes.antennas].astype(dtype),
+            time=time.astype(np.int32),
+            interval=axes.interval_of[time].astype(np.int32),
+        )
+
+    spread = cluster.spread(build)
+    sketch = sum_over_processes(sketch)
+    sample = Sketch(sketch[:, :3], np.log(sketch[:, 3] / frequency), grid)
+    return Dataset(
+        axes,
+        grid,
+        equation,
+        found,
+        unit,
+        weight_unit,
+        frequency,
+        dtype,
+        length,
+        cluster,
+        spread,
+        sample,
+        bool(angle.any()),
+    )
+
+
+def _count(found: Inspection, layout: Layout, equation: Equation) -> int:
+    merged = equation.feeds == 1 and len(layout.products) > 1
+    return max(int(found.samples.sum()) // (4 if merged else 2), 1)

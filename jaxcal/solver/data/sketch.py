@@ -1,0 +1,103 @@
+"""A few thousand samples that stand for all the data, wherever the sources' curvature is needed only roughly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxcal.data.grid import Grid
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.block import SPREAD
+from jaxcal.model.skies.components import Components
+
+SAMPLES = 2048
+PARAMETERS = column.Q  # those of Stokes I
+_GROUP = 48  # sources; their parameters must be few beside the samples
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """Samples drawn in proportion to their weights. Sums over them are means, for data of unit sensitivity.
+
+    Attributes:
+        uvw: In wavelengths.
+        lever: log(ν / ν₀).
+    """
+
+    uvw: Float[np.ndarray, "sample 3"]
+    lever: Float[np.ndarray, " sample"]
+    grid: Grid
+
+    @cached_property
+    def resolution(self) -> float:
+        """The σ of a beam, in pixels: that of the Gaussian which halves the longest tenth of the baselines."""
+        longest = np.quantile(np.hypot(*self.uvw[:, :2].T), 0.95) * self.grid.cell
+        return float(np.sqrt(np.log(2) / SPREAD) / max(longest, 1 / max(self.grid.shape)))
+
+    @cached_property
+    def shortest(self) -> float:
+        """In cycles a pixel: the length below which there are too few baselines to measure a source by."""
+        return float(np.quantile(np.hypot(*self.uvw[:, :2].T), 0.003) * self.grid.cell)
+
+    @cached_property
+    def _factors(self) -> Complex[np.ndarray, "parameter sample"]:
+        """The derivative of a source's log visibility in each of its parameters, with log flux for flux."""
+        (u, v), x = self.uvw[:, :2].T * self.grid.cell, self.lever
+        sizes = -SPREAD * np.stack([u * u, 2 * u * v, v * v])
+        return np.stack([x**0, x, x * x, 2j * np.pi * u, 2j * np.pi * v, *sizes]).astype(np.complex64)
+
+    def amplitudes(self, sky: Components) -> Float[np.ndarray, "component sample"]:
+        """|V| for a flux of 1."""
+        linear = [column.INDEX, column.CURVATURE, column.EE, column.EN, column.NN]
+        return np.exp(np.maximum(sky.values[:, linear].astype(np.float32) @ self._factors[linear].real, -30))
+
+    def visibilities(self, sky: Components) -> Complex[np.ndarray, "component sample"]:
+        """V for a flux of 1."""
+        turns = sky.lmn(self.grid).T @ self.uvw.T
+        angle, amplitude = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32), self.amplitudes(sky)
+        return amplitude * np.cos(angle) + 1j * (amplitude * np.sin(angle))
+
+    def power(self, sky: Components) -> Float[np.ndarray, " component"]:
+        """The mean of |V|²."""
+        return sky.flux**2 * np.square(self.amplitudes(sky)).mean(axis=1, dtype=float)
+
+    def own_curvature(self, sky: Components) -> Float[np.ndarray, "component parameter parameter"]:
+        """Each source's own block of the Gauss-Newton matrix."""
+        pairs = (self._factors[:, None].conj() * self._factors).real.reshape(PARAMETERS**2, -1).astype(float)
+        blocks = (np.square(self.amplitudes(sky), dtype=float) @ pairs.T).reshape(-1, PARAMETERS, PARAMETERS) / SAMPLES
+        scale = _scales(sky)
+        return blocks * scale[:, :, None] * scale[:, None]
+
+    def curvature(
+        self,
+        sky: Components,
+        frames: Float[np.ndarray, "component parameter step"],
+        free: Bool[np.ndarray, "component step"],
+    ) -> Float[np.ndarray, "free free"]:
+        """The Gauss-Newton matrix of a few sources, for their free steps; `frames` turns steps into parameters."""
+        source, step = np.nonzero(free)
+        weights = (frames * _scales(sky)[:, :, None])[source, :, step]
+        norm = np.linalg.norm(weights, axis=1) + 1e-300
+        design = (weights / norm[:, None]).astype(np.complex64) @ self._factors * self.visibilities(sky)[source]
+        design = np.ascontiguousarray(design).view(np.float32)
+        return (design @ design.T) * np.outer(norm, norm) / SAMPLES
+
+
+def neighbourhoods(sky: Components) -> list[Int[np.ndarray, " member"]]:
+    """The sources in groups that are each close together, cut where the gaps are widest."""
+    position, pending, done = sky.values[:, column.POSITION], [np.arange(len(sky))], []
+    while pending:
+        members = pending.pop()
+        if len(members) <= _GROUP:
+            done += [members] * bool(len(members))
+            continue
+        along = position[members, position[members].std(axis=0).argmax()]
+        order, edge = np.argsort(along, kind="stable"), len(members) * 2 // 5
+        cut = edge + 1 + int(np.diff(along[order])[edge : len(members) - edge].argmax())
+        pending += [members[order[:cut]], members[order[cut:]]]
+    return done
+
+
+def _scales(sky: Components) -> Float[np.ndarray, "component parameter"]:
+    return np.where(np.arange(PARAMETERS) == column.FLUX, 1.0, sky.flux[:, None])

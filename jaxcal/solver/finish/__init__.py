@@ -1,0 +1,1 @@
+"""From the last state to a `Result`."""

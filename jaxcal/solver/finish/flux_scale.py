@@ -1,0 +1,139 @@
+"""Whose flux scale to keep: the data's, on which the gains' mean power is 1, or the model's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.data.chain import Chain
+from jaxcal.data.grid import Grid
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.components import Components
+from jaxcal.solver.gains.gauge import shifted
+from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.state import State
+
+_PROBES, _INTERVALS, _CHANNELS = 64, 32, 8  # sources, intervals and channels at which the gains are sampled
+_COMPARED = 32  # the model's brightest components
+_BLUR = 3.0  # beams' σ: the skies are compared this coarsely, so that how each splits a source does not matter
+_CATALOGUE_ERROR = 1.15  # a ratio that the errors of a catalogue and of a calibrator's flux explain
+_COHERENT = 0.4  # |mean exp(i phase)|, which is this for 1.35 rad rms
+_CREDIBLE = 0.25  # the share of the sky's power that a model needs before its scale is believed
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The solved sky against the model; see `Diagnostics` for `ratio`, `scatter` and `share`.
+
+    Attributes:
+        tilt: The solved spectral indices minus the model's.
+        error: Of log `ratio`, from the scatter. Three sources or fewer do not measure it.
+    """
+
+    ratio: float = np.nan
+    scatter: float = np.nan
+    share: float = np.nan
+    tilt: float = 0.0
+    error: float = np.inf
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the ratio is beyond a catalogue's errors."""
+        return bool(abs(np.log(self.ratio)) > np.log(_CATALOGUE_ERROR))
+
+
+def apparent(forward: Forward, state: State) -> tuple[State, float]:
+    """The same visibilities, with a mean |gain|² of 1 towards every source. Also the amplitudes' scatter."""
+    data, modes, alive = forward.data, forward.modes[0], state.noise.alive
+    power = data.sketch.power(state.sky)
+    probes = np.argsort(-power, kind="stable")[:_PROBES]
+    intervals = np.flatnonzero(alive.any(axis=1))
+    intervals, channels = intervals[:: -(-len(intervals) // _INTERVALS)], np.flatnonzero(data.found.by_channel)
+    channels, position = channels[:: -(-len(channels) // _CHANNELS)], state.sky[probes].field_position(data.grid)
+    frequency, kept = data.axes.layout.frequency, alive[intervals][:, None, :, None]
+    fields = (
+        Chain(tuple(forward.terms_of(state)), frequency)
+        .fields(intervals, alive.shape[1], position, frequency[channels], elements=2)
+        .real
+    )
+    level = np.log((np.exp(2 * fields[0]) * np.cosh(2 * fields[1]) * kept).sum(axis=(0, 2)) / kept.sum()) / 2
+    swing = fields[0] - (fields[0] * kept).sum(axis=0) / np.maximum(kept.sum(axis=0), 1)
+    scatter = np.sqrt(
+        np.average((swing**2 * kept).sum(axis=(0, 1, 2)), weights=power[probes]) / kept.sum() / len(channels)
+    )
+
+    movable = np.flatnonzero((modes.part == 0) & (modes.constant | (state.by_time.level[: len(modes)] > 0)))
+    movable = movable[forward.follows[movable]]
+    design = modes.profiles[movable][:, channels, None] * modes.shapes(state.spot_shapes, position)[movable, None]
+    design, ridge = design.reshape(len(movable), -1), np.where(modes.constant[movable], 1e-9, 0.1)
+    by_mode = np.zeros(len(modes))
+    by_mode[movable] = np.linalg.solve(design @ design.T + np.diag(ridge), design @ level.ravel())
+    idle = movable[state.by_time.level[movable] == 0]
+    state = replace(state, by_time=state.by_time.switched_on(idle, 1e-12, False))
+    return shifted(forward, state, by_mode, np.zeros(len(frequency))), float(scatter)
+
+
+def brightest(known: Components, grid: Grid) -> Components:
+    """The components of a model that a sky is compared with: on the image, if any are."""
+    inside = known.inside(grid)
+    centres = known[inside] if inside.any() else known
+    return centres[np.argsort(-centres.flux)[:_COMPARED]]
+
+
+def overlap(centres: Components, sources: Components, resolution: float) -> Float[np.ndarray, "centre source"]:
+    """The share of each source's flux that a soft aperture about each centre takes in."""
+    offset = centres.values[:, None, column.POSITION] - sources.values[:, column.POSITION]
+    aperture = (_BLUR * resolution) ** 2 + 4 * centres.variance[:, None]
+    width = aperture + sources.variance
+    return aperture / width * np.exp(-np.square(offset).sum(axis=-1) / (2 * width))
+
+
+def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
+    """Both in Jy. Each known source counts by the flux that is really there, so a false one counts for nothing."""
+    data, resolution = forward.data, forward.data.sketch.resolution
+    if not len(known) or not len(sky):
+        return Comparison()
+    power = data.sketch.power(sky)
+    strong = np.argsort(-power)[: 8 * _COMPARED]
+    share = power[strong] @ (overlap(known, sky[strong], resolution).max(axis=0) > 0.2) / power[strong].sum()
+    centres = brightest(known, data.grid)
+    found, listed = (overlap(centres, sources, resolution) * sources.flux for sources in (sky, known))
+    seen = found.sum(axis=1) > 0.01 * found.sum(axis=1).max()
+    if not seen.any() or found.sum() < 1e-3 * sky.flux.max():
+        return Comparison(np.nan, np.nan, float(share))
+    found, listed = found[seen], listed[seen]
+    weight, logs = np.sqrt(found.sum(axis=1)), np.log(found.sum(axis=1) / listed.sum(axis=1))
+    middle = _median(logs, weight)
+    scatter = 1.4826 * _median(np.abs(logs - middle), weight)
+    mean = np.average(logs, weights=weight * (np.abs(logs - middle) <= 3 * scatter + 1e-9))
+    indices = [part @ own.values[:, column.INDEX] / part.sum(axis=1) for part, own in ((found, sky), (listed, known))]
+    # Gains can move a wrong model's one or two brightest onto real sources, but not the rest as well.
+    votes = np.sqrt(centres.flux)
+    share = min(share, (votes[seen] @ (np.abs(logs - middle) < np.log(2)) / votes.sum()) ** 2)
+    count = weight.sum() ** 2 / (weight @ weight)
+    error = np.sqrt(np.average((logs - mean) ** 2, weights=weight) / (count - 3)) if count > 3 else np.inf
+    return Comparison(float(np.exp(mean)), scatter, float(share), _median(indices[0] - indices[1], weight), error)
+
+
+def choose(forward: Forward, state: State, comparison: Comparison) -> str:
+    """The data's scale, unless a credible model is farther from it than these data can explain, or agrees with it
+    and is the more precise."""
+    if not comparison.share > _CREDIBLE:
+        return "data"
+    some = slice(None, None, -(-len(state.noise.alive) // _INTERVALS))
+    fields = forward.central_fields(state, some)[:, :, :2][..., state.noise.alive.any(axis=0)]
+    level, coherence = fields.real.mean(axis=(0, 1, 2)), np.abs(np.exp(1j * fields.imag).mean(axis=-1)).mean()
+    if level.std() >= SETTINGS.uncalibrated or coherence <= _COHERENT:
+        return "model" if comparison.is_far else "data"
+    # The true gains average to 1 only as well as so few antennas allow.
+    gap, error = np.log(comparison.ratio), 2 * level.std() / np.sqrt(max(len(level) - 3, 1))
+    agrees = abs(gap) < 3 * np.hypot(error, comparison.error) and not comparison.is_far
+    # A model imaged from these data is dimmed by coherence², and is no evidence of its own.
+    sharper = comparison.error < error and gap < -np.log(coherence)
+    return "model" if (agrees and sharper) or abs(gap) > np.log(SETTINGS.flux_ratio) else "data"
+
+
+def _median(values: np.ndarray, weight: np.ndarray) -> float:
+    order = np.argsort(values)
+    return float(values[order][np.searchsorted(weight[order].cumsum(), weight.sum() / 2)])

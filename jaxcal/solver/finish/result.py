@@ -1,0 +1,127 @@
+"""From the fast solver's last state to a `Result`."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcal.beams import PrimaryBeam, mean_power, power_image
+from jaxcal.data.catalogue import Catalogue
+from jaxcal.data.grid import direction_cosines
+from jaxcal.data.observation import Layout
+from jaxcal.data.result import Polarised, Result, Status
+from jaxcal.data.sky import Sky
+from jaxcal.errors import InputError
+from jaxcal.imaging.restoring import convolve, fit_beam, render
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.components import Components
+from jaxcal.solver.data.sketch import PARAMETERS
+from jaxcal.solver.finish import flux_scale, storing, uncertainty
+from jaxcal.solver.finish.diagnosis import diagnose
+from jaxcal.solver.gains import evidence
+from jaxcal.solver.misfit import noise
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.schedule import Solver
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.images import corrected
+from jaxcal.solver.state import State
+
+log = logging.getLogger(__name__)
+
+
+def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: PrimaryBeam | None) -> Result:
+    forward, options, data = solver.forward, solver.options, solver.forward.data
+    state, scatter, grid, layout = at.state, np.nan, data.grid, data.axes.layout
+    weighting, absorbed = noise.weighting(forward, at, state.noise, options.robust), noise.absorbed(forward, state)
+    figures, errors = diagnose(forward, at), np.zeros((0, PARAMETERS))
+    if len(state.sky):
+        errors = uncertainty.errors(forward, at, evidence.measure(forward, at, weighting)[0], weighting.total, absorbed)
+        state, scatter = flux_scale.apparent(forward, state)
+    else:
+        log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
+        state = replace(solver.empty, noise=state.noise, record=state.record)
+
+    comparison = flux_scale.compare(forward, state.sky.scaled(data.unit), solver.model)
+    anchor = options.flux_scale or flux_scale.choose(forward, state, comparison)
+    if anchor == "model" and not comparison.ratio > 0:
+        log.warning("None of the model's sources is in the data, so the flux scale is the data's.")
+        anchor = "data"
+    ratio = comparison.ratio if anchor == "model" else 1.0
+    uncalibrated = anchor == "model" and (options.flux_scale is not None or comparison.is_far)
+    tilt = comparison.tilt * (uncalibrated and known.has_spectra and forward.spectral_terms > 0)
+    jansky, order = data.unit / ratio, np.argsort(-state.sky.flux, kind="stable")
+    solved = state.sky.changed(column.INDEX, state.sky.values[:, column.INDEX] - tilt).scaled(jansky)[order]
+    errors[:, column.FLUX] *= jansky
+    sky, catalogue = storing.sky_of(forward, solved, known), storing.catalogue_of(forward, solved, errors[order], known)
+    screens = storing.screens_of(forward, state, options, (np.log(ratio) + tilt * data.lever) / 2, data.turning)
+
+    before = solver.before()
+    imager = solver.finder.imager.weighted(options.weighting, options.briggs)
+    residuals, beam = corrected(forward, replace(at, state=state), weighting.weights), fit_beam(imager.psf, grid)
+    image, residual = render(sky), jansky * imager.image(residuals)
+    polarised = None
+    if data.equation.feeds == 4:
+        models, others = (
+            storing.polarised_models(sky, grid),
+            [jansky * imager.image(residuals, each) for each in (1, 2, 3)],
+        )
+        polarised = Polarised(
+            models, np.array(others), np.array([convolve(each, beam, grid) for each in models]) + others
+        )
+    before = before if imager is solver.finder.imager else imager.image(imager.first)
+    thermal = figures.thermal / data.unit / np.sqrt(data.weight_unit * state.noise.variance * weighting.total)
+    figures = replace(
+        figures, before=jansky * before, thermal_image=float(jansky * thermal * imager.noise()), flux_scale=anchor,
+        model_ratio=comparison.ratio, model_scatter=comparison.scatter, model_share=comparison.share,
+        gain_scatter=scatter,
+    )  # fmt: skip
+    chosen = {
+        "support": screens.support,
+        "period": screens.period,
+        "frequency_terms": len(forward.instrument.smooth),
+        "spectral_index": forward.spectral_terms > 0,
+        "solint": int(np.diff(data.axes.intervals).max()),
+        "noise": float(data.unit * np.sqrt(state.noise.variance * data.weight_unit)),
+        "cycles": len(state.record.variance),
+        "convergence": SETTINGS.convergence if options.convergence is None else options.convergence,
+        "flux_scale": anchor,
+        "terms": ",".join(screens.terms),
+        "feed_rotation": data.turning if data.equation.feeds == 4 else None,
+        **_smoothness(forward, at.state),
+    }
+    return Result(
+        sky, screens, image, residual, convolve(image, beam, grid) + residual, beam, status,
+        tuple(np.minimum.accumulate(state.record.objective, axis=1)), chosen, {}, figures,
+        catalogue if primary is None else _through(catalogue, primary, layout, data.frequency), polarised,
+        None if primary is None else power_image(primary, layout, grid, data.frequency),
+    )  # fmt: skip
+
+
+def check_flux_scale(anchor: str | None, model: Components) -> None:
+    """Refuse, before the solve, a scale that there is no model to give."""
+    if anchor == "model" and not len(model):
+        raise InputError("flux_scale is model, but there is no model with positive flux; give one, or choose data")
+
+
+def _through(catalogue: Catalogue, beam: PrimaryBeam, layout: Layout, frequency: float) -> Catalogue:
+    step, sources = 0.02, catalogue.sources
+    l, m, _ = direction_cosines(sources.ra, sources.dec, layout.phase_centre).T
+    below, power, above = mean_power(beam, layout, l, m, frequency * np.exp(step * np.arange(-1, 2)[:, None])) + 1e-30
+    return replace(catalogue, beam=power, beam_index=np.log(above / below) / (2 * step))
+
+
+def _smoothness(forward: Forward, state: State) -> dict[str, Any]:
+    """For each degree of the screens: their rms, and the intervals that the strongest of its modes is smooth over."""
+    modes, series = forward.modes[0], state.by_time
+    degrees = np.concatenate(
+        [[-1] if isinstance(g.shapes, int) else g.shapes.nodes[:, :2].sum(axis=1) for g in modes.groups]
+    )
+    power = np.square(series.values[..., : len(modes)]).mean(axis=(0, 1))
+    rms, coherence = [], []
+    for degree in range(int(degrees[power > 0].max(initial=0)) + 1):
+        own = np.flatnonzero(degrees == degree)
+        strongest = own[power[own].argmax()]
+        rms.append(float(np.sqrt(power[own].sum() / (degree + 1))))
+        coherence.append(float(np.sqrt(series.roughness[strongest] / max(series.level[strongest], 1e-300))))
+    return {"screen_rms_by_degree": rms, "screen_coherence_by_degree": coherence}

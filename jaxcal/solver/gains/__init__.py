@@ -1,0 +1,1 @@
+"""Which gain terms are on, their priors, and their gauge."""

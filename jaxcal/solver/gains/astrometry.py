@@ -1,0 +1,133 @@
+"""Where the sky lies as a whole.
+
+Moving every source by δ is the same as adding the phase 2π (u, v)·δ to the antenna at (u, v), so no fit can find δ.
+Three things tell of it: the model's positions, and the phases' mean and changes in time, which have no reason to
+follow the antennas' positions. Each counts by its own scatter.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.model.skies.components import POSITION, Components
+from jaxcal.solver.finish.flux_scale import brightest, overlap
+from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.state import State
+
+_LISTED = 0.1  # of a beam's σ: the error of a model's position, until several sources measure it
+_AGREEING = 4.0  # standard errors; beyond them the model has a frame of its own, which is kept
+_FEWEST_ANTENNAS = 8  # whose scatter can be measured
+_PRECISE = 1e-3  # pixels: nothing is taken to be better
+
+
+class Shift(NamedTuple):
+    """An estimate of the move that the sky needs, in pixels east and north, and the variance of each."""
+
+    move: Float[np.ndarray, " 2"]
+    variance: float
+
+
+def anchored(forward: Forward, state: State, model: Components, sensitivity: float) -> State:
+    """The same visibilities, with the sky where the evidence puts it. Pinned sources hold it as it is."""
+    data, modes, alive = forward.data, forward.modes[0], state.noise.alive
+    own = np.flatnonzero(modes.constant & (modes.part == 1) & (state.by_time.level[: len(modes)] > 0))
+    if not len(own) or not len(state.sky) or state.sky.pinned.any():
+        return state
+    (tracks, blur, radians), project = data.tracks, np.linalg.pinv(modes.profiles[own].T)
+    pattern = project @ radians
+
+    # What the gains cannot follow, within an interval or across the band, raises the misfit.
+    ripple = np.flatnonzero((forward.modes[1].part == 1) & (state.by_channel.level > 0))[:1]
+    steady, strength = tracks.mean(axis=0) * len(ripple), 2 * sensitivity * data.sketch.power(state.sky).sum()
+    across = strength * np.mean((radians - pattern @ modes.profiles[own]) ** 2)
+    stiffness = strength * np.mean(radians**2) * blur + across * np.mean((tracks - steady) ** 2)
+
+    phases = project @ forward.central_fields(state, slice(None))[:, :, :2].imag.mean(axis=2)
+    both = np.concatenate([phases.swapaxes(1, 2), tracks], axis=-1) * alive[..., None]
+    linked = alive[1:] & alive[:-1] & data.axes.tied[0][1:, None]
+    series = (
+        np.diff(both, axis=0) * linked[..., None],
+        both.sum(axis=0, keepdims=True) / np.maximum(alive.sum(0), 1)[:, None],
+    )
+    shifts = [shift for each in series if (shift := _of_phases(each[..., :-2], each[..., -2:], pattern))]
+    if listed := _of_model(forward, state.sky, model):
+        apart = [np.sum((each.move - listed.move) ** 2) / (each.variance + listed.variance) for each in shifts]
+        shifts = [listed, *(each for each, far in zip(shifts, apart, strict=True) if far < _AGREEING**2)]
+    if not shifts:
+        return state
+    weights = np.array([1 / (each.variance + _PRECISE**2) for each in shifts])
+    move = weights @ [each.move for each in shifts] / (weights.sum() + stiffness)
+
+    values = state.by_time.values.copy()
+    values[..., own] -= (tracks @ move)[..., None] * pattern
+    sky = state.sky.changed(POSITION, state.sky.values[:, POSITION] + move)
+    state = replace(state, sky=sky, by_time=replace(state.by_time, values=values))
+    if not len(ripple):
+        return state
+    changes = [np.zeros((2, *each.values.shape)) for each in (state.by_time, state.by_channel)]
+    changes[0][..., own] = steady.T[:, None, :, None] * pattern
+    changes[1][..., ripple] = -steady.T[:, None, :, None] * radians[:, None, None]
+    return _traded(forward, state, changes, across * np.mean(steady**2), move)
+
+
+def _traded(forward: Forward, state: State, changes: list[np.ndarray], stiffness: float, exact: np.ndarray) -> State:
+    """The gains and the bandpass share a steady shift as their priors prefer.
+
+    `changes` hand over one pixel of it, east and north. Any amount but `exact` raises the misfit, by its `stiffness`.
+    """
+    both, normal, pull = (state.by_time, state.by_channel), stiffness * np.eye(2), stiffness * exact
+    for series, change, tied in zip(both, changes, forward.data.axes.tied, strict=True):
+        stiff = np.array([series.gradient(each[..., series.active], tied).ravel() for each in change])
+        normal += stiff @ change[..., series.active].reshape(2, -1).T
+        pull -= stiff @ series.values[..., series.active].ravel()
+    by_time, by_channel = (
+        replace(series, values=series.values + np.tensordot(np.linalg.lstsq(normal, pull)[0], change, 1))
+        for series, change in zip(both, changes, strict=True)
+    )
+    return replace(state, by_time=by_time, by_channel=by_channel)
+
+
+def _of_phases(
+    phases: Float[np.ndarray, "time antenna mode"], tracks: Float[np.ndarray, "time antenna 2"], pattern: np.ndarray
+) -> Shift | None:
+    """Regress on the tracks, under the modes' own covariance: an ionosphere's 1/ν is then told from a shift's ν.
+
+    The variance is the jackknife's, over antennas.
+    """
+    present = tracks.any(axis=-1, keepdims=True)
+    if np.count_nonzero(present.any(axis=0)) < _FEWEST_ANTENNAS or not phases.any():
+        return None
+    phases, tracks = (
+        (part - part.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)) * present
+        for part in (phases, tracks)
+    )
+    normal, move = np.einsum("tai,taj->aij", tracks, tracks), np.zeros(2)
+    whole = normal.sum(axis=0) + 1e-6 * np.trace(normal.sum(axis=0)) * np.eye(2)  # an array may be a line
+    for _ in range(3):
+        left = (phases - (tracks @ move)[..., None] * pattern).reshape(-1, len(pattern))
+        weight = np.linalg.solve(left.T @ left + 1e-8 * np.vdot(phases, phases) * np.eye(len(pattern)), pattern)
+        pull = np.einsum("tai,ta->ai", tracks, phases @ weight / (pattern @ weight))
+        move = np.linalg.solve(whole, pull.sum(axis=0))
+    without = np.linalg.solve(whole - normal, (pull.sum(axis=0) - pull)[..., None])[..., 0]
+    return Shift(move, float(np.sum((without - move) ** 2) / 2))
+
+
+def _of_model(forward: Forward, sky: Components, model: Components) -> Shift | None:
+    """From the centres of flux around the model's brightest sources."""
+    if not len(model):
+        return None
+    centres, resolution = brightest(model, forward.data.grid), forward.data.sketch.resolution
+    found, listed = (overlap(centres, each, resolution) * each.flux for each in (sky, model))
+    seen = found.sum(axis=1) > 0.03 * found.sum(axis=1).max()
+    if not seen.any():
+        return None
+    here, there = (
+        part[seen] @ each.values[:, POSITION] / part[seen].sum(axis=1, keepdims=True)
+        for part, each in ((found, sky), (listed, model))
+    )
+    distance2 = np.sum((there - here - np.median(there - here, axis=0)) ** 2, axis=1)
+    offsets = (there - here)[distance2 <= 9 * np.median(distance2)]
+    squares = np.sum((offsets - offsets.mean(axis=0)) ** 2) + 2 * (_LISTED * resolution) ** 2
+    return Shift(offsets.mean(axis=0), float(squares / (2 * len(offsets) ** 2)))

@@ -1,0 +1,277 @@
+"""Which groups of modes the data call for, and how smooth each is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcal.model.gains.term import SPOTS
+from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.misfit.noise import Weighting
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.revision import crowding
+from jaxcal.solver.state import State
+
+Index = Int[np.ndarray, " _"]
+_TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
+_NOWHERE = np.array([1e9, 1e9, 1e-9])  # a spot that reaches no source
+_FORCED_VARIANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """The curvature of the misfit in each antenna's own coefficients, along one axis.
+
+    Amplitudes, phases and the elements of the Jones matrix are taken as independent, and a mode's variation with
+    frequency as independent of its direction.
+
+    Attributes:
+        blocks: For the log gains in a few directions.
+        shapes: Each mode's, in those directions.
+        overlap: The mean product of two modes' profiles.
+        faint: What the sources beyond those directions add, as a multiple of `sensitivity`.
+        group, part: Each mode's. A user's parameters have the group and part −1.
+        band: Each channel's share of the curvature.
+        pairs: Each baseline's part of it.
+    """
+
+    blocks: Float[np.ndarray, "place antenna direction direction"]
+    shapes: Float[np.ndarray, "mode direction"]
+    overlap: Float[np.ndarray, "mode mode"]
+    faint: Float[np.ndarray, "mode mode"]
+    sensitivity: Float[np.ndarray, "place antenna"]
+    group: Index
+    part: Index
+    tied: np.ndarray
+    band: Float[np.ndarray, " channel"]
+    pairs: Float[np.ndarray, "channel antenna antenna"]
+
+    def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> np.ndarray:
+        """The curvature between two sets of modes."""
+        blocks, pairs, left, right = self.blocks[places], np.ix_(rows, columns), self.shapes[rows], self.shapes[columns]
+        result, overlap, faint = (
+            np.empty((*blocks.shape[:2], len(left), len(right))),
+            self.overlap[pairs],
+            self.faint[pairs],
+        )
+        # All places at once would copy the blocks, the largest of the host's arrays, in double precision.
+        for place, (block, sensitivity) in enumerate(zip(blocks, self.sensitivity[places], strict=True)):
+            half = (block.reshape(-1, block.shape[-1]) @ right.T).reshape(*block.shape[:2], -1)
+            result[place] = left @ half * overlap + sensitivity[:, None, None] * faint
+        return result
+
+    def parts(self, series: Series) -> list[Index]:
+        """The active modes of each part."""
+        return [series.active[self.part[series.active] == part] for part in np.unique(self.part[series.active])]
+
+    def posterior(self, series: Series, own: Index) -> Posterior:
+        """Of one of the `parts`."""
+        return Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
+
+
+def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
+    """Along time, and along frequency."""
+    (along_time, along_frequency), placement, tied = forward.modes, at.placement, forward.data.axes.tied
+    blocks, pairs = forward.curvature(at, weighting.weights)
+    by_channel = pairs.sum(axis=2)
+    bright, share = placement.bright, by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300)
+    shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
+    group, part = along_time.group, along_time.part
+    if forward.screen is not None:
+        own_profiles, own_shapes = _linearised(forward, at.state)
+        shapes, profiles = np.r_[shapes, own_shapes], np.r_[profiles, own_profiles]
+        group, part, rest = (
+            np.r_[old, np.full(len(own_shapes), new)] for old, new in ((group, -1), (part, -1), (rest, 0))
+        )
+    halved = np.where(part >= 4, 0.5, 1.0)  # a leakage shows in one cross-hand, where a gain shows in two hands
+    overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * halved
+    spread = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
+    directions = np.c_[np.c_[shapes, 0 * rest][:, bright], rest]
+    used = np.r_[bright >= 0, True]
+    blocks = blocks if used.all() else blocks[..., used, :][..., used]
+    in_time = Information(
+        blocks,
+        directions[:, used],
+        overlap,
+        spread @ spread.T * overlap,
+        weighting.sensitivity,
+        group,
+        part,
+        tied[0],
+        share,
+        pairs,
+    )
+    group, part = along_frequency.group, along_frequency.part
+    overlap = (part[:, None] == part) * np.where(part >= 4, 0.5, 1.0)
+    return in_time, Information(
+        by_channel[..., None, None],
+        np.ones((len(part), 1)),
+        overlap,
+        0 * overlap,
+        0 * by_channel,
+        group,
+        part,
+        tied[1],
+        share,
+        pairs,
+    )
+
+
+def update(
+    forward: Forward,
+    at: Evaluation,
+    information: tuple[Information, Information],
+    smooth: bool,
+    forced: frozenset[str],
+    rival: float,
+) -> tuple[State, float]:
+    """Refit the priors, and switch groups on. Also returns the fall of χ² that such groups promise.
+
+    No group that varies with direction is switched on unless such groups promise more than `rival`.
+    """
+    state, trials, refitted = at.state, [], []
+    outside = np.abs(state.spots[:, :2]).max(axis=1, initial=0) > 0.5
+    for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
+        modes = forward.modes[axis]
+        limits = np.array([group.limit for group in modes.groups])
+        series, found = _reviewed(series, known, at.gradient[axis], limits)
+        for group, gain, variance in found:
+            spot = modes.groups[group].shapes
+            rank = 0 if isinstance(spot, int) and outside[spot] else modes.groups[group].rank
+            if variance < (2 * modes.groups[group].limit) ** 2:
+                trials.append((rank, gain, axis, group, variance))
+        kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
+        unstarted = np.flatnonzero(kept & (series.level == 0))
+        refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
+
+    best, of_screens = max((trial[1] for trial in trials), default=0.0), sum(trial[1] for trial in trials if trial[0])
+    promised = 0.0
+    for rank, gain, axis, group, variance in trials:
+        # A group must beat what simpler ones promise, since it can stand in for a part of them.
+        if gain > sum(other[1] for other in trials if other[0] < rank) and gain > SETTINGS.following * best:
+            promised += gain
+            if not rank or of_screens > rival:
+                chosen = np.flatnonzero(information[axis].group == group)
+                refitted[axis] = refitted[axis].switched_on(chosen, variance, smooth or axis > 0)
+    return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised
+
+
+def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
+    """Give free spots to the brightest sources that have none. `sensitivity` is that of one antenna and interval."""
+    grid, sky, spots = forward.data.grid, state.sky, list(state.spots)
+    power, position = forward.data.sketch.power(sky), sky.field_position(grid)
+    width = np.hypot(
+        SETTINGS.spot_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
+    )
+    # Gains of their own would let a wide source drift, and the parts of one object mimic its structure.
+    compact = sky.variance < (3 * forward.data.sketch.resolution) ** 2
+    lead = (state.spot_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
+    for spot in np.flatnonzero(~compact[lead]):  # its source has turned out wide
+        modes, spots[spot] = forward.modes[0], _NOWHERE
+        own = modes.each([isinstance(group.shapes, int) and group.shapes == spot for group in modes.groups]) > 0
+        state = replace(
+            state, by_time=state.by_time.switched_off(np.pad(own, (0, len(state.by_time.level) - len(own))))
+        )
+    power = power * (compact & (crowding(forward.data.sketch, sky) < 0.25))
+    for source in np.argsort(-power, kind="stable")[: 2 * SPOTS]:
+        taken = any(np.hypot(*(position[source] - spot[:2])) < spot[2] + width[source] for spot in spots)
+        if len(spots) < SPOTS and not taken and power[source] * sensitivity > SETTINGS.spot_snr**2:
+            spots.append(np.r_[position[source], width[source]])
+    return replace(state, spots=np.array(spots).reshape(-1, 3))
+
+
+def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"]:
+    """See `Reviser.reshaped`. Amplitudes of n shapes can follow the n brightest sources, and the rest hold them."""
+    modes, power = forward.modes[0], forward.data.sketch.power(state.sky)
+    shapes = np.unique(modes.shape_index[1][(modes.part == 0) & (state.by_time.level[: len(modes)] > 0)])
+    held = np.sort(power)[::-1][max(len(shapes), 1) :].sum()
+    return 1 - (1 - forward.data.closure_share) * power / (power + held + 1e-300)
+
+
+def _reviewed(
+    series: Series, known: Information, gradient: Coefficients, limits: np.ndarray
+) -> tuple[Series, list[tuple[int, float, float]]]:
+    """The series with its priors refitted, and the `_trials` of every part."""
+    level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
+    slope = np.array(gradient, float)
+    slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)
+
+    def review(part: int) -> list[tuple[int, float, float]]:
+        own, posterior = series.active[known.part[series.active] == part], None
+        if len(own):
+            posterior = known.posterior(series, own)
+            learnt = posterior.learn(series.values[..., own], known.group[own] + 1)
+            determined[own] = learnt[2]
+            if part >= 0:  # a user's prior stays as it was given
+                # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
+                variance = 1 / np.sqrt(learnt[0] * (learnt[0] + 4 * learnt[1]))
+                lift = np.maximum(variance / limits[known.group[own]] ** 2, 1)
+                level[own], roughness[own] = learnt[0] * lift, learnt[1] * lift
+        off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
+        return list(_trials(known, slope, off, own, posterior)) if part >= 0 and len(off) else []
+
+    trials = [trial for found in in_threads(review, np.unique(known.part)) for trial in found]
+    return Series(series.values, level, roughness, determined), trials
+
+
+def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> State:
+    """With the groups switched off that the data do not determine."""
+    both = []
+    for modes, series in zip(forward.modes, (state.by_time, state.by_channel), strict=True):
+        share = (
+            np.bincount(modes.group, series.determined[: len(modes)]) / np.bincount(modes.group)
+            if len(modes)
+            else np.zeros(0)
+        )
+        idle = modes.each(
+            [own < SETTINGS.idle and name not in forced for own, name in zip(share, modes.names, strict=True)]
+        )
+        both.append(series.switched_off(np.pad(idle > 0, (0, len(series.level) - len(modes)))))
+    return replace(state, by_time=both[0], by_channel=both[1])
+
+
+def _trials(
+    known: Information, slope: Coefficients, off: Index, own: Index, posterior: Posterior | None
+) -> Iterator[tuple[int, float, float]]:
+    """The score test: each group that is `off` and should not be, the fall of χ² that it promises, and its variance.
+
+    What the active modes, `own`, can take up is removed from both the gradient and the curvature.
+    """
+    places, antennas = slope.shape[:2]
+    some = slice(None, None, max(places * antennas // _TESTED, 1))
+    blocks, shapes = known.blocks[some], known.shapes[off]
+    pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(off), -1)
+    curvature = (blocks.reshape(-1, pairs.shape[1]) @ pairs.T).reshape(len(blocks), antennas, -1)
+    curvature = curvature * known.overlap[off, off] + known.sensitivity[some, :, None] * known.faint[off, off]
+    pull, least = slope[some][..., off], 1e-5 * curvature + 1e-300
+    if posterior is not None:
+        cross = known.between(off, own, some)
+        taken = cross @ posterior.covariance[0][some]
+        curvature = curvature - np.einsum("...j,...j", taken, cross)
+        pull = pull - (taken @ slope[some][..., own, None])[..., 0]
+    seen = curvature > least
+    scores = np.where(seen, pull**2 / np.maximum(curvature, least) - 1, 0).sum(axis=(0, 1))
+    counts, totals = seen.sum(axis=(0, 1)), (curvature * seen).sum(axis=(0, 1))
+    for group in np.unique(known.group[off]):
+        excess, count, total = (values[known.group[off] == group].sum() for values in (scores, counts, totals))
+        if count and excess > SETTINGS.switching * np.sqrt(2 * count) + SETTINGS.switching**2 / 2:
+            yield int(group), float(excess * places / len(blocks)), float(excess / total)
+
+
+def _linearised(forward: Forward, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """A profile and a shape for each of a user's parameters, whose product is nearest to its effect at 0."""
+    assert forward.screen is not None
+    data, function = forward.data, forward.screen.function
+    position, frequency = data.cast((state.sky.field_position(data.grid), data.axes.layout.frequency))
+
+    def log_gain(parameters: jax.Array) -> jax.Array:
+        gain = jax.numpy.broadcast_to(function(parameters, position, frequency), (len(frequency), len(position)))
+        return jax.numpy.log(gain + 0j)
+
+    effect = np.moveaxis(np.asarray(jax.jacfwd(log_gain)(np.zeros(np.size(forward.screen.rms), data.dtype))), -1, 0)
+    shapes = np.linalg.svd(np.concatenate([effect.real, effect.imag], axis=1), full_matrices=False)[2][:, 0]
+    return np.einsum("mck,mk->mc", effect, shapes), shapes

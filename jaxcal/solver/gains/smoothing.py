@@ -1,0 +1,160 @@
+"""The gains' Gaussian prior along one axis, time or frequency, and its estimate from the data.
+
+    ½ Σ level · θ[i]²  +  ½ Σ roughness · (θ[i] − θ[i − 1])²
+
+Each group of modes has its own two precisions. A group that is switched off has θ = 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.linalg import cho_solve_banded, cholesky_banded
+
+from jaxcal.solver.settings import SETTINGS
+
+Coefficients = Float[np.ndarray, "place antenna mode"]
+PerMode = Float[np.ndarray, " mode"]
+Blocks = Float[np.ndarray, "place antenna mode mode"]
+_FIRST_SHARE = 0.2  # `determined`, until it is measured
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Coefficients along one axis, with their prior.
+
+    Attributes:
+        level: 0 for a mode that is switched off.
+        determined: The share of each mode's coefficients that the data, not the prior, fix.
+    """
+
+    values: Coefficients
+    level: PerMode
+    roughness: PerMode
+    determined: PerMode
+
+    @staticmethod
+    def off(places: int, antennas: int, modes: int) -> "Series":
+        return Series(np.zeros((places, antennas, modes)), *np.zeros((3, modes)))
+
+    @property
+    def active(self) -> Int[np.ndarray, " mode"]:
+        """The modes that are switched on."""
+        return np.flatnonzero(self.level)
+
+    @property
+    def freedom(self) -> float:
+        """The effective number of coefficients that are fitted."""
+        return float(self.determined.sum() * self.values[..., :1].size)
+
+    def switched_on(self, modes: np.ndarray, variance: float | np.ndarray, smooth: bool) -> "Series":
+        """With these modes of about this variance."""
+        level, roughness = self.level.copy(), self.roughness.copy()
+        level[modes] = 1 / variance
+        roughness[modes] = level[modes] * smooth
+        determined = self.determined.copy()
+        determined[modes] = _FIRST_SHARE
+        return Series(self.values, level, roughness, determined)
+
+    def switched_off(self, modes: Bool[np.ndarray, " mode"]) -> "Series":
+        return Series(
+            *(np.where(modes, 0, part) for part in (self.values, self.level, self.roughness, self.determined))
+        )
+
+    def gradient(self, values: Coefficients, tied: Bool[np.ndarray, " place"]) -> Coefficients:
+        """The prior's, at `values` of the active modes. It is also the product with its Hessian."""
+        active = self.active
+        result = self.level[active] * values
+        change = np.diff(values, axis=0) * (tied[1:, None, None] * self.roughness[active])
+        result[1:] += change
+        result[:-1] -= change
+        return result
+
+    def penalty(self, tied: Bool[np.ndarray, " place"]) -> float:
+        values = self.values[..., self.active]
+        return float(np.vdot(values, self.gradient(values, tied))) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The precision of some modes for each antenna alone: dense at one place, and diagonal between neighbours."""
+
+    curvature: Blocks
+    level: PerMode
+    roughness: PerMode
+    tied: Bool[np.ndarray, " place"]
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        ties = 1.0 * self.tied + np.r_[self.tied[1:], False]
+        blocks, diagonal = self.curvature.astype(float), np.arange(len(self.level))
+        blocks[..., diagonal, diagonal] *= 1 + 1e-6  # the curvature was summed in single precision
+        blocks[..., diagonal, diagonal] += (self.level + ties[:, None] * self.roughness)[:, None]
+        return blocks
+
+    def solver(self) -> Callable[[Coefficients], Coefficients]:
+        """Multiplies by the inverse. Antenna by antenna, the matrix is a band."""
+        places, antennas, modes = self._blocks.shape[:3]
+        band = np.zeros((antennas, places, modes, modes + 1))
+        for offset in range(modes):
+            band[..., : modes - offset, offset] = np.diagonal(self._blocks, -offset, 2, 3).swapaxes(0, 1)
+        band[:, :-1, :, modes] = -(self.tied[1:, None] * self.roughness)
+        factor = cholesky_banded(band.reshape(-1, modes + 1).T, overwrite_ab=True, lower=True, check_finite=False)
+
+        def solve(right: Coefficients) -> Coefficients:
+            flat = cho_solve_banded(
+                (factor, True), right.swapaxes(0, 1).reshape(factor.shape[1], -1), check_finite=False
+            )
+            return flat.reshape(antennas, places, *right.shape[2:]).swapaxes(0, 1)
+
+        return solve
+
+    def halves(self) -> Blocks:
+        """The inverse of the Cholesky factor of each block that eliminating forwards leaves."""
+        link, halves = self.tied[:, None] * self.roughness, np.zeros_like(self._blocks)
+        for place, block in enumerate(self._blocks):
+            before = halves[place - 1] * link[place]
+            halves[place] = np.linalg.inv(np.linalg.cholesky(block - before.mT @ before))
+        return halves
+
+    @cached_property
+    def covariance(self) -> tuple[Blocks, Coefficients]:
+        """The inverse's blocks (i, i), and the diagonals of its blocks (i, i + 1)."""
+        link = self.tied[:, None] * self.roughness
+        inverse, cross = np.empty_like(self._blocks), np.zeros(self._blocks.shape[:3])
+        for place, block in enumerate(self._blocks):
+            eliminated = np.outer(link[place], link[place]) * inverse[place - 1] if self.tied[place] else 0
+            inverse[place] = np.linalg.inv(block - eliminated)
+        for place in np.flatnonzero(self.tied)[::-1] - 1:
+            gain = inverse[place] * link[place + 1]
+            between = gain @ inverse[place + 1]
+            inverse[place] += between @ gain.swapaxes(1, 2)
+            cross[place] = np.diagonal(between, 0, 1, 2)
+        return inverse, cross
+
+    def learn(self, values: Coefficients, group: Int[np.ndarray, " mode"]) -> tuple[PerMode, PerMode, PerMode]:
+        """The level, roughness and determined share after one step up the evidence (Fellner and Schall).
+
+        Each precision becomes the freedom that it removes, over its sum of squares.
+        """
+        (covariance, cross), (places, antennas, _) = self.covariance, values.shape
+        variance, tied = np.diagonal(covariance, 0, 2, 3), self.tied[1:, None, None]
+        lengths = np.diff(np.r_[np.flatnonzero(~self.tied), places])
+        eigenvalues = np.concatenate([4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in lengths])[:, None]
+        prior = antennas / (self.level + self.roughness * eigenvalues)
+        of_change = (tied * (variance[1:] + variance[:-1] - 2 * cross[:-1])).sum(axis=(0, 1))
+        free_level = self.level * (prior.sum(axis=0) - variance.sum(axis=(0, 1)))
+        free_roughness = self.roughness * ((prior * eigenvalues).sum(axis=0) - of_change)
+
+        def step(precision: PerMode, freedom: PerMode, terms: Coefficients) -> PerMode:
+            pooled, total = (np.bincount(group, part)[group] for part in (freedom, np.square(terms).sum(axis=(0, 1))))
+            wanted = np.divide(pooled, total, out=precision.copy(), where=(total > 0) & (pooled > 0))
+            return np.clip(wanted, precision / SETTINGS.largest_update, precision * SETTINGS.largest_update)
+
+        level = step(self.level, free_level, values)
+        roughness = step(self.roughness, free_roughness, tied * np.diff(values, axis=0))
+        determined = np.clip((free_level + free_roughness) / (places * antennas), 0, 1)
+        # Beyond a few lengths of the axis, all coherence is alike.
+        return level, np.minimum(roughness, level * (10 * places) ** 2), determined

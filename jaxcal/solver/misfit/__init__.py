@@ -1,0 +1,1 @@
+"""The residual of a state, its weights, and the derivatives of the misfit."""

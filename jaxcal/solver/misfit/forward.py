@@ -1,0 +1,275 @@
+"""From a `State` to the kernels' arrays, and from their results back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from jaxcal.data.chain import ELEMENTS, Chain, GainTerm
+from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.model.equation import Equation
+from jaxcal.model.gains.modes import Modes
+from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
+from jaxcal.model.skies import components as column
+from jaxcal.models import ScreenModel
+from jaxcal.runtime.arithmetic import split
+from jaxcal.runtime.cluster import Spread
+from jaxcal.solver.data.arrays import Anchors, Tables, Unknowns
+from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.gains.smoothing import Coefficients
+from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Multiply
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.state import State
+
+PerParameter = Float[np.ndarray, "component parameter"]
+_FEWEST_PLACES = 512
+
+
+class Reach(Enum):
+    """The sources that a gradient takes in. The gains' needs only the `STRONG` ones.
+
+    `SIZES` tells which points should have a size. It leaves out the gains, and the sized sources that the joint step
+    does not move, which their own step has just settled.
+    """
+
+    NONE = auto()
+    STRONG = auto()
+    ALL = auto()
+    SIZES = auto()
+
+
+class Vector(NamedTuple):
+    """A step or a gradient, for every mode and component."""
+
+    by_time: Coefficients
+    by_channel: Coefficients
+    sky: PerParameter
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A state as the kernels take it.
+
+    Attributes:
+        members: The components of each block, from the brightest.
+        bright: Those of the first chunks, which the joint step moves; −1 is an empty place.
+        shapes: Each mode's, towards each component.
+        power: Each component's mean |V|².
+    """
+
+    members: tuple[Int[np.ndarray, " member"], ...]
+    bright: Int[np.ndarray, " direction"]
+    shapes: Float[np.ndarray, "mode component"]
+    rest: Float[np.ndarray, " mode"]
+    power: Float[np.ndarray, " component"]
+    tables: Tables
+    point: Unknowns
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A state with its residual, and the misfit's value and gradient."""
+
+    state: State
+    placement: Placement
+    fitted: Spread
+    misfit: float
+    gradient: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """Attributes:
+    spectral_terms: How many of the sources' index and curvature are fitted.
+    beam: Fixed terms that all antennas share.
+    screen: A user's term. Its parameters follow the modes along time.
+    calibrators: The rows of the known list that give a polarisation. Their fractions of Q, U and V are held.
+    """
+
+    data: Dataset
+    terms: Mapping[str, Term]
+    instrument: Instrument
+    spectral_terms: int
+    beam: tuple[GainTerm, ...] = ()
+    screen: ScreenModel | None = None
+    calibrators: tuple[int, ...] = ()
+
+    @cached_property
+    def modes(self) -> tuple[Modes, Modes]:
+        """Along time, and along frequency."""
+        return Modes.of(self.terms, self.instrument)
+
+    @property
+    def custom(self) -> tuple[Any, int] | None:
+        return None if self.screen is None else (self.screen.function, int(np.size(self.screen.rms)))
+
+    @cached_property
+    def follows(self) -> np.ndarray:
+        """Whether a source's spectrum can follow each mode's profile."""
+        spectra, profiles = np.vander(self.data.lever, 1 + self.spectral_terms, increasing=True), self.modes[0].profiles
+        return np.abs(profiles @ (spectra @ np.linalg.pinv(spectra)).T - profiles).max(axis=1) < 1e-6
+
+    def terms_of(self, state: State) -> list[GainTerm]:
+        """The built-in terms that a state has, in the stored form."""
+        (along_time, along_frequency), spots = self.modes, state.spot_shapes
+        offsets = [
+            GainTerm(name if _is_flat(phase) else "delay", element, 1j * phase.T[None, :, :, None], None, EVERYWHERE)
+            for name, element, phase in zip(("gain", "feeds"), ELEMENTS, state.offsets.swapaxes(0, 1), strict=False)
+            if phase.any()
+        ]
+        terms = along_time.terms(state.by_time.values[..., : len(along_time)], spots)
+        terms += [*offsets, *along_frequency.terms(state.by_channel.values, spots)]
+        return sorted(terms, key=lambda term: [*self.terms, term.name].index(term.name))
+
+    def place(self, state: State) -> Placement:
+        data, sky, modes = self.data, state.sky, self.modes[0]
+        power, position = data.sketch.power(sky), sky.field_position(data.grid)
+        order, shapes = np.argsort(-power, kind="stable"), modes.shapes(state.spot_shapes, position)
+        members = tuple(order[own] for own in data.equation.members(sky[order], data.sketch.resolution))
+        widths = [block.width for block in data.equation.blocks]
+        bright = np.concatenate([np.r_[own, np.full(n, -1)][:n] for own, n in zip(members, widths, strict=True)])
+        share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), bright)
+        rest = shapes @ share / max(share.sum(), 1e-300)
+
+        lmn, beam = np.moveaxis(split(sky.lmn(data.grid), data.dtype), 1, 0), None
+        if self.beam:
+            intervals, frequency = np.arange(len(state.noise.alive)), data.axes.layout.frequency
+            fields = Chain(self.beam, frequency).fields(intervals, 1, position, frequency, None, data.equation.feeds)[
+                ..., 0, :
+            ]
+            fields = np.einsum("ge,eick->kicg", data.equation.mixing(), fields)
+            beam = self._chunks(members, np.stack([fields.real, fields.imag], axis=-1))
+        distinct, (_, profile), (_, shape) = modes.shape_index[0], modes.profile_index, modes.shape_index
+        parts = zip(*(self._chunks(members, part) for part in (lmn, shapes[distinct].T, position)), strict=True)
+        anchors = [
+            Anchors(lmn, own, at, None if beam is None else beam[block]) for block, (lmn, own, at) in enumerate(parts)
+        ]
+        placing = np.zeros((len(modes), self._profiles.shape[-1], len(distinct)), data.dtype)
+        placing[np.arange(len(modes)), profile, shape] = 1
+        lever, waves, cell, mean = data.cast(
+            (data.lever, data.axes.layout.frequency / SPEED_OF_LIGHT, data.grid.cell, rest[distinct])
+        )
+        counts = np.array([-(-len(own) // n) for own, n in zip(members, widths, strict=True)], np.int32)
+        tables = Tables(lever, waves, cell, placing, self._profiles, tuple(anchors), mean, counts)
+        values = sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]
+        point = self._unknowns(members, Vector(state.by_time.values, state.by_channel.values, values))
+        point.by_channel[:, :2, 1] += self._mixed(state.offsets)
+        return Placement(members, bright, shapes, rest, power, *data.cluster.share((tables, point)))
+
+    def evaluate(self, state: State, weights: Spread | None, gradient: Reach = Reach.ALL) -> Evaluation:
+        """Without `weights`, only the residual is meaningful."""
+        data, placement = self.data, self.place(state)
+        shared = placement.tables, placement.point, self._reached(placement, gradient if weights else Reach.NONE)
+        kernel, weights = Evaluate(*self._model((1, 1))), weights or self._any_weights
+        fitted, (misfit, slope) = data.cluster.sweep(kernel, data.batches, weights, shared=shared)
+        return Evaluation(state, placement, fitted, float(misfit), self._vector(placement, slope))
+
+    def multiply(self, at: Evaluation, weights: Spread, step: Vector, joint: bool) -> Vector:
+        """The misfit's Gauss-Newton matrix times `step`; see `kernels.Multiply`."""
+        data, placement = self.data, at.placement
+        shared = placement.tables, placement.point, self._unknowns(placement.members, step)
+        kernel = self.multiplier(len(step.sky), joint)
+        return self._vector(placement, data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)[1])
+
+    @property
+    def thins_gains(self) -> bool:
+        """Whether the joint step's matrix is from some of the channels only."""
+        return self._gain_strides[1] > 1
+
+    def multiplier(self, components: int, joint: bool) -> Multiply:
+        """The kernel of `multiply`."""
+        return Multiply(*self._model(self._gain_strides if joint else self._sky_strides(components)), joint)
+
+    def curvature(self, at: Evaluation, weights: Spread) -> tuple[np.ndarray, np.ndarray]:
+        """`kernels.Curvature`'s blocks for each interval, and its power for each channel and baseline."""
+        data, shared = self.data, (at.placement.tables, at.placement.point)
+        kernel = Curvature(*self._model((1, max(len(data.lever) // SETTINGS.curvature_channels, 1))))
+        blocks, power = data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)
+        return data.axes.by_interval(data.join(blocks)), power + power.mT
+
+    def central_fields(self, state: State, rows: Any) -> Complex[np.ndarray, "interval channel element antenna"]:
+        """The kernels' `Fields` in some intervals, of the terms that are the same in all directions."""
+        modes = self.modes[0]
+        flat = np.flatnonzero(modes.constant & (state.by_time.level[: len(modes)] > 0))
+        profiles = self._profiles[..., modes.profile_index[1][flat]]
+        fields = np.einsum("cepm,iam->icepa", profiles, state.by_time.values[rows][..., flat], optimize=True)
+        fields += self._by_channel(state.by_channel.values)
+        fields[:, :, :2, 1] += self._mixed(state.offsets)
+        return fields[:, :, :, 0] + 1j * fields[:, :, :, 1]
+
+    def effects(self, modes: Modes) -> Float[np.ndarray, "element 2 mode"]:
+        """What each mode adds to the fields."""
+        return self.data.equation.mixing()[:, modes.part // 2][:, None] * (modes.part % 2 == np.arange(2)[:, None])
+
+    def _model(self, strides: tuple[int, int]) -> tuple[Equation, int, tuple[int, int], Any]:
+        return self.data.equation, self.data.cluster.hardware.stop_elements, strides, self.custom
+
+    def _reached(self, placement: Placement, reach: Reach) -> Int[np.ndarray, "2 block"]:
+        """As `Evaluate` takes it."""
+        least = np.inf if reach is Reach.NONE else -1.0
+        faint = np.sort(np.delete(placement.power, placement.bright[placement.bright >= 0]))
+        if reach is Reach.STRONG and len(faint):
+            least = faint[np.searchsorted(faint.cumsum(), SETTINGS.unheard * faint.sum())]
+        pairs = zip(placement.members, self.data.equation.blocks, strict=True)
+        counts = [-(-np.count_nonzero(placement.power[own] >= least) // block.width) for own, block in pairs]
+        wanted = np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members])
+        sizing = np.array([reach is Reach.SIZES and not block.sized for block in self.data.equation.blocks])
+        wanted = np.where(sizing | (reach is not Reach.SIZES), wanted, np.minimum(wanted, 1))
+        return np.array([wanted * ~sizing, wanted * sizing], np.int32)
+
+    @property
+    def _gain_strides(self) -> tuple[int, int]:
+        return 1, max(len(self.data.lever) // SETTINGS.hessian_channels, 1)
+
+    def _sky_strides(self, components: int) -> tuple[int, int]:
+        """Channels are thinned first, then times."""
+        rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
+        samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.lever)
+        stride = 2 ** int(np.log2(max(samples / rows, 1)))
+        return max(min(stride // channels, self.data.length // 8), 1), min(stride, channels)
+
+    @cached_property
+    def _any_weights(self) -> Spread:
+        return [lambda fetch=fetch: fetch().weight for fetch in self.data.batches]  # type: ignore[misc]
+
+    @cached_property
+    def _profiles(self) -> Float[np.ndarray, "channel element 2 profile"]:
+        modes, distinct = self.modes[0], self.modes[0].profile_index[0]
+        return self.data.cast(modes.profiles[distinct].T[:, None, None] * self.effects(modes)[..., distinct])
+
+    def _mixed(self, offsets: np.ndarray) -> np.ndarray:
+        hands = min(self.data.equation.feeds, 2)
+        return self.data.equation.mixing()[:hands, :hands] @ offsets[:, :hands]
+
+    def _by_channel(self, values: Coefficients) -> Float[np.ndarray, "channel element 2 antenna"]:
+        return np.einsum("epm,cam->cepa", self.effects(self.modes[1]), values)
+
+    def _chunks(self, members: tuple[np.ndarray, ...], values: np.ndarray) -> list[np.ndarray]:
+        """(component, ...) as (chunk, ..., source) for each block, with room for one of a few numbers of sources."""
+        places, parts = _FEWEST_PLACES, []
+        while places < len(values):
+            places *= 8
+        for own, block in zip(members, self.data.equation.blocks, strict=True):
+            padded = np.zeros((places, *values.shape[1:]), self.data.dtype)
+            padded[: len(own)] = values[own]
+            parts.append(np.ascontiguousarray(np.moveaxis(padded.reshape(-1, block.width, *values.shape[1:]), 1, -1)))
+        return parts
+
+    def _unknowns(self, members: tuple[np.ndarray, ...], vector: Vector) -> Unknowns:
+        by_time, by_channel = self.data.cast((vector.by_time, self._by_channel(vector.by_channel)))
+        return Unknowns(by_time, by_channel, tuple(self._chunks(members, vector.sky)))
+
+    def _vector(self, placement: Placement, unknowns: Unknowns) -> Vector:
+        sky = np.zeros((len(placement.power), self.data.equation.parameters))
+        for own, chunks in zip(placement.members, unknowns.sky, strict=True):
+            sky[own] = np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
+        by_channel = np.einsum("epm,cepa->cam", self.effects(self.modes[1]), unknowns.by_channel)
+        return Vector(np.asarray(unknowns.by_time), by_channel, sky)
+
+
+def _is_flat(by_channel: np.ndarray) -> bool:
+    return not np.ptp(by_channel, axis=0).any()

@@ -1,0 +1,158 @@
+"""The fast solver's work on one batch of times. Each class is a `Cluster.sweep` kernel.
+
+The misfit is ½ Σ weight · (Z − model)² over real matrices Z, which is Σ weight · |V − model|² over baselines. Its
+derivatives are JAX's, taken one chunk of sources at a time, so that the number of chunks is not compiled in.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcal.model.equation import Fields, radiate
+from jaxcal.model.skies.block import Matrices, baselines, envelope, hold_each
+from jaxcal.runtime.arithmetic import einsum
+from jaxcal.solver.data.arrays import Batch, Fitted, Tables, Unknowns, both_hands
+from jaxcal.solver.misfit.tiles import LocalGains, Model, Stop, View, in_order, over_chunks
+
+
+@dataclass(frozen=True)
+class Evaluate(Model):
+    """The residual, the misfit and its gradient.
+
+    The last shared value counts each block's chunks that the gradient is for: in its first row for the gains and the
+    sources, and in its second for the sources alone, with the sizes that points could have.
+    """
+
+    __name__ = "evaluate"
+
+    def __call__(self, batch: Batch, weight: Matrices, shared: tuple[Tables, Unknowns, Array]) -> tuple[Fitted, Any]:
+        tables, point, wanted = shared
+        stops = self.tour(batch)
+        gains, to_unknowns = jax.vjp(lambda *own: self.gains(batch, stops, tables, *own), *point[:2])
+
+        def visit(to_sky: Any, place: tuple[Stop, LocalGains]) -> tuple[Any, Any]:
+            (stop, gains), view = place, View(self, batch, place[0], tables)
+            vis = stop.take(batch.vis)
+            parts = jnp.zeros((2, *vis.shape), vis.dtype)
+            for block, count in enumerate(tables.counts):
+
+                def add(index: Array, parts: Array, block: int = block) -> Array:
+                    part = jnp.minimum(index, 1)
+                    model = view.chunk(block, index, False)(gains, point.sky[block][index])
+                    return jax.lax.dynamic_update_index_in_dim(parts, parts[part] + model, part, 0)
+
+                parts = over_chunks(count, add, parts)
+            residual = vis - parts[0] - parts[1]
+            weighted, start = stop.weights(weight) * residual, (jax.tree.map(jnp.zeros_like, gains), to_sky)
+            sized = tuple(block.sized for block in self.equation.blocks)
+            to_gains, to_sky = view.pull_back(gains, point.sky, start, -weighted, wanted[0], sized, True)
+            unsized = [None if own else count for own, count in zip(sized, wanted[1], strict=True)]
+            _, to_sky = view.pull_back(gains, point.sky, ((), to_sky), -weighted, unsized, (True,) * len(sized), False)
+            return to_sky, (Fitted(residual, parts[1]), (weighted * residual).sum() / 2, to_gains)
+
+        to_sky, (fitted, misfit, to_gains) = jax.lax.scan(
+            visit, jax.tree.map(jnp.zeros_like, point.sky), (stops, gains)
+        )
+        fitted = jax.tree.map(lambda part: in_order(part, batch.vis.shape), fitted)
+        return fitted, (misfit.sum(), Unknowns._make((*to_unknowns(to_gains), to_sky)))
+
+
+@dataclass(frozen=True)
+class Multiply(Model):
+    """The Gauss-Newton matrix times a step.
+
+    Attributes:
+        joint: The step is of the gains and of each block's first chunk. The other sources then count as one, which
+            has the gains of their mean direction. Otherwise the step is of all the sources, and the gains stay.
+    """
+
+    joint: bool = True
+    __name__ = "multiply"
+
+    def __call__(
+        self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Tables, Unknowns, Unknowns]
+    ) -> tuple[None, Unknowns]:
+        tables, point, step = shared
+        stops = self.tour(batch)
+        gains = self.gains(batch, stops, tables, *point[:2])
+        change, to_unknowns = jax.vjp(lambda *own: self.gains(batch, stops, tables, *own), *step[:2])
+        counts = jnp.minimum(tables.counts, 1) if self.joint else tables.counts
+        resolving = tuple(block.sized for block in self.equation.blocks)
+
+        def visit(to_sky: Any, place: tuple[Stop, LocalGains, LocalGains]) -> tuple[Any, LocalGains]:
+            (stop, gains, change), view = place, View(self, batch, place[0], tables)
+            weights = stop.weights(weight)
+            moved, to_gains = jnp.zeros_like(weights), jax.tree.map(jnp.zeros_like, gains)
+            if self.joint:
+                rest = stop.take(fitted.rest)
+                moved, of_rest = jax.vjp(lambda own: _regained(rest, view.fields(own, tables.rest[:, None])), change)
+            for block, count in enumerate(counts):
+
+                def add(index: Array, moved: Array, block: int = block) -> Array:
+                    chunk, values = view.chunk(block, index, resolving[block]), point.sky[block][index]
+                    if self.joint:
+                        return moved + jax.jvp(chunk, (gains, values), (change, step.sky[block][index]))[1]
+                    return moved + jax.jvp(lambda own: chunk(gains, own), (values,), (step.sky[block][index],))[1]
+
+                moved = over_chunks(count, add, moved)
+            start = of_rest(weights * moved)[0] if self.joint else to_gains, to_sky
+            return view.pull_back(gains, point.sky, start, weights * moved, counts, resolving, self.joint)[::-1]
+
+        to_sky, to_gains = jax.lax.scan(visit, jax.tree.map(jnp.zeros_like, step.sky), (stops, gains, change))
+        return None, Unknowns._make((*to_unknowns(to_gains), to_sky))
+
+
+@dataclass(frozen=True)
+class Curvature(Model):
+    """Each antenna's own block of the Gauss-Newton matrix, for its log gain.
+
+    It keeps the block of each time, over the directions of the first chunks' sources and the rest. It sums the
+    model's weighted power, for each channel and ordered pair of antennas.
+    """
+
+    __name__ = "curvature"
+
+    def __call__(
+        self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Tables, Unknowns]
+    ) -> tuple[Float[Array, "time antenna direction direction"], Float[Array, "channel antenna antenna"]]:
+        tables, point = shared
+        stops, antennas = self.tour(batch), batch.angle.shape[1]
+
+        def visit(place: tuple[Stop, LocalGains]) -> Array:
+            (stop, gains), view = place, View(self, batch, place[0], tables)
+            root = jnp.sqrt(both_hands(stop.weights(weight), antennas))[:, :, :, None]
+            rest = stop.take(fitted.rest)[:, :, 0, :antennas, :antennas]
+            anchors = jax.tree.map(lambda *parts: jnp.concatenate([own[0] for own in parts], axis=-1), *tables.anchors)
+            values = jnp.concatenate([own[0] for own in point.sky], axis=-1)
+            chunk = radiate(self.equation, view.geometry, anchors.lmn, values, view.towards(gains, anchors))
+            # From here on the axes are (time, channel, antenna, direction, other antenna).
+            left, right = ([part[:, :, 0, :, :antennas] for part in side] for side in chunk[:2])
+            u, v = baselines(chunk)[..., :antennas, None, :antennas]
+            scale = root * envelope(chunk.size[:, None, None, None, :, None], u, v)
+            products = []
+            for own, other, last in ((left, right, rest), (right, left, rest.swapaxes(-1, -2))):
+                turned, held = hold_each(tuple(part.swapaxes(2, 3) for part in own)), hold_each(tuple(other))
+                each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(turned, held, strict=True))
+                pairs = (each, each), (each, root * last[:, :, :, None]), (root * last[:, :, :, None],) * 2
+                products.append([einsum("tcakb,tcalb->tcakl", *pair) for pair in pairs])
+            among, cross, alone = (
+                reduce(jnp.add, jnp.unstack(first + second, axis=1)) for first, second in zip(*products, strict=True)
+            )
+            return jnp.block([[among, cross], [cross.swapaxes(-1, -2), alone]])
+
+        blocks = jax.lax.map(visit, (stops, self.gains(batch, stops, tables, *point[:2])))
+        length = stops.time.shape[1]
+        blocks = blocks.reshape(-(-len(batch.vis) // length), -1, *blocks.shape[1:]).sum(axis=1)
+        power = both_hands(weight * (batch.vis - fitted.residual) ** 2, antennas)
+        return blocks.reshape(-1, *blocks.shape[2:])[: len(batch.vis)], power.sum(axis=0)
+
+
+def _regained(model: Matrices, fields: Fields) -> Matrices:
+    """The first-order change of `model` under a small change of the feeds' gains in one direction."""
+    real, imag = (part.reshape(model.shape[:-1]) for part in fields[:2])
+    turned = (imag[..., None] - imag[..., None, :]) * model.swapaxes(-1, -2)
+    return (real[..., None] + real[..., None, :]) * model + turned

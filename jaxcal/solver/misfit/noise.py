@@ -1,0 +1,182 @@
+"""Learn the noise of the residual, and weight each sample by it.
+
+The likelihood is a Student-t, taken by reweighting: a sample with q = weight · |residual|² / variance counts
+(ν + 2) / (ν + 2q) times. Variances come from the mean of log q, which a few outliers hardly move. Where all baselines
+of some length fit badly, the sky is at fault and they are no outliers, so ν grows with their level.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import ndimage
+
+from jaxcal.model.skies.block import Matrices
+from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.programs import kept, record
+from jaxcal.solver.data.arrays import Batch, Fitted, both_hands
+from jaxcal.solver.data.inspection import differences, quietest
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.state import Noise, State
+
+_MOST_ABSORBED = 0.75
+_FENCE = 4.0  # standard errors of a mean logarithm, each of whose terms has a variance of π²/6
+
+
+class _Shared(NamedTuple):
+    """Attributes:
+    by_row: 1 / the factors of an antenna and of the square root of a time's; 0 if the antenna has no signal.
+    power: |gain|² of each antenna, as a product.
+    freedom: The Student-t's ν.
+    constants: The variance, and 1 if the held rows are let in.
+    """
+
+    by_row: Float[Array, "time antenna"]
+    by_channel: Float[Array, " channel"]
+    power: tuple[Float[Array, "interval antenna"], Float[Array, "channel antenna"]]
+    freedom: Float[Array, "antenna antenna"]
+    constants: Float[Array, " 2"]
+
+
+@record
+class _Sums(NamedTuple):
+    """Over ordered pairs. The first axis of the first three holds the count, Σ log q and Σ q."""
+
+    by_row: Float[Array, "3 time antenna"]
+    by_channel: Float[Array, "3 channel"]
+    by_pair: Float[Array, "3 antenna antenna"]
+    held: Float[Array, " 2"]
+    sensitivity: Float[Array, "time antenna"]
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """Attributes:
+    weights: Inverse variances, with the outliers weighted down.
+    sensitivity: Σ weight · |g_a g_b|² over the other antennas: the curvature that a source of flux 1 gives.
+    standing_out: The residual's variance over the median, where it is clearly higher; else 1.
+    """
+
+    weights: Spread
+    sensitivity: Float[np.ndarray, "interval antenna"]
+    standing_out: Float[np.ndarray, "interval antenna"]
+
+    @property
+    def total(self) -> float:
+        """The misfit's second derivative in the flux of a point."""
+        return float(self.sensitivity.sum())
+
+
+@kept
+def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sums]:
+    """A `Cluster.sweep` kernel."""
+    (variance, let_in), antennas = shared.constants, batch.angle.shape[1]
+    freedom = jnp.tile(shared.freedom, (1, 1, 1, *[batch.vis.shape[-1] // antennas] * 2))
+    row = jnp.tile(shared.by_row[batch.time], (1, batch.vis.shape[-1] // antennas))[:, None, None]
+    weight = (
+        batch.weight * row[..., None] * row[..., None, :] * (shared.by_channel / variance)[None, :, None, None, None]
+    )
+    q = jnp.abs(weight) * (fitted.residual**2 + fitted.residual.swapaxes(-1, -2) ** 2) / 2
+    log, held = jnp.log(jnp.maximum(q, 1e-30)), (weight < 0).astype(q.dtype)
+    weight = jnp.maximum(weight, -let_in * weight)
+    used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q)
+    parts = [both_hands(part, antennas) for part in (used, used * log, used * q)]
+    sums, by_pair = (jnp.stack([part.sum(axis=axis) for part in parts]) for axis in (-1, (0, 1)))
+    power = shared.power[0][batch.interval][:, None] * shared.power[1][None]
+    sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
+    everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
+    by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
+    return robust, _Sums(
+        by_row[:3], sums.sum(axis=(1, 3)), by_pair, jnp.stack([held.sum(), (held * log).sum()]), by_row[3]
+    )
+
+
+def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
+    """The weights for the next steps."""
+    weights, sums = _sweep(forward, at, noise, robust)
+    sensitivity, count, logs = (
+        forward.data.axes.by_interval(np.asarray(part, float)) for part in (sums.sensitivity, *sums.by_row[:2])
+    )
+    return Weighting(weights, sensitivity, _factors(np.ones(count.shape), logs, count))
+
+
+def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[np.ndarray, " 2"]]:
+    """The noise that this residual shows, and the plain variance of the held rows and of the others."""
+    state, noise = at.state, at.state.noise
+    sums = _sweep(forward, at, noise, robust)[1]
+    (count, logs, plain), (count_c, logs_c, _) = np.asarray(sums.by_row, float), np.asarray(sums.by_channel, float)
+    total, mean = max(count.sum(), 1), logs.sum() / max(count.sum(), 1)
+    held_count, held_logs = np.asarray(sums.held, float)
+    held = noise.variance * np.exp(np.euler_gamma + np.array([held_logs / held_count if held_count else np.nan, mean]))
+    variance = held[1] if robust else noise.variance * plain.sum() / total
+    if robust:
+        old = noise.by_antenna, noise.by_time, noise.by_channel
+        by_antenna = _factors(old[0], logs.sum(axis=0), count.sum(axis=0))
+        by_time = _factors(old[1], logs.sum(axis=1) / 2, count.sum(axis=1) / 2)
+        by_channel = _factors(old[2], logs_c / 2, count_c / 2)
+        shares = 2 * count.sum(axis=0), count.sum(axis=1), count_c
+        changes = zip(shares, (by_antenna, by_time, by_channel), old, strict=True)
+        variance /= np.exp(sum(share @ np.log(new / before) for share, new, before in changes) / total)
+        excess = _excess(forward, np.asarray(sums.by_pair, float), mean)
+        noise = replace(noise, by_antenna=by_antenna, by_time=by_time, by_channel=by_channel, excess=excess)
+    return replace(noise, variance=max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)), held
+
+
+def thermal(forward: Forward, at: Evaluation, batches: int | None = None) -> float:
+    """The thermal variance, from differences between neighbouring samples in the first `batches`; NaN if unknown.
+
+    Neighbours in the data differ by the sky as well, and those in the residual by far less. Both are upper limits.
+    """
+    data, noise, (first, second) = forward.data, at.state.noise, forward.data.axes.ends
+    sums, hands = np.zeros((3, 2)), slice(None, None, 3 if data.equation.feeds == 4 else 1)
+    for batch, fitted in islice(data.rows(at.fitted), batches):
+        if batches is None or batch.time[0] < batches * data.length:
+            alive = noise.alive[batch.interval] / noise.by_antenna / np.sqrt(noise.by_time[batch.time, None])
+            weight = np.abs(data.unpack(batch.weight).real) * (alive[:, first] * alive[:, second])[:, None, :, None]
+            weight /= noise.by_channel[:, None, None]
+            sums += differences(*(part[..., hands].swapaxes(1, 2) for part in (data.unpack(fitted.residual), weight)))
+    of_residual = quietest(sum_over_processes(sums)) / (1 - absorbed(forward, at.state))
+    return float(np.fmin(data.found.thermal / data.unit**2 / data.weight_unit, of_residual))
+
+
+def absorbed(forward: Forward, state: State) -> float:
+    """The share of the noise that the unknowns fit."""
+    unknowns = state.by_time.freedom + state.by_channel.freedom + 3 * len(state.sky)
+    return min(unknowns / (2 * forward.data.samples), _MOST_ABSORBED)
+
+
+def _excess(forward: Forward, sums: np.ndarray, mean: float) -> Float[np.ndarray, "antenna antenna"]:
+    """The median level of the baselines that are nearest in length to each, over the mean level."""
+    (first, second), excess = forward.data.axes.ends, np.ones(sums.shape[1:])
+    order = np.argsort(forward.data.lengths, kind="stable")
+    order = order[sums[0, first[order], second[order]] > 0]
+    count, logs, _ = sums[:, first[order], second[order]]
+    level = ndimage.median_filter(logs / count - mean, 2 * int(np.sqrt(len(order)) / 4) + 3, mode="mirror")
+    excess[first[order], second[order]] = excess[second[order], first[order]] = np.exp(np.maximum(level, 0))
+    return excess
+
+
+def _factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """1 for all but those whose variance stands clearly above the median."""
+    level = np.log(old) + logs / np.maximum(count, 1)
+    excess = level - np.median(level[count > 0]) if (count > 0).any() else 0 * level
+    clear = (count > 0) & (excess > np.log(SETTINGS.noisy) + _FENCE * np.pi / np.sqrt(6 * np.maximum(count, 1)))
+    return np.exp(excess * clear)
+
+
+def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tuple[Spread, _Sums]:
+    data, state, (along_time, along_frequency) = forward.data, at.state, forward.modes
+    by_row = noise.alive[data.axes.interval_of] / noise.by_antenna / np.sqrt(noise.by_time)[:, None]
+    level = along_time.constant & (along_time.part == 0)
+    power = (
+        np.exp(2 * state.by_time.values[..., : len(along_time)] @ (level * along_time.profiles.mean(axis=1))),
+        np.exp(2 * state.by_channel.values @ (along_frequency.part == 0)),
+    )
+    freedom = SETTINGS.freedom * noise.excess**2 if robust else 1e12 * noise.excess
+    constants = np.array([noise.variance, len(state.record.held) > 0])
+    shared = _Shared(*data.cast((by_row, 1 / noise.by_channel, power, freedom, constants)))
+    return data.cluster.sweep(weigh, data.batches, at.fitted, shared=shared)

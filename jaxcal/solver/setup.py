@@ -1,0 +1,95 @@
+"""From what the user gave to the fast solver's forward model: check it, inspect the data, and plan the work."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxcal.beams import PrimaryBeam, beam_terms
+from jaxcal.data.dishes import half_power_width
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import VisibilitySource
+from jaxcal.data.parallactic import feed_angles
+from jaxcal.data.sky import Sky
+from jaxcal.errors import InputError
+from jaxcal.model.equation import Equation
+from jaxcal.model.gains import TERMS
+from jaxcal.model.gains.term import Instrument
+from jaxcal.models import ScreenModel
+from jaxcal.options import Options
+from jaxcal.runtime.job import Job
+from jaxcal.runtime.resources import check_image, default_memory
+from jaxcal.solver.data.dataset import Axes, load
+from jaxcal.solver.data.inspection import Inspection, inspect
+from jaxcal.solver.data.memory import MemoryPlan
+from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.settings import SETTINGS
+
+_MISCLOSURE = 0.1  # of the noise: the rms error of a sample that is left out
+
+
+def term_names(text: str | None, option: str) -> frozenset[str]:
+    """The names in a list such as "delay,bandpass"."""
+    names = frozenset(name.strip() for name in (text or "").split(",")) - {""}
+    for name in sorted(names - TERMS.keys()):
+        raise InputError(f"{option} names no term {name!r}; choose from {', '.join(TERMS)}")
+    return names
+
+
+def set_up(
+    source: VisibilitySource, grid: Grid, known: Sky, options: Options, beam: PrimaryBeam | None,
+    screen: ScreenModel | None, job: Job,
+) -> tuple[Forward, MemoryPlan]:  # fmt: skip
+    layout = source.layout
+    forced, barred = term_names(options.terms, "terms"), term_names(options.without, "without")
+    if forced & barred:
+        raise InputError(f"{min(forced & barred)} is both in terms and in without; leave it out of one")
+    if options.stokes == "IQUV" and len(layout.products) < 4:
+        raise InputError(f"the data hold only {' '.join(layout.products)}; Q, U and V need all four correlations")
+    limit = options.memory or default_memory()
+    check_image(grid, False, limit)
+    found = inspect(source, grid)
+    if not found.samples.any():
+        if found.dropped[1]:
+            raise InputError("the unflagged visibilities are zero; check the data column")
+        raise InputError("no cross-correlation is unflagged; check the flags, the weights and the selection")
+    two = len(layout.products) > 1 and "feeds" not in barred and (found.hands_differ or "feeds" in forced)
+    feeds = 4 if options.stokes == "IQUV" else 2 if two else 1
+    equation = Equation(feeds, feeds == 4 and layout.products[0] == "RR", _closes(found, grid, options))  # type: ignore[arg-type]
+    axes = Axes.plan(layout, found, options.solint or 1, options.solint_seconds)
+
+    used = layout.frequency[found.by_channel > 0]
+    low, high = used[[0, -1]]
+    frequency = float(known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2)
+    turning = feeds == 4 and options.feed_rotation is not False
+    angle = feed_angles(layout) if turning else np.zeros((len(layout.time), len(layout.antenna_names)))
+    dtype = np.dtype(np.float64 if options.precision == "double" else np.float32)
+    memory = MemoryPlan(axes, grid, equation, dtype, limit)
+    samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
+    job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
+    data = load(source, grid, found, axes, equation, frequency, angle, dtype, (memory.budget(), job.shelf))
+    memory.review(data.cluster, 0)
+
+    spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
+    degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
+    if options.support is None and max(grid.shape) * grid.cell < SETTINGS.isoplanatic * half_power_width(layout, low):
+        degree *= bool(forced & {"screen", "sources"})
+    profiles = options.frequency_terms or (3 if high / low >= SETTINGS.wide_band else 2)
+    instrument = Instrument(data.lever, feeds, degree, profiles)
+    barred |= {"screen", "sources"} - forced if screen is not None else set()
+    terms = {name: term for name, term in TERMS.items() if name not in barred}
+    if "gain" not in terms:
+        raise InputError("without names gain, which every solve needs; leave it out")
+    fixed = () if beam is None else beam_terms(beam, layout, grid, axes.spans.mean(axis=1))
+    listed = known.sources.polarisation if known.sources and feeds == 4 else None
+    calibrators = () if listed is None else tuple(np.flatnonzero(np.any(listed, axis=1)).tolist())
+    spectral_terms = min(len(used) - 1, 2) * bool(spectral)
+    return Forward(data, terms, instrument, spectral_terms, fixed, screen, calibrators), memory
+
+
+def _closes(found: Inspection, grid: Grid, options: Options) -> bool:
+    """Whether the UVW are so nearly differences of positions that a source halfway to the edge cannot tell."""
+    error = (2 * math.pi * max(grid.shape) * grid.cell / 4) ** 2 * float(found.misclosure) / 3
+    power, count = found.typical_amplitude**2 * found.weight.sum(), found.samples.sum() / 2
+    noise = 0.0 if options.accuracy or not found.thermal > 0 else _MISCLOSURE**2 * found.thermal * count
+    return bool(error <= max(noise, (options.accuracy or 1e-4) ** 2 * power))

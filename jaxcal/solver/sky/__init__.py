@@ -1,0 +1,1 @@
+"""Images of the residual, and the changes of the sky that they call for."""

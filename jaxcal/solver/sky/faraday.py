@@ -1,0 +1,52 @@
+"""Search for the bright sources' rotation measures, which wrap too often for a Gauss-Newton step to find."""
+
+import numpy as np
+
+from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.block import SPREAD
+from jaxcal.model.skies.components import Components
+from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.settings import SETTINGS
+
+_SEARCHED = 16  # sources
+_OVERSAMPLING = 8
+
+
+def with_rotation(data: Dataset, sky: Components, residual: Spread, calibrators: tuple[int, ...]) -> Components:
+    """Each source's Q + iU in each channel is its model's plus what `residual`, from `images.corrected`, has there."""
+    bright, frequency = np.argsort(-data.sketch.power(sky), kind="stable")[:_SEARCHED], data.axes.layout.frequency
+    own, waves = sky.values[bright], frequency / SPEED_OF_LIGHT
+    sums = np.zeros((3, len(bright), len(frequency)))
+    for batch, (values, weight) in data.rows(residual):
+        uvw = batch.baselines.reshape(-1, 3).astype(float)
+        u, v = uvw[:, :2].T * data.grid.cell
+        for source, (lmn, size) in enumerate(zip(sky[bright].lmn(data.grid).T, own[:, column.SIZE], strict=True)):
+            turns = np.outer(uvw @ lmn, waves)
+            angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+            fall = np.exp(-SPREAD * np.outer(size @ [u * u, 2 * u * v, v * v], waves**2).astype(np.float32))
+            matched = values[1:3].real * np.cos(angle) + values[1:3].imag * np.sin(angle)
+            sums[:, source] += *(matched * fall).sum(axis=1), (weight * fall**2).sum(axis=0)
+    q, u, weight = 2 * sum_over_processes(sums)
+
+    turn, spectrum = np.expm1(-2 * data.lever), np.exp(own[:, column.SPECTRUM] @ [data.lever, data.lever**2])
+    model = (own[:, [column.Q]] + 1j * own[:, [column.U]]) * np.exp(1j * own[:, [column.ROTATION]] * turn)
+    weight, measured = weight * spectrum**2, (q + 1j * u) * spectrum
+    reach = np.pi / np.median(np.abs(np.diff(turn)))
+    trials = np.linspace(-reach, reach, _OVERSAMPLING * len(turn) + 1)
+    total = weight.sum(axis=1) + 1e-300
+    found = (measured + weight * model) @ np.exp(-1j * np.outer(turn, trials)) / total[:, None]
+    best = np.abs(found).argmax(axis=1)
+    peak, present = (
+        found[np.arange(len(own)), best],
+        ((measured + weight * model) * np.exp(-1j * own[:, [column.ROTATION]] * turn)).sum(axis=1) / total,
+    )
+    # Only a clearly higher peak is taken; errors of the leakage put some power at every rotation measure.
+    better = (np.abs(peak) > 1.2 * np.abs(present)) & (np.abs(peak) ** 2 * total > 4 * SETTINGS.detection**2)
+    better &= ~np.isin(sky.origin[bright], calibrators)
+    values = sky.values.copy()
+    values[np.ix_(bright[better], [column.Q, column.U, column.ROTATION])] = np.c_[peak.real, peak.imag, trials[best]][
+        better
+    ]
+    return sky.changed(slice(None), values)

@@ -1,0 +1,176 @@
+"""Images of the residual, with the gains that are the same in all directions taken out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.imaging.gridding import ACCURATE, Cells, back_project, briggs_taper, halves
+from jaxcal.imaging.restoring import Image
+from jaxcal.model.skies.block import Matrices
+from jaxcal.runtime.arithmetic import einsum, power
+from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.data.arrays import Batch, Fitted, as_complex
+from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+
+_LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
+_SMALL = 256  # pixels a side, up to which an image is too quick to share out
+_WIDE_PSF = 512  # pixels a side, up to which the PSF covers every offset within the image
+
+
+@dataclass(frozen=True)
+class Correct:
+    """A `Cluster.sweep` kernel: each sample's weighted residual in each Stokes parameter, and its weight."""
+
+    feeds: int
+    circular: bool
+    __name__ = "correct"
+
+    @property
+    def signature(self) -> str:
+        return repr(self)
+
+    def __call__(
+        self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Array, Array, Array]
+    ) -> tuple[tuple[Complex[Array, "stokes row channel"], Float[Array, "row channel"]], None]:
+        gains, first, second = shared
+        gains, antennas = gains[batch.interval], batch.angle.shape[1]
+        gains = gains.reshape(weight.shape[:-1])
+        product = gains[..., None] * gains[..., None, :].conj()
+        values, weight = as_complex(weight * fitted.residual) * product.conj(), weight * power(product)
+        if self.feeds < 4:
+            values, weight = values[..., first, second].sum(axis=2)[None], weight[..., first, second].sum(axis=2)
+        else:
+            values, weight = (part.reshape(*part.shape[:2], 2, antennas, 2, antennas) for part in (values, weight))
+            values, weight = (jnp.moveaxis(part, (2, 4), (0, 1))[..., first, second] for part in (values, weight))
+            cos, sin = jnp.cos(batch.angle), jnp.sin(batch.angle)
+            turn = (
+                [[cos - 1j * sin, 0 * cos], [0 * cos, cos + 1j * sin]] if self.circular else [[cos, sin], [-sin, cos]]
+            )
+            turns = jnp.array(turn, values.dtype)
+            pauli = jnp.asarray(_LINEAR[[0, 2, 3, 1]] if self.circular else _LINEAR, values.dtype)
+            values = einsum(
+                "prtb,pqtcb,qstb,xrs->xtcb", turns[..., first].conj(), values, turns[..., second], pauli.conj()
+            )
+            weight = weight[0, 0] + weight[1, 1]
+        channels = weight.shape[1]
+        return (
+            values.swapaxes(2, 3).reshape(len(values), -1, channels),
+            weight.swapaxes(1, 2).reshape(-1, channels),
+        ), None
+
+
+def corrected(forward: Forward, at: Evaluation, weights: Spread) -> Spread:
+    """What `Imager.image` takes."""
+    data = forward.data
+    gains = np.exp(
+        forward.central_fields(at.state, slice(None))[:, :, :2].astype(np.result_type(data.dtype, np.complex64))
+    )
+    shared = gains, *(end.astype(np.int32) for end in data.axes.ends)
+    kernel = Correct(data.equation.feeds, data.equation.circular)
+    return data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Imager:
+    """Images under one weighting. The PSF and the taper are those of the weights in `first`, from `corrected`."""
+
+    data: Dataset
+    first: Spread
+    weighting: str = "briggs"
+    robustness: float = 0.0
+
+    @cached_property
+    def density(self) -> Float[np.ndarray, "v u"]:
+        """The sum of the weights in each of the `Cells`."""
+        cells = Cells(self.data.grid)
+        total = np.zeros(cells.shape)
+        for uvw, _, weight in self._rows(self.first):
+            total += np.bincount(cells.index(uvw, self._frequency).ravel(), weight.ravel(), total.size).reshape(
+                cells.shape
+            )
+        return sum_over_processes(total)
+
+    @cached_property
+    def taper(self) -> Float[np.ndarray, "v u"]:
+        return briggs_taper(self.density, self.weighting, self.robustness).astype(np.float32)
+
+    @cached_property
+    def psf(self) -> Image:
+        """The response to a point without the w-term, 1 at the middle pixel. A small image's is twice its size."""
+        grid = self.data.grid
+        factor = 2 if max(grid.shape) <= _WIDE_PSF else 1
+        wide = Grid((factor * grid.shape[0], factor * grid.shape[1]), grid.cell, grid.centre)
+        pieces = ((uvw, weight * self._taper_at(uvw)) for uvw, _, weight in self._rows(self.first))
+        parts = in_threads(lambda piece: back_project(wide, piece[0], self._frequency, piece[1], flat=True), pieces)
+        psf = sum_over_processes(sum(parts, np.zeros(wide.shape)))
+        return (psf / psf[psf.shape[0] // 2, psf.shape[1] // 2]).astype(np.float32)
+
+    def image(self, residual: Spread, stokes: int = 0, grid: Grid | None = None, accuracy: float = ACCURATE) -> Image:
+        """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
+        own = grid or self.data.grid
+        # Where the FFTs cost more than the samples, threads share out the image.
+        parts = halves(own) if own.size > max(self.data.samples / 2, _SMALL**2) else [(slice(None), own)]
+
+        def project(job: tuple[tuple[np.ndarray, ...], tuple[slice, Grid]]) -> tuple[slice, Image, float]:
+            (uvw, values, weight), (rows, part) = job
+            taper, values = self._taper_at(uvw), values[stokes]
+            if own.cell > self.data.grid.cell:
+                cycles = np.hypot(uvw[:, :1], uvw[:, 1:2]) * (self._frequency * own.cell / SPEED_OF_LIGHT)
+                taper = taper * np.maximum(1 - (cycles / 0.4) ** 2, 0).astype(np.float32)
+                kept = taper.any(axis=1)
+                uvw, values, weight, taper = uvw[kept], values[kept], weight[kept], taper[kept]
+            image = back_project(part, uvw, self._frequency, values * taper, accuracy=accuracy)
+            return rows, image, (weight * taper).sum(dtype=float) / len(parts)
+
+        image, total, _ = np.zeros(own.shape), np.zeros(()), self.taper
+        jobs = ((piece, part) for piece in self._rows(residual) for part in parts)
+        for rows, some, weight in in_threads(project, jobs):
+            image[rows] += some
+            total += weight
+        return sum_over_processes(image) / max(float(sum_over_processes(total)), 1e-300)
+
+    def noise(self, response: np.ndarray | float = 1.0) -> float:
+        """The rms of the image after a filter of this response in the `Cells`, for a total sensitivity of 1."""
+        tapered = self.density * self.taper
+        return float(np.sqrt((tapered * self.taper * response**2).sum() * self.density.sum()) / tapered.sum())
+
+    def weighted(self, weighting: str, robustness: float) -> "Imager":
+        """This imager, or one for another weighting."""
+        same = weighting == self.weighting and (weighting != "briggs" or robustness == self.robustness)
+        return self if same else replace(self, weighting=weighting, robustness=robustness)
+
+    @property
+    def _frequency(self) -> np.ndarray:
+        return self.data.axes.layout.frequency
+
+    def _taper_at(self, uvw: np.ndarray) -> np.ndarray:
+        return self.taper.ravel()[Cells(self.data.grid).index(uvw, self._frequency)]
+
+    def _rows(self, residual: Spread) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """UVW, values and weights of several batches at once."""
+        pending: list[tuple[np.ndarray, ...]] = []
+        for batch, (values, weight) in self.data.rows(residual):
+            pending.append((batch.baselines.reshape(-1, 3), values, weight))
+            if len(pending) * weight.size >= samples_at_once(self.data.grid):
+                yield _joined(pending)
+                pending = []
+        if pending:
+            yield _joined(pending)
+
+
+def samples_at_once(grid: Grid) -> int:
+    """As many as make the image's FFTs a small part of the work."""
+    return max(2 * grid.size, 2**20)
+
+
+def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    uvw, values, weight = zip(*parts, strict=True)
+    return np.concatenate(uvw), np.concatenate(values, axis=1), np.concatenate(weight)

@@ -1,0 +1,171 @@
+"""Change the sources as the data ask: give or take sizes, free positions, merge pairs, and drop the doubtful."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.components import FROM_IMAGE, Components, PerComponent, covariance
+from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
+from jaxcal.solver.misfit.forward import PerParameter
+from jaxcal.solver.settings import SETTINGS
+
+_BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
+_LARGE = 0.025  # fields of view: the σ of an object that is a tenth of the image across
+_CENTRED = 0.03  # pixels: about as well as gains of a few tenths of a radian let a position be known
+_NEAR = 0.2  # pixels: likewise, before the screens are known
+_UNRESOLVED = 0.05**2  # of the beam's variance: below a twentieth of its width, a size passes for an error of the gains
+_SEED = 1e-6  # pixels², enough to make a point a Gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class Reviser:
+    """Attributes:
+    sensitivity: The misfit's curvature in the flux of a point.
+    unexplained: The part of χ² that is beyond the thermal noise.
+    """
+
+    sketch: Sketch
+    sky: Components
+    sensitivity: float
+    unexplained: float
+
+    @cached_property
+    def threshold(self) -> PerComponent:
+        """The fall of χ² that a change must bring. What is not yet explained is mostly the bright sources' gains."""
+        power = self.sketch.power(self.sky)
+        return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), 1e-300)
+
+    def reshaped(self, slope: PerParameter, settled: bool, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
+        """The sky with sizes and positions freed or taken away, and the fall of χ² that each source still promises.
+
+        `unmimicked` is the share of the evidence for each size that the gains could not take over.
+        """
+        sky, own = self.sky, self.sensitivity * self.sketch.own_curvature(self.sky)
+        own += (1e-9 * np.diagonal(own, 0, 1, 2) + 1e-200)[..., None] * np.eye(PARAMETERS)
+        inverses = [np.linalg.inv(own[:, free][:, :, free]) for free in (_BASIC, _PLACED, _ALL)]
+        steps = [
+            -np.einsum("kij,kj->ki", *pair)
+            for pair in zip(inverses, (slope[:, free] for free in (_BASIC, _PLACED, _ALL)), strict=True)
+        ]
+        basic, placed, sized = (
+            -(step * slope[:, free]).sum(axis=1) for step, free in zip(steps, (_BASIC, _PLACED, _ALL), strict=True)
+        )
+
+        size, resolved = sky.values[:, column.SIZE], sky.variance > 0
+        wanted = sky.changed(column.SIZE, size + steps[2][:, 3:])
+        variances, angle = wanted.axes()
+        least = _UNRESOLVED * self.sketch.resolution**2
+        grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > least)
+        # Both where it is and where it is heading, a size must be too small to tell from none.
+        precision = np.linalg.inv(inverses[2][:, 3:, 3:])
+        evidence = [np.einsum("ki,kij,kj->k", each, precision, each) for each in (size, covariance(variances, angle))]
+        tiny = np.maximum(sky.variance, wanted.variance) < least
+        shrinks = resolved & (tiny | (np.maximum(*evidence) * unmimicked < self.threshold / 2))
+
+        values = sky.values.copy()
+        values[grows, column.SIZE] = covariance(_SEED * (variances > 0), angle)[grows]
+        values[shrinks, column.FLUX] += (own[:, column.FLUX, column.SIZE] * size).sum(axis=1)[shrinks] / own[
+            shrinks, 0, 0
+        ]
+        values[shrinks, column.SIZE] = 0
+        near = np.hypot(*steps[1][:, 1:].T) < (_CENTRED / 2 if settled else _NEAR)
+        pinned = sky.pinned & (near | (placed - basic < self.threshold))
+        # A model's pixel that the early gains moved, and that has come back, was right.
+        offset = sky.pixels(self.sketch.grid) - np.rint(sky.pixels(self.sketch.grid))
+        back = settled & (sky.origin == FROM_IMAGE) & ~sky.pinned & ~resolved & (np.hypot(*offset.T) < _CENTRED)
+        values[back, column.POSITION] -= offset[back, ::-1] * [-1, 1]
+        pinned |= back
+        promise = np.where(grows | resolved, sized, np.where(pinned, basic, placed))
+        return Components(values, sky.origin, pinned), promise
+
+    def merged(self) -> Components:
+        """With each close pair that the data cannot tell from one Gaussian replaced by it."""
+        sky, label = self.sky, np.arange(len(self.sky))
+        first, second = close_pairs(sky, self.sketch.resolution, 0.3)
+        swap = (sky.flux[first] < sky.flux[second]) & (sky.origin[first] < 0) | (sky.origin[first] < 0) & (
+            sky.origin[second] >= 0
+        )
+        first, second = np.where(swap, second, first), np.where(swap, first, second)
+        cost = np.zeros(len(first))
+        for start in range(0, len(first), 256):
+            a, b = sky[first[start : start + 256]], sky[second[start : start + 256]]
+            one = (a + b).merged(np.tile(np.arange(len(a)), 2))
+            error = sum(
+                sign * part.flux[:, None].astype(np.float32) * self.sketch.visibilities(part)
+                for sign, part in ((1, a), (1, b), (-1, one))
+            )
+            cost[start : start + 256] = self.sensitivity * np.square(np.abs(error), dtype=float).mean(axis=1)
+        taken = np.zeros(len(sky), bool)
+        for pair in np.argsort(cost, kind="stable"):
+            a, b = first[pair], second[pair]
+            if cost[pair] < SETTINGS.reshaping and not (taken[a] or taken[b] or sky.pinned[a] or sky.pinned[b]):
+                label[b], taken[[a, b]] = a, True
+        return sky.merged(label)
+
+    def pruned(self, roughness: Callable[[Components], PerComponent]) -> Components:
+        """Without the sources whose flux is not significant, the least first; their neighbours take it up.
+
+        One that stands alone must also stand out of its surroundings, which are `roughness` times too noisy.
+        """
+        sky = self.sky[self.sky.flux > 0]
+        flux, frames = sky.flux.copy(), np.eye(PARAMETERS)[None, :, :1]
+        least = SETTINGS.keeping * roughness(sky)
+        least[close_pairs(sky, self.sketch.resolution, 0.05).ravel()] = SETTINGS.keeping
+        for members in neighbourhoods(sky):
+            count = len(members)
+            matrix = self.sketch.curvature(sky[members], frames.repeat(count, axis=0), np.ones((count, 1), bool))
+            variance = np.linalg.inv(self.sensitivity * (matrix + np.diag(1e-5 * np.diag(matrix) + 1e-30)))
+            own, kept = flux[members], np.ones(count, bool)
+            while kept.any():
+                significance = np.where(
+                    kept, own / least[members] / np.sqrt(np.abs(np.diag(variance)) + 1e-300), np.inf
+                )
+                if significance[weakest := int(significance.argmin())] >= 1:
+                    break
+                share = variance[:, weakest] / variance[weakest, weakest]
+                own, variance, kept[weakest] = (
+                    own - share * own[weakest],
+                    variance - np.outer(share, variance[weakest]),
+                    False,
+                )
+            flux[members] = own * kept
+        return sky.scaled(flux / sky.flux)[flux > 0]
+
+
+def likeness(distance2: np.ndarray, width1: np.ndarray, width2: np.ndarray) -> np.ndarray:
+    """The correlation of two round Gaussians with these variances, whose centres are √`distance2` apart."""
+    return 2 * np.sqrt(width1 * width2) / (width1 + width2) * np.exp(-distance2 / (2 * (width1 + width2)))
+
+
+def crowding(sketch: Sketch, sky: Components) -> PerComponent:
+    """The power of the sources that overlap each, over its own."""
+    power, (first, second) = sketch.power(sky), close_pairs(sky, sketch.resolution, 0.05)
+    return np.bincount(np.r_[first, second], np.r_[power[second], power[first]], len(sky)) / (power + 1e-300)
+
+
+def extended_share(sketch: Sketch, sky: Components) -> float:
+    """The share of the power in objects so large that a screen can vary across them."""
+    first, second = close_pairs(sky, sketch.resolution, 0.05)
+    label = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(sky),) * 2), directed=False)[1]
+    objects = sky.merged(np.unique(label, return_index=True)[1][label])
+    large, power = objects.variance > (_LARGE * max(sketch.grid.shape)) ** 2, sketch.power(sky)
+    return float(power @ large[label] / max(power.sum(), 1e-300))
+
+
+def close_pairs(sky: Components, resolution: float, least: float) -> Int[np.ndarray, "2 pair"]:
+    """The pairs whose `likeness`, as the array sees them, is at least `least`."""
+    position, width = sky.values[:, column.POSITION], sky.variance + resolution**2
+    near = KDTree(position).query_ball_point(position, np.sqrt(-4 * np.log(least) * width))
+    first, second = (
+        np.repeat(np.arange(len(sky)), [len(each) for each in near]),
+        np.array([k for each in near for k in each], int),
+    )
+    alike = likeness(np.square(position[first] - position[second]).sum(axis=1), width[first], width[second]) >= least
+    return np.unique(np.sort([first, second], axis=0)[:, alike & (first != second)], axis=1)

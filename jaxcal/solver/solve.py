@@ -1,0 +1,104 @@
+"""A whole solve by the fast method."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcal.beams import choose_beam
+from jaxcal.data.observation import VisibilitySource
+from jaxcal.data.result import Result
+from jaxcal.data.screens import Screens
+from jaxcal.data.sky import Sky
+from jaxcal.imaging.checks import check_sky, choose_grid
+from jaxcal.model.skies.components import Components
+from jaxcal.models import ScreenModel
+from jaxcal.options import Options
+from jaxcal.runtime import progress
+from jaxcal.runtime.job import Job, digest
+from jaxcal.solver.finish.result import check_flux_scale, finish
+from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.schedule import Solver
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.setup import set_up, term_names
+from jaxcal.solver.start.first_state import is_unturned
+from jaxcal.solver.start.known import components_of
+from jaxcal.solver.state import State, from_arrays, to_arrays
+
+log = logging.getLogger(__name__)
+CHECKPOINT_VERSION = 2
+
+
+def solve_fast(
+    source: VisibilitySource,
+    known: Sky | None,
+    options: Options,
+    job: Job,
+    screen: ScreenModel | None,
+    start: Result | None,
+) -> Result:
+    """`start` gives the first gains, and the model too if there is no other."""
+    known = known or (start.sky if start else Sky())
+    with job.timing("prepare"):
+        grid = choose_grid(source, known, options)
+        check_sky(source.layout, grid, known)
+        beam = None if options.beam is None else choose_beam(options.beam, source.layout)
+        forward, memory = set_up(source, grid, known, options, beam, screen, job)
+        if start is not None and known is start.sky:  # its polarisation was fitted, not known
+            forward = replace(forward, calibrators=())
+        model = components_of(known, forward.data)
+        check_flux_scale(options.flux_scale, model)
+    with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
+        identity = _identity(forward, known, options, start) if job.checkpoints else {}
+        arrays = job.stored(identity)
+        if arrays is None:
+            solver, state = _started(forward, options, model, start.screens if start else None)
+        else:
+            turning = arrays["turning"] or not forward.data.turning
+            solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
+            log.info("Resuming after cycle %d.", len(state.record.variance))
+
+        def after_cycle(state: State) -> None:
+            part = forward.modes[0].part[state.by_time.level[: len(forward.modes[0])] > 0]
+            memory.review(forward.data.cluster, int(np.bincount(part).max(initial=0)))
+            turning = {"turning": np.asarray(solver.forward.data.turning)}
+            job.store(identity, lambda: to_arrays(state) | turning, CHECKPOINT_VERSION)
+
+        at, status = solver.run(state, after_cycle)
+    with job.timing("restore"):
+        result = finish(solver, at, status, known, beam)
+    return replace(result, settings=options.plain() | result.settings)
+
+
+def _prepared(forward: Forward, options: Options, model: Components) -> Solver:
+    return Solver.prepare(forward, options, model, term_names(options.terms, "terms"))
+
+
+def _unturned(forward: Forward) -> Forward:
+    return replace(forward, data=forward.data.unturned())
+
+
+def _started(forward: Forward, options: Options, model: Components, earlier: Screens | None) -> tuple[Solver, State]:
+    """Where it is open whether the feeds turn, start both ways."""
+    solver = _prepared(forward, options, model)
+    state = solver.start(earlier)
+    if options.feed_rotation is None and forward.data.turning:
+        other = _prepared(_unturned(forward), options, model)
+        other_state = other.start(earlier)
+        if is_unturned((forward, state), (other.forward, other_state)):
+            log.info("These data seem to have the feeds' rotation removed; --feed-rotation overrides that.")
+            return other, other_state
+    return solver, state
+
+
+def _identity(forward: Forward, known: Sky, options: Options, start: Result | None) -> dict[str, Any]:
+    """All that a checkpoint's state depends on."""
+    data, layout = forward.data, forward.data.axes.layout
+    return {name: value for name, value in options.plain().items() if name not in Job.FREE_OPTIONS} | {
+        "data": digest((data.found.checksum, layout.time, layout.frequency, layout.antenna1, layout.antenna2)),
+        "model": digest(
+            (known, tuple(vars(data.grid).values()), known.frequency, start and start.screens.coefficients)
+        ),
+        "gain terms": digest(([modes.group for modes in forward.modes], forward.screen)),
+    }

@@ -1,0 +1,1 @@
+"""The first sky and gains."""

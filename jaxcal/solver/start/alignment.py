@@ -1,0 +1,261 @@
+"""Gains that bring a model in line with data of any phase, delay and scale, where a Gauss-Newton step would fail."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxcal.model.skies.block import hold_each
+from jaxcal.runtime.programs import kept
+from jaxcal.solver.data.arrays import Batch, Fitted, hand_matrices
+from jaxcal.solver.gains.smoothing import Series
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.state import State
+
+_CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
+_CHANCE = 3.0  # times the fall of χ² that as many unknowns would bring on noise alone
+_WEAK = 0.25  # of the median amplitude
+_AUDIBLE = 3.0  # the signal-to-noise ratio of a gain that counts as a signal
+
+
+class _Normal(NamedTuple):
+    """Σ weight · data · conj(model), and Σ weight · |model|², for each of several sets of antenna gains."""
+
+    product: Complex[np.ndarray, "set antenna antenna"]
+    power: Float[np.ndarray, "set antenna antenna"]
+
+    def phases(self) -> Complex[np.ndarray, "set antenna"]:
+        """From the leading eigenvector, sharpened; 0 for an antenna without data."""
+        degree = np.abs(self.product).sum(axis=-1)
+        scale = np.where(degree > 0, degree, 1) ** -0.5
+        gains = np.linalg.eigh(self.product * scale[..., None] * scale[..., None, :])[1][..., -1]
+        for _ in range(8):
+            gains = np.sign(np.sign(gains) + np.sign(self._pull(np.sign(gains))))
+        return gains * (degree > 0)
+
+    def gains(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """StEFCal from `start`: the gains, and the curvature of each."""
+        gains = start * np.sqrt(max(self.matched(start), 1e-300) / max(self.power.sum(), 1e-300))
+        for _ in range(20):
+            curvature = (self.power @ np.abs(gains[..., None]) ** 2)[..., 0]
+            gains = (gains + self._pull(gains) / np.where(curvature > 0, curvature, 1)) / 2
+        return gains * (curvature > 0), curvature
+
+    def matched(self, phases: np.ndarray) -> float:
+        return float(np.vdot(phases, self._pull(phases)).real)
+
+    def _pull(self, gains: np.ndarray) -> np.ndarray:
+        return (self.product @ gains[..., None])[..., 0]
+
+
+class _Option(NamedTuple):
+    """Phases in time and frequency, and the share of the data's power that they leave."""
+
+    left: float
+    varies: bool
+    gains: np.ndarray
+    bandpass: np.ndarray
+
+    def beats(self, simpler: "_Option") -> bool:
+        """Only by far: free phases also fit what a model lacks, and the steps that follow find small ones."""
+        return 2 * self.left < simpler.left or 1 - self.left > 2 * max(1 - simpler.left, 0)
+
+
+@kept
+def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array, Array]) -> tuple[None, tuple[Array, ...]]:
+    """A `Cluster.sweep` kernel: the `_Normal` of each interval under a bandpass, or of each channel under gains.
+
+    The last shared value tells whether to sum over time; the other `_Normal` is 0.
+    """
+    gains, bandpass = shared[0][batch.interval], shared[1]
+    vis, model, weight = (
+        hand_matrices(part, gains.shape[1]) for part in (batch.vis, batch.vis - fitted.residual, jnp.abs(batch.weight))
+    )
+    vis_mirror, model_mirror = hold_each((vis.mT, model.mT))
+    strength = (vis**2 + vis_mirror**2) / 2
+    weight /= jnp.maximum(strength / _CLIP**2, 1)
+    real, imag = vis * model + vis_mirror * model_mirror, vis * model_mirror - vis_mirror * model
+    parts = hold_each(tuple(weight / 2 * part for part in (real, imag, model**2 + model_mirror**2)))
+
+    def under(factors: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+        pairs = factors[..., None].conj() * factors[..., None, :]
+        cos, sin = hold_each((pairs.real, pairs.imag))
+        terms = parts[0] * cos - parts[1] * sin, parts[0] * sin + parts[1] * cos, parts[2] * (cos**2 + sin**2)
+        real, imag, expected = (_added(term, axes) for term in terms)
+        return jax.lax.complex(real, imag), expected
+
+    def by_interval() -> tuple[Array, ...]:
+        return tuple(
+            jax.ops.segment_sum(part, batch.interval, len(shared[0])) for part in under(bandpass[None], (1, 2))
+        )
+
+    def by_channel() -> tuple[Array, ...]:
+        return under(gains[:, None, None], (0,))
+
+    zeros = [tuple(jnp.zeros_like(part) for part in jax.eval_shape(own)) for own in (by_interval, by_channel)]
+    sums = jax.lax.cond(shared[2], lambda: zeros[0] + by_channel(), lambda: by_interval() + zeros[1])
+    return None, (*sums, (weight * strength).sum())
+
+
+def _added(values: Array, axes: tuple[int, ...]) -> Array:
+    """The sum, as a matrix product, which a CPU does far faster over leading axes."""
+    ones = jnp.ones([values.shape[axis] for axis in axes], values.dtype)
+    return jnp.tensordot(ones, values, (tuple(range(len(axes))), axes), precision="highest")
+
+
+@dataclass(frozen=True, eq=False)
+class Aligner:
+    """Fits a gain for each interval times one for each channel and feed, to the model of `at`, whose gains are 1."""
+
+    forward: Forward
+    at: Evaluation
+    smooth: bool
+
+    def align(self) -> tuple[State, float]:
+        """The state with those gains, and the share of the data's power that it leaves, beyond chance."""
+        data, (intervals, antennas) = self.forward.data, self.at.state.noise.alive.shape
+        ones = np.ones((intervals, antennas), complex)
+        flat = np.ones((len(data.lever), min(data.equation.feeds, 2), antennas), complex)
+        (in_time, total), in_frequency = self._sums(ones, flat, False), self._by_channel(ones)
+
+        def option(normal: _Normal, varies: bool, bandpass: np.ndarray) -> _Option:
+            gains, unknowns = (
+                normal.phases() if varies else ones,
+                (bandpass[0].size if _is_steady(bandpass) else bandpass.size) * (bandpass is not flat),
+            )
+            unknowns += int(normal.power.any(axis=-1).sum()) * varies
+            left = 1 - max(normal.matched(gains), 0) ** 2 / max(normal.power.sum() * total, 1e-300)
+            return _Option(max(left, 0) * (1 + _CHANCE * unknowns / (2 * data.samples)), varies, gains, bandpass)
+
+        # Phases may be steady in time, or flat in frequency, or neither: then one interval gives the bandpass.
+        plain, in_time_alone, others = option(in_time, False, flat), option(in_time, True, flat), []
+        one = ones * (np.arange(intervals) == in_time.power.sum(axis=(1, 2)).argmax())[:, None]
+        whole_band = _Normal(*(part.reshape(*flat.shape, antennas).sum(axis=0) for part in in_frequency))
+        for normal in (whole_band, in_frequency, self._by_channel(in_time_alone.gains), self._by_channel(one)):
+            bandpass = flat * normal.phases().reshape(-1, *flat.shape[1:])
+            normal = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
+            others += [option(normal, varies, bandpass) for varies in (False, True)]
+        best = min(others, key=lambda each: each.left)
+        best = best if best.beats(in_time_alone) else in_time_alone
+        left, varies, gains, bandpass = best if best.beats(plain) else plain
+
+        in_frequency = in_frequency if gains is ones else self._by_channel(gains)
+        bandpass = bandpass if _is_steady(bandpass) else in_frequency.phases().reshape(flat.shape)
+        if bandpass is not flat:
+            in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
+        return self._state(in_time, in_frequency, varies, bandpass, left * total), left
+
+    def _by_channel(self, gains: np.ndarray) -> _Normal:
+        data = self.forward.data
+        return self._sums(gains, np.ones((len(data.lever), min(data.equation.feeds, 2), gains.shape[1])), True)[0]
+
+    def _sums(self, gains: np.ndarray, bandpass: np.ndarray, over_time: bool) -> tuple[_Normal, float]:
+        data = self.forward.data
+        factors = (part.astype(np.result_type(data.dtype, np.complex64)) for part in (gains, bandpass))
+        sums = data.cluster.sweep(correlate, data.batches, self.at.fitted, shared=(*factors, np.bool(over_time)))[1]
+        own = sums[2:4] if over_time else sums[:2]
+        own = (part.reshape(-1, *part.shape[-2:]).astype(np.result_type(part, float)) for part in own)
+        return _Normal(*own), float(sums[-1])
+
+    def _state(self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float) -> State:
+        forward, state, data = self.forward, self.at.state, self.forward.data
+        variance = max(left / (2 * data.samples), SETTINGS.floor)
+        phases = in_time.phases()
+        gains, curvature = in_time.gains(phases if varies else np.abs(phases) + 0j)
+        alive, scale = _alive(gains, curvature / variance), in_time.matched(phases if varies else phases**0)
+        scale /= max(in_time.power.sum(), 1e-300)
+
+        by_time, by_channel = (np.zeros((len(part), part.shape[-1], 4)) for part in (phases, bandpass))
+        if varies:
+            by_time[..., 1] = _continuous(phases * alive)
+        offsets, ripple = _delays(
+            bandpass, data.axes.layout.frequency, data.axes.tied[1], int(alive.sum(axis=0).argmax())
+        )
+        by_channel[..., 1], by_channel[..., 3] = ripple[:, 0], ripple[:, 1]
+
+        response, curvature = (
+            part.reshape(bandpass.shape) for part in in_frequency.gains(bandpass.reshape(-1, phases.shape[1]))
+        )
+        heard = (np.abs(response) ** 2 * curvature > _AUDIBLE**2 * variance) & alive.any(axis=0)
+        level = np.log(np.where(heard, np.abs(response), 1))
+        if heard.any() and level[heard].std() > SETTINGS.uncalibrated:
+            scale = float(np.exp(2 * level[heard].mean()))
+            by_channel[..., 0], by_channel[..., 2] = _halves(np.where(heard, level - level[heard].mean(), 0)).swapaxes(
+                0, 1
+            )
+        return replace(
+            state,
+            sky=state.sky.scaled(scale if scale > 0 else 1.0),
+            by_time=started(forward, 0, state.by_time, by_time, self.smooth),
+            by_channel=started(forward, 1, state.by_channel, by_channel, self.smooth),
+            offsets=offsets,
+            noise=replace(state.noise, alive=alive, variance=variance),
+        )
+
+
+def started(
+    forward: Forward, axis: int, series: Series, by_part: Float[np.ndarray, "place antenna part"], smooth: bool
+) -> Series:
+    """Each part of the log gain goes to the first mode that is the same in all directions and channels, if any."""
+    modes, values = forward.modes[axis], series.values.copy()
+    flat = modes.constant & (np.ptp(modes.profiles, axis=1) < 1e-9 if axis == 0 else True)
+    for part in range(by_part.shape[-1]):
+        mode, power = np.flatnonzero(flat & (modes.part == part))[:1], np.square(by_part[..., part]).mean()
+        if power > 1e-12:
+            values[..., mode] = by_part[..., [part]][..., : len(mode)]
+            series = series.switched_on(mode, power, smooth or axis > 0)
+    return replace(series, values=values)
+
+
+def _is_steady(bandpass: np.ndarray) -> bool:
+    return bool((bandpass == bandpass[0]).all())
+
+
+def _alive(gains: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """An antenna has no signal where it is weak, and lost in the noise although an ordinary one would not be."""
+    present = curvature > 0
+    typical = np.median(np.abs(gains[present])) if present.any() else 0.0
+
+    def silent(amplitude: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        error = _AUDIBLE / np.sqrt(np.maximum(curvature, 1e-300))
+        return (amplitude < np.minimum(_WEAK * typical, error)) & (error < (1 - _WEAK) * typical)
+
+    count = np.maximum(present.sum(axis=0), 1)
+    mean_power = ((np.abs(gains) ** 2 * curvature).sum(axis=0) - count) / np.maximum(curvature.sum(axis=0), 1e-300)
+    always = silent(np.sqrt(np.maximum(mean_power, 0)), curvature.sum(axis=0) / np.sqrt(count))
+    return present & ~silent(np.abs(gains), curvature) & ~always
+
+
+def _continuous(phases: Complex[np.ndarray, "interval antenna"]) -> Float[np.ndarray, "interval antenna"]:
+    """Angles, with the one free phase of each interval chosen so that they change least."""
+    angles, last = np.zeros(phases.shape), np.zeros(phases.shape[1])
+    for interval, own in enumerate(phases):
+        change = own * np.exp(-1j * last)
+        last = angles[interval] = last + np.angle(change * np.conj(change.sum()))
+    return angles
+
+
+def _delays(
+    bandpass: np.ndarray, frequency: np.ndarray, tied: np.ndarray, reference: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The phases as a straight line in each window, and what is left; each as the `_halves` of the two feeds."""
+    bandpass = bandpass * np.where(bandpass[..., [reference]] == 0, 1, bandpass[..., [reference]]).conj()
+    line = np.zeros(bandpass.shape)
+    for start, stop in pairwise([*np.flatnonzero(~tied), len(tied)]):
+        own, offset = bandpass[start:stop], frequency[start:stop] - frequency[start:stop].mean()
+        slopes = np.fft.fftfreq(8 * len(own), np.median(np.diff(offset)) / (2 * np.pi)) if len(own) > 2 else np.zeros(1)
+        sums = np.tensordot(np.exp(-1j * np.outer(slopes, offset)), own, 1)
+        best = np.abs(sums).argmax(axis=0)
+        line[start:stop] = np.angle(np.take_along_axis(sums, best[None], 0)) + offset[:, None, None] * slopes[best]
+    ripple = np.angle(bandpass * np.exp(-1j * line)) * (bandpass != 0)
+    return _halves(line), _halves(ripple - ripple.mean(axis=-1, keepdims=True))
+
+
+def _halves(by_feed: Float[np.ndarray, "channel feed antenna"]) -> Float[np.ndarray, "channel 2 antenna"]:
+    """The mean of the feeds, and half of their difference."""
+    return np.stack([by_feed[:, 0] + by_feed[:, -1], by_feed[:, 0] - by_feed[:, -1]], axis=1) / 2

@@ -1,0 +1,147 @@
+"""The first state: a sky, and gains near enough to the truth for Gauss-Newton steps."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcal.data.screens import Screens
+from jaxcal.model.skies.components import STOKES, Components
+from jaxcal.prediction.coherency import antenna_places
+from jaxcal.solver.gains.smoothing import Series
+from jaxcal.solver.misfit import noise
+from jaxcal.solver.misfit.forward import Forward, Reach
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.detection import Finder
+from jaxcal.solver.start.alignment import Aligner, started
+from jaxcal.solver.state import Noise, State
+from jaxcal.solver.steps.objective import Objective
+from jaxcal.solver.steps.sources import SkyPrior
+
+log = logging.getLogger(__name__)
+
+_DEPTH = 0.15  # of the first image's peak: artefacts of poor gains lie below
+_MARGIN = 0.75  # in what is explained or in what is left, for a start that gives up absolute positions to be preferred
+_ALIKE = 0.9  # the squared correlation of two sets of fluxes that lead to the same gains
+_LEAKAGE = 0.02  # a polarisation that a leakage of all antennas could pass for
+
+
+def blank(forward: Forward) -> State:
+    """No sky, and gains of 1."""
+    data, screen = forward.data, forward.screen
+    alive = data.axes.by_interval(data.found.samples)[:, data.axes.antennas] > 0
+    (intervals, antennas), channels, modes = alive.shape, len(data.lever), len(forward.modes[0])
+    rms = np.zeros(0) if screen is None else np.asarray(screen.rms, float)
+    by_time = Series.off(intervals, antennas, modes + len(rms)).switched_on(modes + np.arange(len(rms)), rms**2, False)
+    factors = np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels)
+    even = Noise(1.0, *factors, alive, np.ones((antennas, antennas)))
+    return State(
+        Components.of([], [], []), by_time, Series.off(channels, antennas, len(forward.modes[1])),
+        np.zeros((channels, 2, antennas)), np.zeros((0, 3)), even, np.zeros((0, data.equation.parameters)),
+    )  # fmt: skip
+
+
+def from_model(forward: Forward, empty: State, known: Components, smooth: bool) -> State:
+    """Trust a model's positions, but not its fluxes, least of all those beyond the image, which the beam dims."""
+    power, inside = forward.data.sketch.power(known), known.inside(forward.data.grid)
+    inside |= not inside.any()
+    sky = known.scaled(np.where(inside, 1.0, np.minimum(1, 0.1 * np.sqrt(power[inside].sum() / power))))
+    sky = sky.scaled(power[inside].sum() ** -0.5)
+    best = _aligned(forward, empty, sky, smooth)
+    if _differ(forward, refitted := _refitted(forward, replace(empty, sky=sky)), sky):
+        # One wrong flux can mislead the gains into moving another source onto its place.
+        best = min(best, _aligned(forward, empty, refitted, smooth), key=lambda option: option[1])
+    for _ in range(2):
+        sky = _refitted(forward, best[0])
+        if not _differ(forward, sky, best[0].sky):
+            return replace(best[0], sky=sky)
+        best = _aligned(forward, empty, sky, smooth)
+    return best[0]
+
+
+def _differ(forward: Forward, first: Components, second: Components) -> bool:
+    """Whether two sets of fluxes of the same sources differ by more than a scale."""
+    a, b = (np.sqrt(forward.data.sketch.power(sky)) for sky in (first, second))
+    return bool(a.any() and (a @ b) ** 2 < _ALIKE * (a @ a) * (b @ b))
+
+
+def from_image(
+    forward: Forward, empty: State, finder: Finder, dirty: np.ndarray, sensitivity: float, smooth: bool
+) -> State:
+    """The image's brightest peaks; or one point, if the data fit that much better once their phases are free."""
+    data = forward.data
+    sky = finder.find(
+        dirty, sensitivity, 2.0 * data.samples, empty.sky, np.zeros(0), SETTINGS.asymmetry[0], _DEPTH
+    ).sure
+    imaged = _aligned(forward, empty, sky, smooth) if len(sky) else (empty, 1.0)
+    y, x = data.grid.pixel(*data.axes.layout.phase_centre)
+    centre = Components.of([1.0], *(np.array(data.grid.lm(y, x)) / data.grid.cell))
+    coherent = len(sky) and forward.data.sketch.power(sky).sum() > 0.1
+    point = _aligned(forward, empty, Components.of([1.0], *sky.values[0, 3:5]) if coherent else centre, smooth)
+    if point[1] > _MARGIN * imaged[1] and _MARGIN * (1 - point[1]) <= max(1 - imaged[1], 0):
+        return imaged[0]
+    if not coherent:
+        log.warning(
+            "The data make no image as they are, so self-calibration starts from a point at the phase centre. "
+            "Positions and fluxes are then only relative; give a model to fix them."
+        )
+    return point[0]
+
+
+def from_earlier(forward: Forward, state: State, known: Components, screens: Screens, smooth: bool) -> State:
+    """The gains of `screens` towards the brightest source, unless they fit much worse than `state`."""
+    data, layout = forward.data, forward.data.axes.layout
+    sky = known.scaled(1 / data.unit) if len(known) else state.sky
+    if not len(sky):
+        return state
+    direction = screens.grid.pixel(*data.grid.radec(*sky[[int(data.sketch.power(sky).argmax())]].pixels(data.grid).T))
+    fields = screens.fields(*direction, layout.frequency, data.axes.spans.mean(axis=1), elements=2)
+    fields = fields[..., antenna_places(layout, screens)[data.axes.antennas], 0]
+    fields[1] *= data.equation.feeds > 1
+    fields.imag = np.unwrap(np.unwrap(fields.imag, axis=2), axis=1)
+    static = fields.mean(axis=1)
+    varying = (fields - static[:, None]).mean(axis=2)
+    by_time, by_channel = (
+        np.stack([own[0].real, own[0].imag, own[1].real, own[1].imag], axis=-1) for own in (varying, static.real)
+    )
+    empty = blank(forward)
+    given = replace(
+        state, sky=sky, offsets=static.imag.swapaxes(0, 1), by_time=started(forward, 0, empty.by_time, by_time, smooth),
+        by_channel=started(forward, 1, empty.by_channel, by_channel, smooth),
+    )  # fmt: skip
+    given = replace(given, sky=_refitted(forward, given))
+    return given if misfit(forward, given) < 1.5 * misfit(forward, state) else state
+
+
+def is_unturned(turned: tuple[Forward, State], unturned: tuple[Forward, State]) -> bool:
+    """Whether the data have the feeds' rotation removed: then the sources' polarisation fits much better without it."""
+    left, gained = [], []
+    for forward, state in (turned, unturned):
+        state = replace(state, sky=_refitted(forward, state))
+        left.append(misfit(forward, state))
+        gained.append(misfit(forward, replace(state, sky=state.sky.changed(STOKES, 0))) - left[-1])
+    polarised = (
+        gained[1] > _LEAKAGE**2 * misfit(unturned[0], blank(unturned[0])) + 10 * left[1] / unturned[0].data.samples
+    )
+    return left[1] < 0.8 * left[0] or (polarised and left[1] < left[0] and gained[1] > 1.02 * gained[0])
+
+
+def misfit(forward: Forward, state: State) -> float:
+    """Under the data's own weights."""
+    plain = replace(state.noise, variance=1.0)
+    return forward.evaluate(
+        state, noise.weighting(forward, forward.evaluate(state, None), plain, False).weights, Reach.NONE
+    ).misfit
+
+
+def _aligned(forward: Forward, empty: State, sky: Components, smooth: bool) -> tuple[State, float]:
+    state, left = Aligner(forward, forward.evaluate(replace(empty, sky=sky), None), smooth).align()
+    log.debug("  %d components leave %.3g of the power", len(sky), left)
+    return state, left
+
+
+def _refitted(forward: Forward, state: State) -> Components:
+    """The sky with the fluxes that fit best under these gains."""
+    weighting = noise.weighting(forward, forward.evaluate(state, None), state.noise, True)
+    objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
+    return objective.sky_step(objective.evaluate(state), 1e-4, Reach.NONE, fluxes_only=True).at.state.sky

@@ -1,0 +1,97 @@
+"""The fast solver's state between cycles, and its form as plain arrays."""
+
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, get_type_hints
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcal.data.chain import Shapes
+from jaxcal.model.skies.components import Components
+from jaxcal.solver.gains.smoothing import Series
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A sample's variance is `variance`, over its weight, times the factors of its antennas, time and channel.
+
+    Attributes:
+        alive: False where an antenna has no signal, so that its data are left out.
+        excess: How much worse than the rest the baselines of each one's length fit.
+    """
+
+    variance: float
+    by_antenna: Float[np.ndarray, " antenna"]
+    by_time: Float[np.ndarray, " time"]
+    by_channel: Float[np.ndarray, " channel"]
+    alive: Bool[np.ndarray, "interval antenna"]
+    excess: Float[np.ndarray, "antenna antenna"]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """How the solve has gone.
+
+    Attributes:
+        variance, count: The residual's variance, and the number of components, after each cycle.
+        objective: Before and after each step.
+        damping: Of the joint step and of the sky's step, relative to the sources' own curvature.
+        promised: The fall of χ² that the modes which were last switched on promised.
+        finished: Whether the last cycle saw all the data, and gained nothing much.
+        failures: Cycles in a row in which no step was accepted, although a fall was expected.
+        held: The variance of the held rows and of the others when they were let in; empty until then.
+    """
+
+    variance: Float[np.ndarray, " cycle"] = field(default_factory=lambda: np.zeros(0))
+    count: Float[np.ndarray, " cycle"] = field(default_factory=lambda: np.zeros(0))
+    objective: Float[np.ndarray, "step 2"] = field(default_factory=lambda: np.zeros((0, 2)))
+    damping: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.array([1e-5, 1e-3]))
+    promised: float = 0.0
+    finished: bool = False
+    failures: int = 0
+    held: Float[np.ndarray, " part"] = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether the last cycle fits clearly worse than the best, which is then returned in its place."""
+        return bool(self.variance[-1] > 1.1 * self.variance.min())
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a cycle depends on. Fluxes are in the data's own units, and the gains' mean logarithm is 0.
+
+    Attributes:
+        by_time, by_channel: The coefficients of the two sets of `Modes`.
+        offsets: Phases that the start found, and that no prior pulls at: of both feeds, and of their difference.
+        spots: The nodes of the directions that may have gains of their own.
+        slope: The misfit's gradient in the sources' values after their last step, times the variance.
+    """
+
+    sky: Components
+    by_time: Series
+    by_channel: Series
+    offsets: Float[np.ndarray, "channel 2 antenna"]
+    spots: Float[np.ndarray, "spot 3"]
+    noise: Noise
+    slope: Float[np.ndarray, "component parameter"]
+    record: Record = field(default_factory=Record)
+
+    @property
+    def spot_shapes(self) -> Shapes:
+        return Shapes("spot", self.spots)
+
+
+def to_arrays(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
+    """A state's arrays, by their dotted names."""
+    if not is_dataclass(value):
+        return {prefix[:-1]: np.asarray(value)}
+    parts = (to_arrays(getattr(value, spec.name), f"{prefix}{spec.name}.") for spec in fields(value))
+    return {name: array for part in parts for name, array in part.items()}
+
+
+def from_arrays(arrays: dict[str, np.ndarray], kind: Any = State, prefix: str = "") -> Any:
+    """The inverse of `to_arrays`."""
+    if not is_dataclass(kind):
+        return kind(arrays[prefix[:-1]]) if kind in (int, float, bool) else arrays[prefix[:-1]]
+    return kind(**{name: from_arrays(arrays, own, f"{prefix}{name}.") for name, own in get_type_hints(kind).items()})  # type: ignore[operator]

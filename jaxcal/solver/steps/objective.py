@@ -1,0 +1,174 @@
+"""Gauss-Newton steps on one objective: the misfit under fixed weights, plus the priors of the gains and the sky."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcal.model.skies.components import FLUX, Components, PerComponent
+from jaxcal.runtime.newton import conjugate_gradients, host_loop
+from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.misfit.forward import Evaluation, Forward, Reach, Vector
+from jaxcal.solver.misfit.noise import Weighting
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.state import State
+from jaxcal.solver.steps import resident
+from jaxcal.solver.steps.sources import SkyPrior, SourceStep
+from jaxcal.solver.steps.system import System
+
+log = logging.getLogger(__name__)
+_LENGTHS = (1.0, 0.4, 0.1, 0.02)
+_DAMPINGS = (1e-6, 1.0)
+
+
+class Outcome(NamedTuple):
+    """Attributes:
+    before, after: The objective at the start, and at the last trial, which is higher if every trial failed.
+    expected: The fall that the linearisation promised.
+    damping: For the next step of this kind.
+    """
+
+    at: Evaluation
+    before: float
+    after: float
+    expected: float
+    damping: float
+
+    @property
+    def fall(self) -> float:
+        return max(self.before - self.after, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The negative log posterior, for the weights and priors of one cycle."""
+
+    forward: Forward
+    weighting: Weighting
+    prior: SkyPrior
+
+    def evaluate(self, state: State, gradient: Reach = Reach.ALL) -> Evaluation:
+        return self.forward.evaluate(state, self.weighting.weights, gradient)
+
+    def value(self, at: Evaluation) -> float:
+        state, tied = at.state, self.forward.data.axes.tied
+        return (
+            at.misfit
+            + state.by_time.penalty(tied[0])
+            + state.by_channel.penalty(tied[1])
+            + self.prior.penalty(state.sky)
+        )
+
+    def gradient(self, at: Evaluation) -> Vector:
+        """In the active modes, and in every component's values."""
+        state, tied = at.state, self.forward.data.axes.tied
+        by_time, by_channel = (
+            at.gradient[axis][..., series.active] + series.gradient(series.values[..., series.active], tied[axis])
+            for axis, series in enumerate((state.by_time, state.by_channel))
+        )
+        return Vector(by_time, by_channel, at.gradient.sky + self.prior.gradient(state.sky))
+
+    def tempered(self, at: Evaluation) -> Evaluation:
+        """With the sources dimmed that are so much too bright that they would spoil the linearisation."""
+        sky, data = at.state.sky, self.forward.data
+        power = self.weighting.total * at.placement.power
+        excess = at.gradient.sky[:, FLUX] * sky.flux / (power + 1e-300)
+        wrong = (excess > 0.5) & (excess**2 * power > 0.02 * data.samples)
+        if not wrong.any():
+            return at
+        return self.evaluate(replace(at.state, sky=sky.scaled(np.where(wrong, np.maximum(1 - excess, 0.02), 1))))
+
+    def joint_step(
+        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: Reach = Reach.ALL
+    ) -> Outcome:
+        """Move the gains and the brightest sources together, since each can mimic the other."""
+        state, slope, bright = at.state, self.gradient(at), at.placement.bright
+        sources = SourceStep(
+            self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
+        )
+
+        def take(step: Vector, length: float) -> State:
+            moved = [replace(series, values=series.values.copy()) for series in (state.by_time, state.by_channel)]
+            for axis, series in enumerate(moved):
+                series.values[..., series.active] += length * step[axis]
+            sky = _straightened(state.sky, sources.take(length * step.sky), length * self._brightening(at, step))
+            return replace(state, by_time=moved[0], by_channel=moved[1], sky=sky)
+
+        right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
+        system = System(self.forward, at, self.weighting.weights, sources, information)
+        step, expected = _solve(system, right, SETTINGS.iterations)
+        return self._search(at, lambda length: take(step, length), expected, damping, gradient)
+
+    def sky_step(
+        self, at: Evaluation, damping: float, gradient: Reach = Reach.ALL, fluxes_only: bool = False
+    ) -> Outcome:
+        """Move every source, under the gains as they are."""
+        state, slope = at.state, self.gradient(at).sky
+        sources = SourceStep(
+            self.forward,
+            state.sky,
+            np.arange(len(slope)),
+            slope,
+            self.prior,
+            self.weighting.total,
+            damping,
+            fluxes_only,
+        )
+        right = Vector(state.by_time.values[..., :0], state.by_channel.values[..., :0], -sources.narrow(slope))
+        step, expected = _solve(
+            System(self.forward, at, self.weighting.weights, sources), right, SETTINGS.sky_iterations
+        )
+        return self._search(
+            at, lambda length: replace(state, sky=sources.take(length * step.sky)), expected, damping, gradient
+        )
+
+    def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
+        """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
+        modes, active, alive = self.forward.modes[0], at.state.by_time.active, at.state.noise.alive
+        mean, own = np.tensordot(alive, step.by_time, 2) / max(alive.sum(), 1), active[active < len(modes)]
+        central = modes.profiles[own, np.abs(self.forward.data.lever).argmin()] * (modes.part[own] == 0)
+        moving = np.isin(np.arange(len(at.state.sky)), at.placement.bright)
+        return 2 * (mean[: len(own)] * central) @ at.placement.shapes[own] * moving
+
+    def _search(
+        self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: Reach
+    ) -> Outcome:
+        """Shorten the step until the objective falls."""
+        before = after = self.value(at)
+        for length in _LENGTHS if expected > 1 else ():
+            trial = self.evaluate(take(length), gradient)
+            after = self.value(trial)
+            log.debug("    length %.2f gives a fall of %.4g", length, before - after)
+            if after <= before:
+                share = (before - after) / expected
+                damping *= 0.2 if share > 0.7 else 1.0 if share > 0.4 and length == 1 else 5.0 / length**0.5
+                return Outcome(trial, before, after, expected, float(np.clip(damping, *_DAMPINGS)))
+            del trial
+        return Outcome(
+            at, before, after, expected, min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
+        )
+
+
+def _straightened(old: Components, new: Components, brightening: PerComponent) -> Components:
+    """With the fluxes that, under gains of exp(`brightening`), appear as the linear step meant them to.
+
+    Flux is linear and the gains are logarithms, so a long step along which one undoes the other would leave the valley.
+    """
+    wanted = np.maximum(new.flux + brightening * old.flux, 0) * np.exp(-np.clip(brightening, -1, 1))
+    return new.scaled(np.where((new.flux > 0) & (np.abs(brightening) < 1), wanted / (new.flux + 1e-300), 1))
+
+
+def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, float]:
+    """The step, and the fall that it promises. On a CPU the loop is the host's, which shares batches among cores."""
+    data, chance = system.forward.data, np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
+    limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": chance}
+    if rounds := data.cluster.on_accelerator(data.batches, system.weights, system.at.fitted):
+        step, fall, count = resident.solve(system, right, rounds, **limits)
+    else:
+        step, fall, count = conjugate_gradients(system.multiply, system.precondition, right, loop=host_loop, **limits)
+    if not np.isfinite(fall):
+        raise FloatingPointError
+    log.debug("    %d iterations promise a fall of %.4g", count, fall)
+    return step, float(fall)

@@ -1,0 +1,206 @@
+"""A `System` solved by one compiled program, for data that lie in an accelerator's memory.
+
+The host factorises the preconditioner in double precision, and sends it once. Its halves are sent, P = HᵀH, since
+rounding would make P itself indefinite. Sizes are padded to powers of two, so that a solve compiles few programs.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.linalg import solve_triangular
+
+from jaxcal.runtime.arithmetic import einsum
+from jaxcal.runtime.cluster import sum_rounds
+from jaxcal.runtime.newton import conjugate_gradients
+from jaxcal.solver.data.arrays import Host, Tables, Unknowns
+from jaxcal.solver.misfit.forward import Vector
+from jaxcal.solver.misfit.kernels import Multiply
+from jaxcal.solver.steps.ripples import Ripples
+from jaxcal.solver.steps.system import System
+
+
+class _Axis(NamedTuple):
+    """The active modes along time or frequency.
+
+    Attributes:
+        effects: What each adds to the kernels' unknowns.
+        link: The prior's roughness between each place and the one before.
+        halves: `Posterior.halves`.
+    """
+
+    effects: Float[Host, "active unknown"]
+    level: Float[Host, " active"]
+    link: Float[Host, "place 1 active"]
+    halves: Float[Host, "place antenna active active"]
+
+
+class _Sources(NamedTuple):
+    """Attributes:
+    places: Of each member, in the chunks of all blocks; beyond them for padding.
+    steps: Those of each group, as flat indices; beyond them for padding.
+    alone: The preconditioner of the steps that are in no group.
+    """
+
+    places: Int[Host, " member"]
+    frames: Float[Host, "member parameter step"]
+    stiffness: Float[Host, "member step"]
+    steps: Int[Host, "group row"]
+    halves: Float[Host, "group row row"]
+    alone: Float[Host, "member step"]
+
+
+class _Operands(NamedTuple):
+    """`pairs` holds, along a last axis, the columns whose outer products are the `Mimicry`'s preconditioner."""
+
+    axes: tuple[_Axis, _Axis]
+    sources: _Sources
+    faint: Float[Host, "active active"]
+    sensitivity: Float[Host, "interval antenna"]
+    ripples: Ripples | None
+    pairs: Vector
+    right: Vector
+
+
+def solve(system: System, right: Vector, rounds: list[Any], **limits: float) -> tuple[Vector, float, int]:
+    """As `conjugate_gradients`, with the `limits` that it takes. `rounds` holds the kernel's arrays for each batch."""
+    data, placement = system.forward.data, system.at.placement
+    kernel = system.forward.multiplier(len(placement.power), bool(system.information))
+    operands = jax.tree.map(
+        lambda part: np.asarray(part, data.dtype if np.result_type(part).kind == "f" else np.int32),
+        (_operands(system, right), limits),
+    )
+    shared = placement.tables, placement.point, *data.cluster.share(operands)
+    step, fall, count = data.cluster.fetch(run(kernel, data.cluster.mesh, rounds, *shared))
+    step = jax.tree.map(lambda part, like: part[tuple(map(slice, like.shape))].astype(float), step, right)
+    return step, float(fall), int(count)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def run(
+    kernel: Multiply, mesh: Any, rounds: list[Any], tables: Tables, point: Unknowns, given: _Operands, limits: Any
+) -> tuple[Vector, Array, Array]:
+    """Every iteration, over every batch."""
+    sources, widths = given.sources, [chunks.shape[-1] for chunks in point.sky]
+
+    def widen(step: Vector) -> Unknowns:
+        by_time, by_channel = (einsum("pam,mu->pau", step[k], axis.effects) for k, axis in enumerate(given.axes))
+        table = jnp.zeros((len(widths) * point.sky[0][:, 0].size, point.sky[0].shape[1]), step.sky.dtype)
+        table = table.at[sources.places].set(einsum("kps,ks->kp", sources.frames, step.sky), mode="drop")
+        blocks = zip(jnp.split(table, len(widths)), widths, strict=True)
+        sky = tuple(own.reshape(-1, width, own.shape[1]).swapaxes(1, 2) for own, width in blocks)
+        return Unknowns(by_time, by_channel.swapaxes(1, 2).reshape(point.by_channel.shape), sky)
+
+    def multiply(step: Any) -> Vector:
+        smooth = given.ripples.smooth(einsum, step.by_channel) if given.ripples else step.by_channel
+        change, narrow = jax.vjp(widen, step._replace(by_channel=smooth))
+        (product,) = narrow(sum_rounds(kernel, mesh, rounds, (tables, point, change)))
+        if given.ripples:
+            product = product._replace(by_channel=given.ripples.complete(einsum, step.by_channel, product.by_channel))
+        by_time, by_channel = (product[k] + _prior(axis, step[k]) for k, axis in enumerate(given.axes))
+        by_time += given.sensitivity[..., None] * einsum("pam,mn->pan", step.by_time, given.faint)
+        return Vector(by_time, by_channel, product.sky + sources.stiffness * step.sky)
+
+    def precondition(right: Any) -> Vector:
+        grouped = _twice(sources.halves, right.sky.ravel().at[sources.steps].get(mode="fill", fill_value=0))
+        sky = (right.sky * sources.alone).ravel().at[sources.steps].set(grouped, mode="drop")
+        result = Vector._make((*map(_eliminate, given.axes, right), sky.reshape(right.sky.shape)))
+        amounts = sum(
+            einsum("k,kp->p", part.ravel(), pairs.reshape(part.size, -1))
+            for part, pairs in zip(right, given.pairs, strict=True)
+        )
+        return jax.tree.map(lambda part, pairs: part + einsum("...p,p->...", pairs, amounts), result, given.pairs)
+
+    counted = limits | {"iterations": limits["iterations"].astype(given.right.sky.dtype)}
+    return conjugate_gradients(multiply, precondition, given.right, **counted)
+
+
+def _prior(axis: _Axis, values: Array) -> Array:
+    change = axis.link * (values - jnp.roll(values, 1, axis=0))
+    return axis.level[None, None] * values + change - jnp.roll(change, -1, axis=0)
+
+
+def _twice(halves: Array, vectors: Array) -> Array:
+    return einsum("aji,aj->ai", halves, einsum("aij,aj->ai", halves, vectors))
+
+
+def _eliminate(axis: _Axis, right: Array) -> Array:
+    """Solve each antenna's block-tridiagonal system, forwards and then backwards."""
+
+    def forwards(before: Array, place: tuple[Array, ...]) -> tuple[Array, Array]:
+        halves, link, own = place
+        return (_twice(halves, own + link * before),) * 2
+
+    def backwards(pull: Array, place: tuple[Array, ...]) -> tuple[Array, Array]:
+        halves, link, own = place
+        own += _twice(halves, pull)
+        return link * own, own
+
+    partial_ = jax.lax.scan(forwards, 0 * right[0], (axis.halves, axis.link, right))[1]
+    return jax.lax.scan(backwards, 0 * right[0], (axis.halves, axis.link, partial_), reverse=True)[1]
+
+
+def _operands(system: System, right: Vector) -> _Operands:
+    mimicries = [part.mimicry for part in system.parts if part.mimicry]
+    axes, sources = (_axis(system, 0), _axis(system, 1)), _sources(system)
+    shapes = *(axis.halves.shape[:3] for axis in axes), sources.stiffness.shape
+    count, first = _room(sum(mimicry.root.shape[1] for mimicry in mimicries), 1), 0
+    pairs = Vector(*(np.zeros((*shape, count), system.forward.data.dtype) for shape in shapes))
+    for places, changes, undoing, root in ((m.places, m.changes, m.undoing, m.root) for m in mimicries):
+        own, first = slice(first, first + root.shape[1]), first + root.shape[1]
+        pairs.by_time[:, :, places, own], pairs.sky[: len(changes), :, own] = -undoing @ root, changes @ root
+    faint, sensitivity = np.zeros((0, 0)), np.zeros(shapes[0][:2])
+    if system.information:
+        faint, sensitivity = system.faint, system.information[0].sensitivity
+    faint = _padded(faint, (shapes[0][2],) * 2)
+    if ripples := system.ripples:
+        wide = 1, 1, shapes[1][2]
+        ripples = ripples._replace(own=_padded(ripples.own, wide), other=_padded(ripples.other, wide))
+    return _Operands(axes, sources, faint, sensitivity, ripples, pairs, Vector(*map(_padded, right, shapes)))
+
+
+def _axis(system: System, axis: int) -> _Axis:
+    forward, series, active = system.forward, system.series[axis], system.active[axis]
+    size = _room(len(active), 16 if system.information else 1)
+    halves = np.zeros((*series.values.shape[:2], size, size), forward.data.dtype)
+    for known in system.information[axis : axis + 1]:
+        for own in known.parts(series):
+            places = np.searchsorted(active, own)
+            halves[..., places[:, None], places] = known.posterior(series, own).halves()
+    effects = np.eye(len(series.level))
+    if axis:
+        effects = forward.effects(forward.modes[1]).reshape(2 * forward.data.equation.feeds, -1).T
+    link = forward.data.axes.tied[axis][:, None, None] * _padded(series.roughness[active], (size,))
+    return _Axis(
+        _padded(effects[active], (size, effects.shape[1])), _padded(series.level[active], (size,)), link, halves
+    )
+
+
+def _sources(system: System) -> _Sources:
+    sources, placement = system.sources, system.at.placement
+    room, (count, parameters) = placement.point.sky[0].size // sources.free.shape[1], sources.free.shape
+    size, place = len(placement.bright) if system.information else room, np.zeros(len(placement.power), int)
+    for block, members in enumerate(placement.members):
+        place[members] = block * room + np.arange(len(members))
+    places = np.r_[place[sources.members], np.full(size - count, len(placement.members) * room)]
+    rows = _room(max((len(factor) for *_, factor in sources.factors), default=0), 256)
+    steps = np.full((_room(len(sources.factors), 4), rows), size * parameters)
+    halves = np.zeros((*steps.shape, rows), system.forward.data.dtype)
+    for group, (members, step, factor) in enumerate(sources.factors):
+        own = slice(len(members))
+        steps[group, own] = members * parameters + step
+        halves[group, own, own] = solve_triangular(factor, np.eye(len(members)), lower=True, check_finite=False)
+    frames = _padded(sources.frames * sources.free[:, None], (size, parameters, parameters))
+    stiffness, alone = (_padded(part, (size, parameters)) for part in (sources.stiffness, sources.alone))
+    return _Sources(places, frames, stiffness, steps, halves, alone)
+
+
+def _room(count: int, least: int) -> int:
+    return max(least, 1 << (count - 1).bit_length()) if count else least
+
+
+def _padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.pad(array, [(0, wanted - size) for size, wanted in zip(array.shape, shape, strict=True)])

@@ -1,0 +1,217 @@
+"""The sources' part of a Gauss-Newton step: their prior, their bounds, and a preconditioner."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import linalg
+
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.block import SPREAD
+from jaxcal.model.skies.components import Components, covariance
+from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.data.sketch import PARAMETERS, neighbourhoods
+from jaxcal.solver.misfit.forward import Forward, PerParameter
+from jaxcal.solver.settings import SETTINGS
+
+MAJOR, TWIST, MINOR = column.EE, column.EN, column.NN  # a step's size is taken along the source's own axes
+_SECURE = 30.0  # the significance at which a source's index counts for half in the mean
+_LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
+
+
+@dataclass(frozen=True)
+class SkyPrior:
+    """½ Σ precision · (value − mean)², for each column of the components, plus a price on flux that no baseline sees.
+
+    Attributes:
+        price: For a unit of that flux: what one standard deviation of a point's flux is worth.
+        fall: The shortest baselines see exp(−fall · variance) of a source's flux.
+    """
+
+    mean: Float[np.ndarray, " parameter"]
+    precision: Float[np.ndarray, " parameter"]
+    price: float
+    fall: float
+
+    @staticmethod
+    def of(forward: Forward, sky: Components, sensitivity: float) -> "SkyPrior":
+        """Spectra scatter about the mean index of the well-measured sources."""
+        mean, precision = np.zeros((2, forward.data.equation.parameters))
+        precision[column.INDEX : column.INDEX + forward.spectral_terms] = SETTINGS.spectrum_rms**-2
+        weight = 1 / (1 + _SECURE**2 / (forward.data.sketch.power(sky) * sensitivity + 1e-300))
+        mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
+        return SkyPrior(mean, precision, np.sqrt(sensitivity), SPREAD * forward.data.sketch.shortest**2)
+
+    def gradient(self, sky: Components) -> PerParameter:
+        gradient, seen = (
+            self.precision * (sky.values[:, : len(self.mean)] - self.mean),
+            np.exp(-self.fall * sky.variance),
+        )
+        gradient[:, column.FLUX] += self.price * (1 - seen)
+        gradient[:, [column.EE, column.NN]] += (self.price * self.fall / 2 * sky.flux * seen)[:, None]
+        return gradient
+
+    def penalty(self, sky: Components) -> float:
+        squares = np.square(sky.values[:, : len(self.mean)] - self.mean) @ self.precision
+        return float(squares.sum() / 2 - self.price * sky.flux @ np.expm1(-self.fall * sky.variance))
+
+
+@dataclass(frozen=True, eq=False)
+class SourceStep:
+    """The step of some of the components.
+
+    Attributes:
+        slope: The objective's gradient, for all components.
+        sensitivity: The misfit's curvature in the flux of a point.
+        damping: Levenberg and Marquardt's, relative to each parameter's own curvature.
+        fluxes_only: Hold all else.
+    """
+
+    forward: Forward
+    whole: Components
+    members: Int[np.ndarray, " member"]
+    slope: PerParameter
+    prior: SkyPrior
+    sensitivity: float
+    damping: float
+    fluxes_only: bool = False
+
+    @cached_property
+    def sky(self) -> Components:
+        return self.whole[self.members]
+
+    @cached_property
+    def frames(self) -> Float[np.ndarray, "member parameter step"]:
+        """Turns a step into a change of the values."""
+        frames, angle = np.tile(np.eye(self.slope.shape[1]), (len(self.sky), 1, 1)), self.sky.axes()[1]
+        for step, variances, turn in ((MAJOR, (1, 0), 0), (MINOR, (0, 1), 0), (TWIST, (1, -1), np.pi / 4)):
+            frames[:, column.SIZE, step] = covariance(np.tile(variances, (len(angle), 1)), angle + turn)
+        if frames.shape[1] > PARAMETERS:
+            fractions = self.sky.values[:, column.STOKES] / (self.sky.flux[:, None] + 1e-300)
+            frames[:, column.STOKES, column.FLUX] = fractions * self._calibrators[:, None]
+        return frames
+
+    @property
+    def _calibrators(self) -> Bool[np.ndarray, " member"]:
+        return np.isin(self.sky.origin, self.forward.calibrators)
+
+    @cached_property
+    def free(self) -> Bool[np.ndarray, "member step"]:
+        """A minor axis of 0 stays there unless the gradient lifts it."""
+        sky, free = self.sky, np.zeros((len(self.sky), self.slope.shape[1]), bool)
+        (major, minor), slope = sky.axes()[0].T, np.einsum("kps,kp->ks", self.frames, self.slope[self.members])
+        free[:, column.INDEX : column.INDEX + self.forward.spectral_terms] = True
+        free[:, column.POSITION], free[:, column.SIZE] = ~sky.pinned[:, None], major[:, None] > 0
+        free[:, MINOR] &= (minor > 1e-9 * major) | (slope[:, MINOR] < 0)
+        linear = np.square(sky.values[:, [column.Q, column.U]]).sum(axis=1) * self.sensitivity
+        free[:, column.ROTATION :] = (linear[:, None] > (2 * SETTINGS.detection) ** 2) & (
+            self.forward.spectral_terms > 0
+        )
+        free &= not self.fluxes_only
+        free[:, column.STOKES] = True
+        free[:, column.Q :] &= ~self._calibrators[:, None]
+        free &= (sky.flux > 0)[:, None]
+        free[:, column.FLUX] = (sky.flux > 0) | (slope[:, column.FLUX] < 0)
+        return free
+
+    @cached_property
+    def reach(self) -> Float[np.ndarray, "member step"]:
+        """How far the linearisation can be trusted."""
+        sky, reach = self.sky, np.full(self.free.shape, np.inf)
+        widths2 = sky.axes()[0] + self.forward.data.sketch.resolution**2
+        reach[:, column.SPECTRUM], reach[:, column.POSITION] = 1.0, np.sqrt(widths2.mean(axis=1, keepdims=True))
+        reach[:, [MAJOR, MINOR]], reach[:, TWIST] = widths2, np.sqrt(widths2.prod(axis=1)) / 2
+        reach[:, column.ROTATION :] = 0.5 / max(self._faraday_rms, 1e-9)
+        return reach
+
+    @cached_property
+    def own(self) -> Float[np.ndarray, "member step step"]:
+        """Each source's own block of the misfit's curvature."""
+        blocks = np.zeros(self.frames.shape)
+        blocks[:, :PARAMETERS, :PARAMETERS] = self.forward.data.sketch.own_curvature(self.sky)
+        if self.free.shape[1] > PARAMETERS:
+            linear = np.square(self.sky.values[:, [column.Q, column.U]]).sum(axis=1) * self._faraday_rms**2
+            for step, factor in {column.Q: 1, column.U: 1, column.V: 1, column.ROTATION: linear}.items():
+                blocks[:, step, step] = blocks[:, column.FLUX, column.FLUX] * factor
+        return self.sensitivity * self.frames.swapaxes(1, 2) @ blocks @ self.frames
+
+    @cached_property
+    def stiffness(self) -> Float[np.ndarray, "member step"]:
+        """What the prior and the damping add to the diagonal."""
+        return self.prior.precision + self.reach**-2 + self.damping * np.diagonal(self.own, 0, 1, 2)
+
+    def widen(self, step: Float[np.ndarray, "member step"]) -> PerParameter:
+        """As a change of every component's values."""
+        change = np.zeros(self.slope.shape)
+        change[self.members] = np.einsum("kps,ks->kp", self.frames, step)
+        return change
+
+    def narrow(self, gradient: PerParameter) -> Float[np.ndarray, "member step"]:
+        """The transpose of `widen`, on the free steps."""
+        return np.einsum("kps,kp->ks", self.frames, gradient[self.members]) * self.free
+
+    @cached_property
+    def alone(self) -> Float[np.ndarray, "member step"]:
+        """The inverse of each free step's own curvature."""
+        return self.free / (np.diagonal(self.own, 0, 1, 2) + self._ridge)
+
+    @cached_property
+    def factors(self) -> list[tuple[np.ndarray, np.ndarray | int, np.ndarray]]:
+        """For each neighbourhood: members, their steps, and the lower Cholesky factor of the sketch's curvature."""
+
+        def factorise(members: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray | int, np.ndarray]]:
+            frames, free = self.frames[members, :PARAMETERS, :PARAMETERS], self.free[members, :PARAMETERS]
+            source, step = np.nonzero(free)
+            if not len(source):
+                return
+            matrix = self.sensitivity * self.forward.data.sketch.curvature(self.sky[members], frames, free)
+            yield members[source], step, np.linalg.cholesky(matrix + np.diag(ridge[members[source], step]))
+            for stokes in range(column.Q, min(column.ROTATION, self.free.shape[1])):
+                fluxes = np.flatnonzero((step == column.FLUX) & self.free[members[source], stokes])
+                if len(rows := members[source[fluxes]]):
+                    yield (
+                        rows,
+                        stokes,
+                        np.linalg.cholesky(matrix[np.ix_(fluxes, fluxes)] + np.diag(ridge[rows, stokes])),
+                    )
+
+        ridge = self._ridge
+        return [each for own in in_threads(lambda own: [*factorise(own)], neighbourhoods(self.sky)) for each in own]
+
+    def precondition(self, right: Float[np.ndarray, "member step"]) -> Float[np.ndarray, "member step"]:
+        result = right * self.alone
+        for rows, step, factor in self.factors:
+            result[rows, step] = linalg.cho_solve((factor.T, False), right[rows, step], check_finite=False)
+        return result
+
+    def take(self, step: Float[np.ndarray, "member step"]) -> Components:
+        """The whole sky after a step. Where a bound cuts it short, the source's other parameters make up for that."""
+        sky, lower = self.sky, -self.reach
+        lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
+        cut = np.clip(step, lower, self.reach) - step
+        others = self.free & (cut == 0)
+        matrix = (self.own + self.stiffness[..., None] * np.eye(step.shape[1])) * others[..., None] * others[:, None]
+        pull = (self.own @ cut[..., None]) * others[..., None]
+        amends = np.linalg.solve(matrix + ~others[..., None] * np.eye(step.shape[1]), pull)[..., 0]
+        change = self.widen(np.clip(step + cut - amends, lower, self.reach))
+        return feasible(self.whole.changed(slice(change.shape[1]), self.whole.values[:, : change.shape[1]] + change))
+
+    @cached_property
+    def _ridge(self) -> Float[np.ndarray, "member step"]:
+        return self.stiffness + _LEAST_DAMPING * np.diagonal(self.own, 0, 1, 2) + 1e-300
+
+    @cached_property
+    def _faraday_rms(self) -> float:
+        return float(np.sqrt(np.mean(np.expm1(-2 * self.forward.data.sketch.lever) ** 2)))
+
+
+def feasible(sky: Components) -> Components:
+    """No negative flux or size, and no more polarised flux than there is flux."""
+    variances, angle = sky.axes()
+    variances = variances * (variances > 1e-12)
+    sky = sky.changed(column.SIZE, covariance(variances, angle)).changed(column.FLUX, np.maximum(sky.flux, 0))
+    stokes = sky.values[:, column.STOKES]
+    excess = np.linalg.norm(stokes, axis=1) / (sky.flux + 1e-300)
+    return sky.changed(column.STOKES, stokes / np.maximum(excess, 1)[:, None])

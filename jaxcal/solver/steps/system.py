@@ -1,0 +1,99 @@
+"""The linear system of one Gauss-Newton step, with its preconditioner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.smoothing import Series
+from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
+from jaxcal.solver.steps.mimicry import Mimicry
+from jaxcal.solver.steps.ripples import Ripples
+from jaxcal.solver.steps.sources import SourceStep
+
+_einsum = partial(np.einsum, optimize=True)
+
+
+class FieldSolver(NamedTuple):
+    """The preconditioner of the modes of one real field, along one axis. `places` are among the active modes."""
+
+    axis: int
+    places: Int[np.ndarray, " mode"]
+    solve: Callable[[np.ndarray], np.ndarray]
+    mimicry: Mimicry | None
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Its unknowns are a `Vector` of the active modes and of the steps of `sources`.
+
+    Without `information` the gains are held, and no mode counts as active.
+    """
+
+    forward: Forward
+    at: Evaluation
+    weights: Spread
+    sources: SourceStep
+    information: tuple[Information, ...] = ()
+
+    @property
+    def series(self) -> tuple[Series, Series]:
+        return self.at.state.by_time, self.at.state.by_channel
+
+    @cached_property
+    def active(self) -> list[Int[np.ndarray, " _"]]:
+        return [series.active[: None if self.information else 0] for series in self.series]
+
+    @cached_property
+    def parts(self) -> list[FieldSolver]:
+        def factorise(job: tuple[int, np.ndarray]) -> FieldSolver:
+            axis, own = job
+            known, places = self.information[axis], np.searchsorted(self.active[axis], own)
+            solve = known.posterior(self.series[axis], own).solver()
+            return FieldSolver(
+                axis, places, solve, None if axis else Mimicry.of(self.sources, known, own, places, solve)
+            )
+
+        jobs = [(axis, own) for axis, known in enumerate(self.information) for own in known.parts(self.series[axis])]
+        return list(in_threads(factorise, jobs))
+
+    @cached_property
+    def faint(self) -> np.ndarray:
+        """`Information.faint`, between the active modes along time."""
+        return self.information[0].faint[np.ix_(self.active[0], self.active[0])]
+
+    @cached_property
+    def ripples(self) -> Ripples | None:
+        thinned = self.information and self.forward.thins_gains
+        return Ripples.of(self.forward, self.information[1], self.active[1]) if thinned else None
+
+    def multiply(self, step: Vector) -> Vector:
+        """The Gauss-Newton matrix of the misfit and the priors, times `step`."""
+        wide = [np.zeros(series.values.shape, self.forward.data.dtype) for series in self.series]
+        wide[0][..., self.active[0]] = step.by_time
+        wide[1][..., self.active[1]] = self.ripples.smooth(_einsum, step[1]) if self.ripples else step.by_channel
+        change = Vector(wide[0], wide[1], self.sources.widen(step.sky))
+        product = self.forward.multiply(self.at, self.weights, change, bool(self.information))
+        of_sky = self.sources.narrow(product.sky) + self.sources.stiffness * step.sky
+        if not self.information:
+            return step._replace(sky=of_sky)
+        by_time, by_channel = (product[axis][..., active] for axis, active in enumerate(self.active))
+        by_time = by_time + self.information[0].sensitivity[..., None] * (step.by_time @ self.faint)
+        if self.ripples:
+            by_channel = self.ripples.complete(_einsum, step.by_channel, by_channel)
+        of_priors = [self.series[axis].gradient(step[axis], known.tied) for axis, known in enumerate(self.information)]
+        return Vector(by_time + of_priors[0], by_channel + of_priors[1], of_sky)
+
+    def precondition(self, right: Vector) -> Vector:
+        result = Vector(np.empty_like(right[0]), np.empty_like(right[1]), self.sources.precondition(right.sky))
+        for axis, places, solve, mimicry in self.parts:
+            result[axis][..., places] = solve(right[axis][..., places])
+            if mimicry:
+                mimicry.add(right, result)
+        return result

@@ -1,1 +1,0 @@
-"""The solvers. Each turns a `Problem` into a `Solution`."""

@@ -1,0 +1,122 @@
+import shutil
+import signal
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from commands import difference, finish, run, start, write_case
+from places import TESTS
+from small import field, solve_pixels, solved_field, solved_pixels
+from visibility_files import contents
+
+import jaxcal
+from jaxcal.runtime.cluster import Cluster
+
+# Sends this process a signal as it starts its n-th sweep over the data.
+STOP = """
+import itertools, os, signal
+from jaxcal.runtime.cluster import Cluster
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit SIGINT as ignored
+count, sweep = itertools.count(), Cluster.sweep
+def stopping(*arguments, **keywords):
+    if next(count) == {sweeps}:
+        os.kill(os.getpid(), {signal})
+    return sweep(*arguments, **keywords)
+Cluster.sweep = stopping
+"""
+# Leaves no room on the disk once the first checkpoint is written.
+FILL = """
+import resource
+from jaxcal.io.results.checkpoint import CheckpointFile
+write = CheckpointFile.write
+def filling(*arguments):
+    write(*arguments)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
+CheckpointFile.write = filling
+"""
+
+
+def solve(checkpoint, observation=None, known=None, **options):
+    observation, known = observation or field().observation, known or field().known
+    return jaxcal.solve(observation, known, checkpoint=checkpoint, checkpoint_seconds=0, resume=True, **options)
+
+
+def test_a_run_killed_at_random_points_resumes_to_the_same_result(tmp_path, capsys, monkeypatch):
+    command = [*write_case(tmp_path), "--checkpoint-seconds", 0]
+    calls, sweep = [], Cluster.sweep
+    monkeypatch.setattr(Cluster, "sweep", lambda *given, **named: calls.append(None) or sweep(*given, **named))
+    assert run(*command, "--out", tmp_path / "whole") == 0
+    before, command = (
+        contents(tmp_path / "obs.ms"),
+        [*command, "--out", tmp_path / "out", "--write-model", "MODEL_DATA"],
+    )
+    sweeps = np.random.default_rng(0).integers(0.2 * len(calls), 0.3 * len(calls), 3)  # so that none can finish
+    for count, number in zip(sweeps, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL], strict=True):
+        status, messages = finish(start(*command, "--resume", prelude=STOP.format(sweeps=count, signal=int(number))))
+        assert status == (130 if number == signal.SIGINT else -number), messages
+        assert "Traceback" not in messages
+        assert not (tmp_path / "out/summary.json").exists()
+        assert contents(tmp_path / "obs.ms") == before
+    assert "Resuming after cycle" in messages
+    assert run(*command) == 2
+    assert "unfinished" in capsys.readouterr().err
+    assert run(*command, "--resume") == 0
+    assert difference(tmp_path / "whole", tmp_path / "out") < 1e-12
+    assert not (tmp_path / "out/checkpoint.h5").exists()
+
+
+@pytest.mark.parametrize(("method", "cycles"), [("fast", 1), ("fast", 2), ("fast", 4), ("pixel", 1), ("pixel", 7)])
+def test_resuming_after_any_cycle_changes_nothing(tmp_path, caplog, method, cycles):
+    assert solve(tmp_path / "state.h5", method=method, cycles=cycles).status == jaxcal.Status.MAX_CYCLES
+    with caplog.at_level("INFO", "jaxcal"):
+        result = solve(tmp_path / "state.h5", method=method)
+    assert "Resuming after cycle" in caplog.text
+    np.testing.assert_array_equal(result.model, (solved_field if method == "fast" else solved_pixels)().model)
+
+
+@pytest.mark.parametrize("method", ["fast", "pixel"])
+def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path, method):
+    path, observation, known = tmp_path / "state.h5", field().observation, field().known
+    solve(path, method=method, cycles=2)
+    vis = observation.vis.copy()
+    vis[tuple(np.argwhere(observation.weight)[17])] *= 1.001
+    for cause, change in [
+        ("data", {"observation": replace(observation, vis=vis)}),
+        ("data", {"observation": replace(observation, uvw=-observation.uvw)}),
+        ("model", {"known": replace(known, image=1.01 * known.image)}),
+        ("support", {"support": 3}),
+    ]:
+        with pytest.raises(jaxcal.InputError, match=f"other {cause}"):
+            solve(path, method=method, **change)
+    with h5py.File(path, "r+") as file:
+        file.attrs["version"] = 3
+    with pytest.raises(jaxcal.InputError, match="upgrade"):
+        solve(path, method=method)
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(jaxcal.InputError, match="damaged"):
+        solve(path, method=method)
+
+
+def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog):
+    data = TESTS / "stored"
+    with np.load(data / "checkpoint-v1-inputs.npz") as stored:
+        inputs = dict(stored)
+    grid = jaxcal.Grid(inputs["image"].shape, 2.4e-5, (1.0, -0.6))
+    known = jaxcal.Sky(inputs.pop("image"), grid)
+    observation = jaxcal.Observation.from_rows(**inputs, phase_centre=grid.centre)
+    with caplog.at_level("INFO", "jaxcal"):
+        result = solve(shutil.copy(data / "checkpoint-v1.h5", tmp_path), observation, known, support=1)
+    assert "Resuming after cycle 1" in caplog.text
+    np.testing.assert_allclose(result.model, solve_pixels(observation, known, support=1).model, atol=1e-4)
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(tmp_path):
+    command = [*write_case(tmp_path), "--checkpoint-seconds", 0, "--out", tmp_path / "out"]
+    assert run(*command[:-1], tmp_path / "whole") == 0
+    status, messages = finish(start(*command, prelude=FILL))
+    assert status == 2
+    assert "--resume" in messages.splitlines()[-1]
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["checkpoint.h5"]
+    assert run(*command, "--resume") == 0
+    assert difference(tmp_path / "whole", tmp_path / "out") < 1e-12

@@ -1,0 +1,148 @@
+import re
+import socket
+from dataclasses import replace
+from functools import cache
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from commands import difference, finish, run, start, write_case
+from small import field, solved_field, solved_pixels
+
+import jaxcal
+from jaxcal import api
+from jaxcal.data.schedule import Schedule
+from jaxcal.runtime import cluster
+from jaxcal.solver.data.memory import MemoryPlan
+
+# Five scans of unequal length, so that neither two processes nor four devices divide them evenly.
+SCANS = np.array([0, 0, 1, 2, 3, 4])
+# Names the times that go into this process's batches.
+READS = {
+    "fast": """
+import sys
+from jaxcal.solver.data import dataset
+Batch = dataset.Batch
+def logged(**parts):
+    print("reads", *parts["time"][parts["weight"].any(axis=(1, 2, 3, 4))], file=sys.stderr)
+    return Batch(**parts)
+dataset.Batch = logged
+""",
+    "pixel": """
+import sys
+from jaxcal.fourier.planning.batches import BatchStore
+read = BatchStore._read
+def logged(store, batch):
+    print("reads", *store._schedule.times(batch), file=sys.stderr)
+    return read(store, batch)
+BatchStore._read = logged
+""",
+}
+
+
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    """For a method: the command, and its output folder from one device."""
+
+    @cache
+    def solved(method):
+        folder, simulation = tmp_path_factory.mktemp("scaling"), field()
+        observation = replace(simulation.observation, layout=replace(simulation.observation.layout, scan=SCANS))
+        command = [*write_case(folder, replace(simulation, observation=observation)), "--method", method]
+        command += ["--support", 3] if method == "pixel" else ["--precision", "double"]  # sums change their order
+        assert run(*command, "--out", folder / "one") == 0
+        return command, folder / "one"
+
+    return solved
+
+
+def two_processes(command, out, preludes):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        flags = ["--out", out, "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2]
+    processes = [start(*command, *flags, "--rank", rank, prelude=code) for rank, code in enumerate(preludes)]
+    try:
+        return [finish(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.parametrize("method", READS)
+def test_four_devices_match_one(case, tmp_path, method):
+    command, one = case(method)
+    status, messages = finish(start(*command, "--out", tmp_path, JAX_NUM_CPU_DEVICES="4"))
+    assert status == 0, messages
+    assert "Devices: 4" in messages
+    assert difference(one, tmp_path) < 1e-6
+
+
+@pytest.mark.parametrize("method", READS)
+def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path, method):
+    command, one = case(method)
+    outcomes = two_processes(command, tmp_path, [READS[method]] * 2)
+    assert [status for status, _ in outcomes] == [0, 0], outcomes
+    assert difference(one, tmp_path) < 1e-6
+    first, second = ({*" ".join(re.findall("reads (.*)", messages)).split()} - {"-1"} for _, messages in outcomes)
+    assert first and second
+    assert sorted([*first, *second]) == list("012345")
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
+    dying = "import os; from jaxcal.runtime.cluster import Cluster; Cluster.sweep = lambda *_, **__: os._exit(9)"
+    outcomes = two_processes(case("fast")[0], tmp_path, [dying * (rank == lost) for rank in (0, 1)])
+    status, messages = outcomes[1 - lost]
+    assert status != 0
+    # Rank 0 holds JAX's coordinator, whose loss JAX itself may notice first, and then it ends the process.
+    assert "lost contact" in messages or (lost == 0 and "another task died" in messages)
+    assert "Traceback" not in messages
+    assert not (tmp_path / "summary.json").exists()
+
+
+@pytest.mark.parametrize(("method", "solved", "least"), [("fast", solved_field, 3), ("pixel", solved_pixels, 9)])
+def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, least):
+    expected = solved().model
+    shelved, shelve, build = [], api.shelve, cluster.Cluster.__init__
+    monkeypatch.setattr(api, "shelve", lambda arrays: shelved.append(None) or shelve(arrays))
+    monkeypatch.setattr(
+        cluster.Cluster, "__init__", lambda self, devices, batches, _, *rest: build(self, devices, batches, 0, *rest)
+    )
+    monkeypatch.setattr(MemoryPlan, "budget", lambda *_: 0)  # the fast solver sets it anew in every cycle
+    result = jaxcal.solve(field().observation, field().known, method=method)
+    assert len(shelved) > least * result.settings["cycles"]
+    np.testing.assert_array_equal(result.model, expected)
+
+
+def test_a_growing_model_takes_memory_from_the_workers_before_it_is_refused():
+    own = cluster.Cluster(jax.devices()[:1], batches=8, budget=100.0, shelf=api.shelve, workers=4)
+    assert own.has_room(lambda batches: 50.0 - 20 * batches) and not own.has_room(lambda batches: 50.0 - 60 * batches)
+    assert (own.workers, own.budget) == (4, 100)
+    assert own.make_room(lambda batches: 50.0 - 20 * batches)
+    assert (own.workers, own.budget) == (2, 10)
+    assert not own.make_room(lambda batches: 50.0 - 60 * batches)
+    assert (own.workers, own.budget) == (2, 10)
+
+
+@pytest.mark.parametrize(("method", "need"), [("fast", r"\d+"), ("pixel", "46")])
+def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read(method, need):
+    class Unread:
+        layout = field().observation.layout
+
+        def read(self, start, stop):
+            raise AssertionError("the data were read")
+
+    with pytest.raises(jaxcal.InputError, match=rf"needs at least {need}\.\d+ GB.*4\.00 GB"):
+        jaxcal.solve(Unread(), method=method, size=16384, scale=1e-6, memory=4e9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_batches_hold_whole_windows_and_no_more_than_the_memory_allows(seed):
+    rng = np.random.default_rng(seed)
+    times, window, batch, devices = rng.integers(1, [300, 20, 60, 6])
+    layout = SimpleNamespace(time=np.arange(times) * 8.0, scan=np.cumsum(rng.random(times) < 0.03))
+    schedule = Schedule.plan(layout, 1, window, batch, devices)
+    assert schedule.length <= max(batch, window)
+    assert np.isin(schedule.batches, schedule.windows).all()
+    assert (schedule.batches[0], schedule.batches[-1], (len(schedule.batches) - 1) % devices) == (0, times, 0)
