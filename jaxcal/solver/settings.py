@@ -14,8 +14,6 @@ class Settings:
     freedom: float = 8.0  # of the Student-t: 96% efficient on Gaussian noise, and safe up to 16% of outliers
     noisy: float = 2.0  # an antenna's variance may be this far above the rest through errors of the model alone
     very_noisy: float = 10.0  # and from here on it is reported
-    held_samples: int = 2000  # they measure χ² to 2%
-    most_held: float = 0.05  # of the rows, so that a small set keeps enough to fit
 
     # Sources
     detection: float = 5.0  # one false peak in three million beams

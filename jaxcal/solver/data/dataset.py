@@ -20,9 +20,9 @@ from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Cluster, Shelf, Spread, sum_over_processes
 from jaxcal.runtime.threads import cores
 from jaxcal.solver.data.arrays import Batch
+from jaxcal.solver.data.held_out import held_rows, held_share
 from jaxcal.solver.data.inspection import Inspection, Products
 from jaxcal.solver.data.sketch import SAMPLES, Sketch
-from jaxcal.solver.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +222,8 @@ def load(
     cluster = Cluster(devices, batches, *room, workers(batches))
     unit, weight_unit = found.typical_amplitude, float(found.weight.sum()) / count
     waves, (first, second), antennas = layout.frequency / SPEED_OF_LIGHT, axes.ends, len(axes.antennas)
-    held_share, before = min(SETTINGS.held_samples / count, SETTINGS.most_held), np.r_[0, found.weight.cumsum()]
+    share = held_share(count / len(waves) / min(equation.feeds, 2))
+    before = np.r_[0, found.weight.cumsum()]
     marks, sketch = (np.arange(SAMPLES) + 0.5) * before[-1] / SAMPLES, np.zeros((SAMPLES, 4))
 
     def build(batch: int) -> Batch:
@@ -234,8 +235,9 @@ def load(
         uvw = np.nan_to_num(products.observation.uvw[:, axes.baselines])
         held = np.zeros(uvw.shape[:2], bool)
         for place, index in zip(places[present], time[present], strict=True):
+            usable = weight[place].any(axis=(0, 2))
+            held[place] = held_rows(int(index), share, np.hypot(*uvw[place, :, :2].T), usable, axes.ends)
             rng = np.random.default_rng(index)
-            held[place] = rng.random(len(first)) < held_share
             chosen = np.flatnonzero((marks >= before[index]) & (marks < before[index + 1]))
             cumulative = weight[place].sum(axis=-1, dtype=float).cumsum()
             drawn = np.searchsorted(cumulative, (1 - rng.random(len(chosen))) * cumulative[-1])
