@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
 
@@ -113,6 +114,7 @@ class Sky:
         sources: Sources that are not in `image`.
         components: The points and Gaussians that `image` and `spectral_index` were drawn from, if any. They stand
             in for the pixels in predictions, for as long as those two are left as they are.
+        diffuse: The extended emission that was drawn into them with the components, if any.
     """
 
     image: Float[np.ndarray, "y x"] | None = None
@@ -121,6 +123,7 @@ class Sky:
     frequency: float | None = field(default=None, metadata={"static": True})
     sources: Sources | None = None
     components: Sources | None = None
+    diffuse: Diffuse | None = None
 
     @property
     def has_spectra(self) -> bool:

@@ -1,16 +1,19 @@
-"""Dirty images on the host, by ducc0's w-gridder."""
+"""Dirty images, and the visibilities of an image, on the host, by ducc0's w-gridder."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from ducc0 import wgridder
-from jaxtyping import Float, Inexact
+from jaxtyping import Complex, Float, Inexact
 
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.imaging.restoring import Image
 
 ACCURATE, ROUGH = 1e-3, 1e-2  # relative to the image's rms
+_SINGLE = 1e-5  # the best accuracy of ducc0 in single precision
+_LEAST_RADIUS = 1e-7  # radians: within it, 1 − n is lost in the rounding of 1
 Rows = Float[np.ndarray, "row 3"]
 PerSample = Float[np.ndarray, "row channel"]
 
@@ -24,19 +27,56 @@ def back_project(
     accuracy: float = ACCURATE,
 ) -> Image:
     """Re Σ values · exp(−2πi (u l + v m + w (n − 1))) at each pixel. `uvw` is in metres; `flat` leaves out w."""
-    (ny, nx), (y0, x0) = grid.shape, grid.reference_pixel
-    rows, columns = (max(side + side % 2, 32) for side in grid.shape)
-    top, left = rows // 2 - ny // 2, columns // 2 - nx // 2
     if not values.any():
         return np.zeros(grid.shape, np.float32)
+    (rows, columns), inner = _padding(grid)
     image = wgridder.vis2dirty(
-        uvw=np.asarray(uvw, float)[:, [1, 0, 2]] * [-1, 1, 1], freq=frequency,
         vis=np.ascontiguousarray(values, np.complex64),
-        npix_x=rows, npix_y=columns, pixsize_x=grid.cell, pixsize_y=grid.cell, epsilon=accuracy, do_wgridding=not flat,
-        center_x=(ny // 2 - y0) * grid.cell, center_y=(nx // 2 - x0) * grid.cell, divide_by_n=False,
-        nthreads=1,  # threads add in any order, so a solve would not repeat exactly
-    )  # fmt: skip
-    return image[top : top + ny, left : left + nx]
+        npix_x=rows,
+        npix_y=columns,
+        **_geometry(grid, uvw, frequency, flat, accuracy),
+    )
+    return image[inner]
+
+
+def project(
+    grid: Grid, uvw: Rows, frequency: np.ndarray, image: Image, accuracy: float = ACCURATE
+) -> Complex[np.ndarray, "row channel"]:
+    """Σ image · exp(2πi (u l + v m + w (n − 1))) over the pixels, which is the adjoint of `back_project`."""
+    shape, inner = _padding(grid)
+    padded = np.zeros(shape, np.float32 if accuracy >= _SINGLE else np.float64)
+    padded[inner] = image
+    if not (padded.any() and len(uvw)):
+        return np.zeros((len(uvw), len(frequency)), np.result_type(padded, np.complex64))
+    return wgridder.dirty2vis(dirty=padded, **_geometry(grid, uvw, frequency, False, accuracy))
+
+
+def _padding(grid: Grid) -> tuple[tuple[int, int], tuple[slice, slice]]:
+    """The shape that ducc0 needs, which is even and at least 32, and the grid's place in it."""
+    ny, nx = grid.shape
+    rows, columns = (max(side + side % 2, 32) for side in grid.shape)
+    top, left = rows // 2 - ny // 2, columns // 2 - nx // 2
+    return (rows, columns), (slice(top, top + ny), slice(left, left + nx))
+
+
+def _geometry(grid: Grid, uvw: Rows, frequency: np.ndarray, flat: bool, accuracy: float) -> dict[str, Any]:
+    """ducc0's keywords. Its first axis is our y."""
+    north, west = (np.array(grid.shape) // 2 - grid.reference_pixel) * grid.cell
+    # Where the w-term is negligible ducc0 must not be asked for it: it divides by a range of n that rounds to 0.
+    radius = np.hypot(abs(north) + grid.shape[0] * grid.cell / 2, abs(west) + grid.shape[1] * grid.cell / 2)
+    w_phase = np.pi * radius**2 * np.abs(uvw[:, 2]).max() * np.max(frequency) / SPEED_OF_LIGHT
+    return {
+        "uvw": np.asarray(uvw, float)[:, [1, 0, 2]] * [-1, 1, 1],
+        "freq": np.asarray(frequency, float),
+        "pixsize_x": grid.cell,
+        "pixsize_y": grid.cell,
+        "center_x": north,
+        "center_y": west,
+        "epsilon": accuracy,
+        "do_wgridding": bool(not flat and w_phase > accuracy and radius > _LEAST_RADIUS),
+        "divide_by_n": False,
+        "nthreads": 1,  # threads add in any order, so a solve would not repeat exactly
+    }
 
 
 def halves(grid: Grid) -> list[tuple[slice, Grid]]:
