@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 from jaxcal.data.catalogue import Catalogue
 from jaxcal.data.chain import Chain, GainTerm, Shapes
 from jaxcal.data.diagnostics import Diagnostics
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.data.result import Beam, Polarised, Result, Status
 from jaxcal.data.screens import Screens, checksum
@@ -136,6 +137,17 @@ def make_catalogue(grid):
     )
 
 
+def make_diffuse(grid, stokes=4, terms=2, nodes=3):
+    """Random pixels in a window of 4 × 5, which lies a fraction of a pixel off those of `grid`."""
+    rng = np.random.default_rng(4)
+    pixels = rng.uniform(-0.02, 0.02, (stokes, terms, 4, 5))
+    pixels[0, 0] += 0.1
+    pixels[..., 0, 0] = 0
+    window = replace(grid, shape=(4, 5), offset=(0.3, -1.4))
+    corners = np.array([[0.5, 0.5], [3, 1], [1.5, 4], [0, 3], [3.5, 3.5], [2, 2]])
+    return Diffuse(pixels, window, 1.35e9, -0.7, corners[:nodes])
+
+
 def make_full_result(**options):
     """`make_result` with every optional part."""
     result = make_result(**options)
@@ -148,7 +160,7 @@ def make_full_result(**options):
     model, residual = fractions * result.model, 1e-3 * np.random.default_rng(3).normal(size=(3, *sky.grid.shape))
     return replace(
         result,
-        sky=replace(sky, sources=listed, components=catalogue.sources),
+        sky=replace(sky, sources=listed, components=catalogue.sources, diffuse=make_diffuse(sky.grid)),
         screens=replace(screens, chain=make_chain(screens)),
         diagnostics=make_diagnostics(result),
         catalogue=catalogue,

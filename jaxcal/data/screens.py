@@ -1,6 +1,8 @@
 """Direction-dependent gain screens, and their bases in direction and frequency."""
 
+import logging
 from dataclasses import dataclass, field
+from functools import lru_cache
 from zlib import crc32
 
 import jax
@@ -10,6 +12,9 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxcal.data.chain import Chain, jones_matrices
 from jaxcal.data.grid import Grid
+from jaxcal.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 def fourier_basis(
@@ -37,6 +42,16 @@ def checksum(coefficients: np.ndarray) -> int:
     return crc32(np.ascontiguousarray(coefficients, complex).data)
 
 
+@lru_cache(16)
+def _warn_of_edited_coefficients(original: int, terms: tuple[str, ...]) -> None:
+    """Once for each chain."""
+    log.warning(
+        "The screens' coefficients have been edited, so they are used in place of the solved terms (%s). They hold no "
+        "bandpass, leakage or difference between the feeds. To keep those, edit `screens.chain` instead.",
+        ", ".join(terms),
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Screens:
@@ -52,8 +67,8 @@ class Screens:
         grid: The image whose field of view the screens span.
         period: The screens repeat after this many fields of view.
         band: The lowest and highest frequency solved, in Hz.
-        chain: The terms that were solved, if `coefficients` are only the nearest screens to their product. Gains
-            then come from the chain, for as long as `coefficients` are left as they are.
+        chain: The terms that were solved. They are then the gains, and may be edited; `coefficients` are only the
+            nearest screens to their product. If you put other values in `coefficients`, those are the gains instead.
     """
 
     coefficients: Complex[np.ndarray, "interval antenna term support support"]
@@ -107,6 +122,7 @@ class Screens:
         Without `time`, there is one for each interval. Between intervals, a chain's amplitudes and phases are
         interpolated, and Fourier screens are those of the nearest.
         """
+        self._check(term)
         if self.exact:
             return jones_matrices(self.fields(y, x, frequency, time, term))
         intervals = np.arange(len(self.coefficients)) if time is None else self.interval_of(np.atleast_1d(time))
@@ -117,6 +133,7 @@ class Screens:
         elements: int = 4, dtype: DTypeLike = complex,
     ) -> Complex[np.ndarray, "element time channel antenna direction"]:  # fmt: skip
         """What `jones` is made of: the log gain that the feeds share, half of its difference, and the two leakages."""
+        self._check(term)
         position, frequency, chain = self._position(y, x), np.atleast_1d(frequency), self.exact
         time = self.intervals[:, 0] if time is None else np.atleast_1d(time)
         if chain is None:
@@ -135,7 +152,14 @@ class Screens:
     @property
     def exact(self) -> Chain | None:
         """`chain`, unless `coefficients` have been changed since."""
-        return self.chain if self.chain and self.chain.checksum == checksum(self.coefficients) else None
+        if self.chain is None or self.chain.checksum == checksum(self.coefficients):
+            return self.chain
+        _warn_of_edited_coefficients(self.chain.checksum, self.chain.names)
+        return None
+
+    def _check(self, term: str | None) -> None:
+        if term is not None and term not in self.terms:
+            raise InputError(f"the gains have no term {term!r}; choose from {', '.join(self.terms)}")
 
     def _position(self, y: ArrayLike, x: ArrayLike) -> Float[np.ndarray, "direction 2"]:
         return self.grid.field_position(np.atleast_1d(y), np.atleast_1d(x))

@@ -1,6 +1,7 @@
 """Sky models: an image, sources at exact positions, or both."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from zlib import crc32
 
 import jax
 import numpy as np
@@ -107,14 +108,18 @@ def _padded(column: np.ndarray | None, count: int, width: tuple[int, ...]) -> np
 class Sky:
     """The sum of an image and a list of sources. Either may be absent.
 
+    A solved sky also has the `components` and the `diffuse` emission that its image was drawn from. Those two are
+    then the sky, and may be edited; `image` and `spectral_index` only show them, and may be left out. If you put
+    other pixels in `image` or `spectral_index`, the pixels are the sky instead.
+
     Attributes:
         image: Jy/pixel at `frequency`, on `grid`.
         spectral_index: α of each pixel, whose flux density is image · (ν / frequency)^α. None is flat.
         frequency: Hz. Needed only with a spectral index.
         sources: Sources that are not in `image`.
-        components: The points and Gaussians that `image` and `spectral_index` were drawn from, if any. They stand
-            in for the pixels in predictions, for as long as those two are left as they are.
-        diffuse: The extended emission that was drawn into them with the components, if any.
+        components: Points and Gaussians.
+        diffuse: Extended emission.
+        checksums: Of `image` and `spectral_index` as they were drawn, which tells if they have been edited since.
     """
 
     image: Float[np.ndarray, "y x"] | None = None
@@ -124,8 +129,38 @@ class Sky:
     sources: Sources | None = None
     components: Sources | None = None
     diffuse: Diffuse | None = None
+    checksums: tuple[int, int] | None = field(default=None, metadata={"static": True})
 
     @property
     def has_spectra(self) -> bool:
         """Whether any part changes with frequency."""
-        return self.spectral_index is not None or bool(self.sources and self.sources.spectrum.any())
+        lists = (self.sources, self.components if self.image is None else None)
+        diffuse = self.diffuse if self.image is None else None
+        return (
+            self.spectral_index is not None
+            or any(part.spectrum.any() for part in lists if part)
+            or (diffuse is not None and bool(diffuse.index != 0 or diffuse.terms[:, 1:].any()))
+        )
+
+
+def with_checksums(sky: Sky) -> Sky:
+    """Record that the sky's pixels, as they are now, are only a drawing of its components and diffuse emission."""
+    return replace(sky, checksums=(_checksum(sky, sky.image), _checksum(sky, sky.spectral_index)))
+
+
+def is_drawing(sky: Sky) -> bool:
+    """Whether the sky's pixels are absent, or are still those that `with_checksums` saw."""
+    if sky.image is None:
+        return True
+    if sky.checksums is None or sky.checksums[0] != _checksum(sky, sky.image):
+        return False
+    return sky.spectral_index is None or sky.checksums[1] == _checksum(sky, sky.spectral_index)
+
+
+def _checksum(sky: Sky, pixels: np.ndarray | None) -> int:
+    """Of pixels with their place and frequency. A copy in single precision has the same."""
+    grid = sky.grid
+    place = [*grid.shape, grid.cell, *grid.centre, *grid.offset] if grid else []
+    labels = np.array([*place, sky.frequency or 0], "<f8")
+    values = np.ascontiguousarray(() if pixels is None else pixels, "<f4")
+    return crc32(values.data, crc32(labels.data))

@@ -1,6 +1,7 @@
 """Move skies between grids, and add them together."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from jaxcal.data.grid import Direction, Grid, direction_cosines
 from jaxcal.data.sky import Sky, Sources
 from jaxcal.errors import InputError
 from jaxcal.imaging.drawing import paint
-from jaxcal.imaging.restoring import draw, exact
+from jaxcal.imaging.restoring import draw, exact, render
 from jaxcal.options import MAX_SIZE
 
 MOST_POINTS = 10_000  # more pixels than this are cheaper to interpolate onto a grid than to keep as sources
@@ -84,7 +85,7 @@ def recentre(sky: Sky, centre: Direction) -> Sky:
     if max(ny, nx) > MAX_SIZE or lmn[:, 2].min() < 0:
         raise InputError(f"an image about that centre would be over {MAX_SIZE} pixels wide; check the field")
     grid = Grid((int(ny), int(nx)), old.cell, centre)
-    image = draw(sky.sources, grid, sky.frequency)[0] if sky.sources else np.zeros(grid.shape)
+    image = render(replace(sky, image=None, grid=grid))
     if sky.image is not None:
         y, x = np.nonzero(sky.image)
         place = grid.pixel(*old.radec(y, x))

@@ -43,6 +43,13 @@ def paint(
     return image, np.divide(tagged.imag, tagged.real, out=np.zeros(shape), where=tagged.real > 0)
 
 
+def shift(image: Image, north: float, west: float, shape: tuple[int, int]) -> Float[np.ndarray, "rows columns"]:
+    """An image of another shape, with pixel (y, x) put at (y + north, x + west) as `paint` would put a point."""
+    rows = _lagrange(np.arange(image.shape[0]) + north, shape[0])
+    columns = _lagrange(np.arange(image.shape[1]) + west, shape[1])
+    return rows.T @ (image @ columns)
+
+
 def _sample(
     shape: tuple[int, int], y: float, x: float, major: float, minor: float, angle: float
 ) -> tuple[tuple[slice, slice], Image]:

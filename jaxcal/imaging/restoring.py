@@ -1,18 +1,23 @@
 """The restoring beam, and sky models as images."""
 
+import logging
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.result import Beam
-from jaxcal.data.sky import Sky, Sources
-from jaxcal.imaging.drawing import FWHM, paint
+from jaxcal.data.sky import Sky, Sources, is_drawing, with_checksums
+from jaxcal.imaging.drawing import FWHM, paint, shift
 
+log = logging.getLogger(__name__)
 Image = Float[np.ndarray, "y x"]
+_STEEPEST = 5.0  # spectral index; the ratio of two faint pixels can be anything
 
 
 def fit_beam(psf: Image, grid: Grid) -> Beam:
@@ -64,26 +69,94 @@ def draw(
     return paint(grid.shape, y, x, widths[seen], flux[seen], sources.index_at(frequency)[seen])
 
 
+def draw_diffuse(diffuse: Diffuse, grid: Grid, frequency: float | None) -> tuple[Image, Image]:
+    """Stokes I of extended emission in Jy/pixel, and its spectral index, as `draw` gives them for sources."""
+    at = np.array([frequency or diffuse.frequency])
+    terms, factors = np.asarray(diffuse.terms[0], float), diffuse.spectra(at)[0]
+    flux = np.tensordot(factors, terms, 1)
+    slope = diffuse.index * flux + np.tensordot(np.arange(1, len(terms)) * factors[:-1], terms[1:], 1)
+    image, slope = _regridded(flux, diffuse.grid, grid), _regridded(slope, diffuse.grid, grid)
+    index = np.divide(slope, image, out=np.zeros(grid.shape), where=image != 0)
+    return image, np.clip(index, -_STEEPEST, _STEEPEST)
+
+
+def drawn(sky: Sky, spectral: bool = True) -> Sky:
+    """The sky with a new `image`, and if `spectral` a new `spectral_index`, of its components and diffuse emission."""
+    image, index = _drawing(sky)
+    return with_checksums(replace(sky, image=image, spectral_index=index if spectral else None))
+
+
 def render(sky: Sky) -> Image:
-    """The image and the listed sources together, in Jy/pixel."""
-    assert sky.grid is not None
-    image = np.zeros(sky.grid.shape) if sky.image is None else np.array(sky.image, float)
-    return image + draw(sky.sources, sky.grid, sky.frequency)[0] if sky.sources else image
+    """Stokes I of the whole sky, listed sources included, in Jy/pixel."""
+    sky = exact(sky)
+    image = _drawing(replace(sky, components=sky.sources))[0]
+    return image if sky.image is None else image + np.asarray(sky.image, float)
+
+
+def render_polarised(sky: Sky) -> Float[np.ndarray, "3 y x"]:
+    """Q, U and V of the whole sky, in Jy/pixel."""
+    sky = exact(sky)
+    assert sky.grid is not None and sky.frequency is not None
+    planes, frequency = np.zeros((3, *sky.grid.shape)), np.array([sky.frequency])
+    if sky.sources:
+        for plane, flux in zip(planes, sky.sources.stokes_at(frequency)[0].T[1:], strict=True):
+            plane += draw(sky.sources, sky.grid, sky.frequency, flux)[0]
+    if diffuse := sky.diffuse:
+        for plane, terms in zip(planes, diffuse.terms[1:], strict=False):
+            plane += _regridded(np.tensordot(diffuse.spectra(frequency)[0], terms, 1), diffuse.grid, sky.grid)
+    return planes
 
 
 def exact(sky: Sky) -> Sky:
-    """The same sky with no `components`: they replace the image if it is still their drawing, or else are dropped."""
-    plain = replace(sky, components=None)
-    if sky.components is None or sky.image is None or sky.grid is None:
+    """The same sky with each part once: `sources`, which take in the components, and `diffuse` or else `image`."""
+    plain = replace(sky, components=None, checksums=None)
+    if sky.components is None and sky.diffuse is None:
         return plain
-    image, index = draw(sky.components, sky.grid, sky.frequency)
-    # The tolerances let through a copy in single precision.
-    if np.shape(sky.image) != image.shape or not np.allclose(sky.image, image, 1e-6, 1e-9 * np.abs(image).max()):
-        return plain
-    if sky.spectral_index is not None and not np.allclose(sky.spectral_index, index, 1e-6, 1e-6):
-        return plain
-    sources = sky.components if sky.sources is None else sky.sources.join(sky.components)
-    return replace(plain, image=None, spectral_index=None, sources=sources)
+    if not (is_drawing(sky) or equals_drawing(sky)):
+        _warn_of_edited_pixels(sky.checksums)
+        return replace(plain, diffuse=None)
+    lists = [part for part in (sky.sources, sky.components) if part is not None]
+    return replace(plain, image=None, spectral_index=None, sources=lists[0].join(*lists[1:]) if lists else None)
+
+
+def equals_drawing(sky: Sky) -> bool:
+    """Whether the sky's pixels are what its components and diffuse emission would give, to single precision."""
+    if sky.image is None or sky.grid is None or np.shape(sky.image) != sky.grid.shape:
+        return False
+    image, index = _drawing(sky)
+    if not np.allclose(sky.image, image, 1e-6, 1e-9 * np.abs(image).max()):
+        return False
+    return sky.spectral_index is None or np.allclose(sky.spectral_index, index, 1e-6, 1e-6)
+
+
+@lru_cache(16)
+def _warn_of_edited_pixels(checksums: tuple[int, int] | None) -> None:
+    """Once for each solved sky."""
+    log.warning(
+        "The sky's image is not the drawing of its components and diffuse emission, so its pixels are used in their "
+        "place, with no polarisation or spectral curvature. To use the components, give the sky image=None."
+    )
+
+
+def _drawing(sky: Sky) -> tuple[Image, Image]:
+    """Of the components and the diffuse emission. Where both have flux, each index counts by the size of its own."""
+    assert sky.grid is not None
+    image, index = draw(sky.components, sky.grid, sky.frequency) if sky.components else np.zeros((2, *sky.grid.shape))
+    if sky.diffuse is None:
+        return image, index
+    extended, extended_index = draw_diffuse(sky.diffuse, sky.grid, sky.frequency)
+    total = np.abs(image) + np.abs(extended)
+    share = np.divide(np.abs(extended), total, out=np.zeros(total.shape), where=total > 0)
+    return image + extended, (1 - share) * index + share * extended_index
+
+
+def _regridded(image: Image, own: Grid, grid: Grid) -> Float[np.ndarray, "rows columns"]:
+    """An image on the grid `own`, on another. It keeps its flux and moments, as in `draw`."""
+    if (own.cell, own.centre) == (grid.cell, grid.centre):
+        north, west = np.subtract(grid.reference_pixel, own.reference_pixel)
+        return shift(image, north, west, grid.shape)
+    y, x = np.nonzero(image)
+    return paint(grid.shape, *grid.pixel(*own.radec(y, x)), np.zeros((len(y), 3)), image[y, x], np.zeros(len(y)))[0]
 
 
 def _gaussian(north: np.ndarray, west: np.ndarray, shape: Beam) -> np.ndarray:

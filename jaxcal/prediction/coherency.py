@@ -22,6 +22,7 @@ from jaxcal.model.skies.block import Matrices
 from jaxcal.model.skies.components import Components
 from jaxcal.model.skies.gaussians import Gaussians
 from jaxcal.model.skies.points import Points
+from jaxcal.prediction.rotation import turns
 from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.programs import compiled
 
@@ -40,6 +41,12 @@ def antenna_places(layout: Layout, screens: Screens) -> np.ndarray:
                 f"there is no screen for antenna {layout.antenna_names[antenna]!r}; use a solution of the same array"
             )
     return np.array([place.get(name, -1) for name in layout.antenna_names])
+
+
+def is_circular(layout: Layout, screens: Screens | None) -> bool:
+    """Whether the feeds are circular: those that were solved, or else the layout's."""
+    chain = screens.exact if screens else None
+    return chain.feeds == "circular" if chain else layout.products[0] == "RR"
 
 
 def correlate_sources(
@@ -78,16 +85,16 @@ class _Correlator:
             np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)]),
             layout.frequency / SPEED_OF_LIGHT,
         )
-        turns = np.abs(self._misclosure).max() * self._waves[-1] * np.linalg.norm(self._lmn, axis=0).max()
+        error = np.abs(self._misclosure).max() * self._waves[-1] * np.linalg.norm(self._lmn, axis=0).max()
 
-        chain, form = screens.exact if screens else None, screens.form if screens else "scalar"
-        full = form == "full" or sources.polarisation is not None
-        circular = full and (chain.feeds == "circular" if chain else layout.products[0] == "RR")
+        form = screens.form if screens else "scalar"
+        turning = screens is not None and turns(screens)
+        full = form == "full" or turning or sources.polarisation is not None
+        circular = full and is_circular(layout, screens)
         self.equation = Equation(
-            4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * turns < accuracy), _PLAIN
+            4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * error < accuracy), _PLAIN
         )
         self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
-        turning = full and chain is not None and chain.rotated
         self._angle = feed_angles(layout)[:, self.antennas] if turning else np.zeros(self._position.shape[:2])
 
         # Each channel's flux is given apart from the other values, so that any spectrum is exact.

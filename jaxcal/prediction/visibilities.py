@@ -19,6 +19,7 @@ from jaxcal.fourier.operators.lags import Lattice
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum, round_up
 from jaxcal.imaging.restoring import exact
 from jaxcal.prediction.coherency import Coherencies, antenna_places, correlate_sources
+from jaxcal.prediction.diffuse import correlate_diffuse
 from jaxcal.runtime.programs import Program
 
 Values = Complex[np.ndarray, "time baseline channel"]
@@ -41,12 +42,21 @@ def predict_coherencies(observation: Observation, sky: Sky, screens: Screens | N
     if screens and screens.grid != grid:
         raise InputError("the sky and the screens are on different grids; give the sky on `screens.grid`")
     sky = exact(sky)
+    coherencies = _of_sources_and_pixels(observation, sky, grid, screens, accuracy)
+    if sky.diffuse is not None:
+        coherencies += correlate_diffuse(observation, sky.diffuse, screens, accuracy)
+    return coherencies
+
+
+def _of_sources_and_pixels(
+    observation: Observation, sky: Sky, grid: Grid, screens: Screens | None, accuracy: float
+) -> Coherencies:
+    if sky.image is None and not sky.sources:
+        return np.zeros((*observation.layout.shape, 2, 2), complex)
     polarised = sky.sources is not None and sky.sources.polarisation is not None
     if not (polarised or (screens and screens.exact)):
         return _under_fourier_screens(observation, sky, grid, screens, accuracy)[..., None, None] * np.eye(2)
     sources = [part for part in (sky.sources, _as_points(sky)) if part is not None]
-    if not sources:
-        return np.zeros((*layout.shape, 2, 2), complex)
     return correlate_sources(observation, sources[0].join(*sources[1:]), grid, screens, accuracy)
 
 

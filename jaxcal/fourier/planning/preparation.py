@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.schedule import Schedule, scan_starts
-from jaxcal.data.sky import Sky
+from jaxcal.data.sky import Sky, is_drawing
 from jaxcal.data.statistics import Survey, blocks, rephase, survey
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum
@@ -18,6 +18,7 @@ from jaxcal.fourier.planning.footprint import Footprint
 from jaxcal.fourier.planning.ladder import MOST_PIXELS, ladder
 from jaxcal.fourier.planning.problem import Problem
 from jaxcal.imaging.checks import check_sky, choose_grid
+from jaxcal.imaging.restoring import drawn
 from jaxcal.options import Options
 from jaxcal.priors import L1, Prior
 from jaxcal.runtime.cluster import Cluster, Shelf, own_share, sum_over_processes
@@ -105,6 +106,10 @@ def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory:
         raise InputError("size and scale differ from the model image's, which sets this method's grid; leave them out")
     check_image(grid, options.prior == "sara", memory)
     check_sky(layout, grid, known)
+    if (known.components or known.diffuse) and is_drawing(known):  # they may have been edited since they were drawn
+        known = drawn(
+            replace(known, grid=grid, frequency=known.frequency or layout.frequency.mean()), known.has_spectra
+        )
     image = np.zeros(grid.shape) if known.image is None else np.asarray(known.image, float)
     image, index = (np.nan_to_num(image), None if known.spectral_index is None else np.nan_to_num(known.spectral_index))
     low, high = layout.frequency[[0, -1]]

@@ -14,8 +14,8 @@ from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
 from jaxcal.imaging.checks import check_directions
 from jaxcal.io.columns import ms_columns
-from jaxcal.io.columns.rotation import feed_rotation, turns
 from jaxcal.prediction.coherency import antenna_places
+from jaxcal.prediction.rotation import feed_rotation, turns
 from jaxcal.prediction.visibilities import predict_coherencies
 
 log = logging.getLogger(__name__)

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxcal.data.observation import Layout
 from jaxcal.data.screens import Screens
-from jaxcal.io.columns.rotation import feed_rotation, turns
 from jaxcal.io.hdf5 import creating
 from jaxcal.io.results.facets import Seeds, facet_names, is_inside, solved_chain, uniform_terms
 from jaxcal.prediction.coherency import antenna_places
+from jaxcal.prediction.rotation import feed_rotation, turns
 
 log = logging.getLogger(__name__)
 _CHANNELS_PER_DEGREE = 16  # readers take the nearest channel, so a polynomial needs many

@@ -12,16 +12,18 @@ import numpy as np
 from jaxcal.data.catalogue import Catalogue
 from jaxcal.data.chain import Chain, GainTerm, Shapes
 from jaxcal.data.diagnostics import Diagnostics
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.data.result import Beam, Polarised, Result, Status
 from jaxcal.data.screens import Screens
-from jaxcal.data.sky import Sky, Sources
+from jaxcal.data.sky import Sky, Sources, with_checksums
 from jaxcal.errors import InputError
+from jaxcal.imaging.restoring import equals_drawing
 from jaxcal.io.hdf5 import creating
 from jaxcal.io.text import read_bytes
 
 FORMAT = "jaxcal solution"
-VERSION = 2
+VERSION = 3
 _CHUNK_BYTES = 2**19
 
 # Spelled out, so that a change to a data type cannot change the format unnoticed.
@@ -33,6 +35,8 @@ _SCREENS = ("coefficients", "intervals", "solved")
 # These are stored field by field, under these names. A field that a file lacks takes its default.
 _TYPES: dict[str, Any] = {
     "sources": Sources,
+    "diffuse": Diffuse,
+    "grid": Grid,
     "chain": Chain,
     "term": GainTerm,
     "shapes": Shapes,
@@ -74,6 +78,8 @@ def write_solution(path: Path, result: Result) -> None:
         arrays |= {f"{group}/{name}": getattr(owner, name) for name in names if owner is not None}
     parts = {
         "components": sky.components,
+        "diffuse": sky.diffuse,
+        "sky_checksums": sky.checksums,
         "chain": screens.chain,
         "catalogue": result.catalogue,
         "diagnostics": result.diagnostics,
@@ -114,14 +120,19 @@ def _read(file: h5py.File) -> Result:
 
     record = json.loads(file["record"][()])
     names = record["source_names"]
+    sky = Sky(
+        grid=record["sky_grid"] and Grid(**record["sky_grid"]),
+        frequency=record["frequency"],
+        sources=None if names is None else Sources(tuple(names), **arrays("sources", _SOURCES)),
+        components=part("components"),
+        diffuse=part("diffuse"),
+        checksums=part("sky_checksums"),
+        **arrays("sky", _SKY),
+    )
+    if "sky_checksums" not in record and sky.components and equals_drawing(sky):  # version 2 kept none
+        sky = with_checksums(sky)
     return Result(
-        sky=Sky(
-            grid=record["sky_grid"] and Grid(**record["sky_grid"]),
-            frequency=record["frequency"],
-            sources=None if names is None else Sources(tuple(names), **arrays("sources", _SOURCES)),
-            components=part("components"),
-            **arrays("sky", _SKY),
-        ),
+        sky=sky,
         screens=Screens(
             antenna_names=tuple(record["antenna_names"]),
             grid=Grid(**record["screen_grid"]),

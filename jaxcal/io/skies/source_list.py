@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.data.sky import Sky, Sources
@@ -18,6 +20,8 @@ from jaxcal.io.skies.components import ARCSEC, Component
 from jaxcal.io.skies.list_reader import COLUMNS
 
 _TRACE = 1e-30  # Jy of V; with none, DP3 6.6 takes a source that has a rotation measure to be unpolarised
+_BAND = 0.55, 1.55  # of the reference frequency: the widest receivers span this
+_POWERS = 7
 
 
 def write_source_list(path: Path, sky: Sky, seeds: Seeds | None = None, grid: Grid | None = None) -> None:
@@ -29,6 +33,8 @@ def write_source_list(path: Path, sky: Sky, seeds: Seeds | None = None, grid: Gr
     parts = [sky.sources] if sky.sources else []
     if sky.image is not None and sky.grid is not None:
         parts.append(pixel_sources(sky, sky.grid.radec))
+    if sky.diffuse is not None:
+        parts.append(_diffuse_sources(sky.diffuse))
     columns, rows = COLUMNS, [row for part in parts for row in _rows(part)]
     if any(part.polarisation is not None and part.polarisation.any() for part in parts):
         turning = any(map(_turns, parts))  # WSClean refuses a rotation measure, so it is written only if needed
@@ -50,6 +56,26 @@ def write_source_list(path: Path, sky: Sky, seeds: Seeds | None = None, grid: Gr
         ]
         columns = columns.replace("Type", "Type, Patch")
     path.write_text("\n".join([f"Format = {columns}", *lines, ""]), encoding="utf-8")
+
+
+def _diffuse_sources(diffuse: Diffuse) -> Sources:
+    """A point for each pixel with flux. It keeps the fractional polarisation that it has at the reference frequency.
+
+    A list cannot hold a sum of spectral terms, so that becomes a polynomial in ν which follows it across `_BAND`.
+    """
+    terms = np.asarray(diffuse.terms, float)
+    points = pixel_sources(Sky(terms[0].any(axis=0) * 1.0, frequency=diffuse.frequency), diffuse.grid.radec)
+    terms = terms[:, :, terms[0].any(axis=0)]
+    flux, spectrum = terms[0, 0], np.full((len(points), 1), diffuse.index)
+    if several := terms.shape[1] > 1:
+        change = np.linspace(*_BAND, 8 * _POWERS) - 1
+        powers = np.vander(change, _POWERS + 1, increasing=True)[:, 1:]
+        spectra = diffuse.spectra(diffuse.frequency * (1 + change)) - diffuse.spectra(np.array([diffuse.frequency]))
+        spectrum = (np.linalg.lstsq(powers, spectra)[0] @ terms[0]).T
+    fractions = (terms[1:, 0] / np.where(flux == 0, np.inf, flux)).T if len(terms) > 1 else None
+    return replace(
+        points, flux=flux, spectrum=spectrum, logarithmic=np.full(len(points), not several), polarisation=fractions
+    )
 
 
 def _plain_names(parts: list[Sources]) -> list[str]:

@@ -13,7 +13,7 @@ from jaxcal.data.observation import Layout
 from jaxcal.data.result import Polarised, Result, Status
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.imaging.restoring import convolve, fit_beam, render
+from jaxcal.imaging.restoring import convolve, fit_beam, render, render_polarised
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.data.sketch import PARAMETERS
@@ -63,7 +63,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     polarised = None
     if data.equation.feeds == 4:
         models, others = (
-            storing.polarised_models(sky, grid),
+            render_polarised(sky),
             [jansky * imager.image(residuals, each) for each in (1, 2, 3)],
         )
         polarised = Polarised(

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxcal.data.catalogue import Catalogue
 from jaxcal.data.chain import Chain, GainTerm, Shapes
-from jaxcal.data.grid import Grid
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.screens import Screens, checksum, fourier_basis, frequency_basis
 from jaxcal.data.sky import Sky, Sources
-from jaxcal.imaging.restoring import draw
+from jaxcal.imaging.restoring import drawn
 from jaxcal.model.gains.term import EVERYWHERE
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import FOUND, FWHM, Components
@@ -49,7 +49,7 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
     return Screens(coefficients, axes.spans, solved, layout.antenna_names, data.grid, period, band, chain)
 
 
-def sky_of(forward: Forward, sky: Components, known: Sky) -> Sky:
+def sky_of(forward: Forward, sky: Components, known: Sky, diffuse: Diffuse | None = None) -> Sky:
     """The listed sources keep their names and order; one that was merged or dropped has a flux of 0."""
     sky = _plain(forward, sky)
     data, listed = forward.data, sky.origin >= 0
@@ -59,9 +59,8 @@ def sky_of(forward: Forward, sky: Components, known: Sky) -> Sky:
         whole.values[sky.origin[listed]] = sky.values[listed]
         reference = np.where(sources.spectrum.any(axis=1), sources.reference_frequency, data.frequency)
         sources = _about(_listed(forward, whole, known), reference)
-    image, index = draw(components, data.grid, data.frequency)
     spectral = forward.spectral_terms > 0 or known.spectral_index is not None
-    return Sky(image, data.grid, index if spectral else None, data.frequency, sources, components or None)
+    return drawn(Sky(None, data.grid, None, data.frequency, sources, components or None, diffuse), spectral)
 
 
 def catalogue_of(forward: Forward, sky: Components, errors: np.ndarray, known: Sky) -> Catalogue:
@@ -155,12 +154,3 @@ def _of_user(forward: Forward, state: State) -> list[GainTerm]:
     spots = Shapes("spot", np.c_[far, np.full(len(far), 1 / max(data.grid.shape))])
     parts = [(inside, shapes), (beyond, spots)][: 1 + bool(len(far))]
     return [GainTerm("custom", "both", np.array(values), None, own) for values, own in parts]
-
-
-def polarised_models(sky: Sky, grid: Grid) -> np.ndarray:
-    """Q, U and V in Jy/pixel."""
-    models = np.zeros((3, *grid.shape))
-    for sources in filter(None, (sky.sources, sky.components)):
-        for stokes, flux in enumerate(sources.stokes_at(np.array([sky.frequency]))[0].T[1:]):
-            models[stokes] += draw(sources, grid, sky.frequency, flux)[0]
-    return models

@@ -270,7 +270,7 @@ def test_newer_damaged_and_foreign_solutions_are_refused(earlier):
     path = earlier / "solution.h5"
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
+        file.attrs["version"] += 1
         start = file["images/residual"].id.get_chunk_info(0).byte_offset
     for content, cause in [
         (path.read_bytes(), "upgrade jaxcal"),
