@@ -13,11 +13,11 @@ class Layout:
     """The axes of an observation.
 
     Attributes:
-        time: Ascending, in seconds (MJD × 86400).
+        time: Ascending, in seconds of UTC (MJD × 86400).
         scan: A label for each time. Screens are not smoothed across a change of label.
         frequency: Ascending, in Hz: the channels of all spectral windows.
         antenna1, antenna2: Indices into `antenna_names`, with antenna1 ≤ antenna2.
-        antenna_positions: ITRF metres; zeros when unknown. Only written to outputs.
+        antenna_positions: ITRF metres; zeros when unknown.
         phase_centre: (ra, dec) in radians.
         products: The correlations of `Observation.correlations`: ("I",), the two parallel hands, or all four in the
             order pp, pq, qp, qq, such as ("XX", "XY", "YX", "YY"). A file with one hand counts as ("I",).
@@ -28,6 +28,8 @@ class Layout:
         dish_diameter: Metres. None is unknown.
         receptor_angle: The first feed's angle on the dish, in radians. None is 0.
         mounts: Each antenna's, in lower case, such as "alt-az" or "equatorial". Empty is unknown.
+        second_receptor_angle: The second feed's, if it is linear. None, or the first's angle, is 90° beyond the first.
+        clock_offset: The seconds by which the file's own time stamps are ahead of `time`, as atomic time is.
     """
 
     time: Float[np.ndarray, " time"]
@@ -47,6 +49,8 @@ class Layout:
     dish_diameter: Float[np.ndarray, " antenna"] | None = None
     receptor_angle: Float[np.ndarray, " antenna"] | None = None
     mounts: tuple[str, ...] = ()
+    second_receptor_angle: Float[np.ndarray, " antenna"] | None = None
+    clock_offset: float = 0.0
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -91,14 +91,14 @@ class Geometry(NamedTuple):
     Attributes:
         uvw: Antenna positions in wavelengths, `split`.
         lever: log(ν / ν₀).
-        angle: The feeds' angle on the sky.
+        orientation: The two feeds, as rows of vectors along north and east. Circular feeds turn as the first does.
         cell: The pixel size in radians.
     """
 
     uvw: Float[Array, "3 part time channel antenna"]
     misclosure: Float[Array, "3 time channel antenna antenna"] | None
     lever: Float[Array, "time channel"]
-    angle: Float[Array, "time antenna"]
+    orientation: Float[Array, "time antenna 2 2"]
     cell: Float[Array, ""]
 
 
@@ -178,11 +178,11 @@ def _polarise(
     one, zero = jnp.ones_like(pq_real), jnp.zeros_like(pq_real)
     first = multiply(gain, (jnp.stack([one, qp_real], axis=2), jnp.stack([zero, qp_imag], axis=2)))
     second = multiply(gain, (jnp.stack([pq_real, one], axis=2), jnp.stack([pq_imag, zero], axis=2)))
-    cos, sin = (part[:, None, None, None] for part in rotation(geometry.angle / (2 * math.pi)))
+    (p_north, p_east), (q_north, q_east) = jnp.moveaxis(geometry.orientation[:, None, None, None], (-2, -1), (0, 1))
     if equation.circular:
-        first, second = multiply(first, (cos, -sin)), multiply(second, (cos, sin))
+        first, second = multiply(first, (p_north, -p_east)), multiply(second, (p_north, p_east))
     else:
-        first, second = _combine(cos, first, -sin, second), _combine(sin, first, cos, second)
+        first, second = _combine(p_north, first, q_north, second), _combine(p_east, first, q_east, second)
     first, second = jax.tree.map(
         lambda part: jnp.concatenate([part[:, :, :1], part[:, :, 1:]], axis=-1), (first, second)
     )

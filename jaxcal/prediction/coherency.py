@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, Observation
-from jaxcal.data.parallactic import feed_angles
+from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.rows import as_slice
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sources
@@ -95,7 +95,7 @@ class _Correlator:
             4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * error < accuracy), _PLAIN
         )
         self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
-        self._angle = feed_angles(layout)[:, self.antennas] if turning else np.zeros(self._position.shape[:2])
+        self._orientation = feed_orientations(layout, turning)[:, self.antennas]
 
         # Each channel's flux is given apart from the other values, so that any spectrum is exact.
         self._frequency, self._pixels = float(layout.frequency.mean()), np.array(grid.pixel(sources.ra, sources.dec))
@@ -135,7 +135,7 @@ class _Correlator:
         uvw = split(position[:, None] * self._waves[:, None, None], self._dtype).transpose(0, 3, 4, 1, 2)
         lever = np.tile(np.log(self._layout.frequency / self._frequency), (len(position), 1, 1))
         cell = np.full(len(position), self._grid.cell)
-        return Geometry(*self._cast((uvw[:, :, :, None], extra, lever, self._angle[times, None], cell)))
+        return Geometry(*self._cast((uvw[:, :, :, None], extra, lever, self._orientation[times, None], cell)))
 
     def _fields(self, times: slice, sources: np.ndarray) -> Float[np.ndarray, "time channel element 2 source antenna"]:
         layout, feeds = self._layout.between(times.start, times.stop), self.equation.feeds

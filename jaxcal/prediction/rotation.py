@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxcal.data.observation import Layout
-from jaxcal.data.parallactic import feed_angles
+from jaxcal.data.parallactic import feed_angles, feed_orientations
 from jaxcal.data.screens import Screens
 
 
@@ -15,7 +15,6 @@ def turns(screens: Screens) -> bool:
 
 def feed_rotation(layout: Layout, screens: Screens) -> Complex[np.ndarray, "time antenna 2 2"]:
     """The matrices that multiply the gains of `screens` on the right, at the layout's times and for its antennas."""
-    angle, circular = feed_angles(layout), screens.chain is not None and screens.chain.feeds == "circular"
-    cos, sin = np.cos(angle), np.sin(angle)
-    elements = [cos - 1j * sin, 0 * cos, 0 * cos, cos + 1j * sin] if circular else [cos, sin, -sin, cos]
-    return np.stack(elements, axis=-1).reshape(*angle.shape, 2, 2).astype(complex)
+    if screens.chain is None or screens.chain.feeds != "circular":
+        return feed_orientations(layout).astype(complex)
+    return np.exp(1j * feed_angles(layout)[..., None, None] * np.array([-1, 1])) * np.eye(2)

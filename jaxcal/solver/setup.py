@@ -9,7 +9,7 @@ from jaxcal.beams import PrimaryBeam, beam_terms
 from jaxcal.data.dishes import half_power_width
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import VisibilitySource
-from jaxcal.data.parallactic import feed_angles
+from jaxcal.data.parallactic import feed_orientations, warn_of_unknown_orientations
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.model.equation import Equation
@@ -62,12 +62,14 @@ def set_up(
     low, high = used[[0, -1]]
     frequency = float(known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2)
     turning = feeds == 4 and options.feed_rotation is not False
-    angle = feed_angles(layout) if turning else np.zeros((len(layout.time), len(layout.antenna_names)))
+    if turning:
+        warn_of_unknown_orientations(layout)
+    orientation = feed_orientations(layout, turning)
     dtype = np.dtype(np.float64 if options.precision == "double" else np.float32)
     memory = MemoryPlan(axes, grid, equation, dtype, limit)
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
     job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
-    data = load(source, grid, found, axes, equation, frequency, angle, dtype, (memory.budget(), job.shelf))
+    data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.shelf))
     memory.review(data.cluster, 0)
 
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index

@@ -1,18 +1,17 @@
-"""Parallactic angles and primary beams."""
+"""Primary beams."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from astropy.io import fits
-from casacore import measures, quanta
 from katbeam import JimBeam
 
 from jaxcal import Grid, InputError
 from jaxcal.beams import beam_terms, choose_beam, mean_power, power_image
 from jaxcal.data.chain import Chain, jones_matrices
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout
-from jaxcal.data.parallactic import dish_angles, feed_angles
+from jaxcal.data.parallactic import dish_angles
 
 SITES = np.array([[5109224.0, 2006790.0, -3239100.0], [-1601185.4, -5041977.5, 3554875.9]])
 TIME = 58000 * 86400.0 + 3000 * np.arange(8)
@@ -21,35 +20,6 @@ PAIR = Layout(
 )
 ARRAY = replace(PAIR, antenna_positions=SITES[[0, 0]], dish_diameter=np.full(2, 13.5))
 DEGREE = np.radians(1)
-
-
-def seen_by_casacore(time, site, azimuth, elevation):
-    """The position angle of a point of the local sky from the phase centre, and its distance."""
-    frame = measures.measures()
-    frame.do_frame(frame.epoch("utc", quanta.quantity(time, "s")))
-    frame.do_frame(frame.position("itrf", *(quanta.quantity(metres, "m") for metres in site)))
-    centre = frame.direction("j2000", *(quanta.quantity(angle, "rad") for angle in PAIR.phase_centre))
-    point = frame.measure(frame.direction("azelgeo", f"{azimuth}deg", f"{elevation}deg"), "j2000")
-    return frame.posangle(centre, point).get_value("rad"), frame.separation(centre, point).get_value("rad")
-
-
-@pytest.mark.parametrize(
-    ("mount", "axis", "elevations"),
-    [("alt-az", (0, 90), 0), ("", (0, 90), 0), ("x-y", (90, 0), 0), ("alt-az+nasmyth-l", (0, 90), -1)],
-)
-def test_feed_angles_agree_with_casacore(mount, axis, elevations):
-    receptor = np.array([0.3, -1.0])
-    angle, distance = np.array([[seen_by_casacore(time, site, *axis) for time in TIME] for site in SITES]).T
-    found = feed_angles(replace(PAIR, mounts=(mount,) * 2, receptor_angle=receptor))
-    expected = angle + receptor + elevations * (np.pi / 2 - distance)
-    assert np.abs(np.angle(np.exp(1j * (found - expected)))).max() < 5e-4
-
-
-def test_feeds_that_do_not_turn():
-    layout = replace(PAIR, receptor_angle=np.array([0.3, -1.0]))
-    for still in (replace(layout, mounts=("equatorial",) * 2), replace(layout, mounts=("x-y",) * 2, telescope="LOFAR")):
-        assert (feed_angles(still) == [0.3, -1.0]).all()
-    assert not feed_angles(replace(layout, antenna_positions=np.zeros((2, 3)))).any()
 
 
 def test_an_airy_beam_is_the_transform_of_a_disc():

@@ -97,6 +97,9 @@ def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
     antennas, feeds = len(layout.antenna_names), [layout.products[0][0], layout.products[-1][0]]
     diameter = np.full(antennas, NO_DIAMETER) if layout.dish_diameter is None else layout.dish_diameter
     angle = np.zeros(antennas) if layout.receptor_angle is None else layout.receptor_angle
+    second = angle + np.pi / 2 * (feeds[0] == "X")
+    if layout.second_receptor_angle is not None:
+        second = layout.second_receptor_angle
     mounts = [(mount or "alt-az").upper() for mount in layout.mounts or [""] * antennas]
     frame = SPECTRAL_FRAMES.index(layout.specsys if layout.specsys in SPECTRAL_FRAMES else "TOPOCENT")
     span = np.array([layout.time[0] - interval / 2, layout.time[-1] + interval / 2])
@@ -117,7 +120,7 @@ def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
             | {"TIME": span.mean(), "INTERVAL": np.ptp(span), "POSITION": np.zeros(3)}
             | {
                 "POLARIZATION_TYPE": feeds,
-                "RECEPTOR_ANGLE": angle[antenna] + np.array([0, np.pi / 2 * (feeds[0] == "X")]),
+                "RECEPTOR_ANGLE": np.array([angle[antenna], second[antenna]], float),
             }
             | {"BEAM_OFFSET": np.zeros((2, 2)), "POL_RESPONSE": np.eye(2, dtype=np.complex64)}
             for antenna in range(antennas)

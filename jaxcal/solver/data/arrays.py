@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     uvw: Float[Host, "time channel 3 part antenna"]
     misclosure: Float[Host, "time 3 antenna antenna"] | None
     baselines: Float[Host, "time baseline 3"]
-    angle: Float[Host, "time antenna"]
+    orientation: Float[Host, "time antenna 2 2"]
     time: Int[Host, " time"]
     interval: Int[Host, " time"]
 

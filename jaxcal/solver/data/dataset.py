@@ -165,9 +165,10 @@ class Dataset:
 
     def unturned(self) -> "Dataset":
         """The same data, taken to have the rotation of the feeds removed."""
+        identity = np.eye(2, dtype=self.dtype)[None, None, None]
 
         def without(fetch: Any) -> Any:
-            return lambda: (batch := fetch())._replace(angle=0 * batch.angle)
+            return lambda: (batch := fetch())._replace(orientation=0 * batch.orientation + identity)
 
         return replace(self, batches=list(map(without, self.batches)), turning=False)
 
@@ -211,7 +212,7 @@ def load(
     axes: Axes,
     equation: Equation,
     frequency: float,
-    angle: Float[np.ndarray, "time antenna"],
+    orientation: Float[np.ndarray, "time antenna 2 2"],
     dtype: np.dtype,
     room: tuple[float, Shelf],
 ) -> Dataset:
@@ -257,7 +258,7 @@ def load(
             uvw=np.moveaxis(split(position, dtype), 2, -1)[places],
             misclosure=extra,
             baselines=uvw[places].astype(dtype),
-            angle=angle[time][:, axes.antennas].astype(dtype),
+            orientation=orientation[time][:, axes.antennas].astype(dtype),
             time=time.astype(np.int32),
             interval=axes.interval_of[time].astype(np.int32),
         )
@@ -278,7 +279,7 @@ def load(
         cluster,
         spread,
         sample,
-        bool(angle.any()),
+        not np.allclose(orientation, np.eye(2), rtol=0, atol=1e-6),
     )
 
 

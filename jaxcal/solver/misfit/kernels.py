@@ -120,7 +120,7 @@ class Curvature(Model):
         self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Tables, Unknowns]
     ) -> tuple[Float[Array, "time antenna direction direction"], Float[Array, "channel antenna antenna"]]:
         tables, point = shared
-        stops, antennas = self.tour(batch), batch.angle.shape[1]
+        stops, antennas = self.tour(batch), batch.orientation.shape[1]
 
         def visit(place: tuple[Stop, LocalGains]) -> Array:
             (stop, gains), view = place, View(self, batch, place[0], tables)

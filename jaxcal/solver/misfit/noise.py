@@ -74,7 +74,7 @@ class Weighting:
 @kept
 def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sums]:
     """A `Cluster.sweep` kernel."""
-    (variance, let_in), antennas = shared.constants, batch.angle.shape[1]
+    (variance, let_in), antennas = shared.constants, batch.orientation.shape[1]
     freedom = jnp.tile(shared.freedom, (1, 1, 1, *[batch.vis.shape[-1] // antennas] * 2))
     row = jnp.tile(shared.by_row[batch.time], (1, batch.vis.shape[-1] // antennas))[:, None, None]
     weight = (

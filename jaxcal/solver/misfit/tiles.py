@@ -100,7 +100,7 @@ class View:
         if batch.misclosure is not None:
             misclosure = batch.misclosure[stop.time].swapaxes(0, 1)[:, :, None] * self.waves[None, :, :, None, None]
         uvw = jnp.moveaxis(stop.take(batch.uvw), (2, 3), (0, 1))
-        self.geometry = Geometry(uvw, misclosure, tables.lever[stop.channel], batch.angle[stop.time], tables.cell)
+        self.geometry = Geometry(uvw, misclosure, tables.lever[stop.channel], batch.orientation[stop.time], tables.cell)
 
     def fields(self, gains: LocalGains, shapes: Array) -> Fields:
         screens = einsum("tfha,hk->tfka", gains.screens, shapes)

@@ -41,7 +41,7 @@ class Correct:
         self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Array, Array, Array]
     ) -> tuple[tuple[Complex[Array, "stokes row channel"], Float[Array, "row channel"]], None]:
         gains, first, second = shared
-        gains, antennas = gains[batch.interval], batch.angle.shape[1]
+        gains, antennas = gains[batch.interval], batch.orientation.shape[1]
         gains = gains.reshape(weight.shape[:-1])
         product = gains[..., None] * gains[..., None, :].conj()
         values, weight = as_complex(weight * fitted.residual) * product.conj(), weight * power(product)
@@ -50,10 +50,8 @@ class Correct:
         else:
             values, weight = (part.reshape(*part.shape[:2], 2, antennas, 2, antennas) for part in (values, weight))
             values, weight = (jnp.moveaxis(part, (2, 4), (0, 1))[..., first, second] for part in (values, weight))
-            cos, sin = jnp.cos(batch.angle), jnp.sin(batch.angle)
-            turn = (
-                [[cos - 1j * sin, 0 * cos], [0 * cos, cos + 1j * sin]] if self.circular else [[cos, sin], [-sin, cos]]
-            )
+            (cos, sin), _ = linear = jnp.moveaxis(batch.orientation, (-2, -1), (0, 1))
+            turn = [[cos - 1j * sin, 0 * cos], [0 * cos, cos + 1j * sin]] if self.circular else linear
             turns = jnp.array(turn, values.dtype)
             pauli = jnp.asarray(_LINEAR[[0, 2, 3, 1]] if self.circular else _LINEAR, values.dtype)
             values = einsum(
