@@ -15,6 +15,7 @@ from jaxcal.model.skies.components import INDEX, Components
 from jaxcal.options import Options
 from jaxcal.runtime import progress
 from jaxcal.runtime.threads import meanwhile
+from jaxcal.solver.data import thermal
 from jaxcal.solver.gains import astrometry, evidence, gauge
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
@@ -147,8 +148,9 @@ class Solver:
         if not cycles:  # the gains are still too poor to judge by
             return state.sky, np.inf
         self.before()  # the finder is ready with it
-        chi2, thermal = 2.0 * data.samples, noise.thermal(self.forward, at, 1)
-        unexplained = chi2 * float(np.fmin(np.maximum(1 - thermal / state.noise.variance, SETTINGS.least_excess), 1))
+        chi2 = 2.0 * data.samples
+        least = thermal.measure(data, at.fitted, state.noise.alive, noise.absorbed(self.forward, state), 1).variance
+        unexplained = chi2 * float(np.fmin(np.maximum(1 - least / state.noise.variance, SETTINGS.least_excess), 1))
         reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
         slope, settled = state.slope / state.noise.variance, not self.unsettled(state)
         old, promise = reviser.reshaped(slope, settled, evidence.unmimicked(self.forward, state))

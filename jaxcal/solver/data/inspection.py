@@ -1,9 +1,10 @@
 """One pass over the data, with no model: their scale, their thermal noise, and whether the two hands differ."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from zlib import crc32
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
@@ -12,10 +13,10 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT, Observation, VisibilitySource
 from jaxcal.data.statistics import antenna_uvw, blocks, rephase
 from jaxcal.runtime.cluster import own_share, sum_over_processes
+from jaxcal.solver.data.differences import Differences
 
 _CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
 _DIFFERENT = 6.0  # the significance at which the hands count as different
-_FEWEST_PAIRS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class Inspection:
         samples: For each time and antenna.
         weight, amplitude, checksum: For each time: the sum, the median, and a CRC.
         misclosure: Σ weight · |vis|² · (the UVW's misclosure in wavelengths)².
-        neighbours: For pairs of channels, of times and of hands: Σ log(|difference|² / its variance), and the count.
+        differences: Between neighbouring samples, for all the layout's antennas.
         contrast: For three ways of adding up (XX − YY) · conj(XX + YY): Σ |sum|² / its variance, and the count.
         dropped: Samples that are not finite, and those that are exactly 0.
     """
@@ -82,7 +83,7 @@ class Inspection:
     checksum: Int[np.ndarray, " time"]
     by_channel: Float[np.ndarray, " channel"]
     misclosure: Float[np.ndarray, ""]
-    neighbours: Float[np.ndarray, "3 2"]
+    differences: Differences
     contrast: Float[np.ndarray, "3 2"]
     dropped: Int[np.ndarray, " 2"]
 
@@ -93,18 +94,12 @@ class Inspection:
     @property
     def thermal(self) -> float:
         """An upper limit on the variance at weight 1, which is close unless the sky changes between neighbours."""
-        return quietest(self.neighbours)
+        return self.differences.variance
 
     @property
     def hands_differ(self) -> bool:
         total, count = self.contrast.T
         return bool((total - count > _DIFFERENT * np.sqrt(2 * count)).any())
-
-
-def quietest(sums: Float[np.ndarray, "way 2"]) -> float:
-    """The least variance that sums of logarithms of exponentially distributed powers show; NaN if none has enough."""
-    total, count = sums[sums[:, 1] >= _FEWEST_PAIRS].T
-    return float(np.exp((total / count).min() + np.euler_gamma)) if len(count) else np.nan
 
 
 def inspect(source: VisibilitySource, grid: Grid) -> Inspection:
@@ -113,26 +108,13 @@ def inspect(source: VisibilitySource, grid: Grid) -> Inspection:
     times, antennas = len(layout.time), len(layout.antenna_names)
     found = Inspection(
         np.zeros((times, antennas), int), np.zeros(times), np.zeros(times), np.zeros(times, int),
-        np.zeros(len(layout.frequency)), np.zeros(()), np.zeros((3, 2)), np.zeros((3, 2)), np.zeros(2, int),
+        np.zeros(len(layout.frequency)), np.zeros(()), Differences.empty(antennas, times, len(layout.frequency)),
+        np.zeros((3, 2)), np.zeros(2, int),
     )  # fmt: skip
     for block in blocks(source, start, stop):
         _add(found, Products.of(block, grid), slice(start, start + len(block.layout.time)))
         start += len(block.layout.time)
-    return replace(found, **{spec.name: sum_over_processes(getattr(found, spec.name)) for spec in fields(found)})
-
-
-def differences(vis: np.ndarray, weight: np.ndarray) -> Float[np.ndarray, "3 2"]:
-    """`Inspection.neighbours` of arrays with the axes (time, baseline, channel, hand)."""
-    sums = np.zeros((3, 2))
-    for way, axis in enumerate((2, 0, 3)):
-        (first, second), (weight1, weight2) = (
-            (np.moveaxis(array, axis, 0)[:-1:2], np.moveaxis(array, axis, 0)[1::2]) for array in (vis, weight)
-        )
-        change, product = first - second, weight1 * weight2
-        power = (change.real**2 + change.imag**2) * (product / np.where(product > 0, weight1 + weight2, 1))
-        power = power[power > 0]  # a copy of a sample tells nothing
-        sums[way] = np.log(power).sum(dtype=float), len(power)
-    return sums
+    return Inspection(**jax.tree.map(sum_over_processes, vars(found)))
 
 
 def _add(found: Inspection, products: Products, times: slice) -> None:
@@ -156,7 +138,7 @@ def _add(found: Inspection, products: Products, times: slice) -> None:
     power = weight * np.minimum(amplitude, _CLIP * typical, dtype=float) ** 2
     waves = layout.frequency[-1] / SPEED_OF_LIGHT
     found.misclosure[()] += np.vdot(power.sum(axis=(2, 3)), np.square(products.positions()[1] * waves).sum(axis=-1))
-    found.neighbours[:] += differences(vis, weight.astype(float))
+    found.differences.add(vis, weight, np.arange(times.start, times.stop), (layout.antenna1, layout.antenna2))
     if vis.shape[-1] == 2:
         found.contrast[:] += list(_contrast(vis / typical, power.min(axis=-1) > 0, ends))
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.runtime.cluster import sum_over_processes
+from jaxcal.solver.data.thermal import measure
 from jaxcal.solver.misfit.forward import Evaluation, Forward
-from jaxcal.solver.misfit.noise import thermal as thermal_variance
+from jaxcal.solver.misfit.noise import absorbed
 from jaxcal.solver.settings import SETTINGS
 
 _LENGTH_BINS = 24
@@ -45,7 +46,8 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
     for end in (first, second):
         np.add.at(by_antenna.T, axes.antennas[end], by_baseline.T)
 
-    units, thermal = data.unit**2 * data.weight_unit, thermal_variance(forward, at)
+    units = data.unit**2 * data.weight_unit
+    thermal = measure(data, at.fitted, noise.alive, absorbed(forward, at.state)).variance
     with np.errstate(invalid="ignore", divide="ignore"):
         each = [part[0] / part[1] / thermal for part in (by_antenna, by_time, by_channel, by_length)]
     held, fitted = record.held / thermal if len(record.held) else (np.nan, np.nan)

@@ -6,7 +6,6 @@ of some length fit badly, the sky is at fault and they are no outliers, so ν gr
 """
 
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,10 +14,9 @@ from jaxtyping import Array, Float
 from scipy import ndimage
 
 from jaxcal.model.skies.block import Matrices
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Spread
 from jaxcal.runtime.programs import kept, record
 from jaxcal.solver.data.arrays import Batch, Fitted, both_hands
-from jaxcal.solver.data.inspection import differences, quietest
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import Noise, State
@@ -124,23 +122,6 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[
         excess = _excess(forward, np.asarray(sums.by_pair, float), mean)
         noise = replace(noise, by_antenna=by_antenna, by_time=by_time, by_channel=by_channel, excess=excess)
     return replace(noise, variance=max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)), held
-
-
-def thermal(forward: Forward, at: Evaluation, batches: int | None = None) -> float:
-    """The thermal variance, from differences between neighbouring samples in the first `batches`; NaN if unknown.
-
-    Neighbours in the data differ by the sky as well, and those in the residual by far less. Both are upper limits.
-    """
-    data, noise, (first, second) = forward.data, at.state.noise, forward.data.axes.ends
-    sums, hands = np.zeros((3, 2)), slice(None, None, 3 if data.equation.feeds == 4 else 1)
-    for batch, fitted in islice(data.rows(at.fitted), batches):
-        if batches is None or batch.time[0] < batches * data.length:
-            alive = noise.alive[batch.interval] / noise.by_antenna / np.sqrt(noise.by_time[batch.time, None])
-            weight = np.abs(data.unpack(batch.weight).real) * (alive[:, first] * alive[:, second])[:, None, :, None]
-            weight /= noise.by_channel[:, None, None]
-            sums += differences(*(part[..., hands].swapaxes(1, 2) for part in (data.unpack(fitted.residual), weight)))
-    of_residual = quietest(sum_over_processes(sums)) / (1 - absorbed(forward, at.state))
-    return float(np.fmin(data.found.thermal / data.unit**2 / data.weight_unit, of_residual))
 
 
 def absorbed(forward: Forward, state: State) -> float:
