@@ -5,12 +5,13 @@ Each term adds to one of four fields over time, frequency, antenna and direction
     J = diag(exp(both + difference), exp(both − difference)) · [[1, leak_pq], [leak_qp, 1]]
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact
 
 ELEMENTS = ("both", "difference", "leak_pq", "leak_qp")
 Position = Float[np.ndarray, "direction 2"]
@@ -46,21 +47,57 @@ class Shapes:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def at(self, position: Position) -> Float[np.ndarray, "shape direction"]:
-        """Their values. Far beyond the image, only the constant polynomial and spots that lie there are not 0."""
+    def at(self, position: Position, xp: Any = np) -> Float[np.ndarray, "shape direction"]:
+        """Their values. Far beyond the image, only the constant polynomial and spots that lie there are not 0.
+
+        With `jax.numpy` for `xp`, they can be differentiated in the position.
+        """
         if self.kind == "spot":
-            distance2 = np.square(position - self.nodes[:, None, :2]).sum(axis=-1)
-            return np.exp(-distance2 / (2 * self.nodes[:, 2:] ** 2))
-        within = np.clip(position, -0.5, 0.5)
-        fade = np.clip(1 - np.abs(position - within).max(axis=1) / _MARGIN, 0, 1)
+            distance2 = xp.square(position[None] - self.nodes[:, None, :2]).sum(axis=-1)
+            return xp.exp(-distance2 / (2 * self.nodes[:, 2:] ** 2))
+        within = xp.clip(position, -0.5, 0.5)
+        fade = xp.clip(1 - xp.abs(position - within).max(axis=1) / _MARGIN, 0, 1)[None]
         if self.kind == "table":
-            return np.maximum(1 - np.abs(within - self.nodes[:, None, :2]) / self.nodes[:, None, 2:], 0).prod(-1) * fade
-        degrees = self.nodes[:, :2].astype(int)
-        highest = int(degrees.max(initial=0))
-        along = np.polynomial.legendre.legvander(2 * within.T, highest) * np.sqrt(2 * np.arange(highest + 1) + 1)
-        return (along[0][:, degrees[:, 0]] * along[1][:, degrees[:, 1]]).T * fade ** (
-            degrees.sum(axis=1, keepdims=True) > 0
-        )
+            steps = xp.abs(within[None] - self.nodes[:, None, :2]) / self.nodes[:, None, 2:]
+            return xp.maximum(1 - steps, 0).prod(axis=-1) * fade
+        degrees = self.nodes[:, :2].astype(np.int32)
+        along = _legendre(2 * within, int(degrees.max(initial=0)), xp)
+        products = along[degrees[:, 0], :, 0] * along[degrees[:, 1], :, 1]
+        return xp.where(degrees.any(axis=1, keepdims=True), products * fade, products)
+
+
+def _legendre(x: Position, highest: int, xp: Any) -> Float[np.ndarray, "degree direction 2"]:
+    """The polynomials up to a degree, each with an rms of 1 between −1 and 1."""
+    values = [xp.ones_like(x), x]
+    for degree in range(2, highest + 1):
+        values.append((values[-1] * x * (2 * degree - 1) - values[-2] * (degree - 1)) / degree)
+    return xp.stack([values[degree] * math.sqrt(2 * degree + 1) for degree in range(highest + 1)])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class GainPrior:
+    """The Gaussian prior of some modes' coefficients θ along one axis: solution intervals, or channels.
+
+        ½ Σ level · θ[i]²  +  ½ Σ roughness · (θ[i] − θ[i − 1])²
+
+    Attributes:
+        tied: Whether each place is in the scan, or the window, of the one before. If not, their difference is free.
+    """
+
+    level: Float[np.ndarray, " mode"]
+    roughness: Float[np.ndarray, " mode"]
+    tied: Bool[np.ndarray, " place"]
+
+    def penalty(self, values: Float[Any, "place antenna mode"]) -> Any:
+        """The sum above, for NumPy's arrays or JAX's."""
+        changes = (values[1:] - values[:-1]) * self.tied[1:, None, None].astype(values.dtype)
+        of_level = (self.level * (values**2).sum(axis=(0, 1))).sum()
+        return (of_level + (self.roughness * (changes**2).sum(axis=(0, 1))).sum()) / 2
+
+    def select(self, modes: np.ndarray) -> "GainPrior":
+        """That of the modes which a mask or some indices pick."""
+        return GainPrior(self.level[modes], self.roughness[modes], self.tied)
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +109,7 @@ class GainTerm:
         name: Such as "gain", "delay", "bandpass" or "screen". Several terms may share one.
         coefficients: An axis of length 1 stands for all intervals, or all antennas.
         profiles: At the chain's frequencies. None gives each channel a profile of its own.
+        prior: That which the solver learnt, with a mode for each shape. None for a term that it did not fit.
     """
 
     name: str = field(metadata={"static": True})
@@ -79,16 +117,19 @@ class GainTerm:
     coefficients: Inexact[np.ndarray, "#interval #antenna profile shape"]
     profiles: Inexact[np.ndarray, "channel profile"] | None
     shapes: Shapes
+    prior: GainPrior | None = None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Attributes:
-    frequency: The solved channels, ascending, in Hz. Terms are linear between them and constant beyond.
-    feeds: "linear" or "circular".
-    rotated: Whether the feeds turn against the sky by the parallactic angle, which J leaves out.
-    checksum: Of the `Screens.coefficients` that approximate this chain.
+    """All the terms of a solved gain.
+
+    Attributes:
+        frequency: The solved channels, ascending, in Hz. Terms are linear between them and constant beyond.
+        feeds: "linear" or "circular".
+        rotated: Whether the feeds turn against the sky by the parallactic angle, which J leaves out.
+        checksum: Of the `Screens.coefficients` that approximate this chain.
     """
 
     terms: tuple[GainTerm, ...]

@@ -120,7 +120,7 @@ def correlate(
 ) -> Matrices:
     """The visibilities of one chunk of sources. The position in `values` is a small offset from the `split` `lmn`.
 
-    `spectra` multiply the flux in `values`, in place of its index and curvature.
+    `spectra` multiply the flux in `values`, beyond what its index and curvature do.
     """
     return block.correlate(radiate(equation, geometry, lmn, values, fields, spectra), resolving)
 
@@ -150,7 +150,7 @@ def radiate(
     x = jnp.repeat(geometry.lever[:, :, None, None, None], 2 if equation.feeds == 2 else 1, axis=2)
     each = values[:, None, None, None, :, None]
     spectrum = jnp.exp(x * (each[column.INDEX] + x * each[column.CURVATURE]))
-    spectrum = spectrum if spectra is None else spectra[None, :, None, :, None]
+    spectrum = spectrum if spectra is None else spectrum * spectra[None, :, None, :, None]
     uv, misclosure = uvw[:2] * geometry.cell, geometry.misclosure
     if equation.feeds == 4:
         lefts, rights = _polarise(equation, geometry, right, fields, each, spectrum)

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from jaxcal.data.catalogue import Catalogue
-from jaxcal.data.chain import Chain, GainTerm, Shapes
+from jaxcal.data.chain import Chain, GainPrior, GainTerm, Shapes
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
@@ -39,6 +39,7 @@ _TYPES: dict[str, Any] = {
     "grid": Grid,
     "chain": Chain,
     "term": GainTerm,
+    "prior": GainPrior,
     "shapes": Shapes,
     "catalogue": Catalogue,
     "diagnostics": Diagnostics,

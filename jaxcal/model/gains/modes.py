@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcal.data.chain import ELEMENTS, GainTerm, Position, Shapes
+from jaxcal.data.chain import ELEMENTS, GainPrior, GainTerm, Position, Shapes
 from jaxcal.model.gains.term import SPOTS, Group, Instrument, Term
 
 PerMode = Int[np.ndarray, " mode"]
@@ -91,7 +91,9 @@ class Modes:
                 rows.append(values[key] if key in values else values.setdefault(key, shapes.at(position)))
         return np.concatenate(rows)
 
-    def terms(self, coefficients: Float[np.ndarray, "place antenna mode"], spots: Shapes) -> list[GainTerm]:
+    def terms(
+        self, coefficients: Float[np.ndarray, "place antenna mode"], spots: Shapes, prior: GainPrior | None = None
+    ) -> list[GainTerm]:
         """The groups that are not zero, in the stored form."""
         terms = []
         for number, (name, group) in enumerate(zip(self.names, self.groups, strict=True)):
@@ -99,8 +101,11 @@ class Modes:
             if not own.any():
                 continue
             shapes = Shapes("spot", spots.nodes[group.shapes, None]) if isinstance(group.shapes, int) else group.shapes
+            its_prior = prior and prior.select(np.flatnonzero(self.group == number))
             if group.profile is None:
-                terms.append(GainTerm(name, group.element, unit * own.swapaxes(0, 1)[None], None, shapes))
+                terms.append(GainTerm(name, group.element, unit * own.swapaxes(0, 1)[None], None, shapes, its_prior))
             else:
-                terms.append(GainTerm(name, group.element, own[:, :, None], unit * group.profile[:, None], shapes))
+                terms.append(
+                    GainTerm(name, group.element, own[:, :, None], unit * group.profile[:, None], shapes, its_prior)
+                )
         return terms

@@ -51,6 +51,18 @@ class Gaussians:
         return _add_up(outer, [(left, right)], size, u, v)[0]
 
 
+@dataclass(frozen=True)
+class ExactGaussians(Gaussians):
+    """With derivatives of every order in the size. Those of `Gaussians` are faster, but only the first is right."""
+
+    def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
+        if chunk.misclosure is not None:
+            return sum_directly(chunk)
+        u, v = hold_each(tuple(baselines(chunk)))
+        size = jnp.where(chunk.size.any(axis=0, keepdims=True), chunk.size, _NO_SIZE)  # or it would count as empty
+        return _add_up(outer, [(by_source(chunk.left), by_source(chunk.right))], size.T, u, v)[0]
+
+
 def _stacked(columns: Columns) -> Array:
     """As `jnp.stack`, which a CPU does one number at a time."""
     stack = jnp.zeros((*columns[0].shape[:-1], len(columns), columns[0].shape[-1]), columns[0].dtype)

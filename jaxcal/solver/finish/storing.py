@@ -44,7 +44,7 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
     period, used = 3 if support <= 5 else 2, layout.frequency[data.found.by_channel > 0]
     band, solved = (float(used[0]), float(used[-1])), np.zeros((len(axes.spans), len(layout.antenna_names)), bool)
     solved[:, axes.antennas] = state.noise.alive
-    coefficients = _nearest(chain, solved.shape, support, period, len(forward.instrument.smooth), band)
+    coefficients = nearest_screens(chain, solved.shape, support, period, len(forward.instrument.smooth), band)
     chain = replace(chain, checksum=checksum(coefficients))
     return Screens(coefficients, axes.spans, solved, layout.antenna_names, data.grid, period, band, chain)
 
@@ -107,7 +107,7 @@ def _about(sources: Sources, frequency: np.ndarray) -> Sources:
     )
 
 
-def _nearest(
+def nearest_screens(
     chain: Chain, shape: tuple[int, ...], support: int, period: int, terms: int, band: tuple[float, float]
 ) -> np.ndarray:
     """The Fourier screens that fit a chain best over the image."""

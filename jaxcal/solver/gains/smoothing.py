@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
+from jaxcal.data.chain import GainPrior
 from jaxcal.solver.settings import SETTINGS
 
 Coefficients = Float[np.ndarray, "place antenna mode"]
@@ -72,9 +73,11 @@ class Series:
         result[:-1] -= change
         return result
 
+    def prior(self, tied: Bool[np.ndarray, " place"]) -> GainPrior:
+        return GainPrior(self.level, self.roughness, tied)
+
     def penalty(self, tied: Bool[np.ndarray, " place"]) -> float:
-        values = self.values[..., self.active]
-        return float(np.vdot(values, self.gradient(values, tied))) / 2
+        return float(self.prior(tied).select(self.active).penalty(self.values[..., self.active]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -121,8 +121,9 @@ class Forward:
             for name, element, phase in zip(("gain", "feeds"), ELEMENTS, state.offsets.swapaxes(0, 1), strict=False)
             if phase.any()
         ]
-        terms = along_time.terms(state.by_time.values[..., : len(along_time)], spots)
-        terms += [*offsets, *along_frequency.terms(state.by_channel.values, spots)]
+        tied = self.data.axes.tied
+        terms = along_time.terms(state.by_time.values[..., : len(along_time)], spots, state.by_time.prior(tied[0]))
+        terms += [*offsets, *along_frequency.terms(state.by_channel.values, spots, state.by_channel.prior(tied[1]))]
         return sorted(terms, key=lambda term: [*self.terms, term.name].index(term.name))
 
     def place(self, state: State) -> Placement:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,7 +13,7 @@ from jaxcal.model.skies import components as column
 from jaxcal.model.skies.block import SPREAD
 from jaxcal.model.skies.components import Components, covariance
 from jaxcal.runtime.threads import in_threads
-from jaxcal.solver.data.sketch import PARAMETERS, neighbourhoods
+from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import Forward, PerParameter
 from jaxcal.solver.settings import SETTINGS
 
@@ -38,11 +39,17 @@ class SkyPrior:
     @staticmethod
     def of(forward: Forward, sky: Components, sensitivity: float) -> "SkyPrior":
         """Spectra scatter about the mean index of the well-measured sources."""
-        mean, precision = np.zeros((2, forward.data.equation.parameters))
-        precision[column.INDEX : column.INDEX + forward.spectral_terms] = SETTINGS.spectrum_rms**-2
-        weight = 1 / (1 + _SECURE**2 / (forward.data.sketch.power(sky) * sensitivity + 1e-300))
+        data = forward.data
+        return SkyPrior.given(data.sketch, data.equation.parameters, forward.spectral_terms, sky, sensitivity)
+
+    @staticmethod
+    def given(sketch: Sketch, parameters: int, spectral_terms: int, sky: Components, sensitivity: float) -> "SkyPrior":
+        """As `of`, from only what it needs."""
+        mean, precision = np.zeros((2, parameters))
+        precision[column.INDEX : column.INDEX + spectral_terms] = SETTINGS.spectrum_rms**-2
+        weight = 1 / (1 + _SECURE**2 / (sketch.power(sky) * sensitivity + 1e-300))
         mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
-        return SkyPrior(mean, precision, np.sqrt(sensitivity), SPREAD * forward.data.sketch.shortest**2)
+        return SkyPrior(mean, precision, np.sqrt(sensitivity), SPREAD * sketch.shortest**2)
 
     def gradient(self, sky: Components) -> PerParameter:
         gradient, seen = (
@@ -54,8 +61,13 @@ class SkyPrior:
         return gradient
 
     def penalty(self, sky: Components) -> float:
-        squares = np.square(sky.values[:, : len(self.mean)] - self.mean) @ self.precision
-        return float(squares.sum() / 2 - self.price * sky.flux @ np.expm1(-self.fall * sky.variance))
+        return float(self.penalty_of(sky.values[:, : len(self.mean)]))
+
+    def penalty_of(self, values: PerParameter, xp: Any = np) -> Any:
+        """For a table of values. `xp` is NumPy or JAX's."""
+        squares = self.precision[None] * (values - self.mean[None]) ** 2
+        unseen = -xp.expm1(-self.fall * (values[:, column.EE] + values[:, column.NN]) / 2)
+        return squares.sum() / 2 + self.price * (values[:, column.FLUX] * unseen).sum()
 
 
 @dataclass(frozen=True, eq=False)
