@@ -1,14 +1,9 @@
 import gc
 import os
-import tarfile
 from pathlib import Path
 
 import pytest
 from environment import VARIABLES
-
-# Debian 12's Python 3.11.2 has no such filter, and later versions warn if none is chosen.
-if hasattr(tarfile, "data_filter"):
-    tarfile.TarFile.extraction_filter = staticmethod(tarfile.data_filter)
 
 
 def pytest_configure(config):

@@ -1,8 +1,8 @@
-import tarfile
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from archives import unpack
 from commands import run
 from scipy import signal
 
@@ -34,14 +34,8 @@ def test_m87_has_its_jet_at_290_degrees_even_after_random_antenna_phases(real_da
     assert recovered.residual.std() < 1.5 * clean.residual.std()
 
 
-def unpack(real_data, pattern, folder):
-    with tarfile.open(next((real_data / "real").glob(pattern))) as archive:
-        archive.extractall(folder)
-    return next(entry for entry in folder.iterdir() if entry.is_dir())
-
-
 def test_the_uncalibrated_evla_calibrator_comes_out_as_a_point_in_the_middle(real_data, tmp_path):
-    path = unpack(real_data, "day2*", tmp_path)
+    path = unpack(next((real_data / "real").glob("day2*")), tmp_path)
     assert run("solve", path, "--out", tmp_path / "out", "--support", 1, "--channels", "24~39") == 0
     result = jaxcal.load(tmp_path / "out")
     assert result.model.max() > 0.9 * result.model.sum()
@@ -53,5 +47,5 @@ def test_the_uncalibrated_evla_calibrator_comes_out_as_a_point_in_the_middle(rea
 
 
 def test_the_fully_flagged_meerkat_set_is_refused(real_data, tmp_path, capsys):
-    assert run("solve", unpack(real_data, "tDish*", tmp_path), "--out", tmp_path / "out") == 2
+    assert run("solve", unpack(next((real_data / "real").glob("tDish*")), tmp_path), "--out", tmp_path / "out") == 2
     assert "flagged" in capsys.readouterr().err

@@ -1,10 +1,10 @@
 """The stamps of one integration are one time, and those of two are not."""
 
-import tarfile
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from archives import unpack
 from visibility_files import START, assert_holds, clean_block, edit, make_ms, make_uvfits
 
 from jaxcal import open_visibilities, read_visibilities
@@ -68,7 +68,5 @@ def test_jitter_is_told_from_fast_sampling(tmp_path):
 
 
 def test_real_stamps_that_are_milliseconds_apart(real_data, tmp_path):
-    with tarfile.open(real_data / "real/hd142527_ALMA.ms.tgz") as archive:
-        archive.extractall(tmp_path)
-    time = read_visibilities(next(tmp_path.glob("*.ms"))).layout.time
+    time = read_visibilities(unpack(real_data / "real/hd142527_ALMA.ms.tgz", tmp_path)).layout.time
     assert np.median(np.diff(time)) == pytest.approx(41.18, abs=0.02) and np.diff(time).min() > 0.1
