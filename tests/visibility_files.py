@@ -189,3 +189,24 @@ def make_uvfits(path, ifs, stations=(1, 2, 3, 4), coding="small", sources=None, 
     ]
     fits.HDUList([hdu, *hdus]).writeto(path)
     return path
+
+
+def table_of(name, columns, version=1, **cards):
+    """An AIPS table, from {column: (format, values)}."""
+    hdu = fits.BinTableHDU.from_columns(
+        [fits.Column(label, form, array=np.array(values)) for label, (form, values) in columns.items()], name=name
+    )
+    hdu.header.update(EXTVER=version, **cards)
+    return hdu
+
+
+def with_tables(path, *hdus):
+    """Add tables to a UVFITS file, in place of those of the same name and version."""
+    content = path.read_bytes()
+    with fits.open(path) as stored:
+        names = {(hdu.name, hdu.ver) for hdu in hdus}
+        kept = [hdu.fileinfo() for hdu in stored if (hdu.name, hdu.ver) not in names]
+    path.write_bytes(b"".join(content[part["hdrLoc"] : part["datLoc"] + part["datSpan"]] for part in kept))
+    for hdu in hdus:
+        fits.append(path, hdu.data, hdu.header, verify=False)
+    return path

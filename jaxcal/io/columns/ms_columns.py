@@ -98,6 +98,8 @@ def write_columns(
                     _put(draft, piece.rows, _weight_cells(done.weight, piece.samples.flag, done.skipped))
             _put(draft, piece.rows, {name: cells[product] for product, name in columns.items()})
         _put_in_place(draft, list(kinds), corrected if weights else None)
+        for name in columns.values():  # they are in the frame of the data that they were made from
+            draft.putcolkeywords(name, file.beam_keywords)
         retired = [name for name in draft.colnames() if name.startswith(SCRATCH)]
     if retired:
         # Some storage managers cannot drop a column; it then stays, under its scratch name.

@@ -44,6 +44,7 @@ def write_h5parm(path: Path, screens: Screens, seeds: Seeds, layout: Layout | No
             rotation[:, places[present]] = feed_rotation(layout, screens)[:, present]
     elif turns(screens):
         log.warning("The H5parm lacks the feeds' rotation, which needs the data; give them to `save` as `observation`.")
+    clock_offset = 0.0 if layout is None else layout.clock_offset
     with creating(path) as file:
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")
@@ -53,6 +54,9 @@ def write_h5parm(path: Path, screens: Screens, seeds: Seeds, layout: Layout | No
         _write_gain(solset, whole, screens, seeds, None, rotation)
         for term in uniform_terms(screens) if chain else ():
             _write_gain(solset, axes | {"dir": directions[:1]}, screens, seeds[:1], term, None)
+        for table in solset.values():  # readers compare these with the times as the data's file stores them
+            if isinstance(table, h5py.Group):
+                table["time"][...] = table["time"][()] + clock_offset
 
 
 def _frequencies(screens: Screens) -> np.ndarray:

@@ -43,7 +43,8 @@ class FileSource:
         windows = [window for part in self.parts for window in part.windows]
         stated = np.median(np.concatenate([part.runs["interval"] for part in self.parts]))
         frames = {window.frame for window in windows}
-        positions, diameters, angles, mounts = zip(*dishes.values(), strict=True)
+        positions, diameters, mounts = zip(*dishes.values(), strict=True)
+        angles = self._receptor_angles(len(numbers))
         self.layout = Layout(
             time,
             scan,
@@ -58,8 +59,10 @@ class FileSource:
             telescope=", ".join(dict.fromkeys(filter(None, (index.file.telescope for index in indexes)))),
             specsys=frames.pop() if len(frames) == 1 else "",
             dish_diameter=_completed(np.array(diameters, float)),
-            receptor_angle=np.nan_to_num(angles),
+            receptor_angle=angles[:, 0],
             mounts=mounts if any(mounts) else (),
+            second_receptor_angle=angles[:, 1],
+            clock_offset=indexes[0].file.clock_offset,
         )
 
     def read(self, start: int, stop: int) -> Observation:
@@ -182,6 +185,15 @@ class FileSource:
                 f"0~{last} or {band.min():g}~{band.max():g}MHz"
             )
         return np.unique(np.concatenate(chosen))
+
+    def _receptor_angles(self, antennas: int) -> np.ndarray:
+        """(antenna, 2), from the first file that lists the antenna, in its window of the most correlations."""
+        angles = np.zeros((antennas, 2))
+        for part in reversed(self.parts):
+            if part.windows:
+                window = max(part.windows, key=lambda window: len(window.correlations))
+                angles[part.antennas] = part.file.receptor_angles(window)
+        return np.nan_to_num(angles)
 
     def _channels(self, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Each channel's window, counted from 0 upwards in frequency, and its width."""

@@ -1,5 +1,6 @@
 """Read Measurement Sets (version 2)."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +8,15 @@ import numpy as np
 from casacore import tables
 
 from jaxcal.errors import InputError
+from jaxcal.io.visibilities.frames import CASA_FRAMES, J2000, clock_offset, to_j2000_axes
 from jaxcal.io.visibilities.ms_table import read_cells, reading, view
 from jaxcal.io.visibilities.ms_weights import weight_columns
 from jaxcal.io.visibilities.visibility_file import CORRELATIONS, SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
 
+log = logging.getLogger(__name__)
 _KEY_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER")
 NO_DIAMETER = 1.0  # what jaxcal writes for a dish of unknown size, since other programs divide by it
+_BEAM_KEYWORDS = "LOFAR_APPLIED_BEAM_"  # DP3 sets MODE and DIR on a column that it corrects, for any telescope
 _SUBTABLES = ("ANTENNA", "DATA_DESCRIPTION", "FIELD", "POLARIZATION", "SPECTRAL_WINDOW")
 
 
@@ -30,14 +34,18 @@ class MeasurementSet:
             self.row_count = main.nrows()
             self.columns = [name for name in main.colnames() if "complex" in main.coldatatype(name)]
             self._data_column = data_column
-            self.weights = weight_columns(main, data_column if data_column in self.columns else data_column.upper())
+            spelt = data_column if data_column in self.columns else data_column.upper()
+            self.weights = weight_columns(main, spelt)
             self.weight_name = self.weights.spectrum or self.weights.row
-            subtables = {name: main.getkeyword(name) for name in main.keywordnames()}
+            subtables = self._subtables = {name: main.getkeyword(name) for name in main.keywordnames()}
+            self.beam_keywords = _beam_keywords(main, spelt)
+            self.clock_offset = _clock_offset(main, path)
+            uvw_frame = _frame_name(main, "UVW")
         with reading(_subtable(subtables, "ANTENNA")) as antennas:
             self.antenna_names = [name.strip() for name in _cells(antennas, "NAME")]
-            self.dishes = _dishes(antennas, subtables)
+            self.dishes = _dishes(antennas, self._is_on_sky)
         with reading(_subtable(subtables, "FIELD")) as fields:
-            self.fields = {row: _field(fields, row) for row in range(fields.nrows())}
+            self.fields = {row: _field(fields, row, uvw_frame) for row in range(fields.nrows())}
         self.windows = _windows(subtables)
         self.telescope = ""
         if "OBSERVATION" in subtables:
@@ -55,6 +63,24 @@ class MeasurementSet:
             f"choose with --data-column from: {', '.join(self.columns) or 'none'}"
         )
 
+    @property
+    def _is_on_sky(self) -> bool:
+        """Whether the dipoles' beam has been divided out, which leaves X and Y along north and east on the sky."""
+        return str(self.beam_keywords.get(f"{_BEAM_KEYWORDS}MODE", "")).lower() in ("full", "default", "element")
+
+    def receptor_angles(self, window: Window) -> np.ndarray:
+        """From each antenna's first row of FEED for this window, or for all windows; or else from its first row."""
+        angles = np.zeros((len(self.dishes), 2))
+        if self._is_on_sky or "FEED" not in self._subtables or not Path(_subtable(self._subtables, "FEED")).is_dir():
+            return angles
+        with reading(_subtable(self._subtables, "FEED")) as feeds:
+            antennas, windows = (_cells(feeds, name) for name in ("ANTENNA_ID", "SPECTRAL_WINDOW_ID"))
+            rows = sorted(range(feeds.nrows()), key=lambda row: (windows[row] != window.number, windows[row] != -1))
+            for row in reversed(rows):
+                if 0 <= antennas[row] < len(angles) and feeds.iscelldefined("RECEPTOR_ANGLE", row):
+                    angles[antennas[row]] = _receptor_pair(feeds, row)
+        return angles
+
     def has_virtual_model(self, fields: list[int]) -> bool:
         """Whether CASA has stored a model of one of these fields, which it prefers to the column MODEL_DATA."""
         with reading(self.path) as main:
@@ -66,11 +92,12 @@ class MeasurementSet:
 
     def keys(self, start: int, stop: int) -> RowKeys:
         with reading(self.path) as main:
-            return RowKeys(*(main.getcol(name, start, stop - start) for name in _KEY_COLUMNS))
+            keys = RowKeys(*(main.getcol(name, start, stop - start) for name in _KEY_COLUMNS))
+        return keys._replace(time=keys.time - self.clock_offset)
 
     def uvw(self, start: int, stop: int) -> np.ndarray:
         with reading(self.path) as main:
-            return main.getcol("UVW", start, stop - start)
+            return self._uvw(main, start, stop - start)
 
     def samples(self, rows: np.ndarray, window: Window) -> Samples:
         shape = (len(rows), len(window.frequency), len(window.correlations))
@@ -84,8 +111,14 @@ class MeasurementSet:
                     f"window {window.number} has {shape[1:]}; repair the file or export it again"
                 )
             weight, flag = self.weights.read(table, start, shape)
-            first, second, uvw = (table.getcol(name, start, count) for name in ("ANTENNA1", "ANTENNA2", "UVW"))
-        return Samples(first, second, uvw, vis, weight, flag)
+            first, second = (table.getcol(name, start, count) for name in ("ANTENNA1", "ANTENNA2"))
+            return Samples(first, second, self._uvw(table, start, count), vis, weight, flag)
+
+    def _uvw(self, table: tables.table, start: int, count: int) -> np.ndarray:
+        uvw = table.getcol("UVW", start, count)
+        if any(field.uvw_north for field in self.fields.values()):
+            return to_j2000_axes(uvw, self.fields, table.getcol("FIELD_ID", start, count))
+        return uvw
 
 
 def _subtable(keywords: dict[str, Any], name: str) -> str:
@@ -96,21 +129,41 @@ def _cells(table: tables.table, column: str) -> list[Any]:
     return [table.getcell(column, row) for row in range(table.nrows())]
 
 
-def _dishes(antennas: tables.table, subtables: dict[str, Any]) -> list[Dish]:
-    angles: dict[int, float] = {}
-    if "FEED" in subtables and Path(_subtable(subtables, "FEED")).is_dir():
-        with reading(_subtable(subtables, "FEED")) as feeds:
-            for row, antenna in enumerate(_cells(feeds, "ANTENNA_ID")):
-                if antenna not in angles and feeds.iscelldefined("RECEPTOR_ANGLE", row):
-                    angles[antenna] = float(next(iter(feeds.getcell("RECEPTOR_ANGLE", row)), 0))
+def _frame_name(table: tables.table, column: str) -> str:
+    return str(table.getcolkeywords(column).get("MEASINFO", {}).get("Ref", "")).upper()
+
+
+def _beam_keywords(main: tables.table, column: str) -> dict[str, Any]:
+    keywords = main.getcolkeywords(column) if column in main.colnames() else {}
+    return {name: value for name, value in keywords.items() if name.startswith(_BEAM_KEYWORDS)}
+
+
+def _clock_offset(main: tables.table, path: Path) -> float:
+    system = _frame_name(main, "TIME")
+    offset = clock_offset(system, main.getcell("TIME", 0)) if main.nrows() else 0.0
+    if offset is None:
+        log.warning("The times of %s are in %s, and are taken as UTC; check the keywords of TIME.", path, system)
+    return offset or 0.0
+
+
+def _dishes(antennas: tables.table, is_on_sky: bool) -> list[Dish]:
+    """Feeds that are corrected to the sky's frame stand still on it, as those of an equatorial mount do."""
     described = zip(*(_cells(antennas, name) for name in ("POSITION", "DISH_DIAMETER", "MOUNT")), strict=True)
     return [
-        Dish(position, 0.0 if diameter == NO_DIAMETER else diameter, angles.get(row, 0.0), mount.strip().lower())
-        for row, (position, diameter, mount) in enumerate(described)
+        Dish(position, 0.0 if size == NO_DIAMETER else size, "equatorial" if is_on_sky else mount.strip().lower())
+        for position, size, mount in described
     ]
 
 
-def _field(table: tables.table, row: int) -> Field:
+def _receptor_pair(feeds: tables.table, row: int) -> np.ndarray:
+    """The angles of X and Y, in that order whichever the row lists first. A lone receptor's stands for both."""
+    angles = np.resize(feeds.getcell("RECEPTOR_ANGLE", row), 2)
+    kinds = feeds.getcell("POLARIZATION_TYPE", row) if feeds.iscelldefined("POLARIZATION_TYPE", row) else []
+    return angles[::-1] if list(kinds) == ["Y", "X"] else angles
+
+
+def _field(table: tables.table, row: int, uvw_frame: str) -> Field:
+    """UVW are in the frame of their field, unless they are labelled J2000. Other labels are often wrong."""
     keywords = table.getcolkeywords("PHASE_DIR")
     measure = keywords.get("MEASINFO", {})
     frame = measure.get("Ref", "J2000")
@@ -126,11 +179,14 @@ def _field(table: tables.table, row: int) -> Field:
         and any(Path(table.name()).glob(f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_*"))
     )  # fmt: skip
     problem = None
-    if frame.upper() not in ("J2000", "ICRS"):
+    if frame.upper() not in CASA_FRAMES:
         problem = f"has its phase centre in the frame {frame}"
     elif follows_ephemeris or polynomial[1:].any():
         problem = "has a moving phase centre"
-    return Field(table.getcell("NAME", row).strip(), (float(ra % (2 * np.pi)), float(dec)), problem)
+    known = CASA_FRAMES.get(frame.upper(), J2000)
+    centre = known.to_j2000((float(ra % (2 * np.pi)), float(dec)))
+    north = 0.0 if CASA_FRAMES.get(uvw_frame) == J2000 else known.north_at(centre)
+    return Field(table.getcell("NAME", row).strip(), centre, problem, uvw_north=north)
 
 
 def _windows(subtables: dict[str, Any]) -> list[Window]:

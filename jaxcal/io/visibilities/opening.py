@@ -43,10 +43,10 @@ def open_files(paths: Paths, selection: Selection) -> list[VisibilityFile]:
         raise InputError("no visibilities are given; name a Measurement Set or a UVFITS file")
     if len({path.resolve() for path in listed}) < len(listed):
         raise InputError("a file is given twice, which would double its weight; name each file once")
-    return [_open_file(path, selection.data_column) for path in listed]
+    return [_open_file(path, selection) for path in listed]
 
 
-def _open_file(path: Path, data_column: str) -> VisibilityFile:
+def _open_file(path: Path, selection: Selection) -> VisibilityFile:
     start = b""
     try:
         if not path.exists():
@@ -61,14 +61,16 @@ def _open_file(path: Path, data_column: str) -> VisibilityFile:
     if is_table:
         from jaxcal.io.visibilities.ms import MeasurementSet
 
-        return MeasurementSet(path, data_column)
+        if selection.aips_calibration is not None:
+            raise InputError(f"{path} is a Measurement Set, which has no AIPS tables; leave out --aips-calibration")
+        return MeasurementSet(path, selection.data_column)
     unpacked = b""
     with suppress(zlib.error):
         unpacked = zlib.decompressobj(wbits=31).decompress(start, 80)  # 31 asks for gzip's header
     if (unpacked or start).startswith(b"SIMPLE  ="):
         from jaxcal.io.visibilities.uvfits import Uvfits
 
-        return Uvfits(path, data_column, is_gzipped=bool(unpacked))
+        return Uvfits(path, selection.data_column, bool(unpacked), selection.aips_calibration)
     if start.startswith(_ARCHIVE_MARKS) or start[257:262] == b"ustar":
         raise InputError(f"{path} is compressed or an archive; unpack it first")
     raise InputError(f"{path} is neither a Measurement Set nor UVFITS; give a file in one of those formats")

@@ -54,6 +54,7 @@ class Selection:
     channels: str | None = option(None, str, f"Channels of each window, such as {_EXAMPLES['channels']}.")
     times: str | None = option(None, str, f"Time stamps from 0, or UTC, such as {_EXAMPLES['times']}.")
     uv_range: str | None = option(None, str, f"Projected baseline lengths, such as {_EXAMPLES['uv_range']}.")
+    aips_calibration: str | None = option(None, str, "The AIPS tables of gains to apply to UVFITS, such as CL2 or SN1.")
 
     def __post_init__(self) -> None:
         for name in ("field", "windows", "channels", "times"):

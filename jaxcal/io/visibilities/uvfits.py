@@ -10,16 +10,21 @@ import numpy as np
 from astropy.io import fits
 
 from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.data.parallactic import HIGHEST_DIPOLE_FREQUENCY
 from jaxcal.errors import InputError
+from jaxcal.io.visibilities.aips_calibration import GainTable, RowLabels, choose_tables, unapplied_warning
 from jaxcal.io.visibilities.aips_tables import (
     FlagTable,
     Table,
     latest_table,
     modified_julian_day,
+    read_clock_offset,
     read_dishes,
+    read_receptor_angles,
     text,
     usual_diameter,
 )
+from jaxcal.io.visibilities.frames import fits_frame, to_j2000_axes
 from jaxcal.io.visibilities.uvfits_records import Records, damaged
 from jaxcal.io.visibilities.visibility_file import SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
 
@@ -32,13 +37,16 @@ _JD_OF_MJD_ZERO = 2400000.5
 
 
 class Uvfits:
-    """A `VisibilityFile` that maps the records of a UVFITS file, a few at once."""
+    """A `VisibilityFile` that maps the records of a UVFITS file, a few at once.
+
+    `calibration` names the tables of gains that correct its samples, such as "CL2".
+    """
 
     format = "UVFITS"
     has_scans = False
     weight_name = "the weight axis"
 
-    def __init__(self, path: Path, data_column: str, is_gzipped: bool = False) -> None:
+    def __init__(self, path: Path, data_column: str, is_gzipped: bool = False, calibration: str | None = None) -> None:
         self.path = path
         self.columns = ["DATA"]
         if data_column.upper() != "DATA":
@@ -49,28 +57,32 @@ class Uvfits:
                 self._records = records = Records(path, is_gzipped)
                 self._header, self.row_count = records.header, records.count
                 self.telescope = str(self._header.get("TELESCOP", "")).strip()
-                self._read_antennas([hdu for hdu in records.tables if hdu.name == "AIPS AN"])
+                arrays = [hdu for hdu in records.tables if hdu.name == "AIPS AN"]
+                self._read_antennas(arrays)
+                self._read_clock([*(hdu.header for hdu in arrays), self._header])
                 offsets = self._read_fields(latest_table(records.tables, "AIPS SU"))
                 self._read_windows(latest_table(records.tables, "AIPS FQ"), offsets)
                 self._flags = self._read_flags(latest_table(records.tables, "AIPS FG"))
+                applied = [] if calibration is None else choose_tables(calibration, records.calibration, path)
+                self._gain_tables = [
+                    GainTable(records.calibration_table(name), self._origin, records.if_count) for name in applied
+                ]
         except InputError:
             raise
         except (OSError, EOFError, KeyError, ValueError, TypeError, zlib.error, fits.VerifyError) as error:
             raise damaged(self.path, f"is damaged or incomplete ({' '.join(str(error).split())})") from None
-        if records.calibration:
-            log.warning(
-                "%s holds calibration tables (%s), which are not applied. If the data need them, apply them with "
-                "AIPS's SPLIT and export again.", path, ", ".join(records.calibration),
-            )  # fmt: skip
+        for kind, version in applied:
+            log.info("Applying the table %s %d of %s.", kind, version, path)
+        if warning := unapplied_warning(records.calibration, applied, path):
+            log.warning("%s", warning)
+
+    def receptor_angles(self, window: Window) -> np.ndarray:
+        return np.reshape(self._receptor_angles, (-1, 2))
 
     def keys(self, start: int, stop: int) -> RowKeys:
         values = self._records.values(slice(start, stop))
-        field = np.zeros(len(values), int)
-        if self._has_sources:
-            field = np.rint(self._records.parameter(values, "SOURCE")).astype(int)
-        frequency_setup = _look_up(
-            self._frequency_setups, self._records.parameter(values, "FREQSEL", self._first_setup)
-        )
+        field = self._sources(values)
+        frequency_setup = _look_up(self._frequency_setups, self._setups(values))
         setup = frequency_setup * len(self.fields) + _look_up(self._field_offsets, field)
         time, interval = self._time(values), self._records.parameter(values, "INTTIM")
         return RowKeys(time, interval, *self._antennas(values), field, setup, np.zeros(len(values), int))
@@ -81,23 +93,48 @@ class Uvfits:
     def samples(self, rows: np.ndarray, window: Window) -> Samples:
         values = self._records.values(rows)
         vis, weight = self._records.data(rows, values, window.number)
-        flag = weight < 0
+        flag, time = weight < 0, self._time(values)
+        subarray, *stations = np.rint(self._antenna_numbers(values)).astype(int)
+        setup, source = self._setups(values), self._sources(values)
         if self._flags:
-            subarray, *stations = np.rint(self._antenna_numbers(values))
-            labels = {
-                "SUBARRAY": subarray,
-                "FREQ ID": np.rint(self._records.parameter(values, "FREQSEL", self._first_setup)),
-            }
-            if self._has_sources:
-                labels["SOURCE"] = np.rint(self._records.parameter(values, "SOURCE"))
-            flag |= self._flags.flags(window, self._time(values), np.array(stations), labels)
+            labels = {"SUBARRAY": subarray, "FREQ ID": setup} | ({"SOURCE": source} if self._has_sources else {})
+            flag |= self._flags.flags(window, time, np.array(stations), labels)
+        for table in self._gain_tables:
+            ends = (RowLabels(station, subarray, setup, source) for station in stations)
+            factor = table.corrections(window, self._reference_frequency[window], time, *ends)
+            flag |= np.isnan(factor)
+            factor[np.isnan(factor)] = 1
+            with np.errstate(invalid="ignore", over="ignore"):  # garbage stays garbage
+                vis, weight = vis * factor, weight / np.abs(factor) ** 2
         return Samples(*self._antennas(values), self._uvw(values), vis, weight, flag)
 
+    def _sources(self, values: np.ndarray) -> np.ndarray:
+        if not self._has_sources:
+            return np.zeros(len(values), int)
+        return np.rint(self._records.parameter(values, "SOURCE")).astype(int)
+
+    def _setups(self, values: np.ndarray) -> np.ndarray:
+        return np.rint(np.nan_to_num(self._records.parameter(values, "FREQSEL", self._first_setup))).astype(int)
+
     def _time(self, values: np.ndarray) -> np.ndarray:
+        return self._stored_time(values) - self.clock_offset
+
+    def _stored_time(self, values: np.ndarray) -> np.ndarray:
         return self._records.parameter(values, "DATE", origin=_JD_OF_MJD_ZERO) * 86400
 
     def _uvw(self, values: np.ndarray) -> np.ndarray:
-        return np.stack([self._records.parameter(values, name) for name in ("UU", "VV", "WW")], axis=1) * SPEED_OF_LIGHT
+        uvw = np.stack([self._records.parameter(values, name) for name in ("UU", "VV", "WW")], axis=1) * SPEED_OF_LIGHT
+        return to_j2000_axes(uvw, self.fields, self._sources(values))
+
+    def _read_clock(self, headers: list[Any]) -> None:
+        """Set the clock's offset, and the time from which the tables count their days."""
+        first = self._stored_time(self._records.values(slice(1)))[0] if self.row_count else 0.0
+        offset = read_clock_offset(headers, first)
+        if offset is None:
+            log.warning("The time system of %s is not known, and is taken as UTC; check its TIMSYS.", self.path)
+        self.clock_offset = offset or 0.0
+        dates = [self._header.get("DATE-OBS"), *(hdu.header.get("RDATE") for hdu in self._records.tables)]
+        self._origin = 86400 * next(filter(None, map(modified_julian_day, dates)), first // 86400) - self.clock_offset
 
     def _antenna_numbers(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The subarray and the two station numbers of each group."""
@@ -122,13 +159,17 @@ class Uvfits:
         self._stations: dict[int, int] = {}
         known: dict[tuple[str, int], int] = {}
         self.dishes: list[Dish] = []
+        self._receptor_angles: list[np.ndarray] = []
+        is_low = self._records.axis_values("FREQ").min() < HIGHEST_DIPOLE_FREQUENCY
+        on_ground = bool(is_low) or "pyuvdata" in str(self._header.get("HISTORY", ""))
         for hdu in hdus:
-            names = [text(name) for name in hdu.data["ANNAME"]]
-            for row, dish in enumerate(read_dishes(hdu, self.telescope)):
+            names, angles = [text(name) for name in hdu.data["ANNAME"]], read_receptor_angles(hdu)
+            for row, dish in enumerate(read_dishes(hdu, self.telescope, on_ground)):
                 # Subarrays share an antenna by its name; a name repeated within one table is another antenna.
                 index = known.setdefault((names[row], names[:row].count(names[row])), len(known))
                 if index == len(self.dishes):
                     self.dishes.append(dish)
+                    self._receptor_angles.append(angles[row])
                 table = hdu.ver if len(hdus) > 1 else 0
                 self._stations[table * 65536 + int(hdu.data["NOSTA"][row])] = index
         self.antenna_names = [name for name, _ in known]
@@ -137,12 +178,13 @@ class Uvfits:
             self._stations = {int(number): index for index, number in enumerate(numbers)}
             self.antenna_names = [str(number) for number in self._stations]
             self.dishes = [Dish(np.zeros(3), usual_diameter(self.telescope))] * len(numbers)
+            self._receptor_angles = [np.zeros(2)] * len(numbers)
 
     def _read_fields(self, sources: Table | None) -> np.ndarray:
         """Set the fields, and return the distinct offsets (offset, IF) that they add to the frequencies."""
         header = self._header
         self._has_sources = sources is not None and "SOURCE" in self._records.parameters
-        equinox = header.get("EQUINOX", header.get("EPOCH", 2000))
+        equinox = header.get("EQUINOX", header.get("EPOCH", ""))
         if sources is None or not self._has_sources:
             if "SOURCE" in self._records.parameters and np.ptp(
                 self._records.parameter(self._records.values(slice(None)), "SOURCE")
@@ -165,15 +207,16 @@ class Uvfits:
         return offsets
 
     def _field(self, name: Any, ra: float, dec: float, equinox: Any) -> Field:
-        frame = str(self._header.get("RADESYS", "FK5")).strip().upper()
-        problem = None
+        system = str(self._header.get("RADESYS", self._header.get("RADECSYS", ""))).strip()
+        frame = fits_frame(system, equinox, self.telescope)
+        centre = float(np.radians(ra % 360)), float(np.radians(dec))
         if any(label.endswith("NCP") for label in self._records.labels):
-            problem = "has its UVW in the NCP projection"
-        elif frame not in ("ICRS", "FK5"):
-            problem = f"has its phase centre in the frame {frame}"
-        elif frame != "ICRS" and str(equinox).strip().upper().lstrip("J") not in ("2000", "2000.0", "ICRS"):
-            problem = f"has its phase centre at the equinox {equinox}"
-        return Field(text(name), (float(np.radians(ra % 360)), float(np.radians(dec))), problem)
+            return Field(text(name), centre, "has its UVW in the NCP projection")
+        if frame is None:
+            named = [f"in the frame {system}"] * bool(system) + [f"at the equinox {equinox}"] * bool(str(equinox))
+            return Field(text(name), centre, f"has its phase centre {' '.join(named)}")
+        centre = frame.to_j2000(centre)
+        return Field(text(name), centre, uvw_north=frame.north_at(centre))
 
     def _read_windows(self, setups: Table | None, offsets: np.ndarray) -> None:
         if setups is None:
@@ -211,14 +254,14 @@ class Uvfits:
             )
             for row, offset, number in np.ndindex(shape[0], len(offsets), self._records.if_count)
         ]
+        at_reference_pixel = self._header[f"CRVAL{self._records.axis['FREQ']}"] + start[:, None] + shift
+        self._reference_frequency = dict(zip(self.windows, at_reference_pixel.ravel().tolist(), strict=True))
 
     def _read_flags(self, table: Table | None) -> FlagTable | None:
         if table is None or len(table["SOURCE"]) == 0 or self.row_count == 0:
             return None
-        dates = [self._header.get("DATE-OBS"), *(hdu.header.get("RDATE") for hdu in self._records.tables)]
-        first_day = self._time(self._records.values(slice(1)))[0] // 86400
         log.info("Applying the %d entries of the AIPS FG table of %s.", len(table["SOURCE"]), self.path)
-        return FlagTable(table, 86400 * next(filter(None, map(modified_julian_day, dates)), first_day))
+        return FlagTable(table, self._origin)
 
 
 def _look_up(table: dict[int, int], keys: np.ndarray) -> np.ndarray:

@@ -12,13 +12,12 @@ import numpy as np
 from astropy.io import fits
 
 from jaxcal.errors import InputError
+from jaxcal.io.visibilities.aips_calibration import CALIBRATION_TABLES, TableName
 
 _GROUP_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _TABLE_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _AXIS_CARDS = {"CTYPE": "CTYP", "CRVAL": "CRVL", "CDELT": "CDLT", "CRPIX": "CRPX"}
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
-# Each one's first version that changes the data: CL 1 comes with every multi-source file, and holds unit gains.
-_CALIBRATION = {"AIPS SN": 1, "AIPS CL": 2, "AIPS BP": 1, "AIPS BL": 1, "AIPS PD": 1}
 _PACKED_BLANK = -32767  # AIPS's mark of a flagged sample, in data that it has packed into 16 bits
 
 
@@ -32,7 +31,7 @@ class Records:
     Attributes:
         header: With the cards of random groups, whichever form the file has.
         tables: The file's AIPS tables that describe the data.
-        calibration: The names of those that hold a calibration, which the data have not had.
+        calibration: The kind and version of each table that holds a calibration, which the data have not had.
         labels: The random parameters' names, as they are spelt; `parameters` has them without projections.
         axis: The FITS number of each axis of the data.
     """
@@ -105,6 +104,11 @@ class Records:
         pixels = np.arange(header[f"NAXIS{number}"]) + 1 - header.get(f"CRPIX{number}", 1.0)
         return header[f"CRVAL{number}"] + pixels * (step or header.get(f"CDELT{number}", 1.0))
 
+    def calibration_table(self, name: TableName) -> Any:
+        """One of `calibration`. They can be large, so each is read only when it is asked for."""
+        with self._stored.open("rb") as stream, fits.open(stream, memmap=False) as hdus:
+            return hdus[f"AIPS {name[0]}", name[1]].copy()
+
     def _map(self) -> np.ndarray:
         return np.memmap(self._stored, self._type, "r", self._offset, (self.count,))
 
@@ -127,8 +131,8 @@ class Records:
                 )
             self._offset = hdu.fileinfo()["datLoc"]
             self.tables = [hdu.copy() for hdu in hdus if hdu.name in ("AIPS AN", "AIPS FG", "AIPS FQ", "AIPS SU")]
-            held = {hdu.name for hdu in hdus if hdu.name in _CALIBRATION and hdu.ver >= _CALIBRATION[hdu.name]}
-            self.calibration = sorted(held)
+            named = [(hdu.name.removeprefix("AIPS "), hdu.ver) for hdu in hdus if hdu.name.startswith("AIPS ")]
+            self.calibration = [name for name in named if name[0] in CALIBRATION_TABLES]
         return kinds
 
 

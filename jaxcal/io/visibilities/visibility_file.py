@@ -26,6 +26,7 @@ class Field:
     name: str
     centre: Direction
     problem: str | None = None
+    uvw_north: float = 0.0  # the position angle of the stored v axis, from J2000 north through east
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +47,10 @@ class Window:
 
 
 class Dish(NamedTuple):
-    """One antenna: ITRF metres, its diameter (0 is unknown), its first feed's angle in radians, and its mount."""
+    """One antenna: ITRF metres, its diameter (0 is unknown), and its mount."""
 
     position: Float[np.ndarray, " 3"]
     diameter: float = 0.0
-    receptor_angle: float = 0.0
     mount: str = ""
 
 
@@ -78,7 +78,10 @@ class Samples(NamedTuple):
 
 
 class VisibilityFile(Protocol):
-    """A file's metadata, and access to its rows. Nothing stays open between calls."""
+    """A file's metadata, and access to its rows. Nothing stays open between calls.
+
+    Times are given in UTC, which the stored ones exceed by `clock_offset` seconds. Directions and UVW are in J2000.
+    """
 
     format: str
     has_scans: bool
@@ -91,6 +94,11 @@ class VisibilityFile(Protocol):
     windows: list[Window]
     antenna_names: list[str]
     dishes: list[Dish]
+    clock_offset: float
+
+    def receptor_angles(self, window: Window) -> Float[np.ndarray, "antenna 2"]:
+        """The angles of the feeds X and Y, or R and L, on each antenna, in radians."""
+        ...
 
     def keys(self, start: int, stop: int) -> RowKeys:
         """The keys of the rows `start:stop`."""

@@ -1,11 +1,11 @@
 """UVFITS files read as the same data in a Measurement Set do."""
 
 import gzip
-import tarfile
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from archives import unpack
 from astropy.io import fits
 from visibility_files import CENTRE, LIGHT, assert_holds, clean_block, make_ms, make_uvfits
 
@@ -64,7 +64,8 @@ def test_refusals(tmp_path):
         (tmp_path / "cut", "cut short"),
         (tmp_path / "header", "damaged"),
         (tmp_path / "image", "not UVFITS"),
-        (make_uvfits(tmp_path / "old", [CLEAN], EPOCH=1950.0), "equinox 1950"),
+        (make_uvfits(tmp_path / "old", [CLEAN], EPOCH=-1.0), "equinox -1"),
+        (make_uvfits(tmp_path / "apparent", [CLEAN], RADESYS="GAPPT"), "frame GAPPT"),
         (make_uvfits(tmp_path / "flagged", [replace(CLEAN, flag=CLEAN.flag | True)]), "is flagged"),
         (make_uvfits(tmp_path / "zero", [replace(CLEAN, weight=0 * CLEAN.weight)]), "all zero"),
     ]:
@@ -141,9 +142,8 @@ def test_the_table_form_even_when_gzipped(tmp_path, packed):
 
 
 def test_a_real_table_agrees_with_its_measurement_set(real_data, tmp_path):
-    with tarfile.open(real_data / "real/3C286_VLA.ms.tgz") as archive:
-        archive.extractall(tmp_path)
-    table, converted = map(read_visibilities, (real_data / "real/3C286_VLA.uvtab.gz", tmp_path / "3C286.ms"))
+    table = read_visibilities(real_data / "real/3C286_VLA.uvtab.gz")
+    converted = read_visibilities(unpack(real_data / "real/3C286_VLA.ms.tgz", tmp_path))
     np.testing.assert_allclose(table.layout.time, converted.layout.time, rtol=0, atol=1e-3)
     np.testing.assert_allclose(table.layout.frequency, converted.layout.frequency)
     vis, weight = converted.by_product()  # its converter has turned every baseline round

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from archives import unpack
 from visibility_files import CENTRE, LIGHT, NAMES, assert_holds, clean_block, contents, edit, make_ms
 
 from jaxcal.errors import InputError
@@ -145,13 +146,13 @@ def test_fields(tmp_path):
 
 def test_direction_frames(tmp_path):
     path = make_ms(tmp_path / "a.ms", [CLEAN], fields=[("target", (CENTRE[0] - 2 * np.pi, CENTRE[1]))])
-    coded = {"VarRefCol": "SOURCE_ID", "TabRefTypes": ["B1950", "ICRS"], "TabRefCodes": np.array([4, 0])}
+    coded = {"VarRefCol": "SOURCE_ID", "TabRefTypes": ["AZEL", "ICRS"], "TabRefCodes": np.array([4, 0])}
     with edit(path / "FIELD") as table:
         table.putcolkeyword("PHASE_DIR", "MEASINFO", {"type": "direction", **coded})
     assert_holds(read_visibilities(path), CLEAN)
     with edit(path / "FIELD") as table:
         table.putcell("SOURCE_ID", 0, 4)
-    with pytest.raises(InputError, match="frame B1950"):
+    with pytest.raises(InputError, match="frame AZEL"):
         open_visibilities(path)
 
 
@@ -263,9 +264,7 @@ def test_info(tmp_path):
     ],
 )
 def test_real_sets(real_data, tmp_path, pattern, shape, note):
-    with tarfile.open(next((real_data / "real").glob(pattern))) as archive:
-        archive.extractall(tmp_path)
-    path = next(entry for entry in tmp_path.iterdir() if entry.is_dir())
+    path = unpack(next((real_data / "real").glob(pattern)), tmp_path)
     before = contents(path)
     assert note in describe(path)
     if shape is None:
