@@ -17,7 +17,7 @@ _VLA_EPOCH = 1979.9
 _JD_OF_MJD_ZERO = 2400000.5
 
 
-class Frame(NamedTuple):
+class CelestialFrame(NamedTuple):
     """A system of right ascension and declination.
 
     Attributes:
@@ -54,17 +54,17 @@ class Frame(NamedTuple):
         return (coordinates.FK4 if self.system == "FK4" else coordinates.FK4NoETerms)(equinox=equinox, obstime=epoch)
 
 
-J2000 = Frame("FK5", 2000.0)
+J2000 = CelestialFrame("FK5", 2000.0)
 # By their names in a Measurement Set. ICRS is within 0.03″ of J2000.
 CASA_FRAMES = {
     "J2000": J2000,
     "ICRS": J2000,
-    "B1950": Frame("FK4", 1950.0),
-    "B1950_VLA": Frame("FK4", 1950.0, _VLA_EPOCH),
+    "B1950": CelestialFrame("FK4", 1950.0),
+    "B1950_VLA": CelestialFrame("FK4", 1950.0, _VLA_EPOCH),
 }
 
 
-def fits_frame(system: str, equinox: Any, telescope: str) -> Frame | None:
+def fits_frame(system: str, equinox: Any, telescope: str) -> CelestialFrame | None:
     """The frame that RADESYS and EQUINOX (or EPOCH) name; either may be empty. None if it is not a fixed one."""
     system, spelt = system.strip().upper(), str(equinox).strip().upper()
     if "ICRS" in (system, spelt):
@@ -74,9 +74,9 @@ def fits_frame(system: str, equinox: Any, telescope: str) -> Frame | None:
         return None
     system = system or {"B": "FK4", "J": "FK5"}.get(match[1], "FK4" if year < _FIRST_FK5_EQUINOX else "FK5")
     if system == "FK5":
-        return Frame(system, year)
+        return CelestialFrame(system, year)
     epoch = _VLA_EPOCH if telescope.upper() == "VLA" else year
-    return Frame(system, year, epoch) if system in ("FK4", "FK4-NO-E") else None
+    return CelestialFrame(system, year, epoch) if system in ("FK4", "FK4-NO-E") else None
 
 
 def to_j2000_axes(
