@@ -62,7 +62,7 @@ class Options:
     )
     stokes: str = option("I", str, "The Stokes parameters to solve for (fast).", choices=("I", "IQUV"))
     feed_rotation: bool | None = option(None, bool, "Whether the feeds turn against the sky in these data (IQUV).")
-    beam: str | None = option(None, str, "The primary beam: airy, gaussian, meerkat or a FITS image (fast).")
+    beam: str | None = option(None, str, "The primary beam: airy, gaussian, tapered, meerkat or a FITS image.")
     frequency_terms: int | None = option(None, int, "Polynomial terms of a screen in frequency.", low=1, high=8)
     smooth_time: bool = option(True, bool, "Tie screens together in time, as tightly as the data suggest.")
     spectral_index: bool | None = option(None, bool, "Fit a spectral index to each pixel and source.")

@@ -1,19 +1,16 @@
 """A beam as it turns during an observation: its mean, and each time's departure from the mean."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxcal.beams.patterns import PrimaryBeam
+from jaxcal.beams.patterns import PrimaryBeam, by_size
 from jaxcal.data.chain import GainTerm, Shapes
 from jaxcal.data.grid import Grid, direction_cosines
+from jaxcal.data.mosaic import FLOOR, array_angle
 from jaxcal.data.observation import Layout
-from jaxcal.data.parallactic import dish_angles
 
 _ANGLE_BIN = np.radians(5)  # times this close in angle are averaged as one, which errs in second order only
-_FLOOR = 3e-3  # a power added above and below a ratio: under the first sidelobe, and enough to bound it at a null
 _ACCURACY = 2e-4  # rms, of a log gain: what the table and the profiles may each leave out
 _TABLE_SIDES = (9, 17, 33)
 _FREQUENCY_NODES = 32
@@ -24,9 +21,9 @@ _IMAGE_NODES = 257
 def mean_power(beam: PrimaryBeam, layout: Layout, l: ArrayLike, m: ArrayLike, frequency: ArrayLike) -> np.ndarray:
     """The mean of voltage² over both feeds and the layout's times: apparent flux over true flux.
 
-    l and m are about the phase centre, where the dishes are taken to point. They broadcast with `frequency`.
+    l and m are about the pointing, and broadcast with `frequency`.
     """
-    angles = np.zeros(1) if beam.is_round else _angles(layout, layout.time)
+    angles = np.zeros(1) if beam.is_round else array_angle(layout, layout.time)
     _, group, count = np.unique(np.rint(angles / _ANGLE_BIN), return_inverse=True, return_counts=True)
     means, shares = np.bincount(group, angles) / count, count / len(angles)
     powers = (np.square(beam.voltage(l, m, frequency, angle)).mean(axis=-1) for angle in means)
@@ -49,11 +46,14 @@ def beam_terms(beam: PrimaryBeam, layout: Layout, grid: Grid, times: ArrayLike) 
     """log(voltage / √mean_power) over the image, with one interval for each of `times` (seconds).
 
     A sky seen through these terms is the apparent one. Each feed has ½ log((voltage² + ε) / (mean_power + ε)), which
-    stays bounded at the nulls. A term that would be 0 is left out, so that a round beam has none.
+    stays bounded at the nulls. A term that would be 0 is left out, so that equal dishes with a round beam have none.
+    An axis of intervals or of antennas has length 1 where they are all alike.
     """
-    if beam.is_round:
+    _, scales, kind = by_size(beam, len(layout.antenna_names))
+    if beam.is_round and len(scales) == 1:
         return ()
-    angles, channels = _angles(layout, np.atleast_1d(times)), layout.frequency
+    angles = np.zeros(1) if beam.is_round else array_angle(layout, np.atleast_1d(times))
+    channels, rows = layout.frequency, kind if len(scales) > 1 else [0]
     nodes = channels[np.unique(np.linspace(0, len(channels) - 1, _FREQUENCY_NODES).round().astype(int))]
     probes = np.unique(np.quantile(angles, np.linspace(0, 1, _PROBE_TIMES), method="nearest"))
     shapes = _table(beam, layout, grid, probes)
@@ -72,7 +72,7 @@ def beam_terms(beam: PrimaryBeam, layout: Layout, grid: Grid, times: ArrayLike) 
         GainTerm(
             "beam",
             element,
-            np.stack(coefficients)[:, None],
+            np.reshape(coefficients, (len(angles), basis.shape[1], len(scales), -1)).swapaxes(1, 2)[:, rows],
             np.stack([np.interp(channels, nodes, profile) for profile in basis.T], axis=1),
             shapes,
         )
@@ -82,17 +82,22 @@ def beam_terms(beam: PrimaryBeam, layout: Layout, grid: Grid, times: ArrayLike) 
 
 
 class _Departure:
-    """The fields "both" and "difference" at some positions (in fields of view) and frequencies."""
+    """The fields "both" and "difference" at some positions (in fields of view) and frequencies.
+
+    The positions are repeated for each kind of dish.
+    """
 
     def __init__(
         self, beam: PrimaryBeam, layout: Layout, grid: Grid, position: np.ndarray, frequency: np.ndarray
     ) -> None:
         y, x = (side // 2 + side * along for side, along in zip(grid.shape, position.T, strict=True))
-        self._beam, self._place = beam, (*_offsets(layout, grid, y, x), frequency[:, None])
-        self._mean = mean_power(beam, layout, *self._place)[..., None] + _FLOOR
+        self._pattern, scales, _ = by_size(beam, len(layout.antenna_names))
+        l, m = _offsets(layout, grid, y, x)
+        self._place = np.outer(scales, l).ravel(), np.outer(scales, m).ravel(), frequency[:, None]
+        self._mean = np.tile(mean_power(beam, layout, l, m, frequency[:, None]), len(scales))[..., None] + FLOOR
 
     def at(self, angle: float) -> Float[np.ndarray, "element frequency position"]:
-        logs = np.log((np.square(self._beam.voltage(*self._place, angle)) + _FLOOR) / self._mean) / 2
+        logs = np.log((np.square(self._pattern.voltage(*self._place, angle)) + FLOOR) / self._mean) / 2
         return np.stack([logs[..., 0] + logs[..., 1], logs[..., 0] - logs[..., 1]]) / 2
 
 
@@ -101,7 +106,7 @@ def _table(beam: PrimaryBeam, layout: Layout, grid: Grid, angles: np.ndarray) ->
     for side in _TABLE_SIDES[:-1]:
         table, finer = Shapes.table(side), Shapes.table(2 * side - 1).nodes[:, :2]
         departure = _Departure(beam, layout, grid, finer, layout.frequency[-1:])
-        exact = np.concatenate([departure.at(angle)[:, 0] for angle in angles])
+        exact = np.concatenate([departure.at(angle)[:, 0] for angle in angles]).reshape(-1, len(finer))
         at_nodes = exact.reshape(len(exact), 2 * side - 1, -1)[:, ::2, ::2].reshape(len(exact), -1)
         if np.sqrt(np.mean(np.square(at_nodes @ table.at(finer) - exact))) < _ACCURACY:
             return table
@@ -109,11 +114,5 @@ def _table(beam: PrimaryBeam, layout: Layout, grid: Grid, angles: np.ndarray) ->
 
 
 def _offsets(layout: Layout, grid: Grid, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lmn = direction_cosines(*grid.radec(y, x), layout.phase_centre)
+    lmn = direction_cosines(*grid.radec(y, x), layout.aims.direction(0))
     return lmn[..., 0], lmn[..., 1]
-
-
-def _angles(layout: Layout, time: np.ndarray) -> Float[np.ndarray, " time"]:
-    """The mean direction of the dishes that are in use."""
-    each = dish_angles(replace(layout, time=time))[:, np.union1d(layout.antenna1, layout.antenna2)]
-    return np.angle(np.exp(1j * each).sum(axis=1))

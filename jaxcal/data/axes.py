@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcal.data.grid import Direction
+from jaxcal.data.pointings import Pointings
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class Layout:
         mounts: Each antenna's, in lower case, such as "alt-az" or "equatorial". Empty is unknown.
         second_receptor_angle: The second feed's, if it is linear. None, or the first's angle, is 90° beyond the first.
         clock_offset: The seconds by which the file's own time stamps are ahead of `time`, as atomic time is.
+        pointings: Where the dishes pointed. None is the phase centre.
+        recorded_band: The lowest and highest frequency of the fields in their files, selected or not. None is unknown.
     """
 
     time: Float[np.ndarray, " time"]
@@ -51,12 +54,25 @@ class Layout:
     mounts: tuple[str, ...] = ()
     second_receptor_angle: Float[np.ndarray, " antenna"] | None = None
     clock_offset: float = 0.0
+    pointings: Pointings | None = None
+    recorded_band: tuple[float, float] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """(times, baselines, channels)."""
         return len(self.time), len(self.antenna1), len(self.frequency)
 
+    @property
+    def is_mosaic(self) -> bool:
+        """Whether there are several pointings."""
+        return self.pointings is not None and len(self.pointings) > 1
+
+    @property
+    def aims(self) -> Pointings:
+        """`pointings`, or else the phase centre as the only one."""
+        return self.pointings or Pointings(("",), np.array([self.phase_centre], float), np.zeros(len(self.time), int))
+
     def between(self, start: int, stop: int) -> "Layout":
         """The layout of the times `start:stop`."""
-        return replace(self, time=self.time[start:stop], scan=self.scan[start:stop])
+        pointings = self.pointings and self.pointings.between(start, stop)
+        return replace(self, time=self.time[start:stop], scan=self.scan[start:stop], pointings=pointings)

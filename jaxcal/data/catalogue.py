@@ -23,6 +23,8 @@ class Catalogue:
         spectrum_error: Of each term of `sources.spectrum`: the index, and the curvature.
         beam: The primary beam's mean power towards each, at that frequency. None without a beam.
         beam_index: The spectral index of that power.
+        corrected: Whether the fluxes and spectra are the true ones already, as in a mosaic. `beam` is then the
+            combined sensitivity.
     """
 
     sources: Sources
@@ -33,3 +35,4 @@ class Catalogue:
     spectrum_error: Float[np.ndarray, "source term"]
     beam: PerSource | None = None
     beam_index: PerSource | None = None
+    corrected: bool = False

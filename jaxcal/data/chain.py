@@ -15,7 +15,7 @@ from jaxtyping import Bool, Complex, Float, Inexact
 
 ELEMENTS = ("both", "difference", "leak_pq", "leak_qp")
 Position = Float[np.ndarray, "direction 2"]
-_MARGIN = 0.1  # fields of view beyond the image's edge, over which a polynomial fades to nothing
+MARGIN = 0.1  # fields of view beyond the image's edge, over which a polynomial fades to nothing
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +56,7 @@ class Shapes:
             distance2 = xp.square(position[None] - self.nodes[:, None, :2]).sum(axis=-1)
             return xp.exp(-distance2 / (2 * self.nodes[:, 2:] ** 2))
         within = xp.clip(position, -0.5, 0.5)
-        fade = xp.clip(1 - xp.abs(position - within).max(axis=1) / _MARGIN, 0, 1)[None]
+        fade = xp.clip(1 - xp.abs(position - within).max(axis=1) / MARGIN, 0, 1)[None]
         if self.kind == "table":
             steps = xp.abs(within[None] - self.nodes[:, None, :2]) / self.nodes[:, None, 2:]
             return xp.maximum(1 - steps, 0).prod(axis=-1) * fade

@@ -24,6 +24,22 @@ def scan_starts(layout: Layout) -> Int[np.ndarray, " scan"]:
     return np.r_[0, np.flatnonzero(breaks) + 1]
 
 
+def pointing_starts(layout: Layout) -> Int[np.ndarray, " visit"]:
+    """The first time of each visit to a pointing."""
+    return np.r_[0, np.flatnonzero(np.diff(layout.aims.index)) + 1]
+
+
+def track_starts(layout: Layout) -> Int[np.ndarray, " track"]:
+    """As `scan_starts`, less the moves between a mosaic's pointings that take no longer than a usual visit or step."""
+    starts, visits = scan_starts(layout), pointing_starts(layout)
+    if len(visits) == 1:
+        return starts
+    stay = np.median(layout.time[np.r_[visits[1:], len(layout.time)] - 1] - layout.time[visits])
+    spacing = np.diff(layout.time)
+    quick = spacing[visits[1:] - 1] <= max(_GAP * np.median(spacing), stay)
+    return np.setdiff1d(starts, visits[1:][quick])
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """Attributes:

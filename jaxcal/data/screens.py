@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxcal.data.chain import Chain, jones_matrices
 from jaxcal.data.grid import Grid
+from jaxcal.data.mosaic import Mosaic
 from jaxcal.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -69,6 +70,7 @@ class Screens:
         band: The lowest and highest frequency solved, in Hz.
         chain: The terms that were solved. They are then the gains, and may be edited; `coefficients` are only the
             nearest screens to their product. If you put other values in `coefficients`, those are the gains instead.
+        mosaic: The beams of a mosaic, whose sky is the true one. Predictions apply them too; the methods here do not.
     """
 
     coefficients: Complex[np.ndarray, "interval antenna term support support"]
@@ -79,6 +81,7 @@ class Screens:
     period: int = field(metadata={"static": True})
     band: tuple[float, float] = field(metadata={"static": True})
     chain: Chain | None = None
+    mosaic: Mosaic | None = None
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ _PIXELS_PER_FRINGE = 4
 _FRINGES_PER_FIELD = 2
 _SHORT_SHARE = 0.01  # of the baselines; the very shortest may be foreshortened almost to nothing
 _SIZES = (8, 16, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048)
+_MOSAIC_SIZES = (*_SIZES, 2560, 3072, 4096, 5120, 6144, 8192)
 _USUAL_SMALLEST, _USUAL_LARGEST = 128, 1024
 _BEAMS_PER_FIELD = 1.5  # half-power widths, which puts the middle of each edge at a fifth of the peak
 _OUT_OF_REACH = 8  # a beam this many times the largest image, as in VLBI, is not what the observer is after
@@ -61,7 +62,11 @@ class Coverage:
             wanted = min(max(_USUAL_SMALLEST, _FRINGES_PER_FIELD / (short * scale)), _USUAL_LARGEST)
             if (beam := _beam_width(layout)) and beam < _OUT_OF_REACH * _SIZES[-1] * scale:
                 wanted = max(wanted, _BEAMS_PER_FIELD * beam / scale)
-            allowed = [side for side in _SIZES if side * scale <= _WIDEST] or [_SIZES[0]]
+            if layout.is_mosaic:
+                wanted = max(wanted, (_mosaic_width(layout) + _BEAMS_PER_FIELD * beam) / scale)
+            allowed = [side for side in (_MOSAIC_SIZES if layout.is_mosaic else _SIZES) if side * scale <= _WIDEST] or [
+                _SIZES[0]
+            ]
             size = next((side for side in allowed if side >= wanted), allowed[-1])
         if size * scale >= math.sqrt(2):
             raise InputError(
@@ -74,8 +79,8 @@ def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float
     """A square grid on the phase centre, with whichever of `size` and `scale` (radians) is not given.
 
     The scale puts about four pixels across the finest fringe. The size, from 128 to 1024, spans two fringes
-    of the short baselines, and grows up to 2048 to cover the primary beam. Both shrink as needed to keep the
-    corners above the horizon.
+    of the short baselines, and grows up to 2048 to cover the primary beam, or to 8192 to cover a mosaic. Both
+    shrink as needed to keep the corners above the horizon.
     """
     coverage = Coverage()
     if size is None or scale is None:
@@ -83,7 +88,12 @@ def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float
             block = source.read(start, stop)
             coverage.add(np.asarray(block.uvw), source.layout.frequency, np.asarray(block.weight) > 0)
     grid = coverage.grid(source.layout, size, scale)
-    if size is None and grid.shape[0] * grid.cell < min(_beam_width(source.layout), _WIDEST / 2):
+    if source.layout.is_mosaic:
+        if grid.shape[0] * grid.cell < _mosaic_width(source.layout):
+            log.warning(
+                "The image spans %s. Give a larger --size, or fewer fields.", beam_coverage(source.layout, grid)
+            )
+    elif size is None and grid.shape[0] * grid.cell < min(_beam_width(source.layout), _WIDEST / 2):
         log.info("The image spans %s. A larger --size reaches further.", beam_coverage(source.layout, grid))
     return grid
 
@@ -92,6 +102,9 @@ def beam_coverage(layout: Layout, grid: Grid) -> str:
     """In words, how much of the primary beam a square grid on the phase centre holds."""
     side, beam = grid.shape[0] * grid.cell, _beam_width(layout)
     span = format_angle(_two_digits(2 * math.asin(side / 2)))
+    if layout.is_mosaic:
+        margin = (side - beam) / 2 - np.abs(layout.aims.offsets(grid.centre)).max(axis=1)
+        return f"{span}, which holds {np.sum(margin >= 0)} of the {len(margin)} pointings out to half power"
     if not beam:
         return f"{span}; the primary beam is unknown, since the data give no dish diameter"
     held = math.erf(math.sqrt(math.log(2)) * side / beam) ** 2
@@ -99,6 +112,11 @@ def beam_coverage(layout: Layout, grid: Grid) -> str:
         f"is {format_angle(_two_digits(2 * math.asin(beam / 2)))} wide at half power" if beam < 2 else "fills the sky"
     )
     return f"{span}; the primary beam {width}, and about {1 - held:.0%} of its power falls outside"
+
+
+def _mosaic_width(layout: Layout) -> float:
+    """The side of the square about the phase centre that holds the pointings."""
+    return 2 * float(np.abs(layout.aims.offsets(layout.phase_centre)).max())
 
 
 def _beam_width(layout: Layout) -> float:

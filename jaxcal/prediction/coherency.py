@@ -88,6 +88,8 @@ class _Correlator:
         error = np.abs(self._misclosure).max() * self._waves[-1] * np.linalg.norm(self._lmn, axis=0).max()
 
         form = screens.form if screens else "scalar"
+        if form == "scalar" and screens and screens.mosaic and screens.mosaic.maps.voltage.shape[-1] > 1:
+            form = "diagonal"
         turning = screens is not None and turns(screens)
         full = form == "full" or turning or sources.polarisation is not None
         circular = full and is_circular(layout, screens)
@@ -149,6 +151,10 @@ class _Correlator:
                 own[0], own[1] = own[0] + own[1], own[0] - own[1]
             own = own[:, :, :, as_slice(places)].transpose(1, 2, 0, 4, 3)
             fields[:, :, :, 0], fields[:, :, :, 1] = own.real, own.imag
+            if mosaic := self._screens.mosaic:
+                lmn = self._lmn[:, sources] + [[0], [0], [1]]
+                for part, values in enumerate(mosaic.log_gain(layout, self._grid.centre, lmn)):
+                    fields[:, :, :2, part] += np.moveaxis(values, -1, 2)[..., mosaic.kind[places]]
         return fields
 
     def _cast(self, tree: Any) -> Any:

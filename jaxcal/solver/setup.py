@@ -1,11 +1,13 @@
 """From what the user gave to the fast solver's forward model: check it, inspect the data, and plan the work."""
 
 import math
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from jaxcal.beams import PrimaryBeam, beam_terms
+from jaxcal.beams.sensitivity import Sensitivity, mosaic_of
 from jaxcal.data.dishes import half_power_width
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import VisibilitySource
@@ -17,9 +19,10 @@ from jaxcal.model.gains import TERMS
 from jaxcal.model.gains.term import Instrument
 from jaxcal.models import ScreenModel
 from jaxcal.options import Options
+from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.runtime.job import Job
 from jaxcal.runtime.resources import check_image, default_memory
-from jaxcal.solver.data.dataset import Axes, load
+from jaxcal.solver.data.dataset import Axes, Dataset, load
 from jaxcal.solver.data.inspection import Inspection, inspect
 from jaxcal.solver.data.memory import MemoryPlan
 from jaxcal.solver.misfit.forward import Forward
@@ -66,11 +69,16 @@ def set_up(
         warn_of_unknown_orientations(layout)
     orientation = feed_orientations(layout, turning)
     dtype = np.dtype(np.float64 if options.precision == "double" else np.float32)
-    memory = MemoryPlan(axes, grid, equation, dtype, limit)
+    fixed = () if beam is None or layout.is_mosaic else beam_terms(beam, layout, grid, axes.spans.mean(axis=1))
+    # The terms stay for the result, and the kernels take a copy in their own precision.
+    beam_bytes = sum(term.coefficients.size for term in fixed) * (8 + 2 * dtype.itemsize)
+    memory = MemoryPlan(axes, grid, equation, dtype, limit, beam_bytes)
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
     job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
     data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.shelf))
     memory.review(data.cluster, 0)
+    if beam is not None and layout.is_mosaic:
+        data = replace(data, sensitivity=_sensitivity(data, beam))
 
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
     degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
@@ -82,11 +90,22 @@ def set_up(
     terms = {name: term for name, term in TERMS.items() if name not in barred}
     if "gain" not in terms:
         raise InputError("without names gain, which every solve needs; leave it out")
-    fixed = () if beam is None else beam_terms(beam, layout, grid, axes.spans.mean(axis=1))
     listed = known.sources.polarisation if known.sources and feeds == 4 else None
     calibrators = () if listed is None else tuple(np.flatnonzero(np.any(listed, axis=1)).tolist())
     spectral_terms = min(len(used) - 1, 2) * bool(spectral)
     return Forward(data, terms, instrument, spectral_terms, fixed, screen, calibrators), memory
+
+
+def _sensitivity(data: Dataset, beam: PrimaryBeam) -> Sensitivity:
+    """A mosaic's, under the data's own weights."""
+    layout, baselines = data.axes.layout, data.axes.baselines
+    mosaic = mosaic_of(beam, layout, data.equation.feeds)
+    shares = np.zeros(len(layout.aims) * len(mosaic.pairs))
+    for (batch,) in data.rows():
+        subsets = mosaic.subsets(layout.aims.index[batch.time], layout.antenna1[baselines], layout.antenna2[baselines])
+        weight = np.abs(data.unpack(batch.weight).real).sum(axis=(1, 3), dtype=float)
+        shares += np.bincount(subsets.ravel(), weight.ravel(), len(shares))
+    return Sensitivity.of(mosaic, data.grid, sum_over_processes(shares), layout.frequency, data.found.by_channel)
 
 
 def _closes(found: Inspection, grid: Grid, options: Options) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.beams import choose_beam
+from jaxcal.beams import choose_beam, usual_beam
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.result import Result
 from jaxcal.data.screens import Screens
@@ -18,6 +18,7 @@ from jaxcal.options import Options
 from jaxcal.runtime import progress
 from jaxcal.runtime.job import Job, digest
 from jaxcal.solver.finish.result import check_flux_scale, finish
+from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.schedule import Solver
 from jaxcal.solver.settings import SETTINGS
@@ -43,11 +44,14 @@ def solve_fast(
     with job.timing("prepare"):
         grid = choose_grid(source, known, options)
         check_sky(source.layout, grid, known)
+        if options.beam is None and source.layout.is_mosaic:
+            options = replace(options, beam=usual_beam(source.layout))
         beam = None if options.beam is None else choose_beam(options.beam, source.layout)
         forward, memory = set_up(source, grid, known, options, beam, screen, job)
         if start is not None and known is start.sky:  # its polarisation was fitted, not known
             forward = replace(forward, calibrators=())
-        model = components_of(known, forward.data)
+        sensitivity = forward.data.sensitivity
+        model = evened(components_of(known, forward.data), sensitivity)
         check_flux_scale(options.flux_scale, model)
     with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         identity = _identity(forward, known, options, start) if job.checkpoints else {}
@@ -67,7 +71,8 @@ def solve_fast(
 
         at, status = solver.run(state, after_cycle)
     with job.timing("restore"):
-        result = finish(solver, at, status, known, beam)
+        result = finish(solver, at, status, known, None if sensitivity else beam)
+        result = with_true_fluxes(result, sensitivity) if sensitivity else result
     return replace(result, settings=options.plain() | result.settings)
 
 

@@ -8,10 +8,11 @@ from astropy.io import fits
 from katbeam import JimBeam
 
 from jaxcal import Grid, InputError
-from jaxcal.beams import beam_terms, choose_beam, mean_power, power_image
+from jaxcal.beams import beam_terms, choose_beam, mean_power, power_image, usual_beam
 from jaxcal.data.chain import Chain, jones_matrices
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout
 from jaxcal.data.parallactic import dish_angles
+from jaxcal.data.pointings import Pointings
 
 SITES = np.array([[5109224.0, 2006790.0, -3239100.0], [-1601185.4, -5041977.5, 3554875.9]])
 TIME = 58000 * 86400.0 + 3000 * np.arange(8)
@@ -126,5 +127,77 @@ def test_beams_that_do_not_suit_the_array(caplog, tmp_path):
     assert "at its edge" in caplog.messages[-1]
     with pytest.raises(InputError, match="UHF band or its L band"):
         choose_beam("meerkat", replace(ARRAY, frequency=np.array([3e9])))
-    choose_beam("airy", replace(ARRAY, dish_diameter=np.array([7.0, 12.0])))
-    assert "7 to 12 m" in caplog.text
+
+
+@pytest.mark.parametrize("telescope", ["LOFAR", "MWA", "OVRO-LWA"])
+def test_a_dishs_beam_on_dipoles_draws_a_warning(caplog, tmp_path, telescope):
+    dipoles = replace(ARRAY, telescope=telescope)
+    choose_beam(beam_file(tmp_path / "beam.fits"), dipoles)
+    assert not caplog.records
+    for name in ("airy", "gaussian:30", "tapered"):
+        choose_beam(name, dipoles)
+    assert caplog.text.count(f"{telescope} are fixed to the ground") == 3
+    with pytest.raises(InputError, match="a mosaic needs the primary beam"):
+        usual_beam(dipoles)
+
+
+@pytest.mark.parametrize(
+    ("name", "known", "band", "warns"),
+    [
+        ("meerkat", {"recorded_band": (544e6, 1088e6)}, "UHF", False),
+        ("meerkat", {"recorded_band": (856e6, 1712e6)}, "L", False),
+        ("meerkat", {"channel_width": np.full(4, 8 * 544e6 / 4096)}, "UHF", False),
+        ("meerkat", {"channel_width": np.full(4, 5 * 856e6 / 1024)}, "L", False),
+        ("meerkat", {"channel_width": np.full(4, 1e7)}, "UHF", True),
+        ("MeerKAT:L", {}, "L", False),
+        ("meerkat:uhf", {"recorded_band": (856e6, 1712e6)}, "UHF", False),
+    ],
+)
+def test_meerkats_band_where_two_overlap(caplog, name, known, band, warns):
+    beam = choose_beam(name, replace(ARRAY, frequency=np.linspace(900e6, 1050e6, 4), **known))
+    model = JimBeam(f"MKAT-AA-{band}-JIM-2020")
+    np.testing.assert_allclose(beam.voltage(0, DEGREE, 1e9), [model.HH(0, 1, 1000), model.VV(0, 1, 1000)])
+    assert bool(caplog.records) == warns
+
+
+@pytest.mark.parametrize("shape", [(60000, 60000), (512, 512, 4, 4096)])
+def test_a_huge_image_is_refused_from_its_header(tmp_path, shape):
+    header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(shape)})
+    header.update({f"NAXIS{axis}": length for axis, length in enumerate(shape, start=1)})
+    (tmp_path / "beam.fits").write_text(header.tostring())
+    with pytest.raises(InputError, match=f"it is {shape[0]} × .* the limit is"):
+        choose_beam(tmp_path / "beam.fits", ARRAY)
+
+
+def test_a_tapered_beam_is_the_transform_of_its_aperture():
+    x, y = np.meshgrid(*[np.linspace(-6.75, 6.75, 801)] * 2)
+    radius2, offsets = (x**2 + y**2) / 6.75**2, np.linspace(0, 0.04, 9)
+    chord = ((1 - (1 - 0.3433) * radius2) * (radius2 <= 1)).sum(axis=0)
+    expected = np.cos(2 * np.pi * 1.4e9 / SPEED_OF_LIGHT * np.outer(offsets, x[0])) @ chord / chord.sum()
+    np.testing.assert_allclose(choose_beam("tapered", ARRAY).voltage(offsets, 0, 1.4e9)[:, 0], expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("name", ["airy", "gaussian", "tapered"])
+def test_a_beams_width_is_at_half_power(name):
+    beam = choose_beam(name, ARRAY)
+    assert mean_power(beam, ARRAY, beam.width / 2e9, 0, 1e9) == pytest.approx(0.5, abs=1e-3)
+
+
+def test_a_beam_is_centred_on_the_pointing():
+    grid = Grid((64, 64), DEGREE / 30, ARRAY.phase_centre)
+    layout = replace(ARRAY, pointings=Pointings(("a",), np.array([grid.radec(50, 20)]), np.zeros(8, int)))
+    y, x = np.indices(grid.shape)
+    widths = np.hypot(y - 50, x - 20) * grid.cell / (1.13 * SPEED_OF_LIGHT / 1e9 / 13.5)
+    found = power_image(choose_beam("gaussian", layout), layout, grid, 1e9)
+    np.testing.assert_allclose(found, np.exp(-4 * np.log(2) * widths**2), atol=1e-3)
+
+
+def test_dishes_of_different_sizes_get_their_own_beams():
+    layout, grid = replace(ARRAY, dish_diameter=np.array([7.0, 12.0])), Grid((90, 90), DEGREE / 80, ARRAY.phase_centre)
+    beam, (y, x) = choose_beam("gaussian", layout), np.random.default_rng(0).integers(90, size=(2, 50))
+    place = *grid.lm(y, x), layout.frequency[:, None]
+    chain = Chain(beam_terms(beam, layout, grid, TIME), layout.frequency)
+    gains = np.exp(chain.fields(np.arange(8), 2, grid.field_position(y, x), layout.frequency)[0])
+    for antenna, name in enumerate(("gaussian:7", "gaussian:12")):
+        seen = gains[:, :, antenna] * np.sqrt(mean_power(beam, layout, *place))
+        assert np.abs(seen - choose_beam(name, layout).voltage(*place)[..., 0]).max() < 3e-3

@@ -30,6 +30,8 @@ _WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which 
 def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf: Shelf) -> tuple[Problem, float]:
     """The problem, and the memory in bytes that this process is expected to use."""
     layout, memory = source.layout, options.memory or default_memory()
+    if layout.is_mosaic:
+        raise InputError("only the default method solves a mosaic; use that, or choose one pointing with --field")
     if not isinstance(options.prior, str | Prior):
         raise InputError(f"the prior {options.prior!r} lacks value, start or prox; wrap functions in priors.Custom")
     known = complete_sky(source, known or Sky(), options, memory)

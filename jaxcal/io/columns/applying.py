@@ -36,7 +36,7 @@ def write_columns(
 ) -> None:
     """Write into a Measurement Set, under the names given: the prediction, data − prediction, and data / gains.
 
-    Every row of the field is written, flagged ones too. With `weights`, the weights and flags are made to
+    Every row of the selected fields is written, flagged ones too. With `weights`, the weights and flags are made to
     describe the corrected data, and the originals are kept. A field other than the solved one can only be corrected.
     """
     screens, layouts = result.screens, []
@@ -49,6 +49,8 @@ def write_columns(
         jones = _central_jones(block.layout, screens)
         try:
             check_directions(block.layout, screens.grid, result.sky)
+            if block.layout.is_mosaic and screens.mosaic is None:
+                raise InputError("the result is the apparent sky of one pointing; choose that one with --field")
         except InputError as error:
             if model or residual:
                 raise InputError(f"{error}. To carry the gains to another field, give only --write-corrected") from None
@@ -58,7 +60,7 @@ def write_columns(
 
     ms_columns.write_columns(
         path, predicted, model=model, residual=residual, corrected=corrected, overwrite=overwrite, weights=weights,
-        **selection,
+        solved=[] if screens.mosaic is None else screens.mosaic.pointings.directions.tolist(), **selection,
     )  # fmt: skip
     if layouts:
         time = np.unique(np.concatenate([layout.time for layout in layouts]))
@@ -67,10 +69,17 @@ def write_columns(
 
 
 def _central_jones(layout: Layout, screens: Screens) -> Complex[np.ndarray, "time channel antenna 2 2"]:
-    """At the middle of the solved image, with the feeds' rotation; NaN where unsolved."""
-    y, x = (side // 2 for side in screens.grid.shape)
-    antennas = antenna_places(layout, screens)
-    jones = screens.jones(y, x, layout.frequency, layout.time)[:, :, antennas, 0]
+    """At the middle of the solved image, or of each of a mosaic's pointings on it, with the feeds' rotation.
+
+    It is NaN where unsolved.
+    """
+    grid, aims, antennas = screens.grid, layout.aims, antenna_places(layout, screens)
+    jones = np.zeros((len(layout.time), len(layout.frequency), len(antennas), 2, 2), complex)
+    for pointing in np.unique(aims.index):
+        pixel, times = np.array(grid.pixel(*aims.direction(pointing))), aims.index == pointing
+        if screens.mosaic is None or not ((pixel >= 0) & (pixel < grid.shape)).all():
+            pixel = np.array(grid.shape) // 2
+        jones[times] = screens.jones(pixel[0], pixel[1], layout.frequency, layout.time[times])[:, :, antennas, 0]
     if turns(screens):
         jones = jones @ feed_rotation(layout, screens)[:, None]
     solved = screens.solved[screens.interval_of(layout.time)][:, antennas] & (antennas >= 0)

@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from casacore import tables
 from numpy.typing import ArrayLike
 
+from jaxcal.data.grid import Direction
 from jaxcal.data.observation import Layout, Observation, time_blocks
 from jaxcal.errors import InputError
 from jaxcal.io.columns.correction import WEAK, correct, model_cells
@@ -51,7 +52,7 @@ def check_columns(
 ) -> None:
     """Refuse now whatever `write_columns` would refuse. Nothing is changed."""
     if columns := _named(weights, model=model, residual=residual, corrected=corrected):
-        _prepare(Path(path), columns, overwrite, weights, Selection(**selection))
+        _prepare(Path(path), columns, overwrite, weights, Selection(**selection), None)
 
 
 def write_columns(
@@ -63,19 +64,21 @@ def write_columns(
     corrected: str | None = None,
     overwrite: bool = False,
     weights: bool = False,
+    solved: Sequence[Direction] = (),
     **selection: Any,
 ) -> None:
-    """Write the named columns for every row of the selected field. Other rows keep their values.
+    """Write the named columns for every row of the selected fields. Other rows keep their values.
 
     `predict` is given equal blocks of times, with every baseline and channel. It returns the model (time, baseline,
     channel, 2, 2) and the direction-independent Jones matrices (time, channel, antenna, 2, 2), NaN where unsolved.
     residual = data − model, and corrected = J_a⁻¹ · data · J_b⁻ᴴ. With `weights`, WEIGHT, WEIGHT_SPECTRUM and FLAG
     are made to describe the corrected data, and the originals are kept. Without it, weak antennas are not corrected.
+    `solved` are the pointings of a mosaic, of which this set may hold any part.
     """
     columns = _named(weights, model=model, residual=residual, corrected=corrected)
     if not columns:
         return
-    file, source, weights = _prepare(Path(path), columns, overwrite, weights, Selection(**selection))
+    file, source, weights = _prepare(Path(path), columns, overwrite, weights, Selection(**selection), solved)
     (part,) = source.parts
     shapes = {(len(window.frequency), len(window.correlations)) for window in part.index.windows(part.index.fields)}
     kinds = dict.fromkeys(columns.values(), "complex") | (_WEIGHT_KINDS if weights else {})
@@ -128,7 +131,12 @@ def _scratch(name: str) -> str:
 
 
 def _prepare(
-    path: Path, columns: dict[str, str], overwrite: bool, weights: bool, selection: Selection
+    path: Path,
+    columns: dict[str, str],
+    overwrite: bool,
+    weights: bool,
+    selection: Selection,
+    bridges: Sequence[Direction] | None,
 ) -> tuple[MeasurementSet, FileSource, bool]:
     """Make every check. Return the file, all the rows of the selected field, and whether to write weights."""
     (file,) = open_files(path, selection)
@@ -146,7 +154,7 @@ def _prepare(
     weights = weights or (reweighted is not None and reweighted == columns.get("corrected"))
     check_editable(path)
     index = RowIndex(file)
-    source = FileSource([index], Selection(field=selection.field), every_row=True)
+    source = FileSource([index], Selection(field=selection.field), every_row=True, bridges=bridges)
     cells = {window.setup: len(window.frequency) * len(window.correlations) for window in file.windows}
     rows = np.bincount(index.runs["setup"], index.runs["count"])
     needed = sum(number * (8 * cells.get(setup, 0) + 24) for setup, number in enumerate(rows))
@@ -227,6 +235,8 @@ def _predictions(source: FileSource, predict: Predict) -> Iterator[tuple[Layout,
         block = source.read(stop - size, stop)
         layout, (model, jones) = block.layout, predict(block)
         model = np.broadcast_to(model, (*layout.shape, 2, 2))
+        if source.phasing.shifts:
+            model = model / source.phasing.factor(block, stop - size)[..., None, None]
         jones = np.broadcast_to(jones, (size, len(layout.frequency), len(layout.antenna_names), 2, 2))
         for piece in source.pieces(start, stop):
             yield layout, piece, model, jones

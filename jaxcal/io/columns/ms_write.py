@@ -75,6 +75,7 @@ def _append_rows(main: tables.table, block: Observation, interval: float) -> Non
         "INTERVAL": np.full(count, interval),
         "EXPOSURE": np.full(count, interval),
         "SCAN_NUMBER": layout.scan[time].astype(np.int32),
+        "FIELD_ID": layout.aims.index[time].astype(np.int32),
         "STATE_ID": np.full(count, -1, np.int32),
         "PROCESSOR_ID": np.full(count, -1, np.int32),
         "ANTENNA1": layout.antenna1[baseline].astype(np.int32),
@@ -126,8 +127,9 @@ def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
             for antenna in range(antennas)
         ],
         "FIELD": [
-            {"NAME": "field", "TIME": span[0], "SOURCE_ID": -1}
-            | dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
+            {"NAME": name or "field", "TIME": span[0], "SOURCE_ID": -1, "PHASE_DIR": direction}
+            | dict.fromkeys(("DELAY_DIR", "REFERENCE_DIR"), np.array([pointing], float))
+            for name, pointing in zip(layout.aims.names, layout.aims.directions, strict=True)
         ],
         "SPECTRAL_WINDOW": [
             {"NAME": "window", "NUM_CHAN": len(frequency), "CHAN_FREQ": frequency, "NET_SIDEBAND": 1}

@@ -76,12 +76,14 @@ def _polarisation(catalogue: Catalogue) -> Iterator[_Column]:
 def _corrected(catalogue: Catalogue) -> Iterator[_Column]:
     if catalogue.beam is None:
         return
-    power = usable_beam(catalogue.beam)
+    power, beam_index = usable_beam(catalogue.beam), catalogue.beam_index
+    if catalogue.corrected:
+        power, beam_index = np.where(np.isfinite(power), 1.0, np.nan), np.zeros(len(power))
     yield "beam", "", catalogue.beam
     yield "corrected_flux", "Jy", catalogue.sources.flux / power
     yield "corrected_flux_error", "Jy", catalogue.flux_error / power
-    if catalogue.beam_index is not None:
+    if beam_index is not None:
         # An index that was not fitted is 0, and taking the beam's from that would make one up.
         index, error = (_two_terms(terms)[:, 0] for terms in (catalogue.sources.spectrum, catalogue.spectrum_error))
         meaningful = np.isfinite(power) & ((index != 0) | (error != 0))
-        yield "corrected_spectral_index", "", np.where(meaningful, index - catalogue.beam_index, np.nan)
+        yield "corrected_spectral_index", "", np.where(meaningful, index - beam_index, np.nan)

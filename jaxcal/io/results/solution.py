@@ -14,6 +14,8 @@ from jaxcal.data.chain import Chain, GainPrior, GainTerm, Shapes
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
+from jaxcal.data.mosaic import BeamMaps, Mosaic
+from jaxcal.data.pointings import Pointings
 from jaxcal.data.result import Beam, Polarised, Result, Status
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky, Sources, with_checksums
@@ -41,6 +43,9 @@ _TYPES: dict[str, Any] = {
     "term": GainTerm,
     "prior": GainPrior,
     "shapes": Shapes,
+    "mosaic": Mosaic,
+    "beam_maps": BeamMaps,
+    "pointings": Pointings,
     "catalogue": Catalogue,
     "diagnostics": Diagnostics,
 }
@@ -82,6 +87,7 @@ def write_solution(path: Path, result: Result) -> None:
         "diffuse": sky.diffuse,
         "sky_checksums": sky.checksums,
         "chain": screens.chain,
+        "mosaic": screens.mosaic,
         "catalogue": result.catalogue,
         "diagnostics": result.diagnostics,
     }
@@ -140,6 +146,7 @@ def _read(file: h5py.File) -> Result:
             period=record["period"],
             band=tuple(record["band"]),
             chain=part("chain"),
+            mosaic=part("mosaic"),
             **arrays("screens", _SCREENS),
         ),
         beam=Beam(*record["beam"]),

@@ -1,5 +1,6 @@
 """Read a primary beam's power from a FITS image or cube."""
 
+import math
 import warnings
 import zlib
 from pathlib import Path
@@ -12,6 +13,7 @@ from astropy.utils.exceptions import AstropyWarning
 from jaxcal.errors import InputError
 
 _FEED_PLANES = ((-5, -6), (-1, -2), (1,))  # the STOKES codes of XX and YY, RR and LL, or I
+_MOST_VALUES = 2**27  # half a gigabyte in single precision, of which reading makes three copies
 _PEAK = (0.01, 2.0)  # a beam's peak is 1, or somewhat less for dipoles that look away from the zenith
 
 
@@ -19,6 +21,7 @@ def read_beam_image(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
     """The power (plane, feed, y, x), the l of each column, the m of each row, and each plane's frequency in Hz."""
     try:
         with warnings.catch_warnings(action="ignore", category=AstropyWarning), path.open("rb") as stream:
+            _check_size(path)
             data, header = fits.getdata(stream, header=True, memmap=False)
             if data.ndim < 2 or data.dtype.kind not in "fiu":
                 raise InputError("it holds no image; give an image of the beam's power")
@@ -28,6 +31,18 @@ def read_beam_image(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
     except (OSError, EOFError, ValueError, TypeError, LookupError, zlib.error, fits.VerifyError) as error:
         reason = " ".join(str(error).split())[:100]
         raise InputError(f"the beam {path} is not a sound FITS image ({reason}); copy or make it again") from None
+
+
+def _check_size(path: Path) -> None:
+    """From the header of the HDU that will be read, before any pixel is."""
+    with path.open("rb") as stream, fits.open(stream, memmap=False) as hdus:
+        header = hdus[0].header if hdus[0].header.get("NAXIS") else hdus[1].header
+        shape = [int(header.get(f"NAXIS{axis + 1}", 1)) for axis in range(min(header.get("NAXIS", 0), 999))]
+    if math.prod(shape) > _MOST_VALUES:
+        raise InputError(
+            f"it is {' × '.join(map(str, shape))} pixels, and the limit is {_MOST_VALUES:,} in all; a beam is smooth, "
+            "so keep fewer planes, or regrid it to a few hundred pixels a side"
+        )
 
 
 def _read(header: fits.Header, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

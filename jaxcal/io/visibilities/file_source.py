@@ -3,18 +3,22 @@
 import logging
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxcal.data.correlations import common_products, to_products
+from jaxcal.data.dishes import half_power_width
+from jaxcal.data.grid import Direction
 from jaxcal.data.observation import Layout, Observation, arrange
 from jaxcal.data.rows import Rows, as_slice, screened
 from jaxcal.errors import InputError
+from jaxcal.io.visibilities.fields import Phasing, choose_fields, require_named, require_overlap
 from jaxcal.io.visibilities.integrations import SAME_UVW, Stamped, integrations
 from jaxcal.io.visibilities.parts import Part, Piece
 from jaxcal.io.visibilities.row_index import RowIndex, pieces
 from jaxcal.io.visibilities.selection import Selection, format_time
-from jaxcal.io.visibilities.visibility_file import Dish, choose_fields, same_direction
+from jaxcal.io.visibilities.visibility_file import Dish
 
 log = logging.getLogger(__name__)
 _SCAN_GAP = 5  # in usual steps between time stamps
@@ -24,10 +28,18 @@ class FileSource:
     """Visibilities that stay on disk until they are read.
 
     With `every_row`, the layout also holds autocorrelations and windows without Stokes I, as is needed to
-    predict for each row.
+    predict for each row. Several fields must overlap, by themselves or through the pointings in `bridges`; None
+    allows any. Their data are shifted to one phase centre.
     """
 
-    def __init__(self, indexes: Sequence[RowIndex], selection: Selection, *, every_row: bool = False) -> None:
+    def __init__(
+        self,
+        indexes: Sequence[RowIndex],
+        selection: Selection,
+        *,
+        every_row: bool = False,
+        bridges: Sequence[Direction] | None = (),
+    ) -> None:
         self._selection, self._every_row = selection, every_row
         self._has_warned = every_row  # whoever writes every row has read them before
         self._name = ", ".join(str(index.file.path) for index in indexes)
@@ -37,7 +49,8 @@ class FileSource:
                 dishes.setdefault(name, dish)
         numbers = {name: number for number, name in enumerate(dishes)}
         self.parts = [self._part(index, numbers) for index in indexes]
-        centre = self._phase_centre()
+        if not every_row:  # columns are written one file at a time, and another may hold the rest
+            require_named(self.parts, selection.field)
         frequency = self._frequencies()
         time, scan = self._select_times()
         windows = [window for part in self.parts for window in part.windows]
@@ -45,6 +58,7 @@ class FileSource:
         frames = {window.frame for window in windows}
         positions, diameters, mounts = zip(*dishes.values(), strict=True)
         angles = self._receptor_angles(len(numbers))
+        recorded = np.concatenate([own.frequency for part in self.parts for own in part.index.windows(part.fields)])
         self.layout = Layout(
             time,
             scan,
@@ -52,7 +66,7 @@ class FileSource:
             *self._baselines(len(numbers)),
             tuple(dishes),
             np.array(positions),
-            centre,
+            self.parts[0].file.fields[self.parts[0].fields[0]].centre,
             common_products(name for window in windows if window.hands for name in window.correlations),
             *self._channels(frequency),
             integration=float(min(stated, np.median(np.diff(time)) if len(time) > 1 else np.inf)),
@@ -63,11 +77,18 @@ class FileSource:
             mounts=mounts if any(mounts) else (),
             second_receptor_angle=angles[:, 1],
             clock_offset=indexes[0].file.clock_offset,
+            recorded_band=(float(recorded.min()), float(recorded.max())),
         )
+        beam_width = half_power_width(self.layout, frequency[0])
+        if bridges is not None:
+            require_overlap(self.parts, selection.field, beam_width, bridges)
+        self.phasing = Phasing.of(self.parts, time, beam_width)
+        self.layout = replace(self.layout, phase_centre=self.phasing.centre, pointings=self.phasing.pointings)
 
     def read(self, start: int, stop: int) -> Observation:
         """The times `start:stop`, with every baseline and channel of `layout`."""
-        return arrange(self.layout.between(start, stop), map(self.rows, self.pieces(start, stop)), self._mismatch)
+        stored = arrange(self.layout.between(start, stop), map(self.rows, self.pieces(start, stop)), self._mismatch)
+        return self.phasing.shifted(stored, start)
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         """The stored rows of the times `start:stop`."""
@@ -157,16 +178,6 @@ class FileSource:
         runs = runs[np.isin(runs["field"], fields) & np.isin(runs["setup"], setups) & (runs["cross"] | self._every_row)]
         antennas = np.array([numbers[name] for name in index.antenna_names])
         return Part(index, fields, windows, runs[np.argsort(runs["time"], kind="stable")], antennas)
-
-    def _phase_centre(self) -> tuple[float, float]:
-        first, *others = (part.file.fields[part.fields[0]].centre for part in self.parts)
-        for part, centre in zip(self.parts[1:], others, strict=True):
-            if not same_direction(first, centre):
-                raise InputError(
-                    f"{self.parts[0].file.path} and {part.file.path} have different phase centres; "
-                    "shift them to one, with chgcentre or CASA's phaseshift"
-                )
-        return first
 
     def _frequencies(self) -> np.ndarray:
         present = [window for part in self.parts for window in part.index.windows(part.fields)]

@@ -13,6 +13,7 @@ from jaxcal.io.visibilities.visibility_file import Field
 _AHEAD_OF_ATOMIC_TIME = {"IAT": 0.0, "TAI": 0.0, "TT": 32.184, "TDT": 32.184, "ET": 32.184, "GPS": -19.0}  # seconds
 _FIRST_FK5_EQUINOX = 1984  # FITS takes an earlier equinox to be FK4's, unless the header names the system
 _EQUINOXES = (1800, 2200)  # AIPS marks apparent places with −1
+_FARTHEST_POINTING = np.radians(20)  # from the phase centre
 _VLA_EPOCH = 1979.9
 _JD_OF_MJD_ZERO = 2400000.5
 
@@ -77,6 +78,14 @@ def fits_frame(system: str, equinox: Any, telescope: str) -> CelestialFrame | No
         return CelestialFrame(system, year)
     epoch = _VLA_EPOCH if telescope.upper() == "VLA" else year
     return CelestialFrame(system, year, epoch) if system in ("FK4", "FK4-NO-E") else None
+
+
+def stated_pointing(direction: Direction, frame: CelestialFrame | None, centre: Direction) -> Direction | None:
+    """A file's pointing in J2000. None if it was left at 0, as by many simulators, or is that of another field."""
+    if frame is None or not any(direction) or not np.isfinite([direction, centre]).all():
+        return None
+    pointing = frame.to_j2000(direction)
+    return pointing if direction_cosines(*pointing, centre)[2] > np.cos(_FARTHEST_POINTING) else None
 
 
 def to_j2000_axes(

@@ -51,6 +51,11 @@ def _selected(source: FileSource) -> Iterator[Line]:
     scans = 1 + int(np.count_nonzero(np.diff(layout.scan)))
     step = f", usually {np.median(np.diff(layout.time)):.4g} s apart" if len(layout.time) > 1 else ""
     yield "Times", f"{len(layout.time)} in {_count(scans, 'scan')}{step}, {_span(layout.time)}"
+    if layout.pointings:
+        offsets = np.hypot(*layout.pointings.offsets(layout.phase_centre).T)
+        ra, dec = np.degrees(layout.phase_centre)
+        away = format_angle(float(f"{offsets.max():.3g}"))
+        yield "Pointings", f"{len(offsets)}, within {away} of the phase centre at RA {ra:.6f}deg Dec {dec:+.6f}deg"
     yield "Channels", f"{len(layout.frequency)}, {_band(layout.frequency)}"
     coverage, samples, usable_samples, dropped = Coverage(), 0, 0, 0
     has_data = np.zeros(len(layout.antenna_names), bool)

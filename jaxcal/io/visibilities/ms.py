@@ -1,14 +1,16 @@
 """Read Measurement Sets (version 2)."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from casacore import tables
 
+from jaxcal.data.grid import Direction
 from jaxcal.errors import InputError
-from jaxcal.io.visibilities.frames import CASA_FRAMES, J2000, clock_offset, to_j2000_axes
+from jaxcal.io.visibilities.frames import CASA_FRAMES, J2000, clock_offset, stated_pointing, to_j2000_axes
 from jaxcal.io.visibilities.ms_table import read_cells, reading, view
 from jaxcal.io.visibilities.ms_weights import weight_columns
 from jaxcal.io.visibilities.visibility_file import CORRELATIONS, SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
@@ -162,9 +164,9 @@ def _receptor_pair(feeds: tables.table, row: int) -> np.ndarray:
     return angles[::-1] if list(kinds) == ["Y", "X"] else angles
 
 
-def _field(table: tables.table, row: int, uvw_frame: str) -> Field:
-    """UVW are in the frame of their field, unless they are labelled J2000. Other labels are often wrong."""
-    keywords = table.getcolkeywords("PHASE_DIR")
+def _direction(table: tables.table, column: str, row: int) -> tuple[Direction, str, bool]:
+    """A field's direction in radians, its frame, and whether it is a polynomial in time."""
+    keywords = table.getcolkeywords(column)
     measure = keywords.get("MEASINFO", {})
     frame = measure.get("Ref", "J2000")
     if "VarRefCol" in measure:
@@ -172,8 +174,24 @@ def _field(table: tables.table, row: int, uvw_frame: str) -> Field:
         if not isinstance(frame, str):
             codes, names = measure.get("TabRefCodes", [0, 21]), measure.get("TabRefTypes", ["J2000", "ICRS"])
             frame = dict(zip(codes, names, strict=True)).get(frame, f"number {frame}")
-    polynomial = table.getcell("PHASE_DIR", row).reshape(-1, 2)
+    polynomial = table.getcell(column, row).reshape(-1, 2)
     ra, dec = np.radians(polynomial[0]) if "deg" in keywords.get("QuantumUnits", []) else polynomial[0]
+    return (float(ra % (2 * np.pi)), float(dec)), frame, bool(polynomial[1:].any())
+
+
+def _pointing(table: tables.table, row: int, centre: Direction) -> Direction | None:
+    """Programs that shift the phase centre leave these columns as they were."""
+    for column in ("REFERENCE_DIR", "DELAY_DIR"):
+        with suppress(RuntimeError, IndexError), np.errstate(invalid="ignore"):
+            direction, frame, _ = _direction(table, column, row)
+            if pointing := stated_pointing(direction, CASA_FRAMES.get(frame.upper()), centre):
+                return pointing
+    return None
+
+
+def _field(table: tables.table, row: int, uvw_frame: str) -> Field:
+    """UVW are in the frame of their field, unless they are labelled J2000. Other labels are often wrong."""
+    direction, frame, moves = _direction(table, "PHASE_DIR", row)
     follows_ephemeris = (
         "EPHEMERIS_ID" in table.colnames()
         and any(Path(table.name()).glob(f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_*"))
@@ -181,12 +199,12 @@ def _field(table: tables.table, row: int, uvw_frame: str) -> Field:
     problem = None
     if frame.upper() not in CASA_FRAMES:
         problem = f"has its phase centre in the frame {frame}"
-    elif follows_ephemeris or polynomial[1:].any():
+    elif follows_ephemeris or moves:
         problem = "has a moving phase centre"
     known = CASA_FRAMES.get(frame.upper(), J2000)
-    centre = known.to_j2000((float(ra % (2 * np.pi)), float(dec)))
+    centre = known.to_j2000(direction)
     north = 0.0 if CASA_FRAMES.get(uvw_frame) == J2000 else known.north_at(centre)
-    return Field(table.getcell("NAME", row).strip(), centre, problem, uvw_north=north)
+    return Field(table.getcell("NAME", row).strip(), centre, problem, north, _pointing(table, row, centre))
 
 
 def _windows(subtables: dict[str, Any]) -> list[Window]:

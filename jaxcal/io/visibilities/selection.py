@@ -48,7 +48,9 @@ class Range(NamedTuple):
 class Selection:
     """The part of a file to read. None selects everything."""
 
-    field: str | None = option(None, str, "The field's name or number; needed when a file has several.")
+    field: str | None = option(
+        None, str, "Fields by name, number or range, such as 3C286 or 2,5~9; several are a mosaic."
+    )
     data_column: str = option("DATA", str, "The Measurement Set's column to read, such as CORRECTED_DATA.")
     windows: str | None = option(None, str, f"Spectral windows (IFs) from 0, such as {_EXAMPLES['windows']}.")
     channels: str | None = option(None, str, f"Channels of each window, such as {_EXAMPLES['channels']}.")

@@ -3,6 +3,7 @@
 import logging
 import warnings
 import zlib
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from jaxcal.io.visibilities.aips_tables import (
     text,
     usual_diameter,
 )
-from jaxcal.io.visibilities.frames import fits_frame, to_j2000_axes
+from jaxcal.io.visibilities.frames import fits_frame, stated_pointing, to_j2000_axes
 from jaxcal.io.visibilities.uvfits_records import Records, damaged
 from jaxcal.io.visibilities.visibility_file import SPECTRAL_FRAMES, Dish, Field, RowKeys, Samples, Window
 
@@ -194,19 +195,21 @@ class Uvfits:
                 header[f"CRVAL{self._records.axis[name]}" if name in self._records.axis else f"OBS{name}"]
                 for name in ("RA", "DEC")
             )
-            self.fields = {0: self._field(header.get("OBJECT", ""), ra, dec, equinox)}
+            pointing = [header.get(f"OBS{name}") for name in ("RA", "DEC")]
+            self.fields = {0: self._field(header.get("OBJECT", ""), ra, dec, equinox, pointing)}
             self._field_offsets = {0: 0}
             return np.zeros((1, 1))
         numbers = sources["ID. NO."].tolist()
         equinoxes = sources.get("EPOCH", np.full(len(numbers), equinox))
-        described = map(self._field, sources["SOURCE"], sources["RAEPO"], sources["DECEPO"], equinoxes)
+        pointings = zip(*(sources.get(name, np.zeros(len(numbers))) for name in ("RAOBS", "DECOBS")), strict=True)
+        described = map(self._field, sources["SOURCE"], sources["RAEPO"], sources["DECEPO"], equinoxes, pointings)
         self.fields = dict(zip(numbers, described, strict=True))
         shifts = sources.get("FREQOFF", np.zeros(len(numbers))).reshape(len(numbers), -1)
         offsets, which = np.unique(shifts, axis=0, return_inverse=True)
         self._field_offsets = dict(zip(numbers, which.ravel().tolist(), strict=True))
         return offsets
 
-    def _field(self, name: Any, ra: float, dec: float, equinox: Any) -> Field:
+    def _field(self, name: Any, ra: float, dec: float, equinox: Any, pointing: Any) -> Field:
         system = str(self._header.get("RADESYS", self._header.get("RADECSYS", ""))).strip()
         frame = fits_frame(system, equinox, self.telescope)
         centre = float(np.radians(ra % 360)), float(np.radians(dec))
@@ -216,7 +219,8 @@ class Uvfits:
             named = [f"in the frame {system}"] * bool(system) + [f"at the equinox {equinox}"] * bool(str(equinox))
             return Field(text(name), centre, f"has its phase centre {' '.join(named)}")
         centre = frame.to_j2000(centre)
-        return Field(text(name), centre, uvw_north=frame.north_at(centre))
+        ra, dec = (np.radians(float(angle)) if isinstance(angle, Real) else np.nan for angle in pointing)
+        return Field(text(name), centre, None, frame.north_at(centre), stated_pointing((ra, dec), frame, centre))
 
     def _read_windows(self, setups: Table | None, offsets: np.ndarray) -> None:
         if setups is None:

@@ -1,6 +1,5 @@
-"""What every visibility format provides, and the choice of a field."""
+"""What every visibility format provides."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -9,24 +8,28 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxcal.data.correlations import hands
-from jaxcal.data.grid import Direction, tangent_axes
-from jaxcal.errors import InputError
+from jaxcal.data.grid import Direction
 
 # In the order of a Measurement Set's CORR_TYPE, which counts from 1.
 CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
 # FITS's names for the frames of frequencies, in the order of a Measurement Set's MEAS_FREQ_REF.
 SPECTRAL_FRAMES = ("SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL")
-_SAME_DIRECTION = 1e-10  # radians: the rounding of a FITS header, and a fiftieth of a milliarcsecond
 
 
 @dataclass(frozen=True)
 class Field:
-    """A phase centre. `problem` says why it cannot be used, if so."""
+    """A phase centre. `problem` says why it cannot be used, if so. `pointing` is None unless the file gives one."""
 
     name: str
     centre: Direction
     problem: str | None = None
     uvw_north: float = 0.0  # the position angle of the stored v axis, from J2000 north through east
+    pointing: Direction | None = None
+
+    @property
+    def aim(self) -> Direction:
+        """The centre of the primary beam."""
+        return self.pointing or self.centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,38 +114,3 @@ class VisibilityFile(Protocol):
     def samples(self, rows: np.ndarray, window: Window) -> Samples:
         """The ascending `rows`, all of which hold `window`."""
         ...
-
-
-def same_direction(first: Direction, second: Direction) -> bool:
-    return bool(np.linalg.norm(tangent_axes(first)[2] - tangent_axes(second)[2]) < _SAME_DIRECTION)
-
-
-def choose_fields(file: VisibilityFile, observed: Sequence[int], wanted: str | None) -> list[int]:
-    """The numbers of the wanted field: several only if they repeat one name and one centre."""
-    fields = {number: file.fields[number] for number in observed}
-    if wanted is None:
-        chosen = list(fields)
-    elif wanted.strip().isdecimal() and int(wanted) in fields:
-        chosen = [int(wanted)]
-    else:
-        chosen = [number for number, field in fields.items() if field.name == wanted.strip()] or [
-            number for number, field in fields.items() if field.name.casefold() == wanted.strip().casefold()
-        ]
-    listed = chosen or list(fields)
-    listing = ", ".join(f"{number} {fields[number].name!r}" for number in listed[:12])
-    listing += ", ..." * (len(listed) > 12)
-    if not chosen:
-        raise InputError(f"{file.path} has no data for the field {wanted!r}; choose from {listing}")
-    first = fields[chosen[0]]
-    for other in (fields[number] for number in chosen[1:]):
-        if other.name != first.name or not same_direction(other.centre, first.centre):
-            cause = "several fields" if wanted is None else f"several fields named {wanted!r}"
-            raise InputError(f"{file.path} has {cause} ({listing}); choose one by its number with --field")
-    for field in (fields[number] for number in chosen):
-        if field.problem or not np.isfinite(field.centre).all():
-            problem = field.problem or "has no finite phase centre"
-            raise InputError(
-                f"the field {field.name!r} of {file.path} {problem}; rephase the data to a fixed J2000 "
-                "direction first, with CASA's phaseshift or AIPS's UVFIX"
-            )
-    return chosen

@@ -38,13 +38,13 @@ class Anchors(NamedTuple):
     Attributes:
         shapes: The screens' shapes towards each source.
         position: In fields of view.
-        beam: The primary beam's part of `Fields`, if there is one.
+        log_sensitivity: A mosaic's, towards each source.
     """
 
     lmn: Float[Host, "chunk 3 part source"]
     shapes: Float[Host, "chunk shape source"]
     position: Float[Host, "chunk 2 source"]
-    beam: Float[Host, "chunk interval channel element 2 source"] | None
+    log_sensitivity: Float[Host, "chunk source"] | None
 
 
 class Tables(NamedTuple):
@@ -53,6 +53,7 @@ class Tables(NamedTuple):
     profiles: What each profile adds to the fields.
     rest: The mean of the shapes over the sources beyond each block's first chunk.
     counts: The chunks of each block that hold sources.
+    beam: The tables of `misfit.beams`, if there is a primary beam.
     """
 
     lever: Float[Host, " channel"]
@@ -63,6 +64,7 @@ class Tables(NamedTuple):
     anchors: tuple[Anchors, ...]
     rest: Float[Host, " shape"]
     counts: Int[Host, " block"]
+    beam: Any = None
 
 
 @record

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, VisibilitySource
-from jaxcal.data.schedule import scan_starts
+from jaxcal.data.schedule import pointing_starts, scan_starts, track_starts
 from jaxcal.model.equation import Equation
 from jaxcal.runtime import hardware
 from jaxcal.runtime.arithmetic import split
@@ -42,9 +43,9 @@ class Axes:
 
     @staticmethod
     def plan(layout: Layout, found: Inspection, stamps: int, seconds: float | None) -> "Axes":
-        """Intervals of `stamps` times, or of `seconds`, which never cross a gap between scans."""
+        """Intervals of `stamps` times, or of `seconds`, which each lie within one scan and one pointing."""
         starts: list[int] = []
-        for start, stop in pairwise([*scan_starts(layout), len(layout.time)]):
+        for start, stop in pairwise([*np.union1d(scan_starts(layout), pointing_starts(layout)), len(layout.time)]):
             time = layout.time[start:stop] - layout.time[start]
             slack = np.diff(time).min(initial=np.inf) / 2 if len(time) > 1 else 0.0  # stamps are rounded
             label = np.arange(len(time)) // stamps if seconds is None else (time + slack) // seconds
@@ -68,7 +69,7 @@ class Axes:
     def tied(self) -> tuple[Bool[np.ndarray, " interval"], Bool[np.ndarray, " channel"]]:
         """Whether each interval is in the scan of the one before, and each channel in the window of the one before."""
         window = np.zeros(len(self.layout.frequency)) if self.layout.window is None else self.layout.window
-        return ~np.isin(self.intervals[:-1], scan_starts(self.layout)), np.r_[False, np.diff(window) == 0]
+        return ~np.isin(self.intervals[:-1], track_starts(self.layout)), np.r_[False, np.diff(window) == 0]
 
     @property
     def spans(self) -> Float[np.ndarray, "interval 2"]:
@@ -102,6 +103,7 @@ class Dataset:
     frequency: The sky's reference frequency.
     length: The times in a batch.
     turning: Whether the feeds turn against the sky.
+    sensitivity: A mosaic's. The solver's sky is then the true one times this.
     """
 
     axes: Axes
@@ -117,6 +119,19 @@ class Dataset:
     batches: Spread
     sketch: Sketch
     turning: bool
+    sensitivity: Sensitivity | None = None
+
+    @property
+    def image_unit(self) -> float:
+        """The Jy in one unit of the solver's sky, where the primary beam is highest."""
+        return self.unit / (self.sensitivity.peak if self.sensitivity else 1.0)
+
+    def subsets(self, time: Int[np.ndarray, " time"]) -> Int[np.ndarray, "time baseline"]:
+        """A mosaic's `Mosaic.subsets` at some times."""
+        assert self.sensitivity is not None
+        layout, baselines = self.axes.layout, self.axes.baselines
+        first, second = layout.antenna1[baselines], layout.antenna2[baselines]
+        return self.sensitivity.mosaic.subsets(layout.aims.index[time], first, second)
 
     @property
     def lever(self) -> Float[np.ndarray, " channel"]:

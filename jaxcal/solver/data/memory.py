@@ -36,6 +36,7 @@ _NOTABLE = 1.05
 class MemoryPlan:
     """Attributes:
     limit: The user's, for this process.
+    beam_bytes: Of the primary beam's tables.
     announced: The last estimate of the peak that was given out.
     """
 
@@ -44,6 +45,7 @@ class MemoryPlan:
     equation: Equation
     dtype: np.dtype
     limit: float
+    beam_bytes: float = 0.0
 
     def __post_init__(self) -> None:
         times, channels, antennas = len(self.axes.layout.time), len(self.axes.layout.frequency), len(self.axes.antennas)
@@ -87,7 +89,8 @@ class MemoryPlan:
             log.info("The model has grown. Estimated memory: %s.", gigabytes(peak))
 
     def _need(self, modes: float) -> float:
-        return self._runtime + _PIXEL[self.equation.feeds == 4] * self.grid.size + self._of_host(modes) + self._flying
+        images = _PIXEL[self.equation.feeds == 4] * self.grid.size
+        return self._runtime + self.beam_bytes + images + self._of_host(modes) + self._flying
 
     def _of_host(self, modes: float) -> float:
         """Work arrays between sweeps."""

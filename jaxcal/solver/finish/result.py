@@ -50,7 +50,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     ratio = comparison.ratio if anchor == "model" else 1.0
     uncalibrated = anchor == "model" and (options.flux_scale is not None or comparison.is_far)
     tilt = comparison.tilt * (uncalibrated and known.has_spectra and forward.spectral_terms > 0)
-    jansky, order = data.unit / ratio, np.argsort(-state.sky.flux, kind="stable")
+    jansky, order = data.image_unit / ratio, np.argsort(-state.sky.flux, kind="stable")
     solved = state.sky.changed(column.INDEX, state.sky.values[:, column.INDEX] - tilt).scaled(jansky)[order]
     errors[:, column.FLUX] *= jansky
     sky, catalogue = storing.sky_of(forward, solved, known), storing.catalogue_of(forward, solved, errors[order], known)
@@ -106,7 +106,7 @@ def check_flux_scale(anchor: str | None, model: Components) -> None:
 
 def _through(catalogue: Catalogue, beam: PrimaryBeam, layout: Layout, frequency: float) -> Catalogue:
     step, sources = 0.02, catalogue.sources
-    l, m, _ = direction_cosines(sources.ra, sources.dec, layout.phase_centre).T
+    l, m, _ = direction_cosines(sources.ra, sources.dec, layout.aims.direction(0)).T
     below, power, above = mean_power(beam, layout, l, m, frequency * np.exp(step * np.arange(-1, 2)[:, None])) + 1e-30
     return replace(catalogue, beam=power, beam_index=np.log(above / below) / (2 * step))
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxcal.data.chain import ELEMENTS, Chain, GainTerm
+from jaxcal.data.chain import ELEMENTS, GainTerm
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.model.equation import Equation
 from jaxcal.model.gains.modes import Modes
@@ -21,6 +21,7 @@ from jaxcal.runtime.cluster import Spread
 from jaxcal.solver.data.arrays import Anchors, Tables, Unknowns
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.gains.smoothing import Coefficients
+from jaxcal.solver.misfit.beams import Departures, MosaicTables
 from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Multiply
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import State
@@ -85,7 +86,7 @@ class Evaluation:
 class Forward:
     """Attributes:
     spectral_terms: How many of the sources' index and curvature are fitted.
-    beam: Fixed terms that all antennas share.
+    beam: Fixed terms, by which one field's primary beam departs from its mean.
     screen: A user's term. Its parameters follow the modes along time.
     calibrators: The rows of the known list that give a polarisation. Their fractions of Q, U and V are held.
     """
@@ -137,13 +138,8 @@ class Forward:
         rest = shapes @ share / max(share.sum(), 1e-300)
 
         lmn, beam = np.moveaxis(split(sky.lmn(data.grid), data.dtype), 1, 0), None
-        if self.beam:
-            intervals, frequency = np.arange(len(state.noise.alive)), data.axes.layout.frequency
-            fields = Chain(self.beam, frequency).fields(intervals, 1, position, frequency, None, data.equation.feeds)[
-                ..., 0, :
-            ]
-            fields = np.einsum("ge,eick->kicg", data.equation.mixing(), fields)
-            beam = self._chunks(members, np.stack([fields.real, fields.imag], axis=-1))
+        if data.sensitivity:
+            beam = self._chunks(members, np.log(data.sensitivity.at(*sky.lmn(data.grid)[:2])))
         distinct, (_, profile), (_, shape) = modes.shape_index[0], modes.profile_index, modes.shape_index
         parts = zip(*(self._chunks(members, part) for part in (lmn, shapes[distinct].T, position)), strict=True)
         anchors = [
@@ -159,7 +155,8 @@ class Forward:
         values = sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]
         point = self._unknowns(members, Vector(state.by_time.values, state.by_channel.values, values))
         point.by_channel[:, :2, 1] += self._mixed(state.offsets)
-        return Placement(members, bright, shapes, rest, power, *data.cluster.share((tables, point)))
+        tables, point = data.cluster.share((tables, point))
+        return Placement(members, bright, shapes, rest, power, tables._replace(beam=self._beam_tables), point)
 
     def evaluate(self, state: State, weights: Spread | None, gradient: Reach = Reach.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
@@ -232,6 +229,11 @@ class Forward:
         samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.lever)
         stride = 2 ** int(np.log2(max(samples / rows, 1)))
         return max(min(stride // channels, self.data.length // 8), 1), min(stride, channels)
+
+    @cached_property
+    def _beam_tables(self) -> Departures | MosaicTables | None:
+        data = self.data
+        return data.cluster.share(MosaicTables.of(data) if data.sensitivity else Departures.of(self.beam, data))
 
     @cached_property
     def _any_weights(self) -> Spread:

@@ -14,6 +14,7 @@ from jaxcal.model.equation import Equation, Fields, Geometry, as_fields, correla
 from jaxcal.model.skies.block import Matrices
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.data.arrays import Anchors, Batch, Tables
+from jaxcal.solver.misfit.beams import When
 from jaxcal.units import SPEED_OF_LIGHT
 
 _ORDERS = 32  # runs of times, and of channels, after which the order repeats
@@ -92,6 +93,7 @@ class View:
 
     def __init__(self, model: Model, batch: Batch, stop: Stop, tables: Tables) -> None:
         self.model, self.stop, self.tables, self.interval = model, stop, tables, batch.interval[stop.time]
+        self.time = batch.time[stop.time]
         self.profiles, self.waves, misclosure = (
             as_fields(tables.profiles[stop.channel]),
             tables.waves[stop.channel],
@@ -111,9 +113,10 @@ class View:
 
     def towards(self, gains: LocalGains, anchors: Anchors) -> Fields:
         fields = self.fields(gains, anchors.shapes)
-        if anchors.beam is not None:
-            beam = as_fields(anchors.beam[self.interval[:, None], self.stop.channel][..., None])
-            fields = jax.tree.map(jnp.add, fields, beam)
+        if self.tables.beam is not None:
+            fields = self.tables.beam.added(
+                fields, anchors, When(self.time, self.interval, self.stop.channel, self.waves)
+            )
         if self.model.custom is not None:
             real, imag = self._custom(gains, anchors.position.T)
             fields = fields[0] + real[:, :, None], fields[1] + imag[:, :, None], *fields[2:]

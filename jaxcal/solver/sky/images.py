@@ -90,7 +90,7 @@ class Imager:
         """The sum of the weights in each of the `Cells`."""
         cells = Cells(self.data.grid)
         total = np.zeros(cells.shape)
-        for uvw, _, weight in self._rows(self.first):
+        for uvw, _, weight, _ in self._rows(self.first):
             total += np.bincount(cells.index(uvw, self._frequency).ravel(), weight.ravel(), total.size).reshape(
                 cells.shape
             )
@@ -106,26 +106,31 @@ class Imager:
         grid = self.data.grid
         factor = 2 if max(grid.shape) <= _WIDE_PSF else 1
         wide = Grid((factor * grid.shape[0], factor * grid.shape[1]), grid.cell, grid.centre)
-        pieces = ((uvw, weight * self._taper_at(uvw)) for uvw, _, weight in self._rows(self.first))
+        pieces = ((uvw, weight * self._taper_at(uvw)) for uvw, _, weight, _ in self._rows(self.first))
         parts = in_threads(lambda piece: back_project(wide, piece[0], self._frequency, piece[1], flat=True), pieces)
         psf = sum_over_processes(sum(parts, np.zeros(wide.shape)))
         return (psf / psf[psf.shape[0] // 2, psf.shape[1] // 2]).astype(np.float32)
 
     def image(self, residual: Spread, stokes: int = 0, grid: Grid | None = None, accuracy: float = ACCURATE) -> Image:
         """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
-        own = grid or self.data.grid
+        own, mosaic = grid or self.data.grid, self.data.sensitivity
         # Where the FFTs cost more than the samples, threads share out the image.
         parts = halves(own) if own.size > max(self.data.samples / 2, _SMALL**2) else [(slice(None), own)]
 
         def project(job: tuple[tuple[np.ndarray, ...], tuple[slice, Grid]]) -> tuple[slice, Image, float]:
-            (uvw, values, weight), (rows, part) = job
+            (uvw, values, weight, subsets), (rows, part) = job
             taper, values = self._taper_at(uvw), values[stokes]
             if own.cell > self.data.grid.cell:
                 cycles = np.hypot(uvw[:, :1], uvw[:, 1:2]) * (self._frequency * own.cell / SPEED_OF_LIGHT)
                 taper = taper * np.maximum(1 - (cycles / 0.4) ** 2, 0).astype(np.float32)
                 kept = taper.any(axis=1)
-                uvw, values, weight, taper = uvw[kept], values[kept], weight[kept], taper[kept]
-            image = back_project(part, uvw, self._frequency, values * taper, accuracy=accuracy)
+                uvw, values, weight, taper, subsets = (part[kept] for part in (uvw, values, weight, taper, subsets))
+            values = values * taper
+
+            def image_of(window: Grid, chosen: np.ndarray | slice) -> Image:
+                return back_project(window, uvw[chosen], self._frequency, values[chosen], accuracy=accuracy)
+
+            image = mosaic.back_project(part, subsets, image_of) if mosaic else image_of(part, slice(None))
             return rows, image, (weight * taper).sum(dtype=float) / len(parts)
 
         image, total, _ = np.zeros(own.shape), np.zeros(()), self.taper
@@ -152,11 +157,12 @@ class Imager:
     def _taper_at(self, uvw: np.ndarray) -> np.ndarray:
         return self.taper.ravel()[Cells(self.data.grid).index(uvw, self._frequency)]
 
-    def _rows(self, residual: Spread) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """UVW, values and weights of several batches at once."""
+    def _rows(self, residual: Spread) -> Iterator[tuple[np.ndarray, ...]]:
+        """UVW, values, weights and a mosaic's subsets, of several batches at once."""
         pending: list[tuple[np.ndarray, ...]] = []
         for batch, (values, weight) in self.data.rows(residual):
-            pending.append((batch.baselines.reshape(-1, 3), values, weight))
+            subsets = self.data.subsets(batch.time).ravel() if self.data.sensitivity else np.zeros(len(weight), bool)
+            pending.append((batch.baselines.reshape(-1, 3), values, weight, subsets))
             if len(pending) * weight.size >= samples_at_once(self.data.grid):
                 yield _joined(pending)
                 pending = []
@@ -169,6 +175,6 @@ def samples_at_once(grid: Grid) -> int:
     return max(2 * grid.size, 2**20)
 
 
-def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    uvw, values, weight = zip(*parts, strict=True)
-    return np.concatenate(uvw), np.concatenate(values, axis=1), np.concatenate(weight)
+def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    uvw, values, weight, subsets = zip(*parts, strict=True)
+    return np.concatenate(uvw), np.concatenate(values, axis=1), np.concatenate(weight), np.concatenate(subsets)

@@ -1,0 +1,140 @@
+"""A mosaic's beams as maps, and its combined sensitivity, which makes the noise even over the image."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import ndimage
+
+from jaxcal.beams.patterns import PrimaryBeam, by_size
+from jaxcal.data.grid import Grid
+from jaxcal.data.mosaic import BeamMaps, Mosaic, array_angle
+from jaxcal.data.observation import SPEED_OF_LIGHT, Layout
+
+_RADIUS = 3.0  # half-power widths, which take in two sidelobes
+_SIDE = 385  # pixels of a map; between them a voltage errs by 1e-4
+_MEAN_SIDE = 193  # likewise of the mean over the band, which only weights the pointings
+_PLANES = 8  # of a beam whose shape changes with frequency
+_ANGLES = 8
+_FREQUENCIES = 8  # at which the band is sampled for that mean
+
+
+def mosaic_of(beam: PrimaryBeam, layout: Layout, feeds: int) -> Mosaic:
+    """`beam` as the maps that the solver and predictions use. With one of `feeds`, it is the mean of the two."""
+    pattern, scales, kind = by_size(beam, len(layout.antenna_names))
+    planes, angles = layout.frequency[:1], np.zeros(1)
+    if not pattern.is_round:
+        planes = np.linspace(layout.frequency[0], layout.frequency[-1], min(_PLANES, len(layout.frequency)))
+        turning = np.unwrap(array_angle(layout, layout.time))
+        angles = np.unique(np.quantile(turning, (np.arange(_ANGLES) + 0.5) / _ANGLES, method="nearest"))
+    step = _RADIUS * pattern.width / (_SIDE // 2)
+    offset = (np.arange(_SIDE) - _SIDE // 2) * step
+    voltage = np.array([pattern.voltage(offset / own, offset[:, None] / own, own) for own in planes])
+    if pattern.is_round or feeds == 1:
+        voltage = voltage.mean(axis=-1, keepdims=True)
+    voltage[:, [0, -1]] = voltage[:, :, [0, -1]] = 0
+    maps = BeamMaps(voltage.astype(np.float32), planes / SPEED_OF_LIGHT, step / SPEED_OF_LIGHT / scales)
+    return Mosaic(maps, kind, angles, layout.aims, turns=not pattern.is_round)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """S = √(Σ share · B²), where B is the beam of one of the `Mosaic.subsets`, averaged over the band.
+
+    The solver's sky is the true sky times S. A subset sees that sky through B / S, whose mean square is 1 everywhere,
+    so that its images have even noise.
+
+    Attributes:
+        grid: Directions are (l, m) about its centre.
+        shares: Each subset's share of the data's weight.
+        frequency: Those that stand for equal shares of it, in Hz.
+    """
+
+    mosaic: Mosaic
+    grid: Grid
+    shares: Float[np.ndarray, " subset"]
+    frequency: Float[np.ndarray, " node"]
+    _coarse: dict[Grid, np.ndarray] = field(default_factory=dict, init=False)
+
+    @staticmethod
+    def of(
+        mosaic: Mosaic, grid: Grid, shares: np.ndarray, frequency: np.ndarray, by_channel: np.ndarray
+    ) -> "Sensitivity":
+        """From the weight of each subset and of each channel."""
+        marks = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
+        channels = np.searchsorted(by_channel.cumsum() / by_channel.sum(), marks)
+        return Sensitivity(mosaic, grid, shares / shares.sum(), frequency[channels])
+
+    def at(self, l: np.ndarray, m: np.ndarray) -> np.ndarray:
+        """S in some directions."""
+        subsets = np.flatnonzero(self.shares).tolist()
+        return np.sqrt(sum(self.shares[subset] * self.beam(subset, l, m) ** 2 for subset in subsets))
+
+    def beam(self, subset: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
+        """B in some directions."""
+        pointing, pair = divmod(subset, len(self.mosaic.pairs))
+        east, north = self.mosaic.offsets(pointing, self.grid.centre, l, m)
+        pixels = np.array([north, east]) / self._cell + _MEAN_SIDE // 2
+        return ndimage.map_coordinates(self._means[pair], pixels, order=1, mode="nearest")
+
+    def over(self, grid: Grid) -> Float[np.ndarray, "y x"]:
+        """S at every pixel of a grid that has the same tangent point."""
+        return self._enlarged(self._on_nodes(grid), grid, (slice(None), slice(None)))
+
+    @cached_property
+    def peak(self) -> float:
+        """The highest S, on the image or at a pointing."""
+        return float(
+            max(self._on_nodes(self.grid).max(), self.at(*self.mosaic.pointings.offsets(self.grid.centre).T).max())
+        )
+
+    def back_project(
+        self, grid: Grid, subsets: Int[np.ndarray, " row"], image_of: Callable[[Grid, np.ndarray], np.ndarray]
+    ) -> Float[np.ndarray, "y x"]:
+        """Σ (B / S) · image_of(window, rows) over the subsets, each on the window of `grid` that its beam covers."""
+        total = np.zeros(grid.shape, np.float32)
+        for subset in np.unique(subsets[self.shares[subsets] > 0]):
+            if window := self.mosaic.window(subset, grid, self.frequency[0]):
+                inner, part = window
+                factor = self.beam(subset, *self._nodes(grid)) / self._on_nodes(grid)
+                total[inner] += self._enlarged(factor, grid, inner) * image_of(part, subsets == subset)
+        return total
+
+    def _stride(self, grid: Grid) -> int:
+        """The pixels between nodes that resolve the beam."""
+        return max(int(self._cell / grid.cell / 2), 1)
+
+    def _nodes(self, grid: Grid) -> list[np.ndarray]:
+        stride = self._stride(grid)
+        y, x = (np.arange(0, side + stride, stride) for side in grid.shape)
+        return list(np.broadcast_arrays(*grid.lm(y[:, None], x)))
+
+    def _on_nodes(self, grid: Grid) -> np.ndarray:
+        if grid not in self._coarse:
+            self._coarse[grid] = self.at(*self._nodes(grid))
+        return self._coarse[grid]
+
+    def _enlarged(self, values: np.ndarray, grid: Grid, inner: tuple[slice, slice]) -> Float[np.ndarray, "y x"]:
+        """Values at the nodes, interpolated to some of the pixels."""
+        values = values.astype(np.float32)
+        for side, kept in zip(grid.shape, inner, strict=True):
+            below, share = np.divmod(np.arange(side)[kept] / self._stride(grid), 1)
+            below, share = below.astype(int), share.astype(np.float32)[:, None]
+            values = (values[below] * (1 - share) + values[below + 1] * share).T
+        return values
+
+    @cached_property
+    def _cell(self) -> float:
+        return self.mosaic.maps.radius(self.frequency[0]) / (_MEAN_SIDE // 2)
+
+    @cached_property
+    def _means(self) -> list[Float[np.ndarray, "y x"]]:
+        """B about the pointing, for each pair of kinds."""
+        m, l = (np.indices((_MEAN_SIDE, _MEAN_SIDE)) - _MEAN_SIDE // 2) * self._cell
+        nodes, counts = np.unique(self.frequency, return_counts=True)
+        return [
+            np.average([self.mosaic.power(pair, l, m, node) for node in nodes], axis=0, weights=counts)
+            for pair in self.mosaic.pairs
+        ]

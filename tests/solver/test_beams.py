@@ -1,0 +1,71 @@
+"""Primary beams in the solver's forward model and in predictions, against direct sums."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from forward_case import EQUATIONS, simulated
+
+import jaxcal
+from jaxcal.beams import choose_beam, mean_power
+from jaxcal.data.grid import direction_cosines
+from jaxcal.data.parallactic import dish_angles
+from jaxcal.data.pointings import Pointings
+from jaxcal.io.scratch import shelve
+from jaxcal.model.skies.components import Components
+from jaxcal.prediction.visibilities import predict_coherencies
+from jaxcal.runtime.job import Job
+from jaxcal.solver.finish import storing
+from jaxcal.solver.finish.true_sky import evened
+from jaxcal.solver.setup import set_up
+from jaxcal.solver.start import first_state
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+SIZES = np.array([13.5, 13.5, 15.0, 13.5, 15.0])
+PIXELS = np.array([[30.0, 33], [12.5, 50], [55, 20.2], [40, 8]])
+
+
+def direct_sum(observation, ra, dec, flux):
+    """(time, baseline, channel, hand) of points under MeerKAT's beam, which is narrower for a larger dish."""
+    layout = observation.layout
+    beam, vis = choose_beam("meerkat", replace(layout, dish_diameter=None)), []
+    lmn = direction_cosines(ra, dec, layout.phase_centre) - [0, 0, 1]
+    for time, pointing in enumerate(layout.aims.index):
+        direction = layout.aims.direction(pointing)
+        l, m = direction_cosines(ra, dec, direction).T[:2, None, None] * SIZES[:, None, None] / 13.5
+        angle = dish_angles(replace(layout, phase_centre=direction))[time].mean()
+        voltage = beam.voltage(l, m, layout.frequency[:, None], angle)
+        fringe = np.exp(2j * np.pi * (observation.uvw[time] @ lmn.T)[:, None] * layout.frequency[:, None] / 299792458)
+        vis.append(np.einsum("bckh,bck,bckh->bch", voltage[layout.antenna1], flux * fringe, voltage[layout.antenna2]))
+    return np.array(vis)
+
+
+@pytest.mark.parametrize("aims", [[[36, 28]], [[32, 16], [40, 48], [14, 30]]], ids=["one-pointing", "mosaic"])
+def test_sources_are_seen_through_each_dishs_own_turning_beam(aims):
+    simulation = simulated(EQUATIONS["two-hands"])
+    grid, layout = simulation.truth.grid, simulation.observation.layout
+    directions = np.transpose(grid.radec(*np.transpose(aims)))
+    pointings = Pointings(("",) * len(aims), directions, np.arange(4) % len(aims))
+    layout = replace(layout, dish_diameter=SIZES, pointings=pointings, telescope="MeerKAT")
+    observation, beam = replace(simulation.observation, layout=layout), choose_beam("meerkat", layout)
+    options = jaxcal.Options(terms="feeds", support=3)
+    forward = set_up(observation, grid, jaxcal.Sky(), options, beam, None, Job(shelve))[0]
+    data, (ra, dec) = forward.data, grid.radec(*PIXELS.T)
+    sky = Components.of(np.ones(4), *np.divide(grid.lm(*PIXELS.T), grid.cell))
+    flux = 1.0
+    if not layout.is_mosaic:  # the sky is then the apparent one
+        l, m, _ = direction_cosines(ra, dec, layout.aims.direction(0)).T
+        flux = 1 / mean_power(beam, layout, l, m, layout.frequency[:, None])
+    expected = direct_sum(observation, ra, dec, flux)
+
+    state = replace(first_state.blank(forward), sky=evened(sky, data.sensitivity).scaled(1 / data.unit))
+    fitted = forward.evaluate(state, None).fitted
+    model = np.concatenate([data.unpack(batch.vis - own.residual) for batch, own in data.rows(fitted)])
+    model = data.unit * model.swapaxes(1, 2)
+    assert np.abs(model - expected).max() < 5e-3 < 0.1 * np.abs(expected[..., 0] - expected[..., 1]).max()
+
+    screens = storing.screens_of(forward, state, options, np.zeros(4), False)
+    screens = replace(screens, mosaic=data.sensitivity and data.sensitivity.mosaic)
+    listed = jaxcal.Sky(grid=grid, sources=sky.to_sources(tuple("abcd"), grid, data.frequency))
+    predicted = np.einsum("...pp->...p", predict_coherencies(observation, listed, screens, 1e-5))
+    np.testing.assert_allclose(predicted, model, atol=1e-4)
