@@ -10,10 +10,10 @@ from scipy import ndimage
 
 from jaxcal.beams.patterns import PrimaryBeam, by_size
 from jaxcal.data.grid import Grid
-from jaxcal.data.mosaic import BeamMaps, Mosaic, array_angle
+from jaxcal.data.mosaic import MAP_RADIUS, BeamMaps, Mosaic, array_angle
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout
+from jaxcal.imaging.beamed import CoarseGrid
 
-_RADIUS = 3.0  # half-power widths, which take in two sidelobes
 _SIDE = 385  # pixels of a map; between them a voltage errs by 1e-4
 _MEAN_SIDE = 193  # likewise of the mean over the band, which only weights the pointings
 _PLANES = 8  # of a beam whose shape changes with frequency
@@ -29,7 +29,7 @@ def mosaic_of(beam: PrimaryBeam, layout: Layout, feeds: int) -> Mosaic:
         planes = np.linspace(layout.frequency[0], layout.frequency[-1], min(_PLANES, len(layout.frequency)))
         turning = np.unwrap(array_angle(layout, layout.time))
         angles = np.unique(np.quantile(turning, (np.arange(_ANGLES) + 0.5) / _ANGLES, method="nearest"))
-    step = _RADIUS * pattern.width / (_SIDE // 2)
+    step = MAP_RADIUS * pattern.width / (_SIDE // 2)
     offset = (np.arange(_SIDE) - _SIDE // 2) * step
     voltage = np.array([pattern.voltage(offset / own, offset[:, None] / own, own) for own in planes])
     if pattern.is_round or feeds == 1:
@@ -56,7 +56,7 @@ class Sensitivity:
     grid: Grid
     shares: Float[np.ndarray, " subset"]
     frequency: Float[np.ndarray, " node"]
-    _coarse: dict[Grid, np.ndarray] = field(default_factory=dict, init=False)
+    _at_nodes: dict[Grid, np.ndarray] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(
@@ -81,7 +81,7 @@ class Sensitivity:
 
     def over(self, grid: Grid) -> Float[np.ndarray, "y x"]:
         """S at every pixel of a grid that has the same tangent point."""
-        return self._enlarged(self._on_nodes(grid), grid, (slice(None), slice(None)))
+        return self._coarse(grid).enlarged(self._on_nodes(grid))
 
     @cached_property
     def peak(self) -> float:
@@ -94,36 +94,21 @@ class Sensitivity:
         self, grid: Grid, subsets: Int[np.ndarray, " row"], image_of: Callable[[Grid, np.ndarray], np.ndarray]
     ) -> Float[np.ndarray, "y x"]:
         """Σ (B / S) · image_of(window, rows) over the subsets, each on the window of `grid` that its beam covers."""
-        total = np.zeros(grid.shape, np.float32)
+        total, coarse = np.zeros(grid.shape, np.float32), self._coarse(grid)
         for subset in np.unique(subsets[self.shares[subsets] > 0]):
             if window := self.mosaic.window(subset, grid, self.frequency[0]):
                 inner, part = window
-                factor = self.beam(subset, *self._nodes(grid)) / self._on_nodes(grid)
-                total[inner] += self._enlarged(factor, grid, inner) * image_of(part, subsets == subset)
-        return total
+                beam = coarse.enlarged(self.beam(subset, *coarse.lm(inner)), inner)
+                total[inner] += beam * image_of(part, subsets == subset)
+        return total / self.over(grid)
 
-    def _stride(self, grid: Grid) -> int:
-        """The pixels between nodes that resolve the beam."""
-        return max(int(self._cell / grid.cell / 2), 1)
-
-    def _nodes(self, grid: Grid) -> list[np.ndarray]:
-        stride = self._stride(grid)
-        y, x = (np.arange(0, side + stride, stride) for side in grid.shape)
-        return list(np.broadcast_arrays(*grid.lm(y[:, None], x)))
+    def _coarse(self, grid: Grid) -> CoarseGrid:
+        return CoarseGrid.of(grid, self.mosaic.maps.radius(self.frequency[0]))
 
     def _on_nodes(self, grid: Grid) -> np.ndarray:
-        if grid not in self._coarse:
-            self._coarse[grid] = self.at(*self._nodes(grid))
-        return self._coarse[grid]
-
-    def _enlarged(self, values: np.ndarray, grid: Grid, inner: tuple[slice, slice]) -> Float[np.ndarray, "y x"]:
-        """Values at the nodes, interpolated to some of the pixels."""
-        values = values.astype(np.float32)
-        for side, kept in zip(grid.shape, inner, strict=True):
-            below, share = np.divmod(np.arange(side)[kept] / self._stride(grid), 1)
-            below, share = below.astype(int), share.astype(np.float32)[:, None]
-            values = (values[below] * (1 - share) + values[below + 1] * share).T
-        return values
+        if grid not in self._at_nodes:
+            self._at_nodes[grid] = self.at(*self._coarse(grid).lm())
+        return self._at_nodes[grid]
 
     @cached_property
     def _cell(self) -> float:

@@ -15,6 +15,7 @@ from jaxcal.data.pointings import Pointings
 from jaxcal.units import SPEED_OF_LIGHT
 
 FLOOR = 3e-3  # of the peak power: under the first sidelobe, and enough to bound a ratio of beams at a null
+MAP_RADIUS = 3.0  # half-power widths, which take in two sidelobes
 Numbers = Any  # NumPy's arrays, or JAX's
 
 
@@ -47,6 +48,10 @@ class BeamMaps:
     def radius(self, frequency: float) -> float:
         """In direction cosines, from the pointing to the border of the widest map."""
         return float(self.step.max() * (self.voltage.shape[1] // 2) * SPEED_OF_LIGHT / frequency)
+
+    def width(self, frequency: float) -> float:
+        """The widest beam's full width at half power, in direction cosines."""
+        return self.radius(frequency) / MAP_RADIUS
 
     def _voltage(self, left: Numbers, up: Numbers, waves: Numbers, xp: Any) -> Numbers:
         planes, side, _, feeds = self.voltage.shape

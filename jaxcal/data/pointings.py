@@ -35,6 +35,12 @@ class Pointings:
         """Direction cosines (l, m) about `centre`."""
         return direction_cosines(self.directions[:, 0], self.directions[:, 1], centre)[:, :2]
 
+    def means(self, by_time: Float[np.ndarray, " time"]) -> Float[np.ndarray, " pointing"]:
+        """The mean of the finite values over each pointing's times; NaN where there is none."""
+        finite = np.isfinite(by_time)
+        count = np.bincount(self.index[finite], minlength=len(self))
+        return np.bincount(self.index[finite], by_time[finite], len(self)) / np.where(count > 0, count, np.nan)
+
     def between(self, start: int, stop: int) -> "Pointings":
         """The same list of pointings, for the times `start:stop`."""
         return replace(self, index=self.index[start:stop])

@@ -30,9 +30,8 @@ def rephase(observation: Observation, grid: Grid) -> tuple[Observation, np.ndarr
     uvw = observation.uvw @ tangent_axes(layout.phase_centre) @ tangent_axes(grid.centre).T
     delay = np.nan_to_num(observation.uvw[..., 2:] - uvw[..., 2:]) / SPEED_OF_LIGHT
     factor = np.exp(2j * np.pi * delay * layout.frequency)
-    return Observation(
-        replace(layout, phase_centre=grid.centre), uvw, observation.vis * factor, observation.weight
-    ), factor
+    moved = replace(layout, phase_centre=grid.centre, pointings=layout.aims)
+    return Observation(moved, uvw, observation.vis * factor, observation.weight), factor
 
 
 def antenna_uvw(

@@ -1,4 +1,4 @@
-"""The report's row on the fit: the residual by cycle, and χ² by antenna, time, channel and baseline length."""
+"""The report's row on the fit: the residual by cycle, and χ² by antenna, time, field, channel and baseline length."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -40,6 +40,10 @@ def fit_curves(result: Result) -> list[Curve]:
         curves.append(Curve("χ² by antenna", "Antenna", np.arange(len(chi2)), chi2, names=names))
     if (chi2 := figures.chi2_by_time) is not None and (time := figures.time) is not None:
         curves.append(Curve("χ² by time", "Minutes from the start", (time - time[:1]) / 60, chi2))
+    if (chi2 := figures.chi2_by_time) is not None and (mosaic := result.screens.mosaic):
+        pointings = mosaic.pointings
+        numbers = np.arange(len(pointings))
+        curves.append(Curve("χ² by field", "Pointing", numbers, pointings.means(chi2), names=pointings.names))
     if (chi2 := figures.chi2_by_channel) is not None and (frequency := figures.frequency) is not None:
         curves.append(Curve("χ² by channel", "Frequency (MHz)", frequency / 1e6, chi2))
     if (chi2 := figures.chi2_by_length) is not None and (length := figures.length) is not None:

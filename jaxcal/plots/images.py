@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcal.data.grid import Grid
+from jaxcal.data.mosaic import Mosaic
 from jaxcal.data.result import Polarised, Result
 from jaxcal.plots.page import Frame, add_axes, colour_key, rule, title, unit_for
 from jaxcal.verdict import background, flux_text, rms
@@ -16,6 +17,7 @@ from jaxcal.verdict import background, flux_text, rms
 _ANGLES = {"deg": math.radians(1), "arcmin": math.radians(1 / 60), "arcsec": math.radians(1 / 3600)}
 _ANGLES |= {"mas": _ANGLES["arcsec"] / 1e3, "µas": _ANGLES["arcsec"] / 1e6}
 _GAP, _ABOVE, _BELOW, _LARGEST = 24, 30, 100, 520  # pixels
+_MOST_NUMBERED = 100  # pointings
 _STICKS = 24  # along a side
 _SIGNIFICANT = 6  # times the rms of Q or U, which noise alone passes in one pixel of 66 million
 _SAME_UNITS = 30  # raw phases lower a peak by less than this factor
@@ -49,6 +51,8 @@ def draw_images(figure: Figure, result: Result, row: Frame) -> None:
     marks = [(0.5 + share / 2, flux_text(share * limit)) for share in (-0.8, 0, 0.8)]
     axes = _draw_sky(figure, boxes[1], grid, 0.5 + residual / limit / 2, "RdBu_r", marks, False)
     title(axes, f"Residual: rms {flux_text(noise)}/beam, worst {flux_text(np.abs(residual).max())}")
+    if result.screens.mosaic:
+        _draw_pointings(axes, grid, result.screens.mosaic, result.sky.frequency or result.screens.band[0])
     if result.polarised is not None:
         _draw_polarisation(figure, boxes[2], grid, result.polarised)
 
@@ -123,6 +127,17 @@ def _draw_sky(
     rule(axes, f"Offset east ({unit})", f"Offset north ({unit})" if leftmost else None)
     colour_key(figure, Frame(box.left, box.top + box.height + 52, box.width, 10), colours, marks)
     return axes
+
+
+def _draw_pointings(axes: Axes, grid: Grid, mosaic: Mosaic, frequency: float) -> None:
+    """Each pointing's half-power circle, and its number if there is room."""
+    radians = _angle_unit(grid)[1]
+    centres = mosaic.pointings.offsets(grid.centre) @ [1, 1j] / radians
+    circle = np.r_[np.exp(2j * np.pi * np.linspace(0, 1, 49)), np.nan] * mosaic.maps.width(frequency) / 2 / radians
+    outlines = (centres[:, None] + circle).ravel()
+    axes.plot(outlines.real, outlines.imag, color="black", linewidth=0.5, alpha=0.5, scalex=False, scaley=False)
+    for number, centre in enumerate(centres if len(centres) <= _MOST_NUMBERED else []):
+        axes.text(centre.real, centre.imag, str(number), size=8, ha="center", va="center", clip_on=True)
 
 
 def _draw_polarisation(figure: Figure, box: Frame, grid: Grid, planes: Polarised) -> None:

@@ -10,6 +10,7 @@ from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import Layout, Observation
 from jaxcal.data.screens import Screens
 from jaxcal.data.statistics import rephase
+from jaxcal.imaging.beamed import BeamedGridder
 from jaxcal.imaging.gridding import project
 from jaxcal.prediction.coherency import Coherencies, antenna_places, is_circular
 from jaxcal.prediction.rotation import feed_rotation, turns
@@ -26,13 +27,20 @@ def correlate_diffuse(
     placed = np.isfinite(observation.uvw).all(axis=-1)
     uvw = phased.uvw[placed]
     spectra = diffuse.spectra(layout.frequency)
+    accuracy = max(accuracy, _BEST_ACCURACY)
+    gridder = None
+    if screens and screens.mosaic:
+        mosaic, places = replace(screens.mosaic, pointings=layout.aims), antenna_places(layout, screens)
+        gridder = BeamedGridder(mosaic, diffuse.grid, layout.frequency, spectra.shape[1])
+        subsets = mosaic.subsets(layout.aims.index, places[layout.antenna1], places[layout.antenna2])[placed]
 
     def transform(terms: Float[np.ndarray, "term y x"]) -> Complex[np.ndarray, "time baseline channel"]:
         values = np.zeros(layout.shape, complex)
-        for image, spectrum in zip(terms, spectra.T, strict=True):
-            values[placed] += spectrum * project(
-                diffuse.grid, uvw, layout.frequency, image, max(accuracy, _BEST_ACCURACY)
-            )
+        if gridder:
+            values[placed] = gridder.project(uvw, subsets, terms, spectra, accuracy)
+        else:
+            for image, spectrum in zip(terms, spectra.T, strict=True):
+                values[placed] += spectrum * project(diffuse.grid, uvw, layout.frequency, image, accuracy)
         return values / factor
 
     circular = is_circular(layout, screens)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxcal import verdict
+from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.observation import Layout, VisibilitySource
 from jaxcal.data.result import Result, Status
 from jaxcal.errors import InputError
@@ -150,6 +151,7 @@ def _write_summary(result: Result, folder: Path) -> None:
         "residual_rms": verdict.rms(result.residual),
         "gain_terms": result.screens.terms,
         "diagnostics": _figures(result),
+        "pointings": _pointings(result),
         "settings": result.settings,
         "seconds": result.seconds,
         "beam": {"major_arcsec": major * 3600, "minor_arcsec": minor * 3600, "angle_deg": angle},
@@ -168,6 +170,16 @@ def _figures(result: Result) -> dict[str, Any] | None:
     names = [spec.name for spec in fields(figures) if spec.default is not None and spec.name != "warnings"]
     before = None if figures.before is None else verdict.background(figures.before)
     return {name: getattr(figures, name) for name in names} | {"background_before": before}
+
+
+def _pointings(result: Result) -> list[dict[str, Any]] | None:
+    """A mosaic's, as the report numbers them."""
+    if result.screens.mosaic is None:
+        return None
+    pointings, by_time = result.screens.mosaic.pointings, (result.diagnostics or Diagnostics()).chi2_by_time
+    chi2 = np.full(len(pointings), np.nan) if by_time is None else pointings.means(by_time)
+    rows = zip(pointings.names, np.degrees(pointings.directions), chi2, strict=True)
+    return [{"name": name, "ra_deg": ra, "dec_deg": dec, "chi2": own} for name, (ra, dec), own in rows]
 
 
 def _flush(folder: Path) -> None:

@@ -1,0 +1,131 @@
+"""Visibilities of an image that each of a mosaic's pointings sees through its own beam, and the adjoint."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
+from scipy import linalg
+
+from jaxcal.data.grid import Grid
+from jaxcal.data.mosaic import Mosaic
+from jaxcal.imaging.gridding import Rows, back_project, project
+
+_NODES_PER_RADIUS = 192  # of a beam's map; between them its power errs by under 2e-4
+_STEEPNESS = 3.0  # about the most that a beam, with a spectrum, grows with each derivative in ln ν
+_SPECTRAL_ERROR = 1e-3  # of the peak
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class CoarseGrid:
+    """Every `stride`-th pixel of a grid, between which a beam is interpolated."""
+
+    grid: Grid
+    stride: int
+
+    @staticmethod
+    def of(grid: Grid, radius: float) -> "CoarseGrid":
+        """For a beam whose map has this radius."""
+        return CoarseGrid(grid, max(int(radius / _NODES_PER_RADIUS / grid.cell), 1))
+
+    def lm(self, window: Window = (slice(None), slice(None))) -> list[np.ndarray]:
+        """Direction cosines of the nodes that span a window."""
+        y, x = (np.arange(own[0] // self.stride, own[-1] // self.stride + 2) for own in self._pixels(window))
+        return list(np.broadcast_arrays(*self.grid.lm(self.stride * y[:, None], self.stride * x)))
+
+    def enlarged(self, values: np.ndarray, window: Window = (slice(None), slice(None))) -> Float[np.ndarray, "y x"]:
+        """Values at `lm` of a window, at each of its pixels."""
+        values = values.astype(np.float32)
+        for pixels in self._pixels(window):
+            below, share = np.divmod(pixels, self.stride)
+            below -= below[0]
+            share = (share / self.stride).astype(np.float32)[:, None]
+            values = (values[below] * (1 - share) + values[below + 1] * share).T
+        return values
+
+    def _pixels(self, window: Window) -> list[np.ndarray]:
+        return [np.arange(side)[kept] for side, kept in zip(self.grid.shape, window, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class BeamedGridder:
+    """V = F(B(ν) · Σ spectra[ν, t] · terms[t]), where B is the `Mosaic.power` of each row's subset.
+
+    The product is formed at a few of the channels, and is a polynomial in ln ν between them.
+
+    Attributes:
+        terms: The number of spectral terms.
+    """
+
+    mosaic: Mosaic
+    grid: Grid
+    frequency: Float[np.ndarray, " channel"]
+    terms: int
+    _beams: dict[tuple[int, int], np.ndarray] = field(default_factory=dict, init=False)
+
+    def project(
+        self,
+        uvw: Rows,
+        subsets: Int[np.ndarray, " row"],
+        terms: Float[np.ndarray, "term y x"],
+        spectra: Float[np.ndarray, "channel term"],
+        accuracy: float,
+    ) -> Complex[np.ndarray, "row channel"]:
+        """The visibilities. `uvw` is in metres, about the grid's tangent point."""
+        values = np.zeros((len(uvw), len(self.frequency)), complex)
+        for rows, window, part, beam, node, channels, shares in self._passes(subsets, spectra):
+            image = beam * np.tensordot(spectra[node], terms[:, *window], 1)
+            values[np.ix_(rows, channels)] += shares * project(
+                part, uvw[rows], self.frequency[channels], image, accuracy
+            )
+        return values
+
+    def back_project(
+        self,
+        uvw: Rows,
+        subsets: Int[np.ndarray, " row"],
+        values: Inexact[np.ndarray, "row channel"],
+        spectra: Float[np.ndarray, "channel term"],
+        accuracy: float,
+    ) -> Float[np.ndarray, "term y x"]:
+        """The adjoint of `project`."""
+        terms = np.zeros((spectra.shape[1], *self.grid.shape))
+        for rows, window, part, beam, node, channels, shares in self._passes(subsets, spectra):
+            own = values[np.ix_(rows, channels)] * shares
+            image = beam * back_project(part, uvw[rows], self.frequency[channels], own, accuracy=accuracy)
+            terms[:, *window] += spectra[node, :, None, None] * image
+        return terms
+
+    def _passes(self, subsets: np.ndarray, spectra: np.ndarray) -> Iterator[tuple]:
+        """For each transform: its rows, window, grid, beam and channel, and the channels that take shares of it."""
+        nodes, weights = self._interpolation
+        coarse = CoarseGrid.of(self.grid, self.mosaic.maps.radius(self.frequency[-1]))
+        for subset in np.unique(subsets).tolist():
+            if not (covered := self.mosaic.window(subset, self.grid, self.frequency[0])):
+                continue
+            window, part = covered
+            rows = np.flatnonzero(subsets == subset)
+            for node, weight in zip(nodes, weights, strict=True):
+                if (subset, node) not in self._beams:
+                    pointing, pair = divmod(subset, len(self.mosaic.pairs))
+                    l, m = self.mosaic.offsets(pointing, self.grid.centre, *coarse.lm(window))
+                    power = self.mosaic.power(self.mosaic.pairs[pair], l, m, self.frequency[node])
+                    self._beams[subset, node] = power.astype(np.float32)
+                channels = np.flatnonzero(np.abs(weight) > 1e-9)
+                shares = (weight * spectra[:, 0] / spectra[node, 0])[channels]
+                yield rows, window, part, coarse.enlarged(self._beams[subset, node], window), node, channels, shares
+
+    @cached_property
+    def _interpolation(self) -> tuple[Int[np.ndarray, " node"], Float[np.ndarray, "node channel"]]:
+        """The channels at which the product is formed, by QR with pivoting, and their Lagrange polynomials."""
+        x = np.log(self.frequency)
+        half, count = np.ptp(x) / 2, self.terms
+        while 2 * (_STEEPNESS * half / 2) ** count / math.factorial(count) > _SPECTRAL_ERROR:
+            count += 1
+        count = min(count, len(x))
+        basis = np.polynomial.chebyshev.chebvander((x - x[0]) / (half or 1) - 1, count - 1).T
+        nodes = linalg.qr(basis, mode="r", pivoting=True)[1][:count]
+        return nodes, np.linalg.solve(basis[:, nodes], basis)
