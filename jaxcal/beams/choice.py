@@ -66,7 +66,11 @@ def usual_beam(layout: Layout) -> str:
             "a mosaic needs the primary beam, and these data do not tell it; give --beam a FITS image, or a pattern "
             "and a diameter in metres such as tapered:12, or else choose one field with --field"
         )
-    name = "meerkat" if "meerkat" in layout.telescope.lower() and _meerkat_bands(layout) else "tapered"
+    name, telescope = "tapered", layout.telescope.upper()
+    if "MEERKAT" in telescope and _meerkat_bands(layout):
+        name = "meerkat"
+    elif telescope in ("VLA", "EVLA", "JVLA"):  # its shaped reflectors light the aperture evenly
+        name = "airy"
     log.info("These %d pointings are a mosaic, with the beam %s; --beam chooses another.", len(layout.aims), name)
     return name
 

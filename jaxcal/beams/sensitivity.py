@@ -1,7 +1,7 @@
 """A mosaic's beams as maps, and its combined sensitivity, which makes the noise even over the image."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,12 +50,14 @@ class Sensitivity:
         grid: Directions are (l, m) about its centre.
         shares: Each subset's share of the data's weight.
         frequency: Those that stand for equal shares of it, in Hz.
+        is_adjustable: Whether the beam's width is to be fitted.
     """
 
     mosaic: Mosaic
     grid: Grid
     shares: Float[np.ndarray, " subset"]
     frequency: Float[np.ndarray, " node"]
+    is_adjustable: bool = False
     _at_nodes: dict[Grid, np.ndarray] = field(default_factory=dict, init=False)
 
     @staticmethod
@@ -67,10 +69,20 @@ class Sensitivity:
         channels = np.searchsorted(by_channel.cumsum() / by_channel.sum(), marks)
         return Sensitivity(mosaic, grid, shares / shares.sum(), frequency[channels])
 
+    def widened(self, factor: float) -> "Sensitivity":
+        """With a beam that is wider by this factor."""
+        maps = replace(self.mosaic.maps, step=factor * self.mosaic.maps.step)
+        return self if factor == 1 else replace(self, mosaic=replace(self.mosaic, maps=maps))
+
     def at(self, l: np.ndarray, m: np.ndarray) -> np.ndarray:
         """S in some directions."""
-        subsets = np.flatnonzero(self.shares).tolist()
-        return np.sqrt(sum(self.shares[subset] * self.beam(subset, l, m) ** 2 for subset in subsets))
+        return np.sqrt(sum(self.of_pointing(pointing, l, m) for pointing in range(len(self.mosaic.pointings))))
+
+    def of_pointing(self, pointing: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
+        """One pointing's part of S²."""
+        pairs = len(self.mosaic.pairs)
+        subsets = [own for own in range(pointing * pairs, (pointing + 1) * pairs) if self.shares[own]]
+        return sum((self.shares[own] * self.beam(own, l, m) ** 2 for own in subsets), np.zeros(np.shape(l)))
 
     def beam(self, subset: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
         """B in some directions."""

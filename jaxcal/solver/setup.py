@@ -78,7 +78,7 @@ def set_up(
     data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.shelf))
     memory.review(data.cluster, 0)
     if beam is not None and layout.is_mosaic:
-        data = replace(data, sensitivity=_sensitivity(data, beam))
+        data = replace(data, sensitivity=replace(_sensitivity(data, beam), is_adjustable=options.beam is None))
 
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
     degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)

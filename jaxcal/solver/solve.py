@@ -19,6 +19,8 @@ from jaxcal.runtime import progress
 from jaxcal.runtime.job import Job, digest
 from jaxcal.solver.finish.result import check_flux_scale, finish
 from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
+from jaxcal.solver.gains import beam_width
+from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.schedule import Solver
 from jaxcal.solver.settings import SETTINGS
@@ -44,14 +46,13 @@ def solve_fast(
     with job.timing("prepare"):
         grid = choose_grid(source, known, options)
         check_sky(source.layout, grid, known)
-        if options.beam is None and source.layout.is_mosaic:
-            options = replace(options, beam=usual_beam(source.layout))
-        beam = None if options.beam is None else choose_beam(options.beam, source.layout)
+        name = usual_beam(source.layout) if options.beam is None and source.layout.is_mosaic else options.beam
+        beam = None if name is None else choose_beam(name, source.layout)
         forward, memory = set_up(source, grid, known, options, beam, screen, job)
         if start is not None and known is start.sky:  # its polarisation was fitted, not known
             forward = replace(forward, calibrators=())
-        sensitivity = forward.data.sensitivity
-        model = evened(components_of(known, forward.data), sensitivity)
+        true_model = components_of(known, forward.data)
+        model = evened(true_model, forward.data.sensitivity)
         check_flux_scale(options.flux_scale, model)
     with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         identity = _identity(forward, known, options, start) if job.checkpoints else {}
@@ -71,8 +72,15 @@ def solve_fast(
 
         at, status = solver.run(state, after_cycle)
     with job.timing("restore"):
-        result = finish(solver, at, status, known, None if sensitivity else beam)
-        result = with_true_fluxes(result, sensitivity) if sensitivity else result
+        if sensitivity := solver.forward.sensitivity(at.state):
+            weights = noise.weighting(solver.forward, at, at.state.noise, options.robust).weights
+            beam_width.report(solver.forward, at.state, weights)
+            del weights
+            result = finish(replace(solver, model=evened(true_model, sensitivity)), at, status, known, None)
+            result = with_true_fluxes(result, sensitivity)
+            result.settings.update(beam=name, beam_width=at.state.beam_width)
+        else:
+            result = finish(solver, at, status, known, beam)
     return replace(result, settings=options.plain() | result.settings)
 
 

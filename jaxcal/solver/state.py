@@ -66,6 +66,7 @@ class State:
         offsets: Phases that the start found, and that no prior pulls at: of both feeds, and of their difference.
         spots: The nodes of the directions that may have gains of their own.
         slope: The misfit's gradient in the sources' values after their last step, times the variance.
+        beam_width: Of a mosaic's beam, over that of its pattern.
     """
 
     sky: Components
@@ -76,6 +77,7 @@ class State:
     noise: Noise
     slope: Float[np.ndarray, "component parameter"]
     record: Record = field(default_factory=Record)
+    beam_width: float = 1.0
 
     @property
     def spot_shapes(self) -> Shapes:

@@ -1,6 +1,7 @@
 """A mosaic of three sets, from a direct sum, solved as one."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -90,6 +91,19 @@ def test_one_pointing_alone_agrees_with_the_mosaic(sets, result):
     together = result.catalogue.sources.select(matches(result.catalogue.sources)[shared])
     np.testing.assert_allclose((alone.sources.flux / alone.beam)[rows][shared], together.flux, rtol=0.02)
     assert np.abs(nearest(together, alone.sources)[1]).max() < 0.2 * GRID["scale"]
+
+
+def test_the_overlaps_correct_the_default_beam_and_warn_of_a_chosen_one(sets, result, caplog):
+    observation = jaxcal.read_visibilities(sets)
+    layout = observation.layout
+    misstated = replace(observation, layout=replace(layout, dish_diameter=1.1 * layout.dish_diameter))
+    fitted = jaxcal.solve(misstated, result.sky, flux_scale="data", cycles=4)
+    assert fitted.settings["beam"] == "tapered" and fitted.settings["beam_width"] == pytest.approx(1.1, abs=0.02)
+    sources = fitted.catalogue.sources
+    np.testing.assert_allclose(sources.flux[matches(sources)], FLUX, rtol=0.03)
+    assert "times as wide as the one" not in caplog.text
+    assert jaxcal.solve(misstated, result.sky, beam="gaussian", cycles=2).settings["beam_width"] == 1
+    assert re.search(r"a beam 1\.(09|10|11) times as wide as the one", caplog.text)
 
 
 def test_the_papers_method_refuses_a_mosaic(sets):

@@ -103,7 +103,7 @@ class Dataset:
     frequency: The sky's reference frequency.
     length: The times in a batch.
     turning: Whether the feeds turn against the sky.
-    sensitivity: A mosaic's. The solver's sky is then the true one times this.
+    sensitivity: A mosaic's, for the beam's nominal width. `Forward.sensitivity` gives that of a state.
     """
 
     axes: Axes
@@ -120,11 +120,6 @@ class Dataset:
     sketch: Sketch
     turning: bool
     sensitivity: Sensitivity | None = None
-
-    @property
-    def image_unit(self) -> float:
-        """The Jy in one unit of the solver's sky, where the primary beam is highest."""
-        return self.unit / (self.sensitivity.peak if self.sensitivity else 1.0)
 
     def subsets(self, time: Int[np.ndarray, " time"]) -> Int[np.ndarray, "time baseline"]:
         """A mosaic's `Mosaic.subsets` at some times."""

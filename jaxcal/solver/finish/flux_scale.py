@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcal.data.chain import Chain
 from jaxcal.data.grid import Grid
@@ -48,20 +48,19 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     data, modes, alive = forward.data, forward.modes[0], state.noise.alive
     power = data.sketch.power(state.sky)
     probes = np.argsort(-power, kind="stable")[:_PROBES]
-    intervals = np.flatnonzero(alive.any(axis=1))
-    intervals, channels = intervals[:: -(-len(intervals) // _INTERVALS)], np.flatnonzero(data.found.by_channel)
+    channels = np.flatnonzero(data.found.by_channel)
     channels, position = channels[:: -(-len(channels) // _CHANNELS)], state.sky[probes].field_position(data.grid)
-    frequency, kept = data.axes.layout.frequency, alive[intervals][:, None, :, None]
+    intervals, shares = _sampled(forward, state, position)
+    frequency, kept = data.axes.layout.frequency, alive[intervals][:, None, :, None] * shares[:, None, None]
+    count = kept.sum(axis=(0, 1, 2))
     fields = (
         Chain(tuple(forward.terms_of(state)), frequency)
         .fields(intervals, alive.shape[1], position, frequency[channels], elements=2)
         .real
     )
-    level = np.log((np.exp(2 * fields[0]) * np.cosh(2 * fields[1]) * kept).sum(axis=(0, 2)) / kept.sum()) / 2
-    swing = fields[0] - (fields[0] * kept).sum(axis=0) / np.maximum(kept.sum(axis=0), 1)
-    scatter = np.sqrt(
-        np.average((swing**2 * kept).sum(axis=(0, 1, 2)), weights=power[probes]) / kept.sum() / len(channels)
-    )
+    level = np.log((np.exp(2 * fields[0]) * np.cosh(2 * fields[1]) * kept).sum(axis=(0, 2)) / count) / 2
+    swing = fields[0] - (fields[0] * kept).sum(axis=0) / np.maximum(kept.sum(axis=0), 1e-300)
+    scatter = np.sqrt(np.average((swing**2 * kept).sum(axis=(0, 1, 2)) / count, weights=power[probes]) / len(channels))
 
     movable = np.flatnonzero((modes.part == 0) & (modes.constant | (state.by_time.level[: len(modes)] > 0)))
     movable = movable[forward.follows[movable]]
@@ -72,6 +71,22 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     idle = movable[state.by_time.level[movable] == 0]
     state = replace(state, by_time=state.by_time.switched_on(idle, 1e-12, False))
     return shifted(forward, state, by_mode, np.zeros(len(frequency))), float(scatter)
+
+
+def _sampled(
+    forward: Forward, state: State, position: Float[np.ndarray, "source 2"]
+) -> tuple[Int[np.ndarray, " interval"], Float[np.ndarray, "interval source"]]:
+    """Some intervals, and how much each counts for each source: in a mosaic, as the square of its pointing's beam."""
+    axes, grid = forward.data.axes, forward.data.grid
+    pointing, intervals = axes.layout.aims.index[axes.intervals[:-1]], np.flatnonzero(state.noise.alive.any(axis=1))
+    each = max(_INTERVALS // len(axes.layout.aims), _INTERVALS // 4)
+    groups = [intervals[pointing[intervals] == own] for own in np.unique(pointing[intervals])]
+    groups = [own[:: -(-len(own) // each)] for own in groups]
+    shares = np.ones((len(groups), len(position)))
+    if sensitivity := forward.sensitivity(state):
+        l, m = grid.lm(*(position * grid.shape + np.array(grid.shape) // 2).T)
+        shares = np.array([sensitivity.of_pointing(pointing[own[0]], l, m) / len(own) for own in groups]) + 1e-30
+    return np.concatenate(groups), np.repeat(shares, [len(own) for own in groups], axis=0)
 
 
 def brightest(known: Components, grid: Grid) -> Components:

@@ -50,7 +50,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     ratio = comparison.ratio if anchor == "model" else 1.0
     uncalibrated = anchor == "model" and (options.flux_scale is not None or comparison.is_far)
     tilt = comparison.tilt * (uncalibrated and known.has_spectra and forward.spectral_terms > 0)
-    jansky, order = data.image_unit / ratio, np.argsort(-state.sky.flux, kind="stable")
+    jansky, order = forward.image_unit(at.state) / ratio, np.argsort(-state.sky.flux, kind="stable")
     solved = state.sky.changed(column.INDEX, state.sky.values[:, column.INDEX] - tilt).scaled(jansky)[order]
     errors[:, column.FLUX] *= jansky
     sky, catalogue = storing.sky_of(forward, solved, known), storing.catalogue_of(forward, solved, errors[order], known)

@@ -1,14 +1,15 @@
 """From a `State` to the kernels' arrays, and from their results back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.chain import ELEMENTS, GainTerm
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.model.equation import Equation
@@ -114,6 +115,14 @@ class Forward:
         spectra, profiles = np.vander(self.data.lever, 1 + self.spectral_terms, increasing=True), self.modes[0].profiles
         return np.abs(profiles @ (spectra @ np.linalg.pinv(spectra)).T - profiles).max(axis=1) < 1e-6
 
+    def sensitivity(self, state: State) -> Sensitivity | None:
+        """A mosaic's, by which the state's sky is the true one multiplied."""
+        return self._widened(state.beam_width) if self.data.sensitivity else None
+
+    def image_unit(self, state: State) -> float:
+        """The Jy in one unit of the state's sky, where the primary beam is highest."""
+        return self.data.unit / (sensitivity.peak if (sensitivity := self.sensitivity(state)) else 1.0)
+
     def terms_of(self, state: State) -> list[GainTerm]:
         """The built-in terms that a state has, in the stored form."""
         (along_time, along_frequency), spots = self.modes, state.spot_shapes
@@ -138,8 +147,8 @@ class Forward:
         rest = shapes @ share / max(share.sum(), 1e-300)
 
         lmn, beam = np.moveaxis(split(sky.lmn(data.grid), data.dtype), 1, 0), None
-        if data.sensitivity:
-            beam = self._chunks(members, np.log(data.sensitivity.at(*sky.lmn(data.grid)[:2])))
+        if sensitivity := self.sensitivity(state):
+            beam = self._chunks(members, np.log(sensitivity.at(*sky.lmn(data.grid)[:2])))
         distinct, (_, profile), (_, shape) = modes.shape_index[0], modes.profile_index, modes.shape_index
         parts = zip(*(self._chunks(members, part) for part in (lmn, shapes[distinct].T, position)), strict=True)
         anchors = [
@@ -156,7 +165,7 @@ class Forward:
         point = self._unknowns(members, Vector(state.by_time.values, state.by_channel.values, values))
         point.by_channel[:, :2, 1] += self._mixed(state.offsets)
         tables, point = data.cluster.share((tables, point))
-        return Placement(members, bright, shapes, rest, power, tables._replace(beam=self._beam_tables), point)
+        return Placement(members, bright, shapes, rest, power, tables._replace(beam=self._beam_of(state)), point)
 
     def evaluate(self, state: State, weights: Spread | None, gradient: Reach = Reach.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
@@ -229,6 +238,17 @@ class Forward:
         samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.lever)
         stride = 2 ** int(np.log2(max(samples / rows, 1)))
         return max(min(stride // channels, self.data.length // 8), 1), min(stride, channels)
+
+    @cached_property
+    def _widened(self) -> Callable[[float], Sensitivity]:
+        assert self.data.sensitivity is not None
+        return lru_cache(3)(self.data.sensitivity.widened)
+
+    def _beam_of(self, state: State) -> Departures | MosaicTables | None:
+        tables, sensitivity = self._beam_tables, self.sensitivity(state)
+        if sensitivity and isinstance(tables, MosaicTables):
+            return tables._replace(step=self.data.cluster.share(self.data.cast(sensitivity.mosaic.maps.step)))
+        return tables
 
     @cached_property
     def _beam_tables(self) -> Departures | MosaicTables | None:
