@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import special
 from small import SURVEY, nearest, survey
 from visibility_files import LIGHT, column
 
@@ -15,7 +16,7 @@ from jaxcal.data.grid import direction_cosines, tangent_axes
 
 GRID = {"size": SURVEY["size"], "scale": SURVEY["scale"]}
 AIMS = [(96, 66), (96, 96), (96, 126)]  # pixels
-WIDTH = 70 * SURVEY["scale"]  # at half power, in the middle of the band
+DIAMETER = 135.0  # metres, for a beam about 70 pixels wide. The sets overstate it by a tenth
 PIXELS = np.array([[90.3, 80.2], [110.5, 104.1], [75.2, 60.7], [99.6, 140.4], [70.1, 112.8], [118.7, 71.3]])
 FLUX = np.array([1.0, 0.4, 0.3, 0.25, 0.1, 0.05])
 INDEX, NOISE = -0.7, 2e-3
@@ -33,20 +34,21 @@ def sets(tmp_path_factory):
         centre = tuple(map(float, grid.radec(*aim)))
         uvw = observation.uvw @ tangent_axes(layout.phase_centre) @ tangent_axes(centre).T
         lmn = direction_cosines(ra, dec, centre) - [0, 0, 1]
-        apparent = FLUX * ratio**INDEX * np.exp(-4 * np.log(2) * (np.hypot(*lmn.T[:2]) * ratio / WIDTH) ** 2)
+        x = np.pi * np.hypot(*lmn.T[:2]) * DIAMETER * layout.frequency[:, None] / LIGHT
+        apparent = FLUX * ratio**INDEX * (2 * special.j1(x) / x) ** 2
         vis = (apparent * np.exp(2j * np.pi * (uvw @ lmn.T)[:, :, None] * ratio * middle / LIGHT)).sum(axis=-1)
         vis *= (drift[:, layout.antenna1] * drift[:, layout.antenna2].conj())[..., None]
         vis += rng.normal(size=(*vis.shape, 2)) @ [1, 1j] * NOISE / np.sqrt(2)
-        diameter = np.full(antennas, 1.13 * LIGHT / middle / WIDTH)
+        diameter = np.full(antennas, 1.1 * DIAMETER)
         own = replace(layout, time=layout.time + 200 * number, phase_centre=centre, dish_diameter=diameter)
-        own = replace(own, integration=100.0, products=("I",))
+        own = replace(own, integration=100.0, products=("I",), telescope="EVLA")
         jaxcal.write_measurement_set(folder / f"{number}.ms", jaxcal.Observation(own, uvw, vis, np.ones(vis.shape)))
     return sorted(folder.iterdir())
 
 
 @pytest.fixture(scope="module")
 def result(sets):
-    return jaxcal.solve(jaxcal.open_visibilities(sets), beam="gaussian", **GRID)
+    return jaxcal.solve(jaxcal.open_visibilities(sets), **GRID)
 
 
 def matches(sources):
@@ -84,7 +86,7 @@ def test_a_stored_mosaic_is_written_into_each_set(sets, result, tmp_path):
 
 
 def test_one_pointing_alone_agrees_with_the_mosaic(sets, result):
-    alone = jaxcal.solve(jaxcal.open_visibilities(sets[0]), beam="gaussian", **GRID).catalogue
+    alone = jaxcal.solve(jaxcal.open_visibilities(sets[0]), beam=f"airy:{DIAMETER}", **GRID).catalogue
     rows = matches(alone.sources)
     shared = alone.beam[rows] > 0.2
     assert shared.sum() >= 3
@@ -94,15 +96,9 @@ def test_one_pointing_alone_agrees_with_the_mosaic(sets, result):
 
 
 def test_the_overlaps_correct_the_default_beam_and_warn_of_a_chosen_one(sets, result, caplog):
-    observation = jaxcal.read_visibilities(sets)
-    layout = observation.layout
-    misstated = replace(observation, layout=replace(layout, dish_diameter=1.1 * layout.dish_diameter))
-    fitted = jaxcal.solve(misstated, result.sky, flux_scale="data", cycles=4)
-    assert fitted.settings["beam"] == "tapered" and fitted.settings["beam_width"] == pytest.approx(1.1, abs=0.02)
-    sources = fitted.catalogue.sources
-    np.testing.assert_allclose(sources.flux[matches(sources)], FLUX, rtol=0.03)
-    assert "times as wide as the one" not in caplog.text
-    assert jaxcal.solve(misstated, result.sky, beam="gaussian", cycles=2).settings["beam_width"] == 1
+    assert result.settings["beam"] == "airy" and result.settings["beam_width"] == pytest.approx(1.1, abs=0.01)
+    assert not result.diagnostics.warnings
+    assert jaxcal.solve(jaxcal.open_visibilities(sets), result.sky, beam="airy", cycles=2).settings["beam_width"] == 1
     assert re.search(r"a beam 1\.(09|10|11) times as wide as the one", caplog.text)
 
 
