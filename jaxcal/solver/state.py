@@ -1,7 +1,7 @@
 """The fast solver's state between cycles, and its form as plain arrays."""
 
 from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -93,7 +93,10 @@ def to_arrays(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: dict[str, np.ndarray], kind: Any = State, prefix: str = "") -> Any:
-    """The inverse of `to_arrays`."""
+    """The inverse of `to_arrays`. A field that is not among the arrays, as in an older file, keeps its default."""
+    kind = next(filter(is_dataclass, get_args(kind)), kind)  # of a field that may be None
     if not is_dataclass(kind):
         return kind(arrays[prefix[:-1]]) if kind in (int, float, bool) else arrays[prefix[:-1]]
-    return kind(**{name: from_arrays(arrays, own, f"{prefix}{name}.") for name, own in get_type_hints(kind).items()})  # type: ignore[operator]
+    hints = get_type_hints(kind)
+    given = [name for name in hints if any(f"{key}.".startswith(f"{prefix}{name}.") for key in arrays)]
+    return kind(**{name: from_arrays(arrays, hints[name], f"{prefix}{name}.") for name in given})  # type: ignore[operator]

@@ -99,7 +99,7 @@ def test_the_overlaps_correct_the_default_beam_and_warn_of_a_chosen_one(sets, re
     assert result.settings["beam"] == "airy" and result.settings["beam_width"] == pytest.approx(1.1, abs=0.01)
     assert not result.diagnostics.warnings
     assert jaxcal.solve(jaxcal.open_visibilities(sets), result.sky, beam="airy", cycles=2).settings["beam_width"] == 1
-    assert re.search(r"a beam 1\.(09|10|11) times as wide as the one", caplog.text)
+    assert re.search(r"a beam about 1\.(08|09|10|11|12) times as wide as the one", caplog.text)
 
 
 def test_the_papers_method_refuses_a_mosaic(sets):

@@ -61,8 +61,8 @@ def report(forward: Forward, state: State, weights: Spread) -> None:
         assert forward.data.sensitivity is not None
         remedy = "Check the dishes' size" if forward.data.sensitivity.is_adjustable else "Leave out --beam to fit it"
         log.warning(
-            "The overlapping pointings show a beam %.2f times as wide as the one that was used, so fluxes at the "
-            "mosaic's half-power edge are off by about %.0f%%. %s, or give a better beam.",
+            "The overlapping pointings show a beam about %.2f times as wide as the one that was used, so fluxes at "
+            "the mosaic's half-power edge are off by %.0f%%. %s, or give a better beam.",
             np.exp(change), 100 * 2 * np.log(2) * abs(change), remedy,
         )  # fmt: skip
     elif state.beam_width != 1:
