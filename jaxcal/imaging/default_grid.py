@@ -20,7 +20,7 @@ _SIZES = (8, 16, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 10
 _MOSAIC_SIZES = (*_SIZES, 2560, 3072, 4096, 5120, 6144, 8192)
 _USUAL_SMALLEST, _USUAL_LARGEST = 128, 1024
 _BEAMS_PER_FIELD = 1.5  # half-power widths, which puts the middle of each edge at a fifth of the peak
-_OUT_OF_REACH = 8  # a beam this many times the largest image, as in VLBI, is not what the observer is after
+_TOO_WIDE = 8  # a beam this many times the largest image, as in VLBI, is not what the observer is after
 _WIDEST = 1.4  # a field's side in direction cosines: just under √2, where its corners meet the horizon
 _EDGES = np.logspace(-3, 12, 1501)  # wavelengths
 
@@ -60,7 +60,7 @@ class Coverage:
         if size is None:
             short = _EDGES[np.searchsorted(np.cumsum(self._counts), _SHORT_SHARE * self._counts.sum())]
             wanted = min(max(_USUAL_SMALLEST, _FRINGES_PER_FIELD / (short * scale)), _USUAL_LARGEST)
-            if (beam := _beam_width(layout)) and beam < _OUT_OF_REACH * _SIZES[-1] * scale:
+            if (beam := _beam_width(layout)) and beam < _TOO_WIDE * _SIZES[-1] * scale:
                 wanted = max(wanted, _BEAMS_PER_FIELD * beam / scale)
             if layout.is_mosaic:
                 wanted = max(wanted, (_mosaic_width(layout) + _BEAMS_PER_FIELD * beam) / scale)

@@ -153,7 +153,7 @@ def _draw_polarisation(figure: Figure, box: Frame, grid: Grid, planes: Polarised
     chosen = order[np.unique((y // block * _STICKS + x // block)[order], return_index=True)[1]]
     y, x, radians = y[chosen], x[chosen], _angle_unit(grid)[1]
     angle = np.arctan2(u[y, x], q[y, x]) / 2  # from north through east
-    reach = np.array([[-0.5], [0.5], [np.nan]]) * block * grid.cell
+    stick = np.array([[-0.5], [0.5], [np.nan]]) * block * grid.cell
     l, m = grid.lm(y, x)
-    east, north = l + reach * np.sin(angle), m + reach * np.cos(angle)
+    east, north = l + stick * np.sin(angle), m + stick * np.cos(angle)
     axes.plot(east.T.ravel() / radians, north.T.ravel() / radians, color="cyan", linewidth=1)

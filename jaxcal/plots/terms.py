@@ -76,8 +76,8 @@ def _places(box: Frame, tile: Tile) -> Iterator[Frame]:
 def _tiles(result: Result, name: str) -> Iterator[Tile]:
     screens, solved = result.screens, np.asarray(result.screens.solved)
     view, interval = GainView(screens, np.arange(solved.shape[1]), name), int(solved.sum(axis=1).argmax())
-    in_time, in_frequency, in_direction, spot = _dependence(screens, name)
-    y, x = brightest_pixel(result) if spot is None else spot
+    in_time, in_frequency, in_direction, strongest = _dependence(screens, name)
+    y, x = brightest_pixel(result) if strongest is None else strongest
     if in_time and in_frequency and not in_direction:
         in_frequency = _spread(view.in_frequency(interval, y, x)) > _spread(view.in_time(y, x))
     if in_frequency and not in_direction:
@@ -86,7 +86,7 @@ def _tiles(result: Result, name: str) -> Iterator[Tile]:
         yield Tile(name, axis, list(view.in_frequency(interval, y, x).items()))
     elif not in_direction or len(screens.terms) == 1:
         axis = f"0 to {np.ptp(screens.intervals) / 60:.4g} minutes" if in_time else "constant"
-        axis += ", where it is strongest" if spot else ", at the brightest pixel" * in_direction
+        axis += ", where it is strongest" if strongest else ", at the brightest pixel" * in_direction
         yield Tile(name, axis, list(view.in_time(y, x).items()))
     if in_direction:
         usable = np.flatnonzero(solved[interval]) if solved.any() else view.antennas
@@ -106,7 +106,7 @@ def _spread(elements: Elements) -> float:
 
 
 def _dependence(screens: Screens, name: str) -> tuple[bool, bool, bool, tuple[float, float] | None]:
-    """Whether a term varies with time, frequency and direction; and for a term of spots, the strongest one's pixel."""
+    """Whether a term varies with time, frequency and direction; and for single sources' gains, the strongest's pixel."""
     parts = [term for term in screens.chain.terms if term.name == name] if screens.chain else []
     if not parts:
         return len(screens.intervals) > 1, False, screens.support > 1, None

@@ -17,10 +17,12 @@ _ELEMENT = {name: element for basis in (LINEAR, CIRCULAR) for element, name in e
 
 
 class Corrected(NamedTuple):
-    """Attributes:
-    weight: The inverse variance of `vis`.
-    skipped: The samples that were left uncorrected. Their weight is 0.
-    antennas: The layout's antennas on whose account an unflagged sample was.
+    """Some rows of data, with the gains taken out.
+
+    Attributes:
+        weight: The inverse variance of `vis`.
+        skipped: The samples that were left uncorrected. Their weight is 0.
+        antennas: The layout's antennas on whose account an unflagged sample was.
     """
 
     vis: Cells
