@@ -71,7 +71,7 @@ def estimate(source: VisibilitySource, result: Result, measured: bool = True) ->
 def judge(diagnostics: Diagnostics | None, status: Status) -> tuple[str, ...]:
     """The warnings, gravest first. Each says what is wrong in its first sentence, then the likely cause and remedy."""
     figures = diagnostics or Diagnostics()
-    found = [*_of_model(figures), *_of_fit(figures), *_of_data(figures)]
+    found = [*_of_model(figures), *_of_fit(figures), *_of_data(figures), *_of_sky(figures)]
     if status in _STOPS:
         found.insert(0 if status == Status.DIVERGED else len(found), _STOPS[status])
     return tuple(found)
@@ -150,6 +150,11 @@ def flux_text(jansky: float) -> str:
     size = abs(jansky := float(f"{jansky:.3g}"))
     unit, scale = ("Jy", 1.0) if size >= 1 or size == 0 else ("mJy", 1e-3) if size >= 1e-3 else ("µJy", 1e-6)
     return f"{jansky / scale:.3g} {unit}"
+
+
+def date_text(seconds: float) -> str:
+    """A time of a layout, to the second."""
+    return (datetime(1858, 11, 17) + timedelta(seconds=round(seconds))).isoformat()
 
 
 def _is_negligible(figures: Diagnostics, factor: float = 1.0) -> bool:
@@ -234,17 +239,35 @@ def _of_data(figures: Diagnostics) -> Iterator[str]:
         )
 
 
+def _of_sky(figures: Diagnostics) -> Iterator[str]:
+    if figures.lines:
+        yield (
+            f"A source has a spectral line: {_listed(figures.lines, '; ')}. It was kept out of the bandpass, and the "
+            "model holds only the continuum; to see the line, image the column of --write-residual in channels."
+        )
+    if figures.variables:
+        yield (
+            f"A source varies in time: {_listed(figures.variables, '; ')}. That was kept out of the gains, and the "
+            "model holds only its usual flux; for a light curve, image the column of --write-residual in time."
+        )
+    if figures.shared_polarisation > 0:
+        yield (
+            f"All antennas show the same {figures.shared_polarisation:.0%} of polarisation, which the model's sources "
+            "do not have. It is probably the sky's, so it was kept out of the gains and is in the residual; if it is "
+            "the instrument's, solve with a model that lists a source's polarisation, and --stokes IQUV."
+        )
+
+
 def _placed(name: str, figures: Diagnostics) -> str:
     """Where to find a time or channel in the file, since their numbers count only what was selected."""
     kind, _, number = name.partition(" ")
     if kind == "channel" and figures.frequency is not None:
         return f" Channel {number} is at {figures.frequency[int(number)] / 1e6:.9g} MHz."
     if kind == "time" and figures.time is not None:
-        moment = datetime(1858, 11, 17) + timedelta(seconds=round(figures.time[int(number)]))
-        return f" Time {number} is {moment.isoformat()}."
+        return f" Time {number} is {date_text(figures.time[int(number)])}."
     return ""
 
 
-def _listed(names: Sequence[str]) -> str:
+def _listed(names: Sequence[str], separator: str = ", ") -> str:
     more = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
+    return separator.join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)

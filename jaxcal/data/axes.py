@@ -33,6 +33,7 @@ class Layout:
         clock_offset: The seconds by which the file's own time stamps are ahead of `time`, as atomic time is.
         pointings: Where the dishes pointed. None is the phase centre.
         recorded_band: The lowest and highest frequency of the fields in their files, selected or not. None is unknown.
+        file: For each time, the first of several files that holds it. None is one file.
     """
 
     time: Float[np.ndarray, " time"]
@@ -56,6 +57,7 @@ class Layout:
     clock_offset: float = 0.0
     pointings: Pointings | None = None
     recorded_band: tuple[float, float] | None = None
+    file: Int[np.ndarray, " time"] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -75,4 +77,5 @@ class Layout:
     def between(self, start: int, stop: int) -> "Layout":
         """The layout of the times `start:stop`."""
         pointings = self.pointings and self.pointings.between(start, stop)
-        return replace(self, time=self.time[start:stop], scan=self.scan[start:stop], pointings=pointings)
+        file = None if self.file is None else self.file[start:stop]
+        return replace(self, time=self.time[start:stop], scan=self.scan[start:stop], pointings=pointings, file=file)

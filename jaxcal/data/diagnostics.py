@@ -30,6 +30,8 @@ class Diagnostics:
         dropped: Samples that were unflagged but not used, by cause.
         unsolved: The antennas that have data but no signal.
         noisy: What was weighted far down, such as "antenna m003" or "channel 7".
+        lines, variables: The sources that have a spectral line, and those that vary in time, each in words.
+        shared_polarisation: The polarised fraction that all antennas show alike, and that is left in the residual.
         telescope, specsys, start: For the headers of images; `start` is the first time.
         warnings: Each gives what is wrong, the likely cause and the remedy.
     """
@@ -61,3 +63,6 @@ class Diagnostics:
     specsys: str = ""
     start: float = np.nan
     warnings: tuple[str, ...] = ()
+    lines: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()
+    shared_polarisation: float = np.nan

@@ -16,7 +16,7 @@ from jaxcal.options import Options
 from jaxcal.runtime import progress
 from jaxcal.runtime.threads import meanwhile
 from jaxcal.solver.data import thermal
-from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge
+from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights, polarisation, variability
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Reach
@@ -115,6 +115,8 @@ class Solver:
         """A cycle's first half: new weights, sources and gauge. Also what screens must promise to be preferred."""
         at, weighting = rescued(self.forward, at, self.options.robust)
         at = beam_width.revised(self.forward, at, weighting.weights)
+        at = variability.revised(self.forward, at, weighting.weights)
+        at = nights.revised(self.forward, polarisation.revised(self.forward, at), weighting.weights)
         forward, state = self.forward, at.state
         objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
 

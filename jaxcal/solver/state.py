@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxcal.data.chain import Shapes
 from jaxcal.model.skies.components import Components
+from jaxcal.model.skies.variations import Variations
 from jaxcal.solver.gains.smoothing import Series
 
 
@@ -67,6 +68,7 @@ class State:
         spots: The nodes of the directions that may have gains of their own.
         slope: The misfit's gradient in the sources' values after their last step, times the variance.
         beam_width: Of a mosaic's beam, over that of its pattern.
+        nights: Each night's departure from `by_channel`, if the data ask for one; see `gains.nights`.
     """
 
     sky: Components
@@ -78,10 +80,18 @@ class State:
     slope: Float[np.ndarray, "component parameter"]
     record: Record = field(default_factory=Record)
     beam_width: float = 1.0
+    variations: Variations = field(default_factory=Variations)
+    nights: Series = field(default_factory=lambda: Series.off(0, 0, 0))
 
     @property
     def spot_shapes(self) -> Shapes:
         return Shapes("spot", self.spots)
+
+    @property
+    def by_night(self) -> Float[np.ndarray, "night channel hand 2 antenna"]:
+        """The log amplitudes and the phases of `nights`."""
+        values = self.nights.values
+        return np.moveaxis(values.reshape(-1, *self.by_channel.values.shape[:2], values.shape[2] // 2, 2), 2, -1)
 
 
 def to_arrays(value: Any, prefix: str = "") -> dict[str, np.ndarray]:

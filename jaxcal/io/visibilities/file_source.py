@@ -52,7 +52,7 @@ class FileSource:
         if not every_row:  # columns are written one file at a time, and another may hold the rest
             require_named(self.parts, selection.field)
         frequency = self._frequencies()
-        time, scan = self._select_times()
+        time, scan, file = self._select_times()
         windows = [window for part in self.parts for window in part.windows]
         stated = np.median(np.concatenate([part.runs["interval"] for part in self.parts]))
         frames = {window.frame for window in windows}
@@ -77,6 +77,7 @@ class FileSource:
             mounts=mounts if any(mounts) else (),
             second_receptor_angle=angles[:, 1],
             clock_offset=indexes[0].file.clock_offset,
+            file=file if file.any() else None,
             recorded_band=(float(recorded.min()), float(recorded.max())),
         )
         beam_width = half_power_width(self.layout, frequency[0])
@@ -216,8 +217,8 @@ class FileSource:
             window[place], width[place] = label, stored.width[kept]
         return np.unique(window, return_inverse=True)[1], _completed(width)
 
-    def _select_times(self) -> tuple[np.ndarray, np.ndarray]:
-        """The layout's times and scans. Moves each part's runs onto those times, and drops the others."""
+    def _select_times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The layout's times, scans and files. Moves each part's runs onto those times, and drops the others."""
         if not any(len(part.runs) for part in self.parts):
             raise InputError(f"{self._name} holds only autocorrelations; give data with cross-correlations")
         interval = min(part.index.interval for part in self.parts)
@@ -241,7 +242,7 @@ class FileSource:
             numbered = np.array([part.file.has_scans for part in self.parts])[owner[1:]] & (np.diff(owner) == 0)
             gap = steps > _SCAN_GAP * max(np.median(steps), interval if interval < np.inf else 0)
             scan[1:] += np.cumsum(gap & ~numbered & (np.diff(scan) == 0)) * (np.ptp(scan) + 1)
-        return time[kept], scan[kept]
+        return time[kept], scan[kept], owner[kept]
 
     def _baselines(self, antennas: int) -> tuple[np.ndarray, np.ndarray]:
         present = np.zeros((antennas, antennas), bool)

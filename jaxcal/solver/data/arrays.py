@@ -39,12 +39,14 @@ class Anchors(NamedTuple):
         shapes: The screens' shapes towards each source.
         position: In fields of view.
         log_sensitivity: A mosaic's, towards each source.
+        variations: `Variations.logs`, if any source varies.
     """
 
     lmn: Float[Host, "chunk 3 part source"]
     shapes: Float[Host, "chunk shape source"]
     position: Float[Host, "chunk 2 source"]
     log_sensitivity: Float[Host, "chunk source"] | None
+    variations: tuple[Float[Host, "chunk interval source"], Float[Host, "chunk channel source"]] | None = None
 
 
 class Tables(NamedTuple):
@@ -54,6 +56,7 @@ class Tables(NamedTuple):
     rest: The mean of the shapes over the sources beyond each block's first chunk.
     counts: The chunks of each block that hold sources.
     beam: The tables of `misfit.beams`, if there is a primary beam.
+    nights: Each interval's night, and what each night adds to the fields of the hands, if that is anything.
     """
 
     lever: Float[Host, " channel"]
@@ -65,6 +68,7 @@ class Tables(NamedTuple):
     rest: Float[Host, " shape"]
     counts: Int[Host, " block"]
     beam: Any = None
+    nights: tuple[Int[Host, " interval"], Float[Host, "night channel hand 2 antenna"]] | None = None
 
 
 @record

@@ -25,6 +25,8 @@ from jaxcal.solver.data.held_out import held_rows, held_share
 from jaxcal.solver.data.inspection import Inspection, Products
 from jaxcal.solver.data.sketch import SAMPLES, Sketch
 
+_NIGHT_GAP = 4 * 3600.0  # seconds: longer than any pause within one observation
+
 
 @dataclass(frozen=True, eq=False)
 class Axes:
@@ -64,6 +66,15 @@ class Axes:
     @cached_property
     def interval_of(self) -> Int[np.ndarray, " time"]:
         return np.repeat(np.arange(len(self.intervals) - 1), np.diff(self.intervals))
+
+    @cached_property
+    def night_of(self) -> Int[np.ndarray, " interval"]:
+        """A number that rises from 0 at each long gap, and wherever the data go on in another file."""
+        starts, file = self.intervals[1:-1], self.layout.file
+        is_new = np.diff(self.layout.time)[starts - 1] > _NIGHT_GAP
+        if file is not None:
+            is_new |= file[starts] != file[self.intervals[:-2]]
+        return np.r_[0, np.cumsum(is_new)]
 
     @cached_property
     def tied(self) -> tuple[Bool[np.ndarray, " interval"], Bool[np.ndarray, " channel"]]:
@@ -172,6 +183,16 @@ class Dataset:
         mean = axes.by_interval(uv) / np.maximum(axes.by_interval(present.astype(int)), 1)
         blur = float(np.mean(present * (uv - mean[axes.interval_of]) ** 2))
         return Tracks(mean, blur, 2 * np.pi * self.grid.cell * frequency / frequency[0])
+
+    @cached_property
+    def orientations(self) -> Float[np.ndarray, "sample 2 2"]:
+        """Those of the feeds of the antennas that have data, at some times throughout."""
+        every = np.zeros((len(self.axes.layout.time), len(self.axes.antennas), 2, 2))
+        for (batch,) in self.rows():
+            real = batch.weight.any(axis=(1, 2, 3, 4))
+            every[batch.time[real]] = batch.orientation[real]
+        present = sum_over_processes(every)[self.found.samples[:, self.axes.antennas] > 0]
+        return present[:: len(present) // SAMPLES + 1]
 
     def unturned(self) -> "Dataset":
         """The same data, taken to have the rotation of the feeds removed."""

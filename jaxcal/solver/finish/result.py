@@ -19,6 +19,7 @@ from jaxcal.model.skies.components import Components
 from jaxcal.solver.data.sketch import PARAMETERS
 from jaxcal.solver.finish import flux_scale, storing, uncertainty
 from jaxcal.solver.finish.diagnosis import diagnose
+from jaxcal.solver.finish.sky_features import left_to_the_sky
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward
@@ -37,7 +38,8 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     figures, errors = diagnose(forward, at), np.zeros((0, PARAMETERS))
     if len(state.sky):
         errors = uncertainty.errors(forward, at, evidence.measure(forward, at, weighting)[0], weighting.total, absorbed)
-        state, scatter = flux_scale.apparent(forward, state)
+        at, figures = left_to_the_sky(forward, at, figures)
+        state, scatter = flux_scale.apparent(forward, at.state)
     else:
         log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
         state = replace(solver.empty, noise=state.noise, record=state.record)

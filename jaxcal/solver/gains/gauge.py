@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.model.skies import components as column
+from jaxcal.solver.gains import polarisation
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.state import State
 
 
 def centred(forward: Forward, state: State) -> State:
-    """With the mean of the log amplitudes in the sky, and the mean phases gone."""
+    """With the mean of the log amplitudes and of the leakages in the sky, and the mean phases gone."""
+    state = polarisation.centred(forward, state)
     (along_time, along_frequency), alive = forward.modes, state.noise.alive
     by_time, by_channel = state.by_time.values.copy(), state.by_channel.values.copy()
     count, antennas = len(along_time), alive.any(axis=0) / max(alive.any(axis=0).sum(), 1)

@@ -134,6 +134,7 @@ class Forward:
         tied = self.data.axes.tied
         terms = along_time.terms(state.by_time.values[..., : len(along_time)], spots, state.by_time.prior(tied[0]))
         terms += [*offsets, *along_frequency.terms(state.by_channel.values, spots, state.by_channel.prior(tied[1]))]
+        terms += self._night_terms(state) if state.nights.values.size else []
         return sorted(terms, key=lambda term: [*self.terms, term.name].index(term.name))
 
     def place(self, state: State) -> Placement:
@@ -154,6 +155,9 @@ class Forward:
         anchors = [
             Anchors(lmn, own, at, None if beam is None else beam[block]) for block, (lmn, own, at) in enumerate(parts)
         ]
+        if len(state.variations):
+            logs = zip(*(self._chunks(members, part) for part in state.variations.logs(sky)), strict=True)
+            anchors = [block._replace(variations=own) for block, own in zip(anchors, logs, strict=True)]
         placing = np.zeros((len(modes), self._profiles.shape[-1], len(distinct)), data.dtype)
         placing[np.arange(len(modes)), profile, shape] = 1
         lever, waves, cell, mean = data.cast(
@@ -161,6 +165,8 @@ class Forward:
         )
         counts = np.array([-(-len(own) // n) for own, n in zip(members, widths, strict=True)], np.int32)
         tables = Tables(lever, waves, cell, placing, self._profiles, tuple(anchors), mean, counts)
+        if state.nights.values.size:
+            tables = tables._replace(nights=(data.axes.night_of.astype(np.int32), data.cast(state.by_night)))
         values = sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]
         point = self._unknowns(members, Vector(state.by_time.values, state.by_channel.values, values))
         point.by_channel[:, :2, 1] += self._mixed(state.offsets)
@@ -206,6 +212,8 @@ class Forward:
         fields = np.einsum("cepm,iam->icepa", profiles, state.by_time.values[rows][..., flat], optimize=True)
         fields += self._by_channel(state.by_channel.values)
         fields[:, :, :2, 1] += self._mixed(state.offsets)
+        if state.nights.values.size:
+            fields[:, :, :2] += state.by_night[self.data.axes.night_of[rows]]
         return fields[:, :, :, 0] + 1j * fields[:, :, :, 1]
 
     def effects(self, modes: Modes) -> Float[np.ndarray, "element 2 mode"]:
@@ -263,6 +271,16 @@ class Forward:
     def _profiles(self) -> Float[np.ndarray, "channel element 2 profile"]:
         modes, distinct = self.modes[0], self.modes[0].profile_index[0]
         return self.data.cast(modes.profiles[distinct].T[:, None, None] * self.effects(modes)[..., distinct])
+
+    def _night_terms(self, state: State) -> list[GainTerm]:
+        hands = state.by_night[:, :, :, 0] + 1j * state.by_night[:, :, :, 1]
+        elements = np.einsum("eh,ncha->enac", self.data.equation.mixing()[:2, :2], hands) / hands.shape[2]
+        return [
+            GainTerm(
+                "bandpass", element, own.astype(np.complex64)[self.data.axes.night_of, ..., None], None, EVERYWHERE
+            )
+            for element, own in zip(ELEMENTS, elements, strict=False)
+        ]
 
     def _mixed(self, offsets: np.ndarray) -> np.ndarray:
         hands = min(self.data.equation.feeds, 2)

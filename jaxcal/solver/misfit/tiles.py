@@ -117,6 +117,14 @@ class View:
             fields = self.tables.beam.added(
                 fields, anchors, When(self.time, self.interval, self.stop.channel, self.waves)
             )
+        if anchors.variations is not None:
+            by_time, by_channel = anchors.variations
+            logs = by_time[self.interval][:, None] + by_channel[self.stop.channel]
+            fields = fields[0] + logs[:, :, None, :, None], *fields[1:]
+        if self.tables.nights is not None:
+            night_of, table = self.tables.nights
+            real, imag = as_fields(table[night_of[self.interval][:, None], self.stop.channel][..., None, :])
+            fields = fields[0] + real, fields[1] + imag, *fields[2:]
         if self.model.custom is not None:
             real, imag = self._custom(gains, anchors.position.T)
             fields = fields[0] + real[:, :, None], fields[1] + imag[:, :, None], *fields[2:]

@@ -1,0 +1,279 @@
+"""Keep spectral lines and flares out of the gains.
+
+A change of one object's flux is the same for all antennas, and the gains can follow it: the bandpass takes a bright
+object's line, and a screen or a source's own gains take a flare. So where the antennas share more of a change than
+chance allows, the object is measured against the rest of the sky. What it alone shows goes into `Variations`, and
+the gains give it back.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage
+
+from jaxcal.data.dishes import half_power_width
+from jaxcal.model.skies.components import POSITION
+from jaxcal.model.skies.variations import Variations, within
+from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.solver.data import thermal
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.state import State
+
+TIME, CHANNEL = range(2)
+PerPlace = Float[np.ndarray, " place"]  # a place is a solution interval, or a channel
+
+_SURE = 6.0  # standard errors, that a variation must reach somewhere
+_WINGS = 2.0  # and down to which it is followed from there
+# The relative errors that remain at any signal-to-noise ratio, as a primary beam turns, and changes with frequency.
+_FLOORS = 0.03, 0.005
+_RADIUS = 4.0  # beams' σ: components within it are one object
+_WATCHED = 48  # objects, the brightest; the gains cannot follow fainter ones singly
+_MEASURED = 4  # objects along each axis in one cycle, since each costs an evaluation of the model
+_FAINTEST = 1e-3  # of an object's mean flux: a factor must have a logarithm
+
+
+class _Gains(NamedTuple):
+    """The logarithm of the antennas' power gains in some directions, about each antenna's median.
+
+    Attributes:
+        common, scatter: The mean and the standard deviation over the antennas.
+    """
+
+    common: Float[np.ndarray, "direction place"]
+    scatter: Float[np.ndarray, "direction place"]
+
+
+class _Fit(NamedTuple):
+    """The data as (1 + change[0]) times an object's model, plus (1 + change[1]) times that of the rest of the sky.
+
+    Attributes:
+        error: Of the changes. It is NaN where there are no data.
+    """
+
+    change: Float[np.ndarray, "2 place"]
+    error: Float[np.ndarray, "2 place"]
+
+
+def revised(forward: Forward, at: Evaluation, weights: Spread) -> Evaluation:
+    """With the variations that the data now show. It costs no pass over the data unless some object is suspect."""
+    # In a mosaic, errors of the primary beam change an object's flux from one pointing to the next.
+    for axis in (CHANNEL,) if forward.data.axes.layout.is_mosaic else (TIME, CHANNEL):
+        for circle in _suspects(forward, at.state, axis):
+            state = _measured(forward, at, weights, circle, axis)
+            at = at if state is at.state else forward.evaluate(state, None)
+    return at
+
+
+def _suspects(forward: Forward, state: State, axis: int) -> list[Float[np.ndarray, " 3"]]:
+    """The circles of the objects that vary already, and of those whose variation the gains or the weights may hide."""
+    data, sky, known = forward.data, state.sky, state.variations
+    if not len(sky) or _present(forward, state, axis).sum() < _degree(forward, axis) + 3:
+        return []
+    varying = [circle for circle, own in zip(known.circles, _factors(known, axis), strict=True) if np.ptp(own)]
+    circles = _objects(forward, state)
+    if not circles:
+        return varying
+    members = np.array([within(circle, sky) for circle in circles])
+    power = data.sketch.power(sky)
+    gains = _gains(forward, state, axis, members * power)
+    chance = np.hypot(gains.scatter / np.sqrt(len(data.axes.antennas)), _FLOORS[axis] / 2)
+    shared = np.where(np.abs(gains.common) > _SURE * chance, np.abs(np.expm1(gains.common)), 0).max(axis=1)
+    if axis == CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
+        shared *= members @ power / power.sum() > _FLOORS[CHANNEL] * _SURE
+    shared += _FLOORS[axis] * ((state.noise.by_time, state.noise.by_channel)[axis] > 1).any()
+    hidden = shared * (members @ sky.flux)
+    new = [circles[index] for index in np.argsort(-hidden, kind="stable")[:_MEASURED] if hidden[index] > 0]
+    return varying + [circle for circle in new if not any(np.array_equal(circle, old) for old in varying)]
+
+
+def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
+    """Circles that do not overlap, about the brightest compact components in the main lobe of the primary beam.
+
+    Further out, the beam itself changes greatly with time and frequency, and in the same way for all antennas.
+    """
+    data, sky = forward.data, state.sky
+    radius, position = _RADIUS * data.sketch.resolution, sky.values[:, POSITION]
+    width = half_power_width(data.axes.layout, data.frequency) or np.inf
+    seen = data.axes.layout.is_mosaic | (np.hypot(*position.T) * data.grid.cell < width / 2)
+    flux = sky.flux * (seen & sky.inside(data.grid) & (sky.variance < radius**2))
+    circles = list(state.variations.circles)
+    for index in np.argsort(-flux, kind="stable")[:_WATCHED]:
+        if flux[index] > 0 and all(np.hypot(*(position[index] - other[:2])) > 2 * radius for other in circles):
+            circles.append(np.r_[position[index], radius])
+    return [circle for circle in circles if sky.flux @ within(circle, sky) > 0]
+
+
+def _measured(forward: Forward, at: Evaluation, weights: Spread, circle: np.ndarray, axis: int) -> State:
+    """The state with this object's variation along one axis as the data show it; the same state if it has none."""
+    state, members = at.state, within(circle, at.state.sky)
+    variations, row = _with_object(forward, state.variations, circle)
+    old, power = _factors(variations, axis)[row], forward.data.sketch.power(state.sky)
+    new, fit = np.ones(len(old)), None
+    if (power @ members) > 0:
+        fit = _fitted(forward, at, weights, members, axis)
+        gains = _gains(forward, state, axis, np.array([members, ~members]) * power)
+        new, common = _variation(forward, axis, fit, gains, old)
+    if not np.ptp(new) and not np.ptp(old):
+        return state
+    _factors(variations, axis)[row] = new / new.mean()
+    kept = np.ptp(variations.by_time, axis=1) + np.ptp(variations.by_channel, axis=1) > 0
+    state = replace(
+        state,
+        sky=state.sky.scaled(np.where(members, new.mean(), 1)),
+        variations=Variations(*(part[kept] for part in vars(variations).values())),
+    )
+    if fit is None:
+        return state
+    # Where a factor is or was in use, the gains now make up just what the fit found beyond it.
+    touched = (new != np.median(new)) | (old != np.median(old))
+    of_object = np.log(np.maximum(1 + fit.change[0], _FAINTEST) * old / new)
+    of_rest = np.log(common) - gains.common[1]
+    return _regained(forward, state, axis, members, np.array([of_object, of_rest]) * touched)
+
+
+def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPlace) -> tuple[PerPlace, PerPlace]:
+    """The object's flux over its component's present one, and the power gain that all antennas really share."""
+    present = np.isfinite(fit.error[0])
+    factors = np.exp(gains.common) * [old, np.ones(len(old))]
+    (apparent, of_rest), (error, rest_error) = factors * (1 + fit.change), factors * fit.error
+    smooth = _baseline(forward, axis, apparent, present)
+    smooth = np.maximum(smooth, _FAINTEST * np.abs(apparent).mean())
+    of_rest -= _baseline(forward, axis, of_rest, present)
+
+    # The rest of the sky measures the common gain. Where it is too faint, the instrument is taken to share no more
+    # than its antennas differ by; but all antennas do lose signal together at times, and at the edges of a window.
+    instrumental = apparent < smooth if axis == TIME else _at_edges(forward, apparent / smooth - 1, present)
+    expected = np.where(instrumental, 1.0, np.hypot(gains.scatter[1], _FLOORS[axis]))
+    trust = np.where(np.abs(of_rest) > _SURE * rest_error, 1, expected**2 / (expected**2 + rest_error**2))
+    common = np.where(present, np.maximum(1 + trust * of_rest, _FAINTEST), 1)
+    own = apparent / common
+    usual = np.maximum(_baseline(forward, axis, own, present), _FAINTEST * np.abs(own).mean())
+
+    excess = np.where(present, own / usual - 1, 0)
+    floor = max(_FLOORS[axis], 1.4826 * np.median(np.abs(excess[present])) * (axis == CHANNEL))
+    significance = np.abs(excess) / np.sqrt((error / usual / common) ** 2 + trust * rest_error**2 + floor**2)
+    # If the rest of the sky has moved further than this object, the variation is that of another object.
+    itself = np.abs(np.log(np.maximum(apparent / smooth, _FAINTEST))) > np.abs(np.log(common))
+    varies = ndimage.binary_propagation(itself & (significance > _SURE), mask=significance > _WINGS)
+    level = np.median(usual[present])
+    return level * np.where(varies, np.maximum(1 + excess, _FAINTEST), 1), common
+
+
+def _at_edges(forward: Forward, excess: PerPlace, present: Bool[np.ndarray, " place"]) -> Bool[np.ndarray, " place"]:
+    """The channels that are low all the way from an edge of their window."""
+    tied, low = forward.data.axes.tied[CHANNEL], ~present | (excess < -_FLOORS[CHANNEL])
+    return ndimage.binary_propagation(low & (~tied | np.r_[~tied[1:], True]), mask=low)
+
+
+def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.ndarray, " place"]) -> PerPlace:
+    """A constant in time, or a smooth spectrum, of least absolute deviation: a narrow feature does not pull it."""
+    if axis == TIME:
+        return np.full(len(values), np.median(values[present]))
+    design = np.vander(forward.data.lever / np.abs(forward.data.lever).max(), _degree(forward, axis) + 1)
+    root, least = present.astype(float), 1e-6 * np.abs(values[present]).max() + 1e-300
+    for _ in range(30):
+        smooth = design @ np.linalg.lstsq(design * root[:, None], np.where(present, values, 0) * root)[0]
+        root = np.where(present, np.maximum(np.abs(values - smooth), least) ** -0.5, 0)
+    return smooth
+
+
+def _fitted(forward: Forward, at: Evaluation, weights: Spread, members: Bool[np.ndarray, " _"], axis: int) -> _Fit:
+    """By least squares at each place. What that leaves beyond the noise may be coherent over an antenna's samples."""
+    data, state = forward.data, at.state
+    without = forward.evaluate(replace(state, sky=state.sky.scaled(1.0 * ~members)), None)
+    sums = np.zeros((len(_present(forward, state, axis)), 8))
+    for batch, fitted, other, weight in data.rows(at.fitted, without.fitted, weights):
+        own, rest, residual = other.residual - fitted.residual, batch.vis - other.residual, fitted.residual
+        used = weight > 0
+        pairs = (own, own), (own, rest), (rest, rest), (own, residual), (rest, residual), (residual, residual)
+        terms = (*(weight * a * b for a, b in pairs), weight / np.where(used, np.abs(batch.weight), 1), used)
+        by_sample = np.stack([term.sum(axis=(2, 3, 4), dtype=float) for term in terms], axis=-1)
+        places = batch.interval if axis == TIME else np.arange(len(sums))
+        np.add.at(sums, places, by_sample.sum(axis=1 - axis))
+    sums = sum_over_processes(sums)
+    present, count = sums[:, 0] > 0, np.maximum(sums[:, 7], 1)
+
+    # A ridge holds each change to about 1 where the data say nothing of it.
+    covariance = np.linalg.inv(sums[:, [[0, 1], [1, 2]]] + np.eye(2))
+    change = np.einsum("pij,pj->ip", covariance, sums[:, 3:5])
+    left = np.maximum(sums[:, 5] - np.einsum("ip,pi->p", change, sums[:, 3:5]), 0) / count
+    noise = np.nan_to_num(thermal.measure(data).variance) * sums[:, 6] / count
+    if axis == CHANNEL:  # what all channels leave alike cannot pass for a line
+        noise = np.maximum(noise, np.median(left[present]) if present.any() else 0)
+    beyond = np.maximum(left * (1 - 3 * np.sqrt(2 / count)) - noise, 0)
+    variance = np.maximum(left, noise) + beyond * count / len(data.axes.antennas)
+    return _Fit(change, np.where(present, np.sqrt(variance * np.diagonal(covariance, 0, 1, 2).T), np.nan))
+
+
+def _gains(forward: Forward, state: State, axis: int, shares: Float[np.ndarray, "direction component"]) -> _Gains:
+    """Each direction is the mean over some components, in these proportions."""
+    modes, alive = forward.modes[0], state.noise.alive
+    active, shapes = _amplitude_modes(forward, state)
+    shapes = shapes @ (shares / (shares.sum(axis=1, keepdims=True) + 1e-300)).T
+    values, profiles = state.by_time.values[..., active], modes.profiles[active]
+    if axis == TIME:
+        logs, used = (values * profiles.mean(axis=1)) @ shapes, alive
+    else:
+        steady = (values * alive[..., None]).sum(axis=0) / np.maximum(alive.sum(axis=0), 1)[:, None]
+        bandpass = state.by_channel.values @ (forward.modes[1].part == 0)
+        if state.nights.values.size:
+            bandpass += state.by_night[:, :, :, 0].mean(axis=(0, 2))
+        logs = np.einsum("am,mc,mk->cak", steady, profiles, shapes, optimize=True) + bandpass[..., None]
+        used = np.outer(_present(forward, state, axis), alive.any(axis=0))
+    logs = 2 * (logs - np.median(logs[used.any(axis=1)], axis=0))
+    share = used / np.maximum(used.sum(axis=1, keepdims=True), 1)
+    common = np.einsum("pa,pak->kp", share, logs)
+    return _Gains(common, np.sqrt(np.einsum("pa,pak->kp", share, (logs - common.T[:, None]) ** 2)))
+
+
+def _regained(
+    forward: Forward, state: State, axis: int, members: Bool[np.ndarray, " _"], logs: Float[np.ndarray, "2 place"]
+) -> State:
+    """With `logs` added to all antennas' power gains towards the object and the rest, as far as the modes allow."""
+    if axis == CHANNEL:
+        values = state.by_channel.values.copy()
+        values[..., (forward.modes[1].part == 0) & (state.by_channel.level > 0)] += logs[0, :, None, None] / 2
+        return replace(state, by_channel=replace(state.by_channel, values=values))
+    active, shapes = _amplitude_modes(forward, state)
+    flat = np.ptp(forward.modes[0].profiles[active], axis=1) < 1e-9
+    active, shapes, groups = active[flat], shapes[flat], np.array([members, ~members])
+    weight = groups * state.sky.flux
+    weight /= weight.sum(axis=1, keepdims=True) + 1e-300
+    # Of the modes that could do it, those with the widest priors have taken the variation.
+    level = state.by_time.level[active]
+    normal = (shapes * weight.sum(axis=0)) @ shapes.T + np.diag(1e-3 * level / level.min(initial=np.inf))
+    values = state.by_time.values.copy()
+    values[..., active] += np.linalg.solve(normal, shapes @ weight.T @ logs / 2).T[:, None]
+    return replace(state, by_time=replace(state.by_time, values=values))
+
+
+def _amplitude_modes(forward: Forward, state: State) -> tuple[np.ndarray, Float[np.ndarray, "mode component"]]:
+    """The active modes of the amplitude along time, and their shapes towards the components."""
+    modes = forward.modes[0]
+    active = np.flatnonzero((modes.part == 0) & (state.by_time.level[: len(modes)] > 0))
+    return active, modes.shapes(state.spot_shapes, state.sky.field_position(forward.data.grid))[active]
+
+
+def _with_object(forward: Forward, variations: Variations, circle: np.ndarray) -> tuple[Variations, int]:
+    """A copy that has a row for this circle, and that row."""
+    sizes = 3, len(forward.data.axes.spans), len(forward.data.lever)
+    parts = [part.reshape(-1, size).copy() for part, size in zip(vars(variations).values(), sizes, strict=True)]
+    for row in np.flatnonzero((parts[0] == circle).all(axis=1)):
+        return Variations(*parts), int(row)
+    rows = circle, np.ones(sizes[1]), np.ones(sizes[2])
+    return Variations(*map(np.vstack, zip(parts, rows, strict=True))), len(variations)
+
+
+def _factors(variations: Variations, axis: int) -> Float[np.ndarray, "object place"]:
+    return variations.by_time if axis == TIME else variations.by_channel
+
+
+def _present(forward: Forward, state: State, axis: int) -> Bool[np.ndarray, " place"]:
+    return np.asarray(state.noise.alive.any(axis=1) if axis == TIME else forward.data.found.by_channel > 0)
+
+
+def _degree(forward: Forward, axis: int) -> int:
+    """Of the polynomial that is no variation."""
+    return 0 if axis == TIME else max(forward.spectral_terms, 1)
