@@ -13,6 +13,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from jaxcal import source_files as _source_files  # noqa: F401  (it notes the files' state before any other is read)
+
 # Each name is imported when it is first used, so that `jaxcal --help` need not load JAX.
 _MODULES = {
     "measure": "api",

@@ -37,7 +37,7 @@ def show_messages() -> None:
 
 def tune() -> None:
     """Keep compiled programs between runs, and freed memory between steps."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
+    if jax.config.values["jax_enable_compilation_cache"] and not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):  # without a writable home, compile every time
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcal"
             folder.mkdir(parents=True, exist_ok=True)

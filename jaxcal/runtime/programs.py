@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
 from jaxcal.runtime.resources import release_memory
-
-_PACKAGE = Path(__file__).parent.parent
+from jaxcal.source_files import source_checksum
 
 
 class Program:
@@ -31,28 +31,25 @@ class Program:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._name is None or (folder := _folder()) is None:
+        if self._name is None or _folder() is None:
             return self._direct()(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
-        key = tree, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves), jax.enable_x64.value
+        precision = jax.enable_x64.value, jax.default_matmul_precision.value
+        key = tree, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves), precision
         if key not in self._loaded:
             with self._lock:
                 if key not in self._loaded:
-                    self._loaded[key] = self._load(folder, key)
+                    self._loaded[key] = self._load(key)
         return self._loaded[key](*leaves)
 
-    def _load(self, folder: Path, key: Any) -> Callable[..., Any]:
+    def _load(self, key: Any) -> Callable[..., Any]:
         tree, shapes, _ = key
-        path = folder / f"lowered-{_label(self._name, key)}"
-        try:
-            stored = path.read_bytes()
-            if hashlib.sha256(stored[32:]).digest() != stored[:32]:
-                raise OSError
-            exported = jax.export.deserialize(bytearray(stored[32:]))
-        except OSError:
+        exported = _stored(_entry("lowered", self._name, key))
+        if exported is None:
             flat = jax.jit(lambda *leaves: _plain(self.jitted(*jax.tree.unflatten(tree, leaves))))
             exported = jax.export.export(flat)(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-            _store(path, bytes(exported.serialize()))
+            if path := _entry("lowered", self._name, key):  # asked again, since tracing may have imported newer files
+                _store(path, bytes(exported.serialize()))
         call = jax.jit(exported.call).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile(_options())
         release_memory()
         return lambda *leaves: _rich(call(*leaves))
@@ -66,13 +63,13 @@ def compiled(function: Callable[..., Any], *static: Any) -> Program:
 
 def has_met(shape: str) -> bool:
     """Whether an earlier run has left its programs for data of this shape."""
-    return (folder := _folder()) is not None and os.path.lexists(folder / f"met-{_label(shape)}")
+    return (path := _entry("met", shape)) is not None and os.path.lexists(path)
 
 
 def meet(shape: str) -> None:
     """Record that this run has."""
-    if (folder := _folder()) is not None and not has_met(shape):
-        _store(folder / f"met-{_label(shape)}", b"")
+    if (path := _entry("met", shape)) is not None and not os.path.lexists(path):
+        _store(path, b"")
 
 
 def kept(kernel: Any) -> Any:
@@ -115,17 +112,27 @@ def _options() -> dict[str, Any]:
 
 
 def _folder() -> Path | None:
-    folder = jax.config.values["jax_compilation_cache_dir"]
+    settings = jax.config.values
+    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     return Path(folder) if folder and "://" not in folder and jax.device_count() == 1 else None
 
 
-def _label(*parts: Any) -> str:
-    return hashlib.sha256(repr((parts, _source_digest(), jax.__version__, jax.default_backend())).encode()).hexdigest()
+def _entry(kind: str, *parts: Any) -> Path | None:
+    """The file for what these parts name, with this source, JAX and device. None if nothing may be kept."""
+    if (folder := _folder()) is None or (source := source_checksum()) is None:
+        return None
+    label = repr((parts, source, jax.__version__, jaxlib.__version__, jax.default_backend()))
+    return folder / f"{kind}-{hashlib.sha256(label.encode()).hexdigest()}"
 
 
-@cache
-def _source_digest() -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).hexdigest()
+def _stored(path: Path | None) -> jax.export.Exported | None:
+    """The program in a file, unless that is absent or damaged."""
+    try:
+        content = path.read_bytes() if path else b""
+    except OSError:
+        return None
+    is_whole = hashlib.sha256(content[32:]).digest() == content[:32]
+    return jax.export.deserialize(bytearray(content[32:])) if is_whole else None
 
 
 def _store(path: Path, content: bytes) -> None:

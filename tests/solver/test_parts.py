@@ -1,5 +1,8 @@
 """The fast solver's linear algebra, gridding and stored programs."""
 
+import runpy
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +10,9 @@ import pytest
 from small import solve_survey, solved_survey, survey
 
 import jaxcal
+from jaxcal import source_files
 from jaxcal.imaging.gridding import back_project, halves
-from jaxcal.runtime import cluster
+from jaxcal.runtime import cluster, programs
 from jaxcal.runtime.programs import Program
 from jaxcal.solver.gains.smoothing import Posterior
 
@@ -65,6 +69,32 @@ def test_a_stored_program_saves_tracing_and_a_damaged_one_is_written_again(cache
     (path,) = cache_folder.glob("lowered-*")
     path.write_bytes(damage(path.read_bytes()))
     assert (run(), run(), len(traces)) == ([0, 2, 4], [0, 2, 4], 2)
+
+
+def test_nothing_is_kept_if_jax_is_told_to_keep_nothing(cache_folder):
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        assert Program(lambda x: 2 * x, "double")(np.arange(3.0)).tolist() == [0, 2, 4]
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    assert not list(cache_folder.iterdir())
+
+
+def test_code_that_was_imported_before_an_upgrade_shares_no_program_with_the_new(cache_folder, monkeypatch):
+    package = cache_folder / "package"
+    package.mkdir()
+    shutil.copy(source_files.__file__, package)
+
+    def run(imported, factor):
+        monkeypatch.setattr(programs, "source_checksum", imported["source_checksum"])
+        return Program(lambda x: factor * x, "scale")(np.ones(1)).item()
+
+    (package / "kernels.py").write_text("FACTOR = 2")
+    old = runpy.run_path(str(package / "source_files.py"))
+    (package / "kernels.py").write_text("FACTOR = 30")
+    new = runpy.run_path(str(package / "source_files.py"))
+    assert [run(old, 2), run(new, 30), run(old, 2)] == [2, 30, 2]
+    assert len(list(cache_folder.glob("lowered-*"))) == 1
 
 
 def test_a_solve_needs_few_programs_and_another_sky_needs_no_more(monkeypatch):
