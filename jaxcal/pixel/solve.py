@@ -18,7 +18,7 @@ from jaxcal.options import Options
 from jaxcal.paper import driver as paper
 from jaxcal.pixel import driver as pixel
 from jaxcal.pixel.state import PixelState
-from jaxcal.runtime import progress
+from jaxcal.runtime import fingerprints, progress
 from jaxcal.runtime.job import Job, digest
 
 log = logging.getLogger(__name__)
@@ -83,6 +83,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
         ),
         "model": digest((known, tuple(vars(problem.grid).values()), known.frequency)),
         "prior weights": digest(problem.prior),
+        "prior function": fingerprints.of_penalty(problem.prior.value, problem.grid.shape),
         "time windows (set by the memory limit)": digest((problem.schedule.intervals, problem.schedule.windows)),
     }
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.beams import choose_beam, usual_beam
+from jaxcal.beams import PrimaryBeam, choose_beam, usual_beam
 from jaxcal.data.observation import VisibilitySource
+from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.result import Result
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky
@@ -15,7 +16,7 @@ from jaxcal.imaging.checks import check_sky, choose_grid
 from jaxcal.model.skies.components import Components
 from jaxcal.models import ScreenModel
 from jaxcal.options import Options
-from jaxcal.runtime import progress
+from jaxcal.runtime import fingerprints, progress
 from jaxcal.runtime.job import Job, digest
 from jaxcal.solver.finish.result import check_flux_scale, finish
 from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
@@ -55,7 +56,7 @@ def solve_fast(
         model = evened(true_model, forward.data.sensitivity)
         check_flux_scale(options.flux_scale, model)
     with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
-        identity = _identity(forward, known, options, start) if job.checkpoints else {}
+        identity = _identity(forward, known, options, start, beam) if job.checkpoints else {}
         arrays = job.stored(identity)
         if arrays is None:
             solver, state = _started(forward, options, model, start.screens if start else None)
@@ -105,13 +106,19 @@ def _started(forward: Forward, options: Options, model: Components, earlier: Scr
     return solver, state
 
 
-def _identity(forward: Forward, known: Sky, options: Options, start: Result | None) -> dict[str, Any]:
+def _identity(
+    forward: Forward, known: Sky, options: Options, start: Result | None, beam: PrimaryBeam | None
+) -> dict[str, Any]:
     """All that a checkpoint's state depends on."""
     data, layout = forward.data, forward.data.axes.layout
+    screen = forward.screen
     return {name: value for name, value in options.plain().items() if name not in Job.FREE_OPTIONS} | {
         "data": digest((data.found.checksum, layout.time, layout.frequency, layout.antenna1, layout.antenna2)),
         "model": digest(
             (known, tuple(vars(data.grid).values()), known.frequency, start and start.screens.coefficients)
         ),
         "gain terms": digest(([modes.group for modes in forward.modes], forward.screen)),
+        "screen model": screen and fingerprints.of_screen(screen.function, screen.rms, layout.frequency),
+        "primary beam": beam and fingerprints.of_beam(beam.voltage, beam.width, layout.frequency),
+        "feed orientations": fingerprints.of_values(feed_orientations(layout, data.turning)),
     }

@@ -11,6 +11,9 @@ from small import field, solve_pixels, solved_field, solved_pixels
 from visibility_files import contents
 
 import jaxcal
+from jaxcal import models, priors
+from jaxcal.io.results.checkpoint import CheckpointFile
+from jaxcal.runtime.arithmetic import phasor
 from jaxcal.runtime.cluster import Cluster
 
 # Sends this process a signal as it starts its n-th sweep over the data.
@@ -96,6 +99,40 @@ def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path, method):
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(jaxcal.InputError, match="damaged"):
         solve(path, method=method)
+
+
+def tilt(power):
+    return models.ScreenModel(
+        lambda slope, position, frequency: phasor((position @ slope)[None] * (1e9 / frequency[:, None]) ** power),
+        np.ones(2),
+    )
+
+
+def shrinkage(strength):
+    return priors.Custom(lambda image: strength * image.sum(), lambda image, step: image - strength * step)
+
+
+@pytest.mark.parametrize(
+    ("name", "make", "others", "cause"),
+    [
+        ("screen", tilt, [tilt(2), models.pointing(0.5, 1.0)], "screen model"),
+        ("prior", shrinkage, [shrinkage(2)], "prior function"),
+    ],
+)
+def test_a_checkpoint_knows_a_users_function_by_its_values(tmp_path, monkeypatch, name, make, others, cause):
+    def check_and_stop(file, identity):
+        if not file.path.exists():
+            file.write(identity, {}, 2)
+        raise InterruptedError(read(file, identity))
+
+    read = CheckpointFile.read
+    monkeypatch.setattr(CheckpointFile, "read", check_and_stop)
+    for _ in range(2):  # another object, but the same function
+        with pytest.raises(InterruptedError):
+            solve(tmp_path / "state.h5", **{name: make(1)})
+    for other in others:
+        with pytest.raises(jaxcal.InputError, match=f"other {cause}"):
+            solve(tmp_path / "state.h5", **{name: other})
 
 
 def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog):

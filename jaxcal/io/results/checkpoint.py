@@ -11,6 +11,7 @@ import numpy as np
 from jaxcal.errors import InputError
 from jaxcal.io.atomic import replacing
 from jaxcal.io.hdf5 import creating
+from jaxcal.runtime.fingerprints import agree
 
 FORMAT, VERSION = "jaxcal checkpoint", 2
 _AFRESH = "delete it, or start afresh with --overwrite"
@@ -64,7 +65,7 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> dict[str, np.ndarra
             state = {name: file[name][()] for name in file}
     except (OSError, KeyError):
         raise InputError(f"{path} is damaged or not a checkpoint; {_AFRESH}") from None
-    differing = [name for name, value in stored.items() if identity.get(name) != value]
+    differing = [name for name, value in stored.items() if not agree(value, identity.get(name))]
     if differing:
         raise InputError(f"{path} is from a solve with other {', '.join(differing)}; resume with the same, {_AFRESH}")
     return state
