@@ -10,6 +10,7 @@ from jaxcal.data.observation import Layout, VisibilitySource
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.imaging.default_grid import suggest_grid
+from jaxcal.imaging.resolution import check_resolution
 from jaxcal.options import Options
 
 _LARGE = 1000  # pixels of equal flux: about fifty beams
@@ -20,10 +21,14 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
     """The model image's; with another size or scale, one about the phase centre; or else one that suits the data."""
     grid = known.grid
     if grid is None:
-        return suggest_grid(source, options.size, options.scale)
-    size, scale = options.size or max(grid.shape), options.scale or grid.cell
-    same = size == max(grid.shape) and math.isclose(scale, grid.cell, rel_tol=1e-6)
-    return grid if same else suggest_grid(source, size, scale)
+        grid = suggest_grid(source, options.size, options.scale)
+    else:
+        size, scale = options.size or max(grid.shape), options.scale or grid.cell
+        if size != max(grid.shape) or not math.isclose(scale, grid.cell, rel_tol=1e-6):
+            grid = suggest_grid(source, size, scale)
+    if known.grid or options.scale:
+        check_resolution(source, grid, is_of_model=options.scale is None)
+    return grid
 
 
 def is_one_large_object(known: Sky, options: Options) -> bool:

@@ -130,6 +130,11 @@ def format_angle(radians: float) -> str:
     return f"{radians / ANGLES[unit]:.6g}{unit}"
 
 
+def format_rounded(radians: float) -> str:
+    """The same, to two digits."""
+    return format_angle(_two_digits(radians))
+
+
 def _natural_unit(radians: float) -> str:
     return next((name for name, size in ANGLES.items() if radians >= size * (1 - 1e-9)), "mas")
 
