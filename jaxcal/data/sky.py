@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcal.data.diffuse import Diffuse
-from jaxcal.data.grid import Grid
+from jaxcal.data.grid import Direction, Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.data.position_angles import shapes_on_plane, shapes_on_sky
 
 
 @jax.tree_util.register_dataclass
@@ -25,10 +26,11 @@ class Sources:
         ra, dec: Radians.
         flux: Jy at the reference frequency.
         shape: Major and minor FWHM, and position angle from north through east, in radians.
-            Zero widths make a point.
+            Zero widths make a point. It is the shape on the image's plane, so north is that at the image's centre.
         reference_frequency: Hz; any positive number where the spectrum is flat.
         polarisation: Q/I, U/I and V/I at the reference frequency. None is unpolarised.
         rotation_measure: In rad/m²: the angle of linear polarisation grows by this times λ². None is 0.
+        absolute_shape: Where true, `shape` is that on the sky instead, with north at the source. None is false.
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
@@ -41,6 +43,7 @@ class Sources:
     reference_frequency: Float[np.ndarray, " source"]
     polarisation: Float[np.ndarray, "source 3"] | None = None
     rotation_measure: Float[np.ndarray, " source"] | None = None
+    absolute_shape: Bool[np.ndarray, " source"] | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -73,6 +76,19 @@ class Sources:
             linear = linear * np.exp(2j * np.asarray(self.rotation_measure) * SPEED_OF_LIGHT**2 * change)
         return np.stack([flux, linear.real, linear.imag, flux * v], axis=-1)
 
+    def shape_about(self, centre: Direction) -> Float[np.ndarray, "source 3"]:
+        """Every shape on the plane of an image with this centre."""
+        shape = np.asarray(self.shape, float)
+        if self.absolute_shape is None:
+            return shape
+        on_plane = shapes_on_plane(shape, np.asarray(self.ra), np.asarray(self.dec), centre)
+        return np.where(np.asarray(self.absolute_shape)[:, None], on_plane, shape)
+
+    def with_absolute_shapes(self, centre: Direction) -> "Sources":
+        """The sources of an image with this centre, with the shapes that they have on the sky."""
+        shape = shapes_on_sky(self.shape_about(centre), np.asarray(self.ra), np.asarray(self.dec), centre)
+        return replace(self, shape=shape, absolute_shape=np.ones(len(self), bool))
+
     def select(self, which: ArrayLike | slice) -> "Sources":
         """The sources that a mask, a slice or some indices pick."""
         if not isinstance(which, slice):
@@ -99,7 +115,7 @@ _COLUMNS = [column.name for column in fields(Sources) if column.name != "names"]
 def _padded(column: np.ndarray | None, count: int, width: tuple[int, ...]) -> np.ndarray:
     """A column of shape (count, *width), with zeros for what it lacks."""
     if column is None:
-        return np.zeros((count, *width))
+        return np.zeros((count, *width), bool)  # it takes the type of the others
     return np.pad(column, [(0, 0), (0, width[0] - column.shape[1])]) if width else np.asarray(column)
 
 

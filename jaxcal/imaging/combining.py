@@ -85,7 +85,8 @@ def recentre(sky: Sky, centre: Direction) -> Sky:
     if max(ny, nx) > MAX_SIZE or lmn[:, 2].min() < 0:
         raise InputError(f"an image about that centre would be over {MAX_SIZE} pixels wide; check the field")
     grid = Grid((int(ny), int(nx)), old.cell, centre)
-    image = render(replace(sky, image=None, grid=grid))
+    sources = sky.sources and sky.sources.with_absolute_shapes(old.centre)
+    image = render(replace(sky, image=None, grid=grid, sources=sources))
     if sky.image is not None:
         y, x = np.nonzero(sky.image)
         place = grid.pixel(*old.radec(y, x))

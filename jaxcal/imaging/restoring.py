@@ -64,7 +64,7 @@ def draw(
     flux = np.asarray(flux, float)
     ra, dec = np.asarray(sources.ra, float), np.asarray(sources.dec, float)
     seen = (direction_cosines(ra, dec, grid.centre)[:, 2] > 0) & (flux != 0)
-    widths = np.asarray(sources.shape, float) / np.array([[FWHM * grid.cell, FWHM * grid.cell, 1]])
+    widths = sources.shape_about(grid.centre) / np.array([[FWHM * grid.cell, FWHM * grid.cell, 1]])
     y, x = grid.pixel(ra[seen], dec[seen])
     return paint(grid.shape, y, x, widths[seen], flux[seen], sources.index_at(frequency)[seen])
 

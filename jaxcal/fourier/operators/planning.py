@@ -143,7 +143,7 @@ class Planner:
         position = self.source_positions(sources)
         extent = None
         if sources.shape[:, :2].any():
-            major, minor, angle = sources.shape.T
+            major, minor, angle = sources.shape_about(self.grid.centre).T
             axes = [major * np.array([np.sin(angle), np.cos(angle)]), minor * np.array([np.cos(angle), -np.sin(angle)])]
             extent = self.cast(np.array(axes) * np.pi / math.sqrt(4 * math.log(2)))
         lmn = np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)])

@@ -1,11 +1,15 @@
 """A `Catalogue` as a FITS table. docs/outputs.md lists the columns."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from jaxcal.data.catalogue import Catalogue
+from jaxcal.data.grid import Direction
+from jaxcal.data.position_angles import image_north
+from jaxcal.data.sky import Sources
 from jaxcal.io.skies.components import ARCSEC
 
 VERSION = 1
@@ -15,10 +19,11 @@ _BLOCK = 2880  # bytes, to which FITS pads each part
 _Column = tuple[str, str, np.ndarray]  # name, unit, values
 
 
-def write_catalogue(path: Path, catalogue: Catalogue) -> None:
-    """One row a component, in an extension named CATALOGUE."""
+def write_catalogue(path: Path, catalogue: Catalogue, centre: Direction) -> None:
+    """One row a component, in an extension named CATALOGUE. `centre` is that of the image that was solved."""
     from astropy.io import fits  # slow, and not needed before a solve ends
 
+    catalogue = replace(catalogue, sources=_on_sky(catalogue.sources, centre))
     # FITS text is printable ASCII, so anything else is spelled as Python would escape it.
     names = np.array([name.encode("unicode_escape") for name in catalogue.sources.names], bytes)
     columns = [("name", f"{names.itemsize}A", "", names), ("known", "L", "", np.where(catalogue.known, b"T", b"F"))]
@@ -31,6 +36,7 @@ def write_catalogue(path: Path, catalogue: Catalogue) -> None:
     for number, (name, form, unit, _) in enumerate(columns, start=1):
         header.update({f"TTYPE{number}": name, f"TFORM{number}": form} | ({f"TUNIT{number}": unit} if unit else {}))
     header.update(EXTNAME="CATALOGUE", ORIGIN="jaxcal", VERSION=VERSION, RADESYS="FK5", EQUINOX=2000.0)
+    header["NORTH"] = "SOURCE", "where the north of position angles is taken"
     headers = fits.PrimaryHDU().header.tostring() + header.tostring()
     path.write_bytes(headers.encode("ascii") + rows.tobytes() + bytes(-rows.nbytes % _BLOCK))
 
@@ -38,6 +44,16 @@ def write_catalogue(path: Path, catalogue: Catalogue) -> None:
 def usable_beam(power: np.ndarray) -> np.ndarray:
     """The primary beam to divide by: NaN where it is very low."""
     return np.where(power >= LOWEST_BEAM, power, np.nan)
+
+
+def _on_sky(sources: Sources, centre: Direction) -> Sources:
+    """With shapes, Q and U that count from north at each source, and not from the image's."""
+    sources = sources.with_absolute_shapes(centre)
+    if sources.polarisation is None:
+        return sources
+    q, u, v = sources.polarisation.T
+    linear = (q + 1j * u) * np.exp(2j * image_north(sources.ra, sources.dec, centre))
+    return replace(sources, polarisation=np.c_[linear.real, linear.imag, v])
 
 
 def _intensity(catalogue: Catalogue) -> Iterator[_Column]:

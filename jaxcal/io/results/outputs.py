@@ -122,13 +122,14 @@ def _write_data(result: Result, folder: Path, seeds: Seeds | None, source_list: 
     write_images(result, folder)
     write_solution(folder / "solution.h5", result)
     if result.catalogue is not None:
-        write_catalogue(folder / "catalogue.fits", result.catalogue)
+        write_catalogue(folder / "catalogue.fits", result.catalogue, result.screens.grid.centre)
     if seeds is not None:
         write_regions(folder / "solutions.reg", seeds, result.screens.grid)
         seeds = np.concatenate([seeds, outlier_seeds(result)])
         write_h5parm(folder / "solutions.h5parm", result.screens, seeds, layout)
     if source_list:
-        write_source_list(folder / "model-sources.txt", result.sky, seeds, result.screens.grid)
+        centre = None if layout is None else layout.phase_centre
+        write_source_list(folder / "model-sources.txt", result.sky, seeds, result.screens.grid, centre)
     _flush(folder)
 
 

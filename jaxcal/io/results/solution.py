@@ -32,7 +32,7 @@ _CHUNK_BYTES = 2**19
 _IMAGES = ("model", "residual", "image", "primary_beam")
 _SKY = ("image", "spectral_index")
 _SOURCES: tuple[str, ...] = ("ra", "dec", "flux", "shape", "spectrum", "logarithmic", "reference_frequency")
-_SOURCES += ("polarisation", "rotation_measure")
+_SOURCES += ("polarisation", "rotation_measure", "absolute_shape")
 _SCREENS = ("coefficients", "intervals", "solved")
 # These are stored field by field, under these names. A field that a file lacks takes its default.
 _TYPES: dict[str, Any] = {

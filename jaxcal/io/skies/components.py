@@ -26,6 +26,7 @@ class Component(NamedTuple):
     reference_frequency: float
     polarised: tuple[float, float, float] = (0.0, 0.0, 0.0)  # Q, U and V in Jy
     rotation_measure: float = 0.0
+    absolute_shape: bool = False
 
     def checked(self) -> "Component":
         """This component, if it is physically possible."""
@@ -50,7 +51,8 @@ def sexagesimal(whole: float, minutes: float, seconds: float) -> float:
 
 def gather(components: Sequence[Component]) -> Sources:
     """Stack components into arrays, with right ascensions in [0, 2π)."""
-    names, ra, dec, flux, shape, spectra, logarithmic, reference, polarised, turning = zip(*components, strict=True)
+    columns = zip(*components, strict=True)
+    names, ra, dec, flux, shape, spectra, logarithmic, reference, polarised, turning, absolute = columns
     total = np.array(flux)[:, None]
     fractions = np.array(polarised) / np.where(total != 0, total, np.inf)
     rotation = np.where(np.array(reference) > 0, turning, 0.0)
@@ -70,4 +72,5 @@ def gather(components: Sequence[Component]) -> Sources:
         reference_frequency=np.where(np.array(reference) > 0, reference, 1.0),
         polarisation=fractions if fractions.any() else None,
         rotation_measure=rotation if rotation.any() else None,
+        absolute_shape=np.array(absolute) if any(absolute) else None,
     )

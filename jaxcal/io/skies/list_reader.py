@@ -3,7 +3,6 @@
 import cmath
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -45,7 +44,7 @@ def header_text(line: str) -> str | None:
 
 def parse(lines: Sequence[tuple[int, str]], path: str | Path) -> list[Component]:
     """Read the sources on numbered, stripped lines. Rows that declare patches are not sources."""
-    header, components, absolute = None, [], False
+    header, components = None, []
     for number, line in lines:
         with at_line(path, number):
             if (text := header_text(line)) is not None:
@@ -59,11 +58,6 @@ def parse(lines: Sequence[tuple[int, str]], path: str | Path) -> list[Component]
                 row = _parse_row(line, header)
                 if not _is_patch(row):
                     components.append(_component(row))
-                    absolute |= _boolean(row, "orientationisabsolute", False) and any(components[-1].shape)
-    if absolute:
-        warnings.warn(
-            f"{path}: OrientationIsAbsolute is ignored; angles count from north at the field's centre", stacklevel=2
-        )
     return components
 
 
@@ -148,6 +142,7 @@ def _component(row: dict[str, str]) -> Component:
         [parse_number(term, "SpectralIndex") for term in terms.split(",")] if terms else [],
         _boolean(row, "logarithmicsi", True),
         reference,
+        absolute_shape=_boolean(row, "orientationisabsolute", False) and kind == "GAUSSIAN",
     ).checked()
     return _polarised(source, row)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxcal.data.diffuse import Diffuse
-from jaxcal.data.grid import Grid
+from jaxcal.data.grid import Direction, Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.data.sky import Sky, Sources
 from jaxcal.imaging.combining import pixel_sources
@@ -24,13 +24,16 @@ _BAND = 0.55, 1.55  # of the reference frequency: the widest receivers span this
 _POWERS = 7
 
 
-def write_source_list(path: Path, sky: Sky, seeds: Seeds | None = None, grid: Grid | None = None) -> None:
+def write_source_list(
+    path: Path, sky: Sky, seeds: Seeds | None = None, grid: Grid | None = None, phase_centre: Direction | None = None
+) -> None:
     """Write the sources and the non-zero pixels of `sky` in WSClean's columns, and DP3's for polarisation.
 
-    With `seeds`, which are pixels of `grid`, each source is put in the patch of its facet.
+    With `seeds`, which are pixels of `grid`, each source is put in the patch of its facet. Other programs take a
+    Gaussian's shape to lie on the plane at the data's `phase_centre`, which by default is the centre of the sky's grid.
     """
     sky = exact(sky)
-    parts = [sky.sources] if sky.sources else []
+    parts = [_about(sky.sources, sky.grid, phase_centre)] if sky.sources else []
     if sky.image is not None and sky.grid is not None:
         parts.append(pixel_sources(sky, sky.grid.radec))
     if sky.diffuse is not None:
@@ -56,6 +59,16 @@ def write_source_list(path: Path, sky: Sky, seeds: Seeds | None = None, grid: Gr
         ]
         columns = columns.replace("Type", "Type, Patch")
     path.write_text("\n".join([f"Format = {columns}", *lines, ""]), encoding="utf-8")
+
+
+def _about(sources: Sources, grid: Grid | None, phase_centre: Direction | None) -> Sources:
+    """With their shapes on the plane at the phase centre. Those of a sky with no grid are there already."""
+    centre = phase_centre or (grid.centre if grid else None)
+    if centre is None:
+        return sources
+    if grid and grid.centre != centre:
+        sources = sources.with_absolute_shapes(grid.centre)
+    return replace(sources, shape=sources.shape_about(centre), absolute_shape=None)
 
 
 def _diffuse_sources(diffuse: Diffuse) -> Sources:

@@ -48,7 +48,8 @@ class Components:
         table = cls.of(spectra[0] * (n > 0), l / grid.cell, m / grid.cell, origin=np.arange(len(sources)))
         ratio = np.divide(spectra[1:], spectra[0], out=np.ones_like(spectra[1:]), where=spectra[1:] * spectra[0] > 0)
         table.values[:, SPECTRUM] = np.linalg.lstsq(np.stack([x, x**2], axis=1), np.log(ratio), 1e-3)[0].T
-        table.values[:, SIZE] = covariance((sources.shape[:, :2] / FWHM / grid.cell) ** 2, sources.shape[:, 2])
+        shape = sources.shape_about(grid.centre)
+        table.values[:, SIZE] = covariance((shape[:, :2] / FWHM / grid.cell) ** 2, shape[:, 2])
         if sources.polarisation is not None:
             table.values[:, STOKES] = sources.stokes_at(np.array([frequency]))[0, :, 1:]
         if sources.rotation_measure is not None:

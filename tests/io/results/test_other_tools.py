@@ -187,6 +187,28 @@ def test_dp3_divides_by_one_term(form):
         np.testing.assert_allclose(np.array(column("obs.ms", "CORRECTED_DATA"))[..., hand], expected, atol=1e-5)
 
 
+@needs_dp3
+@pytest.mark.parametrize("absolute", [False, True])
+def test_dp3_gives_gaussians_near_the_pole_the_same_orientation(absolute):
+    result = make_result(centre=(1.0, 1.4))
+    data = write_data(result.screens, FREQUENCY, centre=(0.75, 1.4))
+    data = replace(data, uvw=data.uvw * [1, 1, 0])  # DP3 lets w act on an absolute shape
+    with edit("obs.ms") as table:
+        table.putcol("UVW", data.uvw.reshape(-1, 3))
+    header = "Format = Name, Type, Patch, Ra, Dec, I, MajorAxis, MinorAxis, Orientation, OrientationIsAbsolute"
+    Path("given.txt").write_text(
+        f"{header}\n,,p,1rad,1.4rad\na,GAUSSIAN,p,1rad,1.4rad,1,200,50,30,{str(absolute).lower()}\n"
+    )
+    program("DP3", "msin=obs.ms msout=. msout.datacolumn=MODEL_DATA steps=[predict] predict.sourcedb=given.txt")
+    theirs, sky = np.array(column("obs.ms", "MODEL_DATA"))[..., 0], jaxcal.read_sky("given.txt")
+    np.testing.assert_allclose(jaxcal.predict(data, sky).reshape(theirs.shape), theirs, atol=1e-3)
+    if absolute:  # as if solved on an image around the source
+        solved = Sky(grid=result.sky.grid, sources=replace(sky.sources, absolute_shape=None))
+        write_source_list(Path("written.txt"), solved, phase_centre=data.layout.phase_centre)
+        found = jaxcal.predict(data, jaxcal.read_sky("written.txt"))
+        np.testing.assert_allclose(found.reshape(theirs.shape), theirs, atol=1e-3)
+
+
 @needs_wsclean
 @pytest.mark.parametrize("form", ["diagonal", "full"])
 def test_wsclean_images_with_a_chain_beyond_the_solved_band_and_calibrates_once(form):

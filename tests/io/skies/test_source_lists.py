@@ -6,9 +6,10 @@ import pytest
 from casacore.quanta import quantity
 from handmade_results import make_result
 
+from jaxcal.data.grid import Grid
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
-from jaxcal.imaging.restoring import draw
+from jaxcal.imaging.restoring import draw, render
 from jaxcal.io.skies.sky_models import read_sky
 from jaxcal.io.skies.source_list import write_source_list
 from jaxcal.io.text import read_text
@@ -167,10 +168,19 @@ def test_text_past_the_limit_is_refused(tmp_path, monkeypatch):
         read_text(tmp_path / "long")
 
 
-def test_absolute_orientations_draw_a_warning(tmp_path):
-    header = "Format = Type, Ra, Dec, I, MajorAxis, MinorAxis, Orientation, OrientationIsAbsolute\n"
-    with pytest.warns(UserWarning, match="OrientationIsAbsolute"):
-        read(tmp_path, header + "GAUSSIAN, 1deg, 2deg, 1, 20, 10, 5, true")
+def test_absolute_orientations_count_from_north_at_the_source(tmp_path):
+    grid = Grid((64, 64), 1e-4, (0.0, np.radians(80)), (0, 436))  # its centre is 2.5° west of the middle pixel
+    ra, dec = np.degrees(grid.radec(32, 32))
+    rows = [f"GAUSSIAN, {ra}deg, {dec}deg, 1, 300, 100, 40, {absolute}" for absolute in ("true", "false")]
+    header = "Format = Type, Ra, Dec, I, MajorAxis, MinorAxis, Orientation, OrientationIsAbsolute"
+    (tmp_path / "both.txt").write_text("\n".join([header, *rows]))
+    sources = read_sky(tmp_path / "both.txt").sources
+    expected = [40 - np.degrees(np.arctan(np.sin(np.radians(80)) * np.tan(np.radians(ra)))), 40]
+    for source, angle in zip((sources.select(0), sources.select(1)), expected, strict=True):
+        image, (north, west) = render(Sky(grid=grid, sources=source)), np.mgrid[-32:32, -32:32]
+        assert np.angle(np.sum(image * (north - 1j * west) ** 2), deg=True) / 2 == pytest.approx(angle, abs=0.1)
+    write_source_list(tmp_path / "plain.txt", Sky(grid=grid, sources=sources))
+    assert np.degrees(read_sky(tmp_path / "plain.txt").sources.shape[:, 2]) == pytest.approx(expected, abs=0.1)
 
 
 def test_written_sources_read_back_with_plain_distinct_names(tmp_path):
