@@ -12,6 +12,7 @@ from jaxcal.errors import InputError
 from jaxcal.imaging.default_grid import suggest_grid
 from jaxcal.imaging.resolution import check_resolution
 from jaxcal.options import Options
+from jaxcal.runtime.resources import check_image, default_memory
 
 _LARGE = 1000  # pixels of equal flux: about fifty beams
 _FARTHEST_SOURCE = math.radians(30)
@@ -27,7 +28,9 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
         if size != max(grid.shape) or not math.isclose(scale, grid.cell, rel_tol=1e-6):
             grid = suggest_grid(source, size, scale)
     if known.grid or options.scale:
-        check_resolution(source, grid, is_of_model=options.scale is None)
+        check_image(grid, False, options.memory or default_memory())  # this needs no data, so it comes first
+        has_model = known.image is not None or bool(known.sources or known.components or known.diffuse)
+        check_resolution(source, grid, has_model, is_of_model=options.scale is None)
     return grid
 
 

@@ -14,17 +14,18 @@ from jaxcal.imaging.default_grid import format_rounded
 log = logging.getLogger(__name__)
 _TIMES = 4  # with data, spread over the observation
 _TRIES = 32
-# Of the median baseline. An image needs under half a fringe a pixel, but a list of sources can be fitted on a coarser
-# grid. Those draw a warning, and ten times more is refused.
+# Fringes of the median baseline in a pixel. Sources cannot be found on a grid that is far beyond the first of these,
+# but a model's can still be fitted, so only a slip of the unit by 1000 or more is refused then.
 _NYQUIST = 0.5
-_MOST_FRINGES_IN_PIXEL = 5
+_MOST_FRINGES_IN_PIXEL = 2
+_MOST_FRINGES_WITH_MODEL = 20
 _FEWEST_FRINGES_IN_IMAGE = 0.5  # of the longest baseline
 # The gridder transforms a few planes for each turn of the w-term. A grid that samples every fringe has under a fifth
 # of a turn for each pixel of its side.
 _MOST_W_TURNS = 4000
 
 
-def check_resolution(source: VisibilitySource, grid: Grid, is_of_model: bool) -> None:
+def check_resolution(source: VisibilitySource, grid: Grid, has_model: bool, is_of_model: bool) -> None:
     """From a few of the times. A model's own grid may be smaller than the beam, since it can hold one point."""
     uvw = _sampled_uvw(source)
     length = np.hypot(uvw[:, 0], uvw[:, 1])
@@ -33,7 +34,7 @@ def check_resolution(source: VisibilitySource, grid: Grid, is_of_model: bool) ->
     side, fringes = max(grid.shape) * grid.cell, grid.cell * np.median(length[length > 0])
     pixels = "the model's " * is_of_model + f"pixels of {format_rounded(grid.cell)}"
     suited = f"--scale of about {format_rounded(1 / (4 * length.max()))}"
-    if fringes > _MOST_FRINGES_IN_PIXEL:
+    if fringes > (_MOST_FRINGES_WITH_MODEL if has_model else _MOST_FRINGES_IN_PIXEL):
         raise InputError(
             f"{pixels} are far too coarse for these data: each spans {fringes:.3g} fringes of the median baseline; "
             f"give a {suited}, or leave out the long baselines with --uv-range"

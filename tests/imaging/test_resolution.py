@@ -24,7 +24,7 @@ def with_one_long_baseline():
 @pytest.mark.parametrize(
     ("observation", "size", "scale", "cause"),
     [
-        (OBSERVATION, 64, 3600 * ARCSEC, "far too coarse.*--scale of about"),
+        (OBSERVATION, 64, 600 * ARCSEC, "far too coarse.*--scale of about"),
         (OBSERVATION, 128, 0.005 * ARCSEC, "resolve nothing finer"),
         (with_one_long_baseline(), 2048, 5 * ARCSEC, "w-term.*--uv-range"),
     ],
@@ -45,7 +45,7 @@ def test_a_models_grid_may_be_tiny_but_not_coarse():
         choose_grid(OBSERVATION, sky(3000), jaxcal.Options())
 
 
-@pytest.mark.parametrize(("arcseconds", "warns"), [(5, False), (20, False), (300, True)])
+@pytest.mark.parametrize(("arcseconds", "warns"), [(5, False), (20, False), (100, True)])
 def test_pixels_that_miss_most_fringes_draw_a_warning(caplog, arcseconds, warns):
     choose_grid(OBSERVATION, jaxcal.Sky(), jaxcal.Options(size=64, scale=arcseconds * ARCSEC))
     assert ("may be missed" in caplog.text) == warns
