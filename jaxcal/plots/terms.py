@@ -106,7 +106,7 @@ def _spread(elements: Elements) -> float:
 
 
 def _dependence(screens: Screens, name: str) -> tuple[bool, bool, bool, tuple[float, float] | None]:
-    """Whether a term varies with time, frequency and direction; and for single sources' gains, the strongest's pixel."""
+    """Whether a term varies with time, frequency and direction; and for sources' own gains, the strongest's pixel."""
     parts = [term for term in screens.chain.terms if term.name == name] if screens.chain else []
     if not parts:
         return len(screens.intervals) > 1, False, screens.support > 1, None
