@@ -45,6 +45,8 @@ def write_h5parm(path: Path, screens: Screens, seeds: Seeds, layout: Layout | No
     elif turns(screens):
         log.warning("The H5parm lacks the feeds' rotation, which needs the data; give them to `save` as `observation`.")
     clock_offset = 0.0 if layout is None else layout.clock_offset
+    if screens.form == "full" or (rotation is not None and rotation[..., 0, 1].any()):
+        log.info("The H5parm's gains mix the feeds, which WSClean 3.1 cannot undo; for Q, U and V, write a column.")
     with creating(path) as file:
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")

@@ -21,6 +21,7 @@ from jaxcal.data.chain import GainTerm, Shapes
 from jaxcal.data.correlations import LINEAR, Correlations
 from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
+from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.sky import Sky
 from jaxcal.imaging.combining import pixel_sources
 from jaxcal.io.results.facets import choose_seeds, write_regions
@@ -89,7 +90,7 @@ def write_data(screens, frequency, centre=None):
         phase_centre=centre or screens.grid.centre,
         antenna_names=screens.antenna_names,
     )
-    four = Correlations(np.ones((*data.vis.shape, 4), complex), np.ones((*data.vis.shape, 4)))
+    four = Correlations(np.ones((*data.vis.shape, 4), complex), np.full((*data.vis.shape, 4), 0.5))
     data = replace(data, layout=replace(data.layout, products=LINEAR), correlations=four)
     jaxcal.write_measurement_set("obs.ms", data)
     return data
@@ -225,6 +226,29 @@ def test_wsclean_images_with_a_chain_beyond_the_solved_band_and_calibrates_once(
     model, sources = fits.getdata("wsclean-model-pb.fits")[0, 0], np.argwhere(sky.image)
     fluxes = [model[y - 2 : y + 3, x - 2 : x + 3].sum() for y, x in sources]
     np.testing.assert_allclose(fluxes, sky.image[*sources.T], rtol=0.02)
+
+
+@needs_wsclean
+def test_wsclean_images_polarisation_on_the_sky_from_the_corrected_column():
+    result = with_chain(make_result((64, 64), antennas=14, listed=False), "full")
+    screens = replace(result.screens, chain=replace(result.screens.chain, rotated=True))
+    save(replace(result, screens=screens))
+    data = write_data(screens, FREQUENCY)
+    with edit("obs.ms/ANTENNA") as table:
+        table.putcol("POSITION", np.tile([5109224.0, 2006790.0, -3239100.0], (14, 1)))
+    layout = jaxcal.open_visibilities("obs.ms").layout
+    i, q, u, v = stokes = 3.0, 0.3, -0.6, 0.15  # of a point at the centre
+    jones = (
+        screens.jones(32, 32, FREQUENCY, layout.time)[:, :, :, 0].swapaxes(1, 2) @ feed_orientations(layout)[:, :, None]
+    )
+    vis = jones[:, layout.antenna1] @ [[i + q, u + 1j * v], [u - 1j * v, i - q]] @ jones[:, layout.antenna2].conj().mT
+    with edit("obs.ms") as table:
+        table.putcol("DATA", vis.reshape(-1, len(data.layout.frequency), 4))
+    assert run(*manual("--write-corrected").split()) == 0
+    size = f"-size 64 64 -scale {np.degrees(1e-4)}deg"
+    program("wsclean", manual("-pol iquv").replace("-size 1024 1024 -scale 2.5asec", size))
+    found = [fits.getdata(f"wsclean-{name}-image.fits")[0, 0, 32, 32] for name in "IQUV"]
+    np.testing.assert_allclose(found, stokes, atol=0.003)
 
 
 @needs_wsclean
