@@ -14,7 +14,6 @@ import jaxcal
 from jaxcal import api
 from jaxcal.data.schedule import Schedule
 from jaxcal.runtime import cluster
-from jaxcal.solver.data.memory import MemoryPlan
 
 # Five scans of unequal length, so that neither two processes nor four devices divide them evenly.
 SCANS = np.array([0, 0, 1, 2, 3, 4])
@@ -104,12 +103,10 @@ def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
 @pytest.mark.parametrize(("method", "solved", "least"), [("fast", solved_field, 3), ("pixel", solved_pixels, 9)])
 def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, least):
     expected = solved().model
-    shelved, shelve, build = [], api.shelve, cluster.Cluster.__init__
+    shelved, shelve = [], api.shelve
     monkeypatch.setattr(api, "shelve", lambda arrays: shelved.append(None) or shelve(arrays))
-    monkeypatch.setattr(
-        cluster.Cluster, "__init__", lambda self, devices, batches, _, *rest: build(self, devices, batches, 0, *rest)
-    )
-    monkeypatch.setattr(MemoryPlan, "budget", lambda *_: 0)  # the fast solver sets it anew in every cycle
+    always_zero = property(lambda own: 0, lambda own, budget: None)
+    monkeypatch.setattr(cluster.Cluster, "budget", always_zero, raising=False)
     result = jaxcal.solve(field().observation, field().known, method=method)
     assert len(shelved) > least * result.settings["cycles"]
     np.testing.assert_array_equal(result.model, expected)
