@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -59,7 +60,8 @@ def _files(name: str) -> list[Path]:
 
 
 def _read_list(path: Path) -> Sky:
-    text = read_text(path)
+    text = unicodedata.normalize("NFC", read_text(path))  # macOS may store an accent apart from its letter
+    text = re.sub(r"(?i)\Asep=.$", "", text, flags=re.MULTILINE)  # Excel's note of the separator
     if text.lstrip()[:20].lower().startswith(("<html", "<!doctype")):
         raise InputError(f"{path} is HTML; if it is a Tigger model, export it as text with tigger-convert")
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]

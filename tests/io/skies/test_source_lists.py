@@ -183,6 +183,12 @@ def test_absolute_orientations_count_from_north_at_the_source(tmp_path):
     assert np.degrees(read_sky(tmp_path / "plain.txt").sources.shape[:, 2]) == pytest.approx(expected, abs=0.1)
 
 
+def test_excels_separator_line_and_accents_that_are_stored_apart(tmp_path):
+    (tmp_path / "a.csv").write_text("sep=;\nFormat = Name;Ra;Dec;I\nZoe\u0308;1deg;2deg;3\n", encoding="utf-8")
+    sources = read_sky(tmp_path / "a.csv").sources
+    assert (sources.names, sources.flux.tolist()) == (("Zo\u00eb",), [3])
+
+
 def test_written_sources_read_back_with_plain_distinct_names(tmp_path):
     sources = replace(
         make_result().sky.sources,
