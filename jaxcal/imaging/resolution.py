@@ -36,7 +36,7 @@ def check_resolution(source: VisibilitySource, grid: Grid, has_model: bool, is_o
     suited = f"--scale of about {format_rounded(1 / (4 * length.max()))}"
     if fringes > (_MOST_FRINGES_WITH_MODEL if has_model else _MOST_FRINGES_IN_PIXEL):
         raise InputError(
-            f"{pixels} are far too coarse for these data: each spans {fringes:.3g} fringes of the median baseline; "
+            f"{pixels} are far too coarse for these data: each spans {fringes:,.0f} fringes of the median baseline; "
             f"give a {suited}, or leave out the long baselines with --uv-range"
         )
     if side * length.max() < _FEWEST_FRINGES_IN_IMAGE and not is_of_model:

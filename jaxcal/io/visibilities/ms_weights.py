@@ -18,9 +18,11 @@ _AGREEMENT = 0.01
 
 @dataclass(frozen=True)
 class WeightColumns:
-    """Attributes:
-    row, spectrum: The columns for each correlation, and for each channel too. The second wins where it is defined.
-    added_flag: A column of flags that do not apply.
+    """The columns that hold the weights and flags of one data column.
+
+    Attributes:
+        row, spectrum: The columns for each correlation, and for each channel too. The second wins where it is defined.
+        added_flag: A column of flags that do not apply.
     """
 
     row: str
