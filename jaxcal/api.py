@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxcal import verdict
 from jaxcal.data.observation import VisibilitySource
-from jaxcal.data.result import Result
+from jaxcal.data.result import Result, Status
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
@@ -22,6 +22,7 @@ from jaxcal.imaging.checks import is_one_large_object
 from jaxcal.io.results.checkpoint import CheckpointFile
 from jaxcal.io.scratch import shelve
 from jaxcal.options import Options
+from jaxcal.runtime import messages
 from jaxcal.runtime.job import Job
 from jaxcal.runtime.resources import release_memory
 
@@ -73,7 +74,7 @@ def solve(
         reason = "the model"
     precision = settings.precision or ("double" if reason else "single")
     # Idle BLAS threads spin, which takes cores from XLA.
-    with jax.enable_x64(precision == "double"), threadpool_limits(1, "blas"):
+    with jax.enable_x64(precision == "double"), threadpool_limits(1, "blas"), messages.collecting() as logged:
         if reason:
             from jaxcal.pixel.solve import solve_gridded
 
@@ -85,9 +86,7 @@ def solve(
             result = solve_fast(observation, known, replace(settings, precision=precision), job, screen, start)
     figures = result.diagnostics or verdict.estimate(observation, result, measured=settings.noise is None)
     release_memory()
-    grid, warnings = result.screens.grid, verdict.judge(figures, result.status)
-    for warning in warnings:
-        log.warning("%s", warning)
+    grid = result.screens.grid
     chosen = {
         "sky": "pixels" if reason else "components",
         "method": settings.method,
@@ -95,8 +94,19 @@ def solve(
         "scale": grid.cell,
         "accuracy": settings.accuracy or DEFAULT_ACCURACY,
     }
-    diagnostics = replace(figures, warnings=warnings)
-    return replace(result, settings=result.settings | chosen, seconds=job.seconds, diagnostics=diagnostics)
+    result = replace(result, settings=result.settings | chosen, seconds=job.seconds, diagnostics=figures)
+    return _judged(result, [*observation.layout.warnings, *logged])
+
+
+def _judged(result: Result, earlier: list[str]) -> Result:
+    """With its final status, and with all its warnings. Those that were not given `earlier` are logged."""
+    assert result.diagnostics is not None
+    status = Status.DIVERGED if verdict.why_unusable(result) else result.status
+    warnings = verdict.judge(result.diagnostics, status, result.settings)
+    for warning in warnings:
+        log.warning("%s", warning)
+    diagnostics = replace(result.diagnostics, warnings=tuple(dict.fromkeys([*warnings, *earlier])))
+    return replace(result, status=status, diagnostics=diagnostics)
 
 
 def _why_pixels(settings: Options, file: CheckpointFile | None) -> str | None:

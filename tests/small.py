@@ -64,11 +64,11 @@ def polarised_survey():
     return survey(correlations=4, polarised=0.2, rotation_measure=10.0, leakage=0.02, interval=1800.0)
 
 
-def set_up_survey(observation=None, **changes):
+def set_up_survey(observation=None, terms=None, **changes):
     """The forward model of the survey, or of other data on its grid. It compiles nothing."""
     simulation = survey(**changes)
     observation, grid = observation or simulation.observation, simulation.truth.grid
-    return set_up(observation, grid, simulation.known, jaxcal.Options(), None, None, Job(shelve))[0]
+    return set_up(observation, grid, simulation.known, jaxcal.Options(terms=terms), None, None, Job(shelve))[0]
 
 
 def solve_survey(observation=None, known=None, **options):

@@ -7,7 +7,7 @@ from handmade_results import make_full_result, make_result
 import jaxcal
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.result import Status
-from jaxcal.verdict import describe, estimate, grade, judge, warnings_of
+from jaxcal.verdict import describe, estimate, grade, judge, warnings_of, why_unusable
 
 RESULT = make_full_result()
 
@@ -60,6 +60,93 @@ def test_each_fault_draws_one_warning(figures, words):
     (warning,) = judge(changed(**figures).diagnostics, Status.CONVERGED)
     assert words in warning
     assert describe(changed(**figures)).startswith("Doubtful: read the warning")
+
+
+PLAIN = {
+    "chi2": 1.02, "chi2_plain": 1.05, "chi2_held": 1.2, "chi2_fitted": 0.95, "samples": 1e5, "held_samples": 5e3,
+    "image_rms": 0.95, "image_highest": 4.8, "image_lowest": -4.6,
+}  # fmt: skip
+POOR = {"chi2": 2.0, "chi2_plain": 2.0}
+
+
+@pytest.mark.parametrize(
+    "figures",
+    [
+        {},
+        {"chi2_held": 1.6, "held_samples": 200},  # so few measure it poorly
+        {"chi2_held": 1.5, "held_samples": 2000, "redundancy": 2.6},
+        {"chi2_held": 3.0, "chi2_fitted": 2.6},  # the fit went on improving after they were let in
+        {"chi2_plain": 1e6, "chi2_held": 5e6, "chi2_fitted": 1e6, "image_rms": 1e3, "explained": 1 - 1e-9},  # no noise
+    ],
+)
+def test_a_fit_at_the_noise_is_good(figures):
+    assert (warnings_of(changed(**PLAIN | figures)), grade(changed(**PLAIN | figures))) == ((), "good")
+
+
+@pytest.mark.parametrize(
+    ("figures", "words"),
+    [
+        ({"chi2_plain": 3.5}, "Without outliers χ² is 1.02"),
+        ({"chi2": 1.4, "chi2_plain": 1.44}, "1.2 times the thermal rms (χ² = 1.44), and 2.2% of the data's"),
+        (POOR, "The residual image is at the noise even so"),
+        (POOR | {"image_rms": 5.0, "image_highest": 30.0}, "up to 27 mJy/beam (30σ) may be artefacts"),
+        (POOR | {"explained": 1 - 1e-10}, "--precision double"),  # a bright source, in data that do have noise
+        (POOR | {"chi2_by_channel": np.r_[np.ones(7), 9.0]}, "worst fit is in channel 7, which points to a spectral"),
+        (POOR | {"chi2_by_time": np.r_[np.ones(11), 13.0]}, "worst fit is in time 11"),
+        ({"chi2_held": 1.55}, "overfits"),
+        ({"image_rms": 5.0}, "its rms is 5 times the thermal"),
+        ({"image_highest": 12.0}, "(12σ)"),
+        ({"image_lowest": -30.0}, "negative source of -27 mJy"),
+        ({"off_source": ("time 2",)}, "No antenna has a signal at time 2."),
+        ({"lines": ("RA 1°", "RA 2°")}, "spectral line: RA 1°; RA 2°."),
+        ({"variables": ("RA 1°",)}, "varies in time: RA 1°."),
+        ({"shared_polarisation": 0.1}, "the same 10% of polarisation"),
+    ],
+)
+def test_a_robust_chi2_near_one_hides_no_fault(figures, words):
+    (warning,) = warnings_of(changed(**PLAIN | figures))
+    assert words in warning
+
+
+VLBI = {"length": np.geomspace(1e7, 1e9, 5)}
+
+
+@pytest.mark.parametrize(
+    ("figures", "status", "remedy", "where_it_applies", "where_not"),
+    [
+        (POOR, Status.CONVERGED, "lower --solint", {"solint": 4}, {"solint": 1}),
+        ({"gain_scatter": 1.0}, Status.CONVERGED, "lower --support", {"support": 3}, {"support": 1}),
+        ({"chi2_held": 3.0}, Status.CONVERGED, "lower --support", {"support": 3}, {"support": 1}),
+        ({}, Status.DIVERGED, "lower --support", {"support": 3}, {"support": 1}),
+        ({}, Status.STALLED, "--precision double", {"precision": "single"}, {"precision": "double"}),
+        ({"noisy": ("antenna 3",)}, Status.CONVERGED, "weighted down", {"robust": True}, {"robust": False}),
+    ],
+)
+def test_a_remedy_is_given_only_where_it_can_apply(figures, status, remedy, where_it_applies, where_not):
+    diagnostics = changed(**PLAIN | figures).diagnostics
+    assert [remedy in judge(diagnostics, status, own)[0] for own in (where_it_applies, where_not)] == [True, False]
+
+
+@pytest.mark.parametrize("figures", [POOR, POOR | {"chi2_by_length": np.array([30.0, 2, 2, 2, 2])}])
+def test_vlbi_is_not_told_to_widen_its_image(figures):
+    assert ["--size" in warnings_of(changed(**PLAIN | figures | own))[0] for own in ({}, VLBI)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("result", "words"),
+    [
+        (replace(RESULT, residual=np.nan * RESULT.residual), "not finite"),
+        (changed(explained=-3.0), "backwards"),
+        (changed(chi2=2000.0, explained=0.1), "backwards"),
+    ],
+)
+def test_a_fit_that_is_not_finite_or_went_backwards_has_diverged_and_writes_no_column(result, words, monkeypatch):
+    assert why_unusable(RESULT) is None
+    monkeypatch.setattr("jaxcal.solver.solve.solve_fast", lambda *_: result)
+    judged = jaxcal.solve(point_and_noise(1.0, 1, 10))
+    assert (result.status, judged.status, grade(judged)) == (Status.CONVERGED, Status.DIVERGED, "doubtful")
+    with pytest.raises(jaxcal.InputError, match=words):
+        jaxcal.write_columns("obs.ms", judged, model="MODEL_DATA")
 
 
 @pytest.mark.parametrize("figures", [None, Diagnostics(), RESULT.diagnostics])

@@ -5,6 +5,7 @@ Each imports what only it needs, so that the others start sooner.
 
 import logging
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from jaxcal.io.results.outputs import check_destination
 from jaxcal.io.results.result_images import labels
 from jaxcal.io.visibilities.selection import Selection
 from jaxcal.options import Options
+from jaxcal.runtime import messages
 
 log = logging.getLogger("jaxcal")
 Given = dict[str, Any]
@@ -59,7 +61,7 @@ def solve(given: Given) -> int:
     check_facets(files.facets)
     if given.get("quiet"):
         log.setLevel(logging.WARNING)
-    known = jaxcal.read_sky(files.model) if files.model else None
+    known, of_model = _read_model(files)
     start: dict[str, Any] = {} if files.start is None else {"start": jaxcal.load(files.start)}
     if given.get("rank", 0) == 0 and not given.get("distributed"):
         _check_columns(given, columns)
@@ -77,16 +79,18 @@ def solve(given: Given) -> int:
     source = jaxcal.open_visibilities(given["vis"], **selection)
     solver, progress = jaxcal.solve, talk and sys.stderr.isatty()
     imports = runtime.import_meanwhile(*(_WRITERS if leader else ()))
-    result = solver(source, known, progress=progress, checkpoint=checkpoint, resume=resume, **start, **vars(options))
+    with messages.collecting() as logged:
+        logged += of_model
+        result = solver(
+            source, known, progress=progress, checkpoint=checkpoint, resume=resume, **start, **vars(options)
+        )
     imports.join()
     if not leader:
         return 0
     extras = {name: getattr(files, name) for name in ("h5parm", "facets", "source_list")}
     jaxcal.save(result, out, overwrite=overwrite or unfinished, observation=source, **extras)
     if result.status == jaxcal.Status.DIVERGED:
-        log.error(
-            "jaxcal: the solve diverged; %s holds its last good state. Try a lower --support, or double precision", out
-        )
+        log.error("jaxcal: the solve diverged, so no column is written; %s holds its last state and its warnings", out)
         return _DIVERGED
     _write_columns(given, columns, result)
     if checkpoint:
@@ -177,6 +181,17 @@ def demo(given: Given) -> None:
         f"Against the simulated sky: {score.recovered:.0%} of the faint sources and {score.diffuse_ratio:.0%} of the "
         f"halo's flux came back, at {score.snr:.1f} dB. Look at {out / 'report.png'}."
     )
+
+
+def _read_model(files: Files) -> tuple[jaxcal.Sky | None, list[str]]:
+    """The known sky, and the warnings of its reader."""
+    with messages.collecting() as logged:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            known = jaxcal.read_sky(files.model) if files.model else None
+        for text, category in dict.fromkeys((" ".join(str(each.message).split()), each.category) for each in caught):
+            log.warning("%s", text, extra=None if category is UserWarning else messages.ASIDE)
+    return known, logged
 
 
 def _columns(given: Given) -> dict[str, Any]:

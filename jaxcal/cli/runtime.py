@@ -18,6 +18,7 @@ from typing import Any
 import jax
 
 from jaxcal.errors import InputError
+from jaxcal.runtime.messages import ASIDE
 from jaxcal.runtime.resources import default_memory
 
 _MALLOC_TRIM_THRESHOLD, _MALLOC_MMAP_THRESHOLD, _MALLOC_ARENA_MAX = -1, -3, -8
@@ -136,7 +137,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
                 entry.unlink(missing_ok=True)
         except OSError as error:
             log.warning(
-                "The compilation cache is damaged and cannot be changed (%s); delete %s", error.strerror, folder
+                "The compilation cache is damaged and cannot be changed (%s); delete %s",
+                error.strerror,
+                folder,
+                extra=ASIDE,
             )
     else:
-        log.warning("%s", " ".join(str(message).split()))
+        log.warning("%s", " ".join(str(message).split()), extra=ASIDE)

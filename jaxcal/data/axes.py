@@ -34,6 +34,7 @@ class Layout:
         pointings: Where the dishes pointed. None is the phase centre.
         recorded_band: The lowest and highest frequency of the fields in their files, selected or not. None is unknown.
         file: For each time, the first of several files that holds it. None is one file.
+        warnings: Those that the reader gave, which a solve of these data repeats in its verdict.
     """
 
     time: Float[np.ndarray, " time"]
@@ -58,6 +59,7 @@ class Layout:
     pointings: Pointings | None = None
     recorded_band: tuple[float, float] | None = None
     file: Int[np.ndarray, " time"] | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:

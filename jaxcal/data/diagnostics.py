@@ -13,9 +13,15 @@ class Diagnostics:
     Attributes:
         thermal: The rms noise of a complex sample of weight 1, from differences between neighbouring samples.
         thermal_image: The rms in Jy/beam that this noise alone would leave in the residual image.
-        chi2: Of the data that were fitted, without outliers, and allowing for the fitted parameters.
+        redundancy: The factor by which noise that neighbouring channels share raises the image's variance.
+        image_rms, image_highest, image_lowest: The residual image's rms and extremes, over `thermal_image`.
+        chi2_plain: Of all the data, allowing for the fitted parameters, and for the thermal noise of each antenna,
+            time and channel.
+        chi2: The same, but robust: from the mean logarithm, which outliers and a few poor baselines hardly move.
         chi2_held: Of the few rows that the fit did not see until its last cycles.
         chi2_fitted: Of the other rows at that moment.
+        absorbed: The share of the noise that the parameters have fitted.
+        samples, held_samples: How many there are of all, and of those held out.
         explained: The share of the data's power that the model accounts for.
         chi2_by_cycle: After each cycle.
         chi2_by_antenna, chi2_by_time, chi2_by_channel, chi2_by_length: With the data's own weights and outliers.
@@ -29,7 +35,8 @@ class Diagnostics:
         gain_scatter: The rms logarithm of the gains' amplitudes towards the sources, about each antenna's mean.
         dropped: Samples that were unflagged but not used, by cause.
         unsolved: The antennas that have data but no signal.
-        noisy: What was weighted far down, such as "antenna m003" or "channel 7".
+        off_source: The times at which no antenna has a signal, such as "time 3".
+        noisy: What has far more thermal noise than its weights say, such as "antenna m003" or "channel 7".
         lines, variables: The sources that have a spectral line, and those that vary in time, each in words.
         shared_polarisation: The polarised fraction that all antennas show alike, and that is left in the residual.
         telescope, specsys, start: For the headers of images; `start` is the first time.
@@ -66,3 +73,12 @@ class Diagnostics:
     lines: tuple[str, ...] = ()
     variables: tuple[str, ...] = ()
     shared_polarisation: float = np.nan
+    redundancy: float = 1.0
+    image_rms: float = np.nan
+    image_highest: float = np.nan
+    image_lowest: float = np.nan
+    chi2_plain: float = np.nan
+    absorbed: float = 0.0
+    samples: float = np.nan
+    held_samples: float = np.nan
+    off_source: tuple[str, ...] = ()

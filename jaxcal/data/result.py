@@ -14,7 +14,7 @@ from jaxcal.data.sky import Sky
 
 
 class Status(StrEnum):
-    """Why a solver stopped. After `DIVERGED` the result holds the last finite state.
+    """Why a solver stopped. After `DIVERGED` the result holds the last finite state, or a fit that went backwards.
 
     `STALLED` means that no step lowered the objective, although one was expected to.
     """

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.result import Result
 from jaxcal.plots.page import Frame, add_axes, rule, title, unit_for
-from jaxcal.verdict import MOST_CHI2
+from jaxcal.verdict.limits import MOST_CHI2
 
 FIT_HEIGHT = 250  # pixels
 _GAP = 52

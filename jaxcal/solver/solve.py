@@ -16,7 +16,7 @@ from jaxcal.imaging.checks import check_sky, choose_grid
 from jaxcal.model.skies.components import Components
 from jaxcal.models import ScreenModel
 from jaxcal.options import Options
-from jaxcal.runtime import fingerprints, progress
+from jaxcal.runtime import fingerprints, messages, progress
 from jaxcal.runtime.job import Job, digest
 from jaxcal.solver.finish.result import check_flux_scale, finish
 from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
@@ -64,11 +64,13 @@ def solve_fast(
             turning = arrays["turning"] or not forward.data.turning
             solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
             log.info("Resuming after cycle %d.", len(state.record.variance))
+            progress.resume(len(state.record.variance))
+            messages.repeat(arrays.get("warnings"))
 
         def after_cycle(state: State) -> None:
             part = forward.modes[0].part[state.by_time.level[: len(forward.modes[0])] > 0]
             memory.review(forward.data.cluster, int(np.bincount(part).max(initial=0)))
-            turning = {"turning": np.asarray(solver.forward.data.turning)}
+            turning = {"turning": np.asarray(solver.forward.data.turning), "warnings": messages.stored()}
             job.store(identity, lambda: to_arrays(state) | turning, CHECKPOINT_VERSION)
 
         at, status = solver.run(state, after_cycle)

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from small import score, solve_survey, solved_survey, survey
+from small import score, set_up_survey, solve_survey, solved_survey, survey
 
 import jaxcal
 from jaxcal import verdict
 from jaxcal.imaging.restoring import render
 from jaxcal.solver.gains.rescue import nearest_good
 from jaxcal.solver.schedule import Solver
+from jaxcal.solver.start.signal import with_signal
 from jaxcal.solver.steps import objective as steps
 
 
@@ -98,6 +99,7 @@ def test_clean_data_draw_no_warning():
     assert (result.diagnostics.warnings, verdict.grade(result)) == ((), "good")
     assert result.diagnostics.thermal == pytest.approx(1, abs=0.05)
     assert result.residual.std() == pytest.approx(result.diagnostics.thermal_image, rel=0.25)
+    assert result.diagnostics.chi2_plain == pytest.approx(1, abs=0.15)
 
 
 def test_a_noisy_antenna_costs_only_its_own_data():
@@ -135,6 +137,29 @@ def test_a_dead_antenna_is_unsolved():
     assert (result.screens.solved == (np.arange(24) != 3)).all()
 
 
+def test_a_time_off_the_source_is_left_out_and_moves_no_flux():
+    def change(vis, *_):
+        vis[0] = noise(vis[0], 2**0.5 * survey().scenario.noise)
+
+    result = solved_with_one_warning(change, "No antenna has a signal at time 0.")
+    assert (result.screens.solved.any(axis=1) == (np.arange(8) > 0)).all()
+
+
+def test_a_time_partly_off_the_source_moves_no_flux():
+    def change(vis, *_):
+        vis[0] *= 0.4
+
+    result = solve_survey(with_hands(change))
+    assert result.screens.solved.all()
+    assert score(result).known_ratio == pytest.approx(1, abs=0.02)
+
+
+def test_an_antenna_whose_data_hold_more_than_noise_is_not_called_dead():
+    data, gains = set_up_survey().data, np.ones((8, 24), complex)
+    gains[:, 3] = 0.01  # as a poor model can leave them
+    assert with_signal(data, gains, np.full(gains.shape, 100.0)).all()
+
+
 def test_a_channel_of_zeros_is_left_out_and_counted():
     def change(vis, *_):
         vis[:, :, 1] = 0
@@ -154,7 +179,10 @@ def test_interference_does_not_bend_the_gains():
     def change(vis, *_):
         vis[np.random.default_rng(0).random(vis.shape) < 0.01] *= 100
 
-    assert score(solve_survey(with_hands(change))).snr > score(solved_survey()).snr - 4
+    result = solve_survey(with_hands(change))
+    assert score(result).snr > score(solved_survey()).snr - 4
+    assert result.diagnostics.chi2 < 1.3 < 100 < result.diagnostics.chi2_plain
+    assert "a few samples are at fault" in result.diagnostics.warnings[0]
 
 
 def test_units_of_flux_and_weight_change_nothing():
@@ -180,6 +208,17 @@ def test_pure_noise_gives_an_empty_sky_and_unit_gains(caplog):
     assert not result.model.any()
     np.testing.assert_allclose(result.screens.gains([5], [9], [1.3e9]), 1)
     assert "nothing to calibrate on" in caplog.text
+    assert "nothing to calibrate on" in result.diagnostics.warnings[-1]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_listed_source_that_is_not_there_is_not_in_the_catalogue(sign):
+    def change(vis, *_):
+        vis[:] = sign * noise(vis, 1.0)
+
+    known = survey().known
+    result = solve_survey(with_hands(change), replace(known, sources=known.sources.select(slice(1))), terms="feeds")
+    assert (len(result.catalogue.sources), verdict.grade(result)) == (0, "doubtful")
 
 
 @pytest.mark.parametrize("length", [-1.0, np.nan], ids=["uphill", "nan"])
@@ -201,7 +240,7 @@ def test_a_last_cycle_that_spoils_the_fit_is_not_returned(monkeypatch):
     result = solve_survey(cycles=3)
     assert result.diagnostics.chi2_by_cycle[2] > 2 * result.diagnostics.chi2_by_cycle[1]
     np.testing.assert_allclose(result.model, before.model, atol=1e-6)
-    assert result.diagnostics.chi2 == result.diagnostics.chi2_by_cycle[1]
+    assert result.diagnostics.chi2 == pytest.approx(before.diagnostics.chi2, rel=1e-3)
 
 
 def test_the_way_back_from_a_spoilt_cycle_is_not_convergence(monkeypatch):

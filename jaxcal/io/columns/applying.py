@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
+from jaxcal import verdict
 from jaxcal.data.observation import Layout, Observation
 from jaxcal.data.result import Result
 from jaxcal.data.screens import Screens
@@ -39,6 +40,8 @@ def write_columns(
     Every row of the selected fields is written, flagged ones too. With `weights`, the weights and flags are made to
     describe the corrected data, and the originals are kept. A field other than the solved one can only be corrected.
     """
+    if reason := verdict.why_unusable(result):
+        raise InputError(f"{reason}, so no column is written from it; read its warnings, and solve again")
     screens, layouts = result.screens, []
     accuracy = result.settings.get("accuracy") or DEFAULT_ACCURACY
     mixing = screens.form == "full" or turns(screens)  # the model then stands in for flagged correlations

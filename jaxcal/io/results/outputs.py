@@ -47,7 +47,7 @@ _MEANINGS = {
     Status.CONVERGED: "The fit stopped improving.",
     Status.MAX_CYCLES: "The limit on cycles was reached first; more cycles may improve the result.",
     Status.STALLED: "No step improved the fit, although one was expected to; this is the best state that was found.",
-    Status.DIVERGED: "The solver met values that are not finite; this is its last finite state.",
+    Status.DIVERGED: "The solver met values that are not finite, or the fit went backwards; do not use this result.",
 }
 
 

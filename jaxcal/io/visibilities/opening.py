@@ -5,6 +5,7 @@ import os
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxcal.io.visibilities.file_source import FileSource
 from jaxcal.io.visibilities.row_index import RowIndex
 from jaxcal.io.visibilities.selection import Selection
 from jaxcal.io.visibilities.visibility_file import VisibilityFile
+from jaxcal.runtime import messages
 
 log = logging.getLogger(__name__)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -23,8 +25,10 @@ _ARCHIVE_MARKS = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04")
 def open_visibilities(paths: Paths, **selection: Any) -> VisibilitySource:
     """One or more files as a source that reads a few times at once. The keywords are those of `Selection`."""
     chosen = Selection(**selection)
-    source = FileSource([RowIndex(file) for file in open_files(paths, chosen)], chosen)
-    source.require_usable()
+    with messages.collecting() as warnings:
+        source = FileSource([RowIndex(file) for file in open_files(paths, chosen)], chosen)
+        source.require_usable()
+    source.layout = replace(source.layout, warnings=tuple(warnings))
     for file in (part.file for part in source.parts if part.file.weight_name.startswith("SIGMA")):
         log.info("The weights of %s describe CORRECTED_DATA, so DATA is weighted by %s.", file.path, file.weight_name)
     return source
@@ -32,8 +36,10 @@ def open_visibilities(paths: Paths, **selection: Any) -> VisibilitySource:
 
 def read_visibilities(paths: Paths, **selection: Any) -> Observation:
     """One or more files in memory. The keywords are those of `Selection`."""
-    source = open_visibilities(paths, **selection)
-    return source.read(0, len(source.layout.time))
+    with messages.collecting() as warnings:
+        source = open_visibilities(paths, **selection)
+        observation = source.read(0, len(source.layout.time))
+    return replace(observation, layout=replace(observation.layout, warnings=tuple(warnings)))
 
 
 def open_files(paths: Paths, selection: Selection) -> list[VisibilityFile]:

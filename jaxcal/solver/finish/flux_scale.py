@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcal.data.chain import Chain
 from jaxcal.data.grid import Grid
@@ -19,6 +19,7 @@ _COMPARED = 32  # the model's brightest components
 _BLUR = 3.0  # beams' σ: the skies are compared this coarsely, so that how each splits a source does not matter
 _CATALOGUE_ERROR = 1.15  # a ratio that the errors of a catalogue and of a calibrator's flux explain
 _COHERENT = 0.4  # |mean exp(i phase)|, which is this for 1.35 rad rms
+_ARRAY_DROP, _ANTENNA_DROP = 0.05, 0.35  # in log amplitude: a tenth of the power, and a half
 _CREDIBLE = 0.25  # the share of the sky's power that a model needs before its scale is believed
 
 
@@ -44,7 +45,10 @@ class Comparison:
 
 
 def apparent(forward: Forward, state: State) -> tuple[State, float]:
-    """The same visibilities, with a mean |gain|² of 1 towards every source. Also the amplitudes' scatter."""
+    """The same visibilities, with a mean |gain|² of 1 towards every source. Also the amplitudes' scatter.
+
+    Neither takes in the times when dishes were off the source.
+    """
     data, modes, alive = forward.data, forward.modes[0], state.noise.alive
     power = data.sketch.power(state.sky)
     probes = np.argsort(-power, kind="stable")[:_PROBES]
@@ -52,12 +56,14 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     channels, position = channels[:: -(-len(channels) // _CHANNELS)], state.sky[probes].field_position(data.grid)
     intervals, shares = _sampled(forward, state, position)
     frequency, kept = data.axes.layout.frequency, alive[intervals][:, None, :, None] * shares[:, None, None]
-    count = kept.sum(axis=(0, 1, 2))
     fields = (
         Chain(tuple(forward.terms_of(state)), frequency)
         .fields(intervals, alive.shape[1], position, frequency[channels], elements=2)
         .real
     )
+    dimmed = _dimmed(np.average(fields[0].mean(axis=1), -1, power[probes]), alive[intervals])
+    kept = kept * np.where(dimmed, 1e-6, 1)[:, None, :, None]  # not 0: they may be all that a mosaic has of a source
+    count = kept.sum(axis=(0, 1, 2))
     level = np.log((np.exp(2 * fields[0]) * np.cosh(2 * fields[1]) * kept).sum(axis=(0, 2)) / count) / 2
     swing = fields[0] - (fields[0] * kept).sum(axis=0) / np.maximum(kept.sum(axis=0), 1e-300)
     scatter = np.sqrt(np.average((swing**2 * kept).sum(axis=(0, 1, 2)) / count, weights=power[probes]) / len(channels))
@@ -87,6 +93,20 @@ def _sampled(
         l, m = grid.lm(*(position * grid.shape + np.array(grid.shape) // 2).T)
         shares = np.array([sensitivity.of_pointing(pointing[own[0]], l, m) / len(own) for own in groups]) + 1e-30
     return np.concatenate(groups), np.repeat(shares, [len(own) for own in groups], axis=0)
+
+
+def _dimmed(
+    level: Float[np.ndarray, "interval antenna"], alive: Bool[np.ndarray, "interval antenna"]
+) -> Bool[np.ndarray, "interval antenna"]:
+    """Where the log amplitude of the whole array, or of one antenna, is far below its usual range, as in a slew."""
+    level = np.ma.masked_array(level, ~alive)
+    level = level - np.ma.median(level, axis=0)
+    dimmed = np.zeros(alive.shape, bool)
+    for own, least in ((np.ma.median(level, axis=1, keepdims=True), _ARRAY_DROP), (level, _ANTENNA_DROP)):
+        # Only the upper side tells of the usual range, however many times are dimmed.
+        usual = np.quantile(own.compressed(), 0.84) - np.ma.median(own)
+        dimmed |= np.ma.filled(own < np.ma.median(own) - max(5 * usual, least), False)
+    return dimmed
 
 
 def brightest(known: Components, grid: Grid) -> Components:

@@ -18,7 +18,7 @@ from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.data.sketch import PARAMETERS
 from jaxcal.solver.finish import flux_scale, storing, uncertainty
-from jaxcal.solver.finish.diagnosis import diagnose
+from jaxcal.solver.finish.diagnosis import diagnose, with_image
 from jaxcal.solver.finish.sky_features import left_to_the_sky
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
@@ -53,6 +53,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     uncalibrated = anchor == "model" and (options.flux_scale is not None or comparison.is_far)
     tilt = comparison.tilt * (uncalibrated and known.has_spectra and forward.spectral_terms > 0)
     jansky, order = forward.image_unit(at.state) / ratio, np.argsort(-state.sky.flux, kind="stable")
+    order = order[state.sky.flux[order] > 0]
     solved = state.sky.changed(column.INDEX, state.sky.values[:, column.INDEX] - tilt).scaled(jansky)[order]
     errors[:, column.FLUX] *= jansky
     sky, catalogue = storing.sky_of(forward, solved, known), storing.catalogue_of(forward, solved, errors[order], known)
@@ -61,6 +62,8 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     before = solver.before()
     imager = solver.finder.imager.weighted(options.weighting, options.briggs)
     residuals, beam = corrected(forward, replace(at, state=state), weighting.weights), fit_beam(imager.psf, grid)
+    before = before if imager is solver.finder.imager else imager.image(imager.first)
+    imager = replace(imager, first=residuals)  # the first weights lack the held rows, whose cells would seem empty
     image, residual = render(sky), jansky * imager.image(residuals)
     polarised = None
     if data.equation.feeds == 4:
@@ -71,10 +74,10 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
         polarised = Polarised(
             models, np.array(others), np.array([convolve(each, beam, grid) for each in models]) + others
         )
-    before = before if imager is solver.finder.imager else imager.image(imager.first)
     thermal = figures.thermal / data.unit / np.sqrt(data.weight_unit * state.noise.variance * weighting.total)
+    figures = with_image(figures, residual, float(jansky * thermal * imager.noise()))
     figures = replace(
-        figures, before=jansky * before, thermal_image=float(jansky * thermal * imager.noise()), flux_scale=anchor,
+        figures, before=jansky * before, flux_scale=anchor,
         model_ratio=comparison.ratio, model_scatter=comparison.scatter, model_share=comparison.share,
         gain_scatter=scatter,
     )  # fmt: skip

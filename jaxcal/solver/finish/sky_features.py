@@ -14,7 +14,7 @@ from jaxcal.model.skies.variations import Variations
 from jaxcal.solver.gains import polarisation
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.state import State
-from jaxcal.verdict import date_text
+from jaxcal.verdict.text import date_text
 
 
 def left_to_the_sky(forward: Forward, at: Evaluation, figures: Diagnostics) -> tuple[Evaluation, Diagnostics]:

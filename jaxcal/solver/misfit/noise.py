@@ -126,7 +126,7 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[
 
 def absorbed(forward: Forward, state: State) -> float:
     """The share of the noise that the unknowns fit."""
-    unknowns = state.by_time.freedom + state.by_channel.freedom + 3 * len(state.sky)
+    unknowns = state.by_time.freedom + state.by_channel.freedom + state.nights.freedom + 3 * len(state.sky)
     return min(unknowns / (2 * forward.data.samples), _MOST_ABSORBED)
 
 

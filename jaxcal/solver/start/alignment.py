@@ -15,12 +15,11 @@ from jaxcal.solver.data.arrays import Batch, Fitted, hand_matrices
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.start import signal
 from jaxcal.solver.state import State
 
 _CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
 _CHANCE = 3.0  # times the fall of χ² that as many unknowns would bring on noise alone
-_WEAK = 0.25  # of the median amplitude
-_AUDIBLE = 3.0  # the signal-to-noise ratio of a gain that counts as a signal
 
 
 class _Normal(NamedTuple):
@@ -40,7 +39,9 @@ class _Normal(NamedTuple):
 
     def gains(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """StEFCal from `start`: the gains, and the curvature of each."""
-        gains = start * np.sqrt(max(self.matched(start), 1e-300) / max(self.power.sum(), 1e-300))
+        # Where the model matches nothing, start as large as chance would: from far smaller gains, StEFCal overflows.
+        matched = max(self.matched(start), float(np.linalg.norm(self.product)), 1e-300)
+        gains = start * np.sqrt(matched / max(self.power.sum(), 1e-300))
         for _ in range(20):
             curvature = (self.power @ np.abs(gains[..., None]) ** 2)[..., 0]
             gains = (gains + self._pull(gains) / np.where(curvature > 0, curvature, 1)) / 2
@@ -165,10 +166,13 @@ class Aligner:
     def _state(self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float) -> State:
         forward, state, data = self.forward, self.at.state, self.forward.data
         variance = max(left / (2 * data.samples), SETTINGS.floor)
-        phases = in_time.phases()
+        phases, power = in_time.phases(), in_time.power.sum(axis=(1, 2))
+        matched = np.einsum("ta,tab,tb->t", phases.conj(), in_time.product, phases).real / np.maximum(power, 1e-300)
+        on = signal.on_source(data, matched, power / variance)
+        in_time, phases = _Normal(*(part * on[:, None, None] for part in in_time)), phases * on[:, None]
         gains, curvature = in_time.gains(phases if varies else np.abs(phases) + 0j)
-        alive, scale = _alive(gains, curvature / variance), in_time.matched(phases if varies else phases**0)
-        scale /= max(in_time.power.sum(), 1e-300)
+        alive = signal.with_signal(data, gains, curvature / variance)
+        scale = in_time.matched(phases if varies else phases**0) / max(in_time.power.sum(), 1e-300)
 
         by_time, by_channel = (np.zeros((len(part), part.shape[-1], 4)) for part in (phases, bandpass))
         if varies:
@@ -181,7 +185,7 @@ class Aligner:
         response, curvature = (
             part.reshape(bandpass.shape) for part in in_frequency.gains(bandpass.reshape(-1, phases.shape[1]))
         )
-        heard = (np.abs(response) ** 2 * curvature > _AUDIBLE**2 * variance) & alive.any(axis=0)
+        heard = (np.abs(response) ** 2 * curvature > signal.AUDIBLE**2 * variance) & alive.any(axis=0)
         level = np.log(np.where(heard, np.abs(response), 1))
         if heard.any() and level[heard].std() > SETTINGS.uncalibrated:
             scale = float(np.exp(2 * level[heard].mean()))
@@ -214,21 +218,6 @@ def started(
 
 def _is_steady(bandpass: np.ndarray) -> bool:
     return bool((bandpass == bandpass[0]).all())
-
-
-def _alive(gains: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """An antenna has no signal where it is weak, and lost in the noise although an ordinary one would not be."""
-    present = curvature > 0
-    typical = np.median(np.abs(gains[present])) if present.any() else 0.0
-
-    def silent(amplitude: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        error = _AUDIBLE / np.sqrt(np.maximum(curvature, 1e-300))
-        return (amplitude < np.minimum(_WEAK * typical, error)) & (error < (1 - _WEAK) * typical)
-
-    count = np.maximum(present.sum(axis=0), 1)
-    mean_power = ((np.abs(gains) ** 2 * curvature).sum(axis=0) - count) / np.maximum(curvature.sum(axis=0), 1e-300)
-    always = silent(np.sqrt(np.maximum(mean_power, 0)), curvature.sum(axis=0) / np.sqrt(count))
-    return present & ~silent(np.abs(gains), curvature) & ~always
 
 
 def _continuous(phases: Complex[np.ndarray, "interval antenna"]) -> Float[np.ndarray, "interval antenna"]:

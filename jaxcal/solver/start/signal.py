@@ -1,0 +1,73 @@
+"""Where an antenna, or the whole array, has no signal: a dead receiver, or dishes that are off the source."""
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxcal.solver.data import thermal
+from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.data.differences import SCATTER
+
+AUDIBLE = 3.0  # the signal-to-noise ratio of a gain that counts as a signal
+_WEAK = 0.25  # of the usual amplitude
+_SURE = 5.0  # standard errors
+_NOISE_ERROR = 0.2  # how far the thermal variance of one antenna or time may be underestimated
+
+
+def on_source(
+    data: Dataset, matched: Float[np.ndarray, " interval"], curvature: Float[np.ndarray, " interval"]
+) -> Bool[np.ndarray, " interval"]:
+    """False where the whole array sees far less of the model than at other times, and its data look like noise.
+
+    Args:
+        matched: The factor on the model that fits each interval best, when every antenna's phase is free.
+        curvature: 1 / the variance of that factor; 0 where there are no data.
+    """
+    present, off = curvature > 0, np.zeros(len(matched), bool)
+    error = np.maximum(curvature, 1e-300) ** -0.5
+    beyond_chance = matched - 3 * np.sqrt(len(data.axes.antennas)) * error  # free phases match noise by 2√N errors
+    pointing = data.axes.layout.aims.index[data.axes.intervals[:-1]]
+    for own in (present & (pointing == index) for index in np.unique(pointing[present])):
+        usual = np.quantile(beyond_chance[own], 0.75)
+        off |= own & (matched < _WEAK * usual) & ((1 - _WEAK) * usual > _SURE * error)
+    return ~off | _above_the_noise(data, present[:, None], 1)
+
+
+def with_signal(
+    data: Dataset, gains: Complex[np.ndarray, "interval antenna"], curvature: Float[np.ndarray, "interval antenna"]
+) -> Bool[np.ndarray, "interval antenna"]:
+    """False where an antenna's gain is weak, and lost in the noise although an ordinary one would not be.
+
+    A poor model can give an antenna such a gain too. So one whose data clearly hold more than noise has a signal.
+    """
+    present = curvature > 0
+    typical = np.median(np.abs(gains[present])) if present.any() else 0.0
+
+    def silent(amplitude: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        error = AUDIBLE / np.sqrt(np.maximum(curvature, 1e-300))
+        return (amplitude < np.minimum(_WEAK * typical, error)) & (error < (1 - _WEAK) * typical)
+
+    count = np.maximum(present.sum(axis=0), 1)
+    mean_power = ((np.abs(gains) ** 2 * curvature).sum(axis=0) - count) / np.maximum(curvature.sum(axis=0), 1e-300)
+    always = silent(np.sqrt(np.maximum(mean_power, 0)), curvature.sum(axis=0) / np.sqrt(count))
+    always &= ~_above_the_noise(data, present, 0)
+    now = silent(np.abs(gains), curvature) & ~_above_the_noise(data, present, ())
+    return present & ~now & ~always
+
+
+def _above_the_noise(data: Dataset, used: np.ndarray, axis: int | tuple[()]) -> np.ndarray:
+    """Whether the data's power is clearly above the thermal noise, once summed along an axis of (interval, antenna).
+
+    It needs no model. Crosstalk does not count: the excess must be a fair share of the usual one.
+    """
+    noise, found, axes = thermal.measure(data), data.found, data.axes
+    samples = found.samples[:, axes.antennas]
+    factors = np.log(noise.by_antenna)
+    expected = np.log(noise.variance * data.unit**2 * data.weight_unit) - np.euler_gamma + factors + factors.mean()
+    expected = expected + np.log(noise.by_time)[:, None] + np.log(noise.by_channel)[found.by_channel > 0].mean()
+    logs = (axes.by_interval(found.log_power[:, axes.antennas] - samples * expected) * used).sum(axis=axis)
+    count = (axes.by_interval(samples) * used).sum(axis=axis)
+    if not count.any():
+        return count > 0
+    excess = np.expm1(logs / np.maximum(count, 1))
+    least = max(_NOISE_ERROR, _WEAK**4 * np.quantile(excess[count > 0], 0.75))
+    return excess > least + _SURE * SCATTER * np.sqrt(2 * noise.redundancy / np.maximum(count, 1))
