@@ -33,17 +33,16 @@ def errors(
 
 def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.ndarray, np.ndarray]:
     """The variances that the mean amplitude adds to log flux and spectrum, and that the phases add to position."""
-    data, state, modes, shapes = forward.data, at.state, forward.modes[0], at.placement.shapes
-    spectra = np.linalg.pinv(np.vander(data.lever, 1 + forward.spectral_terms, increasing=True))
-    of_mean, of_frame = np.zeros((len(state.sky), len(spectra))), np.zeros((len(state.sky), 2))
+    state = at.state
+    spectra = np.linalg.pinv(np.vander(forward.data.lever, 1 + forward.spectral_terms, increasing=True))
+    of_mean = np.zeros((len(state.sky), len(spectra)))
+    of_frame = np.zeros((len(state.sky), 2))
     for own in known.parts(state.by_time):
         if known.part[own[0]] == 0:
-            solve, mean = (
-                known.posterior(state.by_time, own).solver(),
-                state.noise.alive[..., None] / state.noise.alive.sum(),
-            )
+            solve = known.posterior(state.by_time, own).solver()
+            mean = state.noise.alive[..., None] / state.noise.alive.sum()
             covariance = np.array([(mean * solve(mean * unit)).sum(axis=(0, 1)) for unit in np.eye(len(own))])
-            effect = 2 * shapes[own].T[:, None] * (spectra @ modes.profiles[own].T)
+            effect = 2 * at.placement.shapes[own].T[:, None] * (spectra @ forward.modes[0].profiles[own].T)
             of_mean = np.einsum("kpm,mn,kpn->kp", effect, covariance, effect)
         if known.part[own[0]] == 1:
             of_frame = _of_frame(forward, at, known, own, known.posterior(state.by_time, own).solver())
@@ -52,15 +51,16 @@ def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.
 
 def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndarray, solve: Linear) -> np.ndarray:
     """A source's shift is a phase ∝ ν · u_a on each antenna, which the gains mimic as far as their prior allows."""
-    data, bright = forward.data, at.placement.bright[at.placement.bright >= 0]
-    (uv, _, shift), weight = data.tracks, known.sensitivity[..., None]
+    bright = at.placement.bright[at.placement.bright >= 0]
+    uv, _, shift = forward.data.tracks
+    weight = known.sensitivity[..., None]
     uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-300)
-    shapes = known.shapes[own] * (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
+    projected = np.array(list(known.projected(own)))
+    projected *= (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
     of_frame = np.zeros((len(at.state.sky), 2))
     for axis in range(2):
         alone = np.einsum("ta,taij->ij", uv[..., axis] ** 2, known.blocks) * (known.band @ shift**2)
-        cross = np.array([shapes @ block for block in known.blocks])  # all at once, they would be copied as doubles
-        cross *= uv[..., axis, None, None]
+        cross = projected * uv[..., axis, None, None]
         taken = np.tensordot(cross, solve(cross), ((0, 1, 2), (0, 1, 2)))
         ridge = np.diag(1e-7 * np.diag(alone) + 1e-12)
         excess = np.abs(np.diag(np.linalg.inv(alone - taken + ridge) - np.linalg.inv(alone + ridge)))[: len(bright)]

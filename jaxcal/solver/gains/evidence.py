@@ -50,18 +50,26 @@ class Information:
     band: Float[np.ndarray, " channel"]
     pairs: Float[np.ndarray, "channel antenna antenna"]
 
+    def projected(
+        self, modes: Index, places: slice = slice(None)
+    ) -> Iterator[Float[np.ndarray, "antenna mode direction"]]:
+        """For each place, the curvature between these modes' shapes and the log gain in each direction.
+
+        All places at once would copy the blocks, the largest of the host's arrays, in double precision.
+        """
+        shapes = self.shapes[modes]
+        for block in self.blocks[places]:
+            # The blocks are symmetric, so all antennas make one matrix product.
+            yield (block.reshape(-1, block.shape[-1]) @ shapes.T).reshape(*block.shape[:2], -1).mT
+
     def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> np.ndarray:
         """The curvature between two sets of modes."""
-        blocks, pairs, left, right = self.blocks[places], np.ix_(rows, columns), self.shapes[rows], self.shapes[columns]
-        result, overlap, faint = (
-            np.empty((*blocks.shape[:2], len(left), len(right))),
-            self.overlap[pairs],
-            self.faint[pairs],
-        )
-        # All places at once would copy the blocks, the largest of the host's arrays, in double precision.
-        for place, (block, sensitivity) in enumerate(zip(blocks, self.sensitivity[places], strict=True)):
-            half = (block.reshape(-1, block.shape[-1]) @ right.T).reshape(*block.shape[:2], -1)
-            result[place] = left @ half * overlap + sensitivity[:, None, None] * faint
+        sensitivity = self.sensitivity[places]
+        overlap = self.overlap[np.ix_(rows, columns)]
+        faint = self.faint[np.ix_(rows, columns)]
+        result = np.empty((*sensitivity.shape, *overlap.shape))
+        for place, half in enumerate(self.projected(columns, places)):
+            result[place] = self.shapes[rows] @ half.mT * overlap + sensitivity[place, :, None, None] * faint
         return result
 
     def parts(self, series: Series) -> list[Index]:

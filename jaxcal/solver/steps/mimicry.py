@@ -22,11 +22,13 @@ _STEPS = (column.FLUX, column.INDEX, column.CURVATURE), (column.EAST, column.NOR
 
 @dataclass(frozen=True, eq=False)
 class Mimicry:
-    """Attributes:
-    places: Of the modes, among the active ones.
-    changes: Each pair's step of the sources.
-    undoing: The modes' step that has the same effect.
-    root: Times its transpose, the inverse of the curvature along the pairs.
+    """Pairs of a change of one source and the change of the gains that undoes it, with the curvature along them.
+
+    Attributes:
+        places: Of the modes, among the active ones.
+        changes: Each pair's step of the sources.
+        undoing: The modes' step that has the same effect.
+        root: Times its transpose, the inverse of the curvature along the pairs.
     """
 
     places: Int[np.ndarray, " mode"]
@@ -39,35 +41,39 @@ class Mimicry:
         sources: SourceStep, known: Information, modes: np.ndarray, places: np.ndarray, solve: Callable
     ) -> "Mimicry | None":
         """For the active `modes` of amplitude or of phase; `solve` inverts their posterior."""
-        data, sky, part = sources.forward.data, sources.sky, known.part[modes[0]]
+        data, sky = sources.forward.data, sources.sky
+        part = known.part[modes[0]]
         if part not in (0, 1):
             return None
         strongest = np.argsort(-data.sketch.power(sky), kind="stable")[: SETTINGS.mimicked]
         source, kind = np.nonzero(sources.free[strongest][:, _STEPS[part]] & (sky.flux[strongest, None] > 0))
         if not len(source):
             return None
-        source, step, pairs = strongest[source], np.array(_STEPS[part])[kind], np.arange(len(source))
+        source = strongest[source]
+        step = np.array(_STEPS[part])[kind]
+        pairs = np.arange(len(source))
         changes = np.zeros((*sources.free.shape, len(pairs)))
         changes[source, step, pairs] = np.where(step == column.FLUX, sky.flux[source], 1)
         polarised = (sky.values[:, : changes.shape[1]] * sources.free)[source, column.STOKES]
         changes[source, column.STOKES, pairs] = polarised * (step == column.FLUX)[:, None]
 
-        # A step's effect is a profile over the band, times a lever for each interval and antenna.
+        # A step's effect is a profile over the band, times a factor for each interval and antenna: 1, or u or v.
         if part == 0:
-            profiles, blurred = data.lever ** kind[:, None] / 2, 0.0
-            levers, which = np.ones((*known.sensitivity.shape, 1)), 0 * kind
+            profiles = data.lever ** kind[:, None] / 2
+            factors, which = np.ones((*known.sensitivity.shape, 1)), 0 * kind
+            blurred = 0.0
         else:
             profiles = np.tile(data.tracks.radians, (len(kind), 1))
-            levers, which, blurred = data.tracks.mean, kind, data.tracks.blur / np.mean(data.tracks.mean**2)
+            factors, which = data.tracks.mean, kind
+            blurred = data.tracks.blur / np.mean(data.tracks.mean**2)
         weighted = profiles * known.band
         overlap = sources.forward.modes[0].profiles[modes] @ weighted.T
-        cross, own = np.empty((*levers.shape[:2], *overlap.shape)), np.zeros((len(pairs), len(pairs)))
-        for block, lever, row in zip(
-            known.blocks, levers, cross, strict=True
-        ):  # all at once would take far more memory
-            towards = block[..., source] * lever[:, None, which]
-            row[:] = known.shapes[modes] @ towards * overlap
-            own += np.einsum("ajl,aj->jl", towards[:, source], lever[:, which])
+        cross = np.empty((*factors.shape[:2], *overlap.shape))
+        own = np.zeros((len(pairs), len(pairs)))
+        for place, projected in enumerate(known.projected(modes)):
+            factor = factors[place][:, which]
+            cross[place] = projected[..., source] * factor[:, None] * overlap
+            own += np.einsum("ajl,aj,al->jl", known.blocks[place][:, source[:, None], source], factor, factor)
         own *= profiles @ weighted.T
         undoing = solve(cross)
         curvature = own - cross.reshape(-1, len(pairs)).T @ undoing.reshape(-1, len(pairs))
@@ -84,7 +90,8 @@ class Mimicry:
 
     def add(self, right: Vector, result: Vector) -> None:
         """Add the step along the pairs for `right` to `result`."""
-        undoing, own = self.undoing.reshape(-1, self.undoing.shape[-1]), right.by_time[..., self.places]
+        undoing = self.undoing.reshape(-1, self.undoing.shape[-1])
+        own = right.by_time[..., self.places]
         pull = np.tensordot(right.sky, self.changes) - own.astype(undoing.dtype).ravel() @ undoing
         amounts = self.root @ (pull @ self.root)
         result.by_time[..., self.places] -= (undoing @ amounts.astype(undoing.dtype)).reshape(own.shape)

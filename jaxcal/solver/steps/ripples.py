@@ -18,7 +18,9 @@ _RANK = 1e-3  # of the largest singular value: a profile that differs by less fr
 
 
 class Ripples(NamedTuple):
-    """The methods take `einsum` of NumPy or of JAX, and arrays with the axes (channel, antenna, active mode).
+    """The bandpass's own block of the Gauss-Newton matrix, and the split of a step into smooth part and ripples.
+
+    The methods take `einsum` of NumPy or of JAX, and arrays with the axes (channel, antenna, active mode).
 
     Attributes:
         basis, dual: The smooth part of b is basis · dualᵀ · b.
@@ -35,9 +37,11 @@ class Ripples(NamedTuple):
     @staticmethod
     def of(forward: Forward, known: Information, active: np.ndarray) -> "Ripples":
         """`known` is along frequency."""
-        profiles, part = forward.modes[0].profiles[forward.modes[0].profile_index[0]], known.part[active][None, None]
+        profiles = forward.modes[0].profiles[forward.modes[0].profile_index[0]]
+        part = known.part[active][None, None]
         vectors, values, _ = np.linalg.svd(profiles.T, full_matrices=False)
-        basis, root = vectors[:, values > _RANK * values[0]], np.sqrt(known.band)[:, None]
+        basis = vectors[:, values > _RANK * values[0]]
+        root = np.sqrt(known.band)[:, None]
         dual = np.linalg.pinv(root * basis, _RANK).T * root
         own = known.overlap[active, active][None, None]
         return Ripples(basis, dual, known.pairs, own, np.where(part < 4, (-1.0) ** part, 0))

@@ -31,7 +31,9 @@ class FieldSolver(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Its unknowns are a `Vector` of the active modes and of the steps of `sources`.
+    """The normal equations at one evaluation.
+
+    Its unknowns are a `Vector` of the active modes and of the steps of `sources`.
 
     Without `information` the gains are held, and no mode counts as active.
     """
