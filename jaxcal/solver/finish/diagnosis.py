@@ -55,7 +55,8 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
     samples, expected = max(float(sums.by_time[1].sum()), 1), noise.variance * (1 - fitted_share)
     held, fitted = state.record.held / noise.variance if len(state.record.held) else (np.nan, np.nan)
     dropped = dict(zip(("not finite", "exactly zero"), data.found.dropped.tolist(), strict=True))
-    present, alive = axes.by_interval(data.found.samples).any(axis=1), state.noise.alive
+    alive = state.noise.alive
+    off_source = data.found.samples.any(axis=1) & ~alive[axes.interval_of].any(axis=1)
     return Diagnostics(
         thermal=float(data.unit * np.sqrt(noise.variance * data.weight_unit)),
         redundancy=noise.redundancy,
@@ -77,7 +78,7 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
         length=np.sqrt(edges[1:] * edges[:-1]),
         dropped={cause: count for cause, count in dropped.items() if count},
         unsolved=tuple(layout.antenna_names[index] for index in axes.antennas[~alive.any(axis=0)]),
-        off_source=tuple(f"time {index}" for index in np.flatnonzero((present & ~alive.any(axis=1))[axes.interval_of])),
+        off_source=tuple(f"time {index}" for index in np.flatnonzero(off_source)),
         noisy=tuple(_noisy(data, noise)),
         telescope=layout.telescope,
         specsys=layout.specsys,

@@ -104,7 +104,7 @@ def _dimmed(
     dimmed = np.zeros(alive.shape, bool)
     for own, least in ((np.ma.median(level, axis=1, keepdims=True), _ARRAY_DROP), (level, _ANTENNA_DROP)):
         # Only the upper side tells of the usual range, however many times are dimmed.
-        usual = np.quantile(own.compressed(), 0.84) - np.ma.median(own)
+        usual = np.quantile(np.ma.compressed(own), 0.84) - np.ma.median(own)
         dimmed |= np.ma.filled(own < np.ma.median(own) - max(5 * usual, least), False)
     return dimmed
 
