@@ -137,7 +137,6 @@ def test_vlbi_is_not_told_to_widen_its_image(figures):
     [
         (replace(RESULT, residual=np.nan * RESULT.residual), "not finite"),
         (changed(explained=-3.0), "backwards"),
-        (changed(chi2=2000.0, explained=0.1), "backwards"),
     ],
 )
 def test_a_fit_that_is_not_finite_or_went_backwards_has_diverged_and_writes_no_column(result, words, monkeypatch):

@@ -65,10 +65,8 @@ def why_unusable(result: Result) -> str | None:
     gains = [result.screens.coefficients, *(term.coefficients for term in (chain.terms if chain else ()))]
     if not all(np.isfinite(part).all() for part in (result.model, result.residual, result.image, *gains)):
         return "this result's images or gains are not finite"
-    first = figures.chi2_by_cycle[0] if figures.chi2_by_cycle is not None and len(figures.chi2_by_cycle) else np.nan
-    # The first cycle's figure is under the solver's own weights, which can hide a part of the misfit.
-    if figures.explained < -0.01 or (figures.chi2 > MOST_SETBACK * first and figures.explained < 0.5):
-        return "this result's fit went backwards"
+    if figures.explained < -MOST_SETBACK:
+        return "this result's fit went backwards, and is worse than no model at all"
     return None
 
 

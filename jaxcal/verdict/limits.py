@@ -19,7 +19,7 @@ MOST_FLUX_RATIO = 1.3  # flux scales differ by 10%, and phase errors cost a mode
 RAW_FLUX_RATIO = 5.0  # no calibration is this far out, so beyond it the data are simply not in Jy
 MOST_FLUX_SCATTER = 0.4  # in the logarithm: four times a catalogue's usual error
 MOST_GAIN_SCATTER = 0.5  # in the logarithm: pointing errors and the weather give 0.1 to 0.2
-MOST_SETBACK = 2.0  # the last χ² over the first cycle's, from which a fit has gone backwards
+MOST_SETBACK = 0.01  # of the data's power: a residual that has as much more is worse than no model
 SHORT_EXCESS = 3.0  # χ² of the shortest baselines over the median; errors of the gains raise all lengths alike
 LEAST_NOISE_POWER = 0.02  # of the data's; near neighbours' skies differ by up to 0.012, which would pass for noise
 

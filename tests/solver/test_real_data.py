@@ -41,9 +41,17 @@ def test_the_uncalibrated_evla_calibrator_comes_out_as_a_point_in_the_middle(rea
     assert result.model.max() > 0.9 * result.model.sum()
     assert result.image.max() > 50 * result.residual.std()
     assert np.argwhere(result.image == result.image.max()).tolist() == [[side // 2 for side in result.image.shape]]
-    # Of the 18 antennas with data, two hold hardly any signal.
-    assert set(result.diagnostics.unsolved) <= {"7", "12"}
-    assert result.screens.solved.any(axis=0).sum() + len(result.diagnostics.unsolved) == 18
+    assert result.diagnostics.noisy == ()
+
+    # Of the 18 antennas with data, every one is solved that shows a fringe at any delay, in all the channels.
+    observation = jaxcal.read_visibilities(path)
+    layout, power = observation.layout, np.square(abs(np.fft.fft(observation.by_product()[0][..., 0]))).sum(axis=0)
+    peak = power.max(axis=1) / np.maximum(np.median(power, axis=1), 1e-300)
+    ends = np.stack([layout.antenna1, layout.antenna2])
+    contrast = {layout.antenna_names[own]: np.median(peak[(ends == own).any(axis=0)]) for own in np.unique(ends)}
+    assert len(contrast) == 18
+    assert result.diagnostics.unsolved == tuple(name for name in contrast if contrast[name] < 3) == ("7", "12")
+    assert result.screens.solved.any(axis=0).sum() == 16
 
 
 def test_the_fully_flagged_meerkat_set_is_refused(real_data, tmp_path, capsys):

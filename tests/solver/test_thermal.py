@@ -15,7 +15,7 @@ def white(times=8, channels=16, hands=2):
     return np.random.default_rng(0).normal(0, 0.5**0.5, (times, len(FIRST), channels, hands, 2)) @ [1, 1j]
 
 
-def measured(vis, step=10.0):
+def measured(vis, step=10.0, flag=False):
     """The variance in the units of `vis`, and the whole estimate."""
     times, baselines, channels, hands = vis.shape
     position = np.random.default_rng(1).normal(0, 300, (16, 3))
@@ -27,6 +27,7 @@ def measured(vis, step=10.0):
         frequency=1.4e9 + 1e5 * np.arange(channels),
         vis=vis.reshape(-1, channels, hands),
         phase_centre=survey().truth.grid.centre,
+        flag=np.broadcast_to(flag, vis.shape).reshape(-1, channels, hands),
         products=("XX", "YY") if hands > 1 else ("I",),
     )
     data = set_up_survey(observation).data
@@ -70,6 +71,16 @@ def test_a_noisy_antenna_time_and_channel_each_get_their_factor():
     for factors, place, wanted in [(found.by_antenna, 3, 100), (found.by_time, 5, 25), (found.by_channel, 0, 900)]:
         assert factors[place] == pytest.approx(wanted, rel=0.25)
         assert (np.delete(factors, place) == 1).all()
+
+
+@pytest.mark.parametrize("axis", ["antenna", "channel"])
+def test_a_time_that_holds_only_a_quiet_antenna_or_channel_is_not_quiet_itself(axis):
+    noise = white(channels=8)
+    quiet = ((FIRST == 3) | (SECOND == 3))[:, None, None] if axis == "antenna" else (np.arange(8) == 2)[:, None]
+    variance, found = measured(noise * np.where(quiet, 0.05, 1), flag=~quiet & (np.arange(8) == 4)[:, None, None, None])
+    assert variance == pytest.approx(1, abs=0.1)
+    assert np.r_[found.by_antenna, found.by_channel].min() == pytest.approx(0.05**2, rel=0.25)
+    assert (found.by_time == 1).all()
 
 
 @pytest.mark.parametrize(("channels", "hands"), [(16, 2), (16, 1), (1, 2), (1, 1)])

@@ -70,6 +70,7 @@ class Inspection:
 
     Attributes:
         samples: For each time and antenna.
+        coverage: For each time and channel.
         log_power: Σ log(weight · |vis|²), for each time and antenna.
         weight, amplitude, checksum: For each time: the sum, the median, and a CRC.
         misclosure: Σ weight · |vis|² · (the UVW's misclosure in wavelengths)².
@@ -79,6 +80,7 @@ class Inspection:
     """
 
     samples: Int[np.ndarray, "time antenna"]
+    coverage: Int[np.ndarray, "time channel"]
     log_power: Float[np.ndarray, "time antenna"]
     weight: Float[np.ndarray, " time"]
     amplitude: Float[np.ndarray, " time"]
@@ -109,7 +111,8 @@ def inspect(source: VisibilitySource, grid: Grid) -> Inspection:
     layout, (start, stop) = source.layout, own_share(len(source.layout.time))
     times, antennas = len(layout.time), len(layout.antenna_names)
     found = Inspection(
-        np.zeros((times, antennas), int), np.zeros((times, antennas)),
+        np.zeros((times, antennas), int), np.zeros((times, len(layout.frequency)), np.int32),
+        np.zeros((times, antennas)),
         np.zeros(times), np.zeros(times), np.zeros(times, int),
         np.zeros(len(layout.frequency)), np.zeros(()), Differences.empty(antennas, times, len(layout.frequency)),
         np.zeros((3, 2)), np.zeros(2, int),
@@ -129,6 +132,7 @@ def _add(found: Inspection, products: Products, times: slice) -> None:
     found.samples[times] = usable.sum(axis=(2, 3)) @ ends
     logs = np.log(weight * np.square(amplitude, dtype=float), out=np.zeros(weight.shape), where=usable)
     found.log_power[times] = logs.sum(axis=(2, 3)) @ ends
+    found.coverage[times] = usable.sum(axis=(1, 3))
     found.weight[times] = weight.sum(axis=(1, 2, 3), dtype=float)
     found.amplitude[times] = [np.median(row[kept]) if kept.any() else 0 for row, kept in zip(amplitude, usable)]  # noqa: B905
     uvw = np.where(weight.sum(axis=(2, 3))[..., None] > 0, products.observation.uvw, 0)

@@ -16,6 +16,8 @@ from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.data.differences import CHANNEL, HAND, KINDS, LAG, TIME, Differences, channel_lag, least
 from jaxcal.units import SPEED_OF_LIGHT
 
+Levels = tuple[np.ndarray, np.ndarray]  # mean logarithms and their errors, from `least`
+
 _CLEAR = 4.0  # standard errors, from which a difference in noise is believed
 _EARTH = 7.292e-5  # its rotation, in radians a second
 
@@ -67,13 +69,12 @@ def measure(
     kinds = KINDS * len(found)
     lag = channel_lag(len(data.axes.layout.frequency))
 
-    # An antenna's baselines also carry the mean of the other antennas' noise.
-    antennas = len(data.axes.antennas)
-    of_antenna = _excess(by_antenna) * (antennas - 1) / max(antennas - 2, 1) * _sees_the_same_sky(data)
-    of_time = _excess(by_time[[TIME not in axes for axes in kinds]])
-    of_channel = _excess(by_channel[[CHANNEL not in axes for axes in kinds]])
-    if batches is not None:
-        of_time[:] = 0  # the times that were read would seem the quietest
+    of_antenna, of_time, of_channel = _log_factors(
+        data,
+        least(by_antenna),
+        least(by_time[[TIME not in axes for axes in kinds]] * (batches is None)),  # else those read seem the quietest
+        least(by_channel[[CHANNEL not in axes for axes in kinds]]),
+    )
 
     # The mean logarithm of each kind holds these factors too, in the samples that it was taken from.
     totals = by_time.sum(axis=1, keepdims=True)
@@ -112,12 +113,35 @@ def _scaled(differences: Differences, factor: float) -> Differences:
     return Differences(*(sums + sums[..., 1:] * [np.log(factor), 0] for sums in differences))
 
 
-def _excess(sums: Float[np.ndarray, "kind place 2"]) -> Float[np.ndarray, " place"]:
-    """The logarithm of each place's variance over the median, where that is clearly not 0."""
-    level, error = least(sums)
+def _log_factors(data: Dataset, *levels: Levels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Those of the antennas, times and channels, from the mean logarithm of each.
+
+    Each mean also holds the other factors of its samples, as when one antenna alone has data at some time. So they are
+    found in turn, with the others taken out.
+    """
+    by_antenna, by_time, by_channel = levels
+    samples, coverage = data.found.samples[:, data.axes.antennas], data.found.coverage
+    antennas = samples.shape[1]
+    # An antenna's baselines also carry the mean of the other antennas' noise.
+    scale = (antennas - 1) / max(antennas - 2, 1) * _sees_the_same_sky(data)
+
+    def mean(counts: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        return counts @ logs / np.maximum(counts.sum(axis=1), 1)
+
+    of_time = np.zeros(len(samples))
+    for _ in range(3):
+        of_antenna = scale * _excess(by_antenna, mean(samples.T, of_time))
+        of_channel = _excess(by_channel, mean(coverage.T, of_time))
+        of_time = _excess(by_time, 2 * mean(samples, of_antenna) + mean(coverage, of_channel))
+    return of_antenna, of_time, of_channel
+
+
+def _excess(levels: Levels, explained: Float[np.ndarray, " place"]) -> Float[np.ndarray, " place"]:
+    """The logarithm of each place's variance over the median, beyond what is `explained`, where it is clearly not 0."""
+    level, error = levels
     if np.isnan(level).all():
         return np.zeros(len(level))
-    excess = level - np.nanmedian(level)
+    excess = level - explained - np.nanmedian(level - explained)
     return np.where(np.abs(excess) > _CLEAR * error, excess, 0)
 
 

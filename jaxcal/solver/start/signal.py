@@ -62,7 +62,8 @@ def _above_the_noise(data: Dataset, used: np.ndarray, axis: int | tuple[()]) -> 
     noise, found, axes = thermal.measure(data), data.found, data.axes
     samples = found.samples[:, axes.antennas]
     factors = np.log(noise.by_antenna)
-    expected = np.log(noise.variance * data.unit**2 * data.weight_unit) - np.euler_gamma + factors + factors.mean()
+    of_others = (factors.sum() - factors) / (len(factors) - 1)
+    expected = np.log(noise.variance * data.unit**2 * data.weight_unit) - np.euler_gamma + factors + of_others
     expected = expected + np.log(noise.by_time)[:, None] + np.log(noise.by_channel)[found.by_channel > 0].mean()
     logs = (axes.by_interval(found.log_power[:, axes.antennas] - samples * expected) * used).sum(axis=axis)
     count = (axes.by_interval(samples) * used).sum(axis=axis)
