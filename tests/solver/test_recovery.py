@@ -189,9 +189,8 @@ def test_a_stored_result_predicts_the_same_and_starts_another_solve(tmp_path):
     before, after = (jaxcal.predict(observation, own.sky, own.screens) for own in (result, loaded))
     np.testing.assert_allclose(after, before, atol=1e-5)
     assert np.mean((observation.weight * abs(after - observation.vis) ** 2)[observation.weight > 0]) < 1.2
-    again = jaxcal.solve(observation, start=loaded)
-    assert again.diagnostics.chi2 < 1.5
-    assert again.diagnostics.chi2_by_cycle[1] < result.diagnostics.chi2_by_cycle[1]
+    again = jaxcal.solve(observation, start=loaded, cycles=2)
+    assert again.diagnostics.chi2 < 1.5 < result.diagnostics.chi2_by_cycle[1]
 
 
 def test_a_solve_with_every_term_resumes_to_the_same_result(tmp_path):

@@ -205,14 +205,14 @@ class Aligner:
 def started(
     forward: Forward, axis: int, series: Series, by_part: Float[np.ndarray, "place antenna part"], smooth: bool
 ) -> Series:
-    """Each part of the log gain goes to the first mode that is the same in all directions and channels, if any."""
+    """Each part of the log gain is added to the first mode that is the same in all directions and channels, if any."""
     modes, values = forward.modes[axis], series.values.copy()
     flat = modes.constant & (np.ptp(modes.profiles, axis=1) < 1e-9 if axis == 0 else True)
     for part in range(by_part.shape[-1]):
         mode, power = np.flatnonzero(flat & (modes.part == part))[:1], np.square(by_part[..., part]).mean()
         if power > 1e-12:
-            values[..., mode] = by_part[..., [part]][..., : len(mode)]
-            series = series.switched_on(mode, power, smooth or axis > 0)
+            values[..., mode] += by_part[..., [part]][..., : len(mode)]
+            series = series.switched_on(mode[series.level[mode] == 0], power, smooth or axis > 0)
     return replace(series, values=values)
 
 

@@ -14,6 +14,7 @@ from jaxcal.solver.misfit.forward import Forward, Reach
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.start.alignment import Aligner, started
+from jaxcal.solver.start.stored_terms import restored
 from jaxcal.solver.state import Noise, State
 from jaxcal.solver.steps.objective import Objective
 from jaxcal.solver.steps.sources import SkyPrior
@@ -89,11 +90,15 @@ def from_image(
 
 
 def from_earlier(forward: Forward, state: State, known: Components, screens: Screens, smooth: bool) -> State:
-    """The gains of `screens` towards the brightest source, unless they fit much worse than `state`."""
+    """The gains of `screens`, unless they fit much worse than `state`.
+
+    A term that this solve cannot take over whole counts in all directions as it does towards the brightest source.
+    """
     data, layout = forward.data, forward.data.axes.layout
     sky = known.scaled(1 / data.unit) if len(known) else state.sky
     if not len(sky):
         return state
+    stored, screens = restored(forward, blank(forward), screens)
     direction = screens.grid.pixel(*data.grid.radec(*sky[[int(data.sketch.power(sky).argmax())]].pixels(data.grid).T))
     fields = screens.fields(*direction, layout.frequency, data.axes.spans.mean(axis=1), elements=2)
     fields = fields[..., antenna_places(layout, screens)[data.axes.antennas], 0]
@@ -104,10 +109,9 @@ def from_earlier(forward: Forward, state: State, known: Components, screens: Scr
     by_time, by_channel = (
         np.stack([own[0].real, own[0].imag, own[1].real, own[1].imag], axis=-1) for own in (varying, static.real)
     )
-    empty = blank(forward)
     given = replace(
-        state, sky=sky, offsets=static.imag.swapaxes(0, 1), by_time=started(forward, 0, empty.by_time, by_time, smooth),
-        by_channel=started(forward, 1, empty.by_channel, by_channel, smooth),
+        state, sky=sky, offsets=static.imag.swapaxes(0, 1), by_time=started(forward, 0, stored.by_time, by_time, smooth),
+        by_channel=started(forward, 1, stored.by_channel, by_channel, smooth), spots=stored.spots,
     )  # fmt: skip
     given = replace(given, sky=_refitted(forward, given))
     return given if misfit(forward, given) < 1.5 * misfit(forward, state) else state
