@@ -14,12 +14,13 @@ from scipy import ndimage
 
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
-from jaxcal.data.screens import Screens, fourier_basis, frequency_basis
+from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.simulate.gains import Gains
-from jaxcal.simulate.measurement import correlate, image_and_grid, voltages
+from jaxcal.simulate.measurement import voltages
 from jaxcal.simulate.scoring import Score, score
+from jaxcal.simulate.solved import solved_visibilities
 
 __all__ = ["Score", "faint_snr", "median_flux_ratio", "residual_image", "residual_norm", "score", "success_rate"]
 
@@ -59,8 +60,12 @@ def residual_image(observation: Observation, sky: Sky, screens: Screens | Gains)
 
     G applies `screens`, which are a solver's estimate or a simulation's truth, and W is the weights scaled to
     an unflagged mean of 1. The UVW must be differences between antennas, as simulated ones are.
+
+    GFx is exact, for a solved sky's components and a solved chain too. G† takes one gain for both feeds.
     """
-    (_, grid), layout = image_and_grid(sky), observation.layout
+    grid, layout = sky.grid, observation.layout
+    if grid is None:
+        raise InputError("the sky has no grid to image the residual on; give Sky(image, grid)")
     if not np.allclose(np.exp(1j * np.array(grid.centre)), np.exp(1j * np.array(layout.phase_centre)), 0, 1e-12):
         raise InputError("the sky's grid is not centred on the phase centre; give it the observation's centre")
     weight = np.asarray(observation.weight)
@@ -68,7 +73,8 @@ def residual_image(observation: Observation, sky: Sky, screens: Screens | Gains)
         raise InputError("every visibility is flagged, so there is no residual; give data with some weight")
     gains = screens if isinstance(screens, Gains) else _as_gains(screens, observation, grid)
     tracks = _antenna_tracks(observation, grid)
-    residual = (correlate(layout, tracks, sky, gains) - observation.vis) * weight / weight[weight > 0].mean()
+    model = solved_visibilities(layout, tracks, sky, screens)
+    residual = (model - observation.vis) * weight / weight[weight > 0].mean()
     image = np.zeros(grid.size, complex)
     matrix = np.zeros((len(layout.antenna_names),) * 2, complex)
     for time, block, voltage in voltages(grid, np.arange(grid.size), tracks, layout.frequency, gains):
@@ -102,13 +108,13 @@ def _pixels(positions: ArrayLike, shape: tuple[int, ...]) -> tuple[np.ndarray, n
 def _as_gains(screens: Screens, observation: Observation, grid: Grid) -> Gains:
     if screens.grid.shape != grid.shape or screens.antenna_names != observation.layout.antenna_names:
         raise InputError("the screens are for another grid or other antennas; give those of this solve")
-    coefficients = np.asarray(screens.coefficients).reshape(*screens.coefficients.shape[:3], -1)
+    if screens.mosaic is not None:
+        raise InputError("these gains are of a mosaic, whose beams this sum lacks; use the solver's residual image")
 
     def sample(position: np.ndarray, frequency: np.ndarray) -> Iterator[np.ndarray]:
-        spectra = frequency_basis(coefficients.shape[2], screens.band, frequency)
-        waves = fourier_basis(screens.support, screens.period, position)
-        for interval in screens.interval_of(observation.layout.time):
-            yield np.einsum("cn,anm->cam", spectra, coefficients[interval]) @ waves
+        y, x = (position * grid.shape + np.array(grid.shape) // 2).T
+        for time in observation.layout.time:
+            yield np.exp(screens.fields(y, x, frequency, time, elements=1)[0, 0])
 
     return Gains(sample)
 

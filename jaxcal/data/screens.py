@@ -1,7 +1,7 @@
 """Direction-dependent gain screens, and their bases in direction and frequency."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from zlib import crc32
 
@@ -172,3 +172,11 @@ class Screens:
         in_frequency = frequency_basis(chosen.shape[2], self.band, frequency)
         waves = fourier_basis(self.support, self.period, position)
         return np.einsum("cn,tanp->tcap", in_frequency, chosen.reshape(*chosen.shape[:3], -1) @ waves)
+
+
+def without_spots(screens: Screens) -> Screens:
+    """Without the terms that single sources have to themselves, which extended emission does not see."""
+    if (chain := screens.exact) is None:
+        return screens
+    terms = tuple(term for term in chain.terms if term.shapes.kind != "spot")
+    return replace(screens, chain=replace(chain, terms=terms))

@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -56,7 +57,10 @@ def correlate_sources(
     (phased, factor), layout = rephase(observation, grid), observation.layout
     sources, result = sources.select(sources.flux != 0), np.zeros((*layout.shape, 4), complex)
     if sources:
-        correlator, count = _Correlator(phased, sources, grid, screens, accuracy), len(layout.time)
+        correlator, count = (
+            _Correlator(replace(phased, layout=layout), sources, grid, screens, accuracy),
+            len(layout.time),
+        )
         feeds = correlator.equation.feeds
         pieces = math.ceil(count * len(layout.frequency) * len(correlator.antennas) * feeds / _SLOTS)
         length = math.ceil(count / min(max(pieces, 2), count))  # pieces of one shape compile once
@@ -69,7 +73,7 @@ def correlate_sources(
 
 
 class _Correlator:
-    """The forward model for one observation, which is phased to the grid."""
+    """The forward model for UVW about the grid's centre. The layout keeps its own centre, where the dishes point."""
 
     def __init__(
         self, observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float

@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import Layout, Observation
-from jaxcal.data.screens import Screens
+from jaxcal.data.screens import Screens, without_spots
 from jaxcal.data.statistics import rephase
 from jaxcal.imaging.beamed import BeamedGridder
 from jaxcal.imaging.gridding import project
@@ -45,9 +45,9 @@ def correlate_diffuse(
 
     circular = is_circular(layout, screens)
     if screens is None:
-        return _brightness([transform(terms) for terms in diffuse.terms], circular)
+        return brightness([transform(terms) for terms in diffuse.terms], circular)
     y, x = screens.grid.pixel(*diffuse.node_directions())
-    smooth, shapes = _without_spots(screens), diffuse.shapes()
+    smooth, shapes = without_spots(screens), diffuse.shapes()
     scalar = len(diffuse.terms) == 1 and screens.form == "scalar" and not turns(screens)
 
     def through(node: int) -> np.ndarray:
@@ -56,22 +56,14 @@ def correlate_diffuse(
         if scalar:
             gain = jones[..., 0, 0]
             return gain[:, layout.antenna1] * stokes[0] * gain[:, layout.antenna2].conj()
-        left = _matrix_product(jones[:, layout.antenna1], _brightness(stokes, circular))
+        left = _matrix_product(jones[:, layout.antenna1], brightness(stokes, circular))
         return _matrix_product(left, jones.conj().mT[:, layout.antenna2])
 
     total = np.zeros((), complex)
     with ThreadPoolExecutor(2) as pool:
         for pair in np.array_split(np.arange(len(shapes)), -(-len(shapes) // 2)):  # so that few are held at once
             total = sum(pool.map(through, pair), total)
-    return _brightness([total], circular) if scalar else total
-
-
-def _without_spots(screens: Screens) -> Screens:
-    """Without the terms that single sources have to themselves."""
-    if (chain := screens.exact) is None:
-        return screens
-    terms = tuple(term for term in chain.terms if term.shapes.kind != "spot")
-    return replace(screens, chain=replace(chain, terms=terms))
+    return brightness([total], circular) if scalar else total
 
 
 def _jones(layout: Layout, screens: Screens, y: float, x: float) -> Complex[np.ndarray, "time antenna channel 2 2"]:
@@ -80,7 +72,7 @@ def _jones(layout: Layout, screens: Screens, y: float, x: float) -> Complex[np.n
     return jones @ feed_rotation(layout, screens)[:, :, None] if turns(screens) else jones
 
 
-def _brightness(stokes: list[np.ndarray], circular: bool) -> Coherencies:
+def brightness(stokes: list[np.ndarray], circular: bool) -> Coherencies:
     """The matrix over the feeds, from the visibilities of I alone, or of I, Q, U and V."""
     if len(stokes) == 1:
         return stokes[0][..., None, None] * np.eye(2)

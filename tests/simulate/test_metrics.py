@@ -2,8 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from joint_case import build
 
-from jaxcal import metrics
+from jaxcal import metrics, predict
 from jaxcal.data.screens import Screens
 from jaxcal.errors import InputError
 from jaxcal.simulate import simulate
@@ -78,6 +79,18 @@ def test_residual_with_estimated_screens_matches_an_explicit_matrix(simulation):
     expected = matrix.conj().T @ (weight * (matrix @ simulation.known.image.ravel() - data.vis.ravel() / 16))
     np.testing.assert_allclose(metrics.residual_image(data, simulation.known, screens).ravel(), expected, atol=1e-5)
     assert metrics.residual_norm(data, simulation.known, screens) == pytest.approx(np.linalg.norm(expected) / 16)
+
+
+@pytest.mark.parametrize("kind", [{"feeds": 1}, {"feeds": 4}, {"feeds": 4, "circular": True}], ids=str)
+def test_a_solved_sky_and_chain_leave_no_residual_in_their_own_prediction(kind, unoptimised):
+    """The pixels and the Fourier coefficients of these are far from the components and the chain."""
+    observation, result = build(**kind)
+    sky, screens = result.sky, result.screens
+    layout = replace(observation.layout, phase_centre=sky.grid.centre)
+    observation = replace(observation, layout=layout, weight=observation.weight * np.isfinite(observation.uvw[..., :1]))
+    observation = replace(observation, vis=predict(observation, sky, screens, 1e-9))
+    without = metrics.residual_norm(observation, replace(sky, diffuse=None), screens)
+    assert metrics.residual_norm(observation, sky, screens) < 1e-6 * without
 
 
 def test_unusable_input_is_refused(skies, simulation):
