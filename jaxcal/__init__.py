@@ -17,6 +17,7 @@ from jaxcal import source_files as _source_files  # noqa: F401  (it notes the fi
 
 # Each name is imported when it is first used, so that `jaxcal --help` need not load JAX.
 _MODULES = {
+    "as_model": "joint.building",
     "measure": "api",
     "solve": "api",
     "write_columns": "io.columns.applying",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from jaxcal.io.skies.template import read_template as read_template
     from jaxcal.io.visibilities.opening import open_visibilities as open_visibilities
     from jaxcal.io.visibilities.opening import read_visibilities as read_visibilities
+    from jaxcal.joint.building import as_model as as_model
     from jaxcal.options import Options as Options
     from jaxcal.prediction.visibilities import predict as predict
 else:

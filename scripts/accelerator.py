@@ -1,36 +1,42 @@
-"""A jitted, single-precision solve to copy. It runs on whatever device JAX finds.
+"""A jitted, single-precision refinement to copy. It runs on whatever device JAX finds.
 
-It runs the paper's algorithm on several noise realisations at once. With a GPU or TPU, install the matching JAX,
-such as `pip install "jax[cuda12]"`, and raise the sizes.
+It fits a solve's sky and gains again to several realisations of the noise at once. The scatter of a flux is what the
+noise does to it, directly and through the gains. With a GPU or TPU, install the matching JAX, such as
+`pip install "jax[cuda12]"`.
 """
+
+import argparse
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcal
-from jaxcal import paper
-from jaxcal.objective import Measurement
-from jaxcal.simulate import simulate
 
-simulation = simulate(sky="field", antennas=40, size=64, support=3, spread=0.02, faint=6, flux_error=0.0)
-pixels = np.argwhere(simulation.truth.image)  # as a catalogue would give them; leave out to solve for the whole image
-measurement = jaxcal.measure(simulation.observation, simulation.known, support=3, pixels=pixels)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("vis", help="the data that were solved")
+parser.add_argument("result", help="the output folder of that solve")
+parser.add_argument("--realisations", type=int, default=8)
+parser.add_argument("--steps", type=int, default=3)
+arguments = parser.parse_args()
+model, parameters = jaxcal.as_model(jaxcal.read_visibilities(arguments.vis), jaxcal.load(arguments.result))
 
 
 @jax.jit
-def solve(measurement: Measurement, keys: jax.Array) -> tuple[paper.State, paper.Info]:
-    """The data are an argument, so that they are not compiled into the program."""
+def refine(model: Any, parameters: Any, keys: jax.Array) -> jax.Array:
+    """The fluxes that each realisation gives. The model is an argument, so that its data are not compiled in."""
+    sigma = jnp.where(model.weight > 0, 2 * model.weight, jnp.inf) ** -0.5  # of the real part, and of the imaginary
 
-    def one(key: jax.Array) -> tuple[paper.State, paper.Info]:
-        noise = jnp.triu(1e-3 * jax.random.normal(key, measurement.vis.shape, jnp.complex64), 1)
-        return paper.run(measurement.replace(vis=measurement.vis + noise + noise.mT.conj()))
+    def one(key: jax.Array) -> jax.Array:
+        noise = sigma[None] * jax.random.normal(key, (2, *sigma.shape), sigma.dtype)
+        noisier = model.replace(vis=model.vis + jax.lax.complex(*noise))
+        return jax.lax.scan(lambda point, _: (noisier.step(point), None), parameters, length=arguments.steps)[0].flux
 
     return jax.vmap(one)(keys)
 
 
-state, info = solve(measurement, jax.random.split(jax.random.key(0), 4))
-faint = np.asarray(measurement.known) == 0
-print(f"{jax.devices()[0]}: converged {info.converged} after {info.cycles} cycles")
-print("true mJy: ", np.round(1e3 * simulation.truth.image[tuple(pixels.T)][faint], 2))
-print("found mJy:", np.round(1e3 * np.mean(np.asarray(state.epsilon, float), axis=0)[faint], 2))
+flux = np.asarray(refine(model, parameters, jax.random.split(jax.random.key(0), arguments.realisations)))
+print(f"On {jax.devices()[0]}, the brightest components in Jy: as solved, and as refined")
+for row in np.argsort(-np.asarray(parameters.flux))[:10]:
+    print(f"{model.names[row]}: {parameters.flux[row]:.5g}, {flux[:, row].mean():.5g} ± {flux[:, row].std(ddof=1):.2g}")

@@ -12,10 +12,13 @@ from pathlib import Path
 import jax
 import nbformat
 import pytest
+from joint_case import case
 from nbclient import NotebookClient
 from places import ROOT
 
+import jaxcal
 from jaxcal.cli.arguments import SOLVE_GROUPS, build_parser
+from jaxcal.io.results.solution import write_solution
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = "objective", "paper", "priors", "fitting", "models", "simulate", "metrics", "plots"
@@ -77,11 +80,17 @@ def script(name, *arguments):
     return done.stdout
 
 
-def test_the_accelerator_script(unoptimised):
-    status, true, found = script("accelerator.py").splitlines()
-    assert "False" not in status
-    true, found = ([float(flux) for flux in re.findall(r"\d+\.\d*", line)] for line in (true, found))
-    assert found == pytest.approx(true, abs=0.1)
+def test_the_accelerator_script(tmp_path, unoptimised, monkeypatch, capsys):
+    observation, result, _ = case("points")
+    jaxcal.write_measurement_set(tmp_path / "obs.ms", observation)
+    write_solution(tmp_path / "solution.h5", result)
+    monkeypatch.setattr(sys, "argv", ["accelerator.py", str(tmp_path / "obs.ms"), str(tmp_path)])
+    with jax.enable_x64(False):
+        runpy.run_path(str(ROOT / "scripts" / "accelerator.py"))
+    rows = re.findall(r"^(\w): (.*), (.*) ± (.*)$", capsys.readouterr().out, re.MULTILINE)
+    assert [row[0] for row in rows] == list("acbd")
+    for solved, refined, scatter in (map(float, row[1:]) for row in rows):
+        assert refined == pytest.approx(solved, rel=0.1) and 1e-4 < scatter < 0.02
 
 
 def test_the_quick_experiments_run_draw_and_resume(tmp_path, unoptimised):

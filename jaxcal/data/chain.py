@@ -47,7 +47,7 @@ class Shapes:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def at(self, position: Position, xp: Any = np) -> Float[np.ndarray, "shape direction"]:
+    def at(self, position: Float[Any, "direction 2"], xp: Any = np) -> Float[np.ndarray, "shape direction"]:
         """Their values. Far beyond the image, only the constant polynomial and spots that lie there are not 0.
 
         With `jax.numpy` for `xp`, they can be differentiated in the position.

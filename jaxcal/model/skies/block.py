@@ -76,15 +76,21 @@ def with_size_columns(chunk: Chunk) -> tuple[Columns, Columns]:
     A change δ of the covariance multiplies a visibility by 1 − SPREAD · (a − b)ᵀδ(a − b), where a and b are the two
     antennas' positions. That is a sum of products of a factor for a and one for b.
     """
-    ee, en, nn = (SPREAD * (chunk.size - jax.lax.stop_gradient(chunk.size))).reshape(3, 1, 1, 1, -1, 1)
-    u, v = jnp.repeat(chunk.uv[:, :, :, None, None], chunk.left[0].shape[2], axis=3)  # a sum over groups alone is slow
-    along_u, along_v = ee * u + en * v, en * u + nn * v
-    own = 1 - along_u * u - along_v * v
+    change, (along_u, along_v), (u, v) = size_factors(chunk, chunk.size - jax.lax.stop_gradient(chunk.size))
+    own = 1 - change
     left, right = jax.lax.stop_gradient((chunk.left, chunk.right))
     return (
         (*(part * own for part in chunk.left), *(2 * part * along for along in (along_u, along_v) for part in left)),
         (*(part * own for part in chunk.right), *(part * along for along in (u, v) for part in right)),
     )
+
+
+def size_factors(chunk: Chunk, change: Float[Array, "3 source"]) -> tuple[Array, Columns, Columns]:
+    """SPREAD · aᵀδa, SPREAD · δa and a, for each row's position a and a change δ of the covariance."""
+    ee, en, nn = (SPREAD * change).reshape(3, 1, 1, 1, -1, 1)
+    u, v = jnp.repeat(chunk.uv[:, :, :, None, None], chunk.left[0].shape[2], axis=3)  # a sum over groups alone is slow
+    along_u, along_v = ee * u + en * v, en * u + nn * v
+    return along_u * u + along_v * v, (along_u, along_v), (u, v)
 
 
 def hold_each(arrays: Columns) -> Columns:

@@ -53,7 +53,7 @@ class Components:
         if sources.polarisation is not None:
             table.values[:, STOKES] = sources.stokes_at(np.array([frequency]))[0, :, 1:]
         if sources.rotation_measure is not None:
-            table.values[:, ROTATION] = sources.rotation_measure * _rotation_unit(frequency)
+            table.values[:, ROTATION] = sources.rotation_measure * rotation_unit(frequency)
         return table
 
     def to_sources(self, names: tuple[str, ...], grid: Grid, frequency: float, polarised: bool = False) -> Sources:
@@ -64,7 +64,7 @@ class Components:
         return Sources(
             names, ra, dec, self.flux, np.c_[np.sqrt(variances) * FWHM * grid.cell, angle],
             values[:, SPECTRUM] * [1, math.log(10)], np.ones(len(self), bool), np.full(len(self), frequency),
-            *((fractions, values[:, ROTATION] / _rotation_unit(frequency)) if polarised else ()),
+            *((fractions, values[:, ROTATION] / rotation_unit(frequency)) if polarised else ()),
         )  # fmt: skip
 
     def __len__(self) -> int:
@@ -148,6 +148,6 @@ def covariance(variances: Real[np.ndarray, "component 2"], angle: PerComponent) 
     return np.stack([major * sin**2 + minor * cos**2, (major - minor) * sin * cos, major * cos**2 + minor * sin**2], 1)
 
 
-def _rotation_unit(frequency: float) -> float:
+def rotation_unit(frequency: float) -> float:
     """ROTATION for a rotation measure of 1 rad/m²: Q + iU turns through twice the angle of polarisation."""
     return 2 * (SPEED_OF_LIGHT / frequency) ** 2

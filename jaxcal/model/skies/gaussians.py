@@ -19,6 +19,7 @@ from jaxcal.model.skies.block import (
     envelope,
     hold_each,
     outer,
+    size_factors,
     with_size_columns,
 )
 from jaxcal.model.skies.components import Components
@@ -53,14 +54,13 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class ExactGaussians(Gaussians):
-    """With derivatives of every order in the size. Those of `Gaussians` are faster, but only the first is right."""
+    """With derivatives of every order in the size. Of those of `Gaussians`, only the first is right."""
 
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
         if chunk.misclosure is not None:
             return sum_directly(chunk)
-        u, v = hold_each(tuple(baselines(chunk)))
         size = jnp.where(chunk.size.any(axis=0, keepdims=True), chunk.size, _NO_SIZE)  # or it would count as empty
-        return _add_up(outer, [(by_source(chunk.left), by_source(chunk.right))], size.T, u, v)[0]
+        return _exactly(chunk._replace(size=size))
 
 
 def _stacked(columns: Columns) -> Array:
@@ -101,3 +101,25 @@ def _vary(moving: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) 
     pairs = [(tangents[0], right), (tangents[1][..., :moving, :], left[..., :moving, :])]
     of_left, of_right = _add_up(_matrix_product, pairs, *fixed)
     return _as_products(moving, *primals), of_left + of_right.swapaxes(-1, -2)
+
+
+@jax.custom_jvp
+def _exactly(chunk: Chunk) -> Matrices:
+    u, v = hold_each(tuple(baselines(chunk)))
+    return _add_up(outer, [(by_source(chunk.left), by_source(chunk.right))], chunk.size.T, u, v)[0]
+
+
+@_exactly.defjvp
+def _vary_exactly(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[Matrices, Matrices]:
+    """As `_vary` under `with_size_columns`, but with nothing held, so that it can be differentiated again."""
+    (chunk,), (change,) = primals, tangents
+    own, alongs, positions = size_factors(chunk, change.size)
+    moved_left, moved_right = (
+        tuple(step - own * part for step, part in zip(steps, parts, strict=True))
+        for steps, parts in ((change.left, chunk.left), (change.right, chunk.right))
+    )
+    first = (*moved_left, *(2 * part * along for along in alongs for part in chunk.left))
+    second = (*chunk.right, *(part * position for position in positions for part in chunk.right))
+    pairs = [tuple(_stacked(by_source(side)) for side in pair) for pair in ((first, second), (moved_right, chunk.left))]
+    of_left, of_right = _add_up(_matrix_product, pairs, chunk.size.T, *hold_each(tuple(baselines(chunk))))
+    return _exactly(chunk), of_left + of_right.swapaxes(-1, -2)

@@ -22,7 +22,7 @@ _SECURE = 30.0  # the significance at which a source's index counts for half in 
 _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SkyPrior:
     """½ Σ precision · (value − mean)², for each column of the components, plus a price on flux that no baseline sees.
 
@@ -63,7 +63,7 @@ class SkyPrior:
     def penalty(self, sky: Components) -> float:
         return float(self.penalty_of(sky.values[:, : len(self.mean)]))
 
-    def penalty_of(self, values: PerParameter, xp: Any = np) -> Any:
+    def penalty_of(self, values: Float[Any, "component parameter"], xp: Any = np) -> Any:
         """For a table of values. `xp` is NumPy or JAX's."""
         squares = self.precision[None] * (values - self.mean[None]) ** 2
         unseen = -xp.expm1(-self.fall * (values[:, column.EE] + values[:, column.NN]) / 2)

@@ -1,0 +1,81 @@
+"""The extended emission of a `JointModel`, through the non-uniform FFT of `fourier/operators`."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxcal.data.diffuse import Diffuse
+from jaxcal.data.grid import Grid
+from jaxcal.data.observation import Observation
+from jaxcal.data.statistics import survey
+from jaxcal.errors import InputError
+from jaxcal.fourier.operators.facets import Entries
+from jaxcal.fourier.operators.interface import Targets
+from jaxcal.fourier.operators.lags import Lags, Lattice
+from jaxcal.fourier.operators.planning import Planner, Spectrum
+
+
+class UvPlaces(NamedTuple):
+    """Where each sample lies in the image's uv plane, as `Lags` holds it."""
+
+    corner: Int[Array, "*time channel baseline 2"]
+    distance: Float[Array, "*time channel baseline 2"]
+    turns: Float[Array, "*time channel baseline 2"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ImageOperator:
+    """F(shape_k · image) of `Diffuse`, for each node k.
+
+    Attributes:
+        shares: Each node's share of the gain, at each pixel.
+        position: Of the nodes, as `Grid.field_position` gives it on the grid of the gains.
+        spectra: What multiplies each of the image's terms in each channel.
+    """
+
+    shares: Float[Array, "node y x"]
+    position: Float[Array, "node 2"]
+    spectra: Float[Array, "channel term"]
+    lattice: Lattice = field(metadata={"static": True})
+
+    def transform(
+        self, image: Float[Array, "stokes term y x"], places: UvPlaces
+    ) -> Complex[Array, "time channel baseline node stokes"]:
+        """At a run of times."""
+        times, channels, baselines = places.turns.shape[:3]
+        slot = jnp.repeat(jnp.arange(times * channels, dtype=jnp.int32), baselines)
+        samples = Entries((times, channels, 0), slot, slot, slot, self.spectra)  # `view` needs no antennas
+        form = Lags(samples, self.lattice, *(part.reshape(-1, 2) for part in places))
+        targets = Targets(self.lattice.grid.size, jnp.ones((1, 1)))
+        pieces = self.shares[:, None, None] * image[None]
+        values = jax.lax.map(
+            lambda terms: form.view(targets, terms)[:, 0], pieces.reshape(-1, image.shape[1], targets.count)
+        )
+        return values.T.reshape(times, channels, baselines, len(self.shares), len(image))
+
+
+def plan_image(
+    phased: Observation, diffuse: Diffuse, grid: Grid, accuracy: float, dtype: np.dtype
+) -> tuple[ImageOperator, UvPlaces]:
+    """With NumPy arrays, for an observation that is phased to `grid`."""
+    if (diffuse.grid.centre, diffuse.grid.cell) != (grid.centre, grid.cell):
+        raise InputError(
+            "the diffuse emission is not on a window of the sky's grid; give it that grid's centre and cell"
+        )
+    layout = phased.layout
+    everything = Observation(layout, np.nan_to_num(phased.uvw), phased.vis, np.ones(layout.shape))
+    antennas, spectrum = np.union1d(layout.antenna1, layout.antenna2), Spectrum.flat(layout.frequency)
+    planner = Planner(diffuse.grid, survey(everything, diffuse.grid), antennas, spectrum, accuracy, dtype)
+    lattice = planner.lattice()
+    form = planner.form(lattice, everything)
+    assert isinstance(form, Lags)
+    times, baselines, channels = layout.shape
+    places = (part.reshape(times, channels, baselines, 2) for part in (form.corner, form.distance, form.turns))
+    position = grid.field_position(*grid.pixel(*diffuse.node_directions()))
+    operator = ImageOperator(diffuse.shapes(), position, diffuse.spectra(layout.frequency), lattice)  # type: ignore[arg-type]
+    return operator, UvPlaces(*places)
