@@ -53,6 +53,10 @@ class Diffuse:
         at_nodes = polynomials(self.nodes, self.grid, self.degree)
         return np.linalg.inv(at_nodes) @ polynomials(pixels, self.grid, self.degree)
 
+    def field_position(self, pixels: Float[np.ndarray, "pixel 2"], grid: Grid) -> Float[np.ndarray, "pixel 2"]:
+        """`Grid.field_position` on the sky's `grid`, of some of the window's pixel coordinates."""
+        return grid.field_position(*(pixels + np.subtract(grid.reference_pixel, self.grid.reference_pixel)).T)
+
     def node_directions(self) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
         """Right ascension and declination of the nodes, in radians."""
         return self.grid.radec(*np.asarray(self.nodes).T)

@@ -8,6 +8,7 @@ class Settings:
     # Stopping
     cycles: int = 40
     convergence: float = 0.02
+    setback: float = 1.1  # the ratio to the best misfit so far, from which a cycle is clearly worse
     floor: float = 1e-10  # of σ², relative to the typical sample's power: single precision is no better
 
     # Noise
@@ -28,6 +29,22 @@ class Settings:
     wide_band: float = 1.1  # the ratio of frequencies from which spectra are fitted
     most_components: int = 16384
     outer_field: float = 3.0  # fields of view that are searched for bright sources beyond the image
+    deeper: float = 2.0  # the fall of the variance, after which the sky beyond the image is searched again
+
+    # The image
+    compact: float = 3.0  # beams' σ: a wider Gaussian is a part of some extended object
+    large: float = 8.0  # beams' σ: an object of this σ goes to the image as soon as one Gaussian will not do
+    most_parts: int = 6  # components of one extended object, from which pixels describe it better
+    part_worth: float = 16.0  # beams' σ: the side of an image that costs as much as one Gaussian does
+    image_threshold: float = 1.5  # of the noise on each scale; noise passes one of 1 in a third of the coefficients
+    image_artefacts: float = 1.5  # of the residual's rms on a scale, which then counts as its noise
+    image_steps: int = 3  # in one cycle, at most
+    image_iterations: int = 32  # of a minor cycle: about the cost of the major cycle's gridding
+    image_momentum: float = 0.5  # more overshoots while the gains still move
+    image_term_rms: float = 0.5  # of a pixel's spectral slope and curvature, and of its fractional polarisation
+    image_accuracy: float = 1e-4  # of its visibilities, relative to their rms
+    node_error: float = 0.01  # of χ², that interpolating the gains between the nodes may add
+    most_node_degree: int = 5  # as the screens'; it takes 21 nodes
 
     # Gains
     degree: int = 5  # of a screen; rougher ones are left to the sources' own gains

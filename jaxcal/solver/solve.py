@@ -57,23 +57,25 @@ def solve_fast(
         check_flux_scale(options.flux_scale, model)
     with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         identity = _identity(forward, known, options, start, beam) if job.checkpoints else {}
-        arrays = job.stored(identity)
+        arrays, best = job.stored(identity), None
         if arrays is None:
             solver, state = _started(forward, options, model, start.screens if start else None)
         else:
             turning = arrays["turning"] or not forward.data.turning
             solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
+            best = from_arrays(arrays, prefix="best.") if "best.offsets" in arrays else state
             log.info("Resuming after cycle %d.", len(state.record.variance))
             progress.resume(len(state.record.variance))
             messages.repeat(arrays.get("warnings"))
 
-        def after_cycle(state: State) -> None:
+        def after_cycle(state: State, best: State) -> None:
             part = forward.modes[0].part[state.by_time.level[: len(forward.modes[0])] > 0]
             memory.review(forward.data.cluster, int(np.bincount(part).max(initial=0)))
-            turning = {"turning": np.asarray(solver.forward.data.turning), "warnings": messages.stored()}
-            job.store(identity, lambda: to_arrays(state) | turning, CHECKPOINT_VERSION)
+            others = {"turning": np.asarray(solver.forward.data.turning), "warnings": messages.stored()}
+            earlier = None if best is state else best
+            job.store(identity, lambda: to_arrays(state) | to_arrays(earlier, "best.") | others, CHECKPOINT_VERSION)
 
-        at, status = solver.run(state, after_cycle)
+        at, status = solver.run(state, best, after_cycle)
     with job.timing("restore"):
         if sensitivity := solver.forward.sensitivity(at.state):
             weights = noise.weighting(solver.forward, at, at.state.noise, options.robust).weights

@@ -1,15 +1,17 @@
 """The fast solver's state between cycles, and its form as plain arrays."""
 
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, get_args, get_type_hints
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcal.data.chain import Shapes
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.model.skies.components import Components
 from jaxcal.model.skies.variations import Variations
 from jaxcal.solver.gains.smoothing import Series
+from jaxcal.solver.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,10 @@ class Record:
         finished: Whether the last cycle saw all the data, and gained nothing much.
         failures: Cycles in a row in which no step was accepted, although a fall was expected.
         held: The variance of the held rows and of the others when they were let in; empty until then.
+        plain: The held rows' mean squared residual after each cycle, under the data's own weights.
+        found: The fall of χ² that each of the last new sources was expected to bring, on average.
+        searched: The variance at the last search beyond the image.
+        barred: The groups of modes, along time and then along frequency, that made the fit worse and stay off.
     """
 
     variance: Float[np.ndarray, " cycle"] = field(default_factory=lambda: np.zeros(0))
@@ -51,11 +57,44 @@ class Record:
     finished: bool = False
     failures: int = 0
     held: Float[np.ndarray, " part"] = field(default_factory=lambda: np.zeros(0))
+    plain: Float[np.ndarray, " _"] = field(default_factory=lambda: np.zeros(0))
+    found: float = 0.0
+    searched: float = np.inf
+    barred: Bool[np.ndarray, " group"] = field(default_factory=lambda: np.zeros(0, bool))
+
+    @property
+    def misfit(self) -> Float[np.ndarray, " cycle"]:
+        """What cycles are ranked by: the geometric mean of `plain` and `variance`.
+
+        The first sees a fit that is poor on a few baselines, or that has fitted noise. The second sees past outliers.
+        """
+        whole = len(self.plain) == len(self.variance) and (self.plain > 0).all()
+        return np.sqrt(self.plain * self.variance) if whole else self.variance
+
+    @property
+    def best(self) -> int:
+        """The cycle to return: the last, unless it fits clearly worse than an earlier one."""
+        return int(self.misfit.argmin()) if self.is_spoilt else len(self.variance) - 1
 
     @property
     def is_spoilt(self) -> bool:
-        """Whether the last cycle fits clearly worse than the best, which is then returned in its place."""
-        return bool(self.variance[-1] > 1.1 * self.variance.min())
+        """Whether the last cycle fits clearly worse than the best."""
+        return self.setbacks > 0
+
+    @property
+    def setbacks(self) -> int:
+        """The last cycles in a row that fit clearly worse than the best."""
+        worse = self.misfit > SETTINGS.setback * self.misfit.min(initial=np.inf)
+        return int(np.logical_and.accumulate(worse[::-1]).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class ImageMemory:
+    """What one step of the image leaves for the next: its `Multipliers` in the data's units, and its momentum."""
+
+    splitting: Float[np.ndarray, "stokes term rows columns"] = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))
+    subgradient: Float[np.ndarray, "basis y x"] = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    velocity: Float[np.ndarray, "stokes term y x"] = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +108,7 @@ class State:
         slope: The misfit's gradient in the sources' values after their last step, times the variance.
         beam_width: Of a mosaic's beam, over that of its pattern.
         nights: Each night's departure from `by_channel`, if the data ask for one; see `gains.nights`.
+        diffuse: The image of the extended emission, if there is any.
     """
 
     sky: Components
@@ -82,6 +122,17 @@ class State:
     beam_width: float = 1.0
     variations: Variations = field(default_factory=Variations)
     nights: Series = field(default_factory=lambda: Series.off(0, 0, 0))
+    diffuse: Diffuse | None = None
+    memory: ImageMemory = field(default_factory=ImageMemory)
+
+    @property
+    def has_sky(self) -> bool:
+        return len(self.sky) > 0 or self.diffuse is not None
+
+    def scaled(self, factor: float) -> "State":
+        """With the whole sky brighter by this factor."""
+        diffuse = self.diffuse and replace(self.diffuse, terms=factor * self.diffuse.terms)
+        return replace(self, sky=self.sky.scaled(factor), diffuse=diffuse)
 
     @property
     def spot_shapes(self) -> Shapes:
@@ -96,6 +147,8 @@ class State:
 
 def to_arrays(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
     """A state's arrays, by their dotted names."""
+    if value is None:
+        return {}
     if not is_dataclass(value):
         return {prefix[:-1]: np.asarray(value)}
     parts = (to_arrays(getattr(value, spec.name), f"{prefix}{spec.name}.") for spec in fields(value))

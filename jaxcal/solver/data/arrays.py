@@ -20,6 +20,7 @@ class Batch(NamedTuple):
     misclosure: In metres; None if it is negligible.
     baselines: UVW in metres, for imaging.
     time, interval: Indices in the whole observation.
+    shares: The visibilities of an image without gains, as `model.diffuse` takes them.
     """
 
     vis: Float[Host, "time channel group row row"]
@@ -30,6 +31,7 @@ class Batch(NamedTuple):
     orientation: Float[Host, "time antenna 2 2"]
     time: Int[Host, " time"]
     interval: Int[Host, " time"]
+    shares: Float[Host, "share time channel antenna antenna"] | None = None
 
 
 class Anchors(NamedTuple):
@@ -42,7 +44,7 @@ class Anchors(NamedTuple):
         variations: `Variations.logs`, if any source varies.
     """
 
-    lmn: Float[Host, "chunk 3 part source"]
+    lmn: Float[Host, "chunk 3 part source"] | Any
     shapes: Float[Host, "chunk shape source"]
     position: Float[Host, "chunk 2 source"]
     log_sensitivity: Float[Host, "chunk source"] | None
@@ -57,6 +59,7 @@ class Tables(NamedTuple):
     counts: The chunks of each block that hold sources.
     beam: The tables of `misfit.beams`, if there is a primary beam.
     nights: Each interval's night, and what each night adds to the fields of the hands, if that is anything.
+    nodes: Those of the image, if there is one, as a single chunk.
     """
 
     lever: Float[Host, " channel"]
@@ -69,6 +72,7 @@ class Tables(NamedTuple):
     counts: Int[Host, " block"]
     beam: Any = None
     nights: tuple[Int[Host, " interval"], Float[Host, "night channel hand 2 antenna"]] | None = None
+    nodes: Anchors | None = None
 
 
 @record

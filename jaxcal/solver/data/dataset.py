@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -216,9 +216,21 @@ class Dataset:
         """For each batch of this process, the batch and its part of each spread, as NumPy arrays."""
         yield from zip(*map(self.cluster.own, (self.batches, *spreads)), strict=True)
 
+    def batch_groups(self, grid: Grid) -> Iterator[Float[np.ndarray, "time baseline 3"]]:
+        """The UVW of this process's batches, as many at once as suit an image on `grid`."""
+        each = self.length * len(self.axes.baselines) * len(self.lever)
+        batches = self.cluster.own(self.batches)
+        while group := [batch.baselines for batch in islice(batches, math.ceil(samples_at_once(grid) / each))]:
+            yield np.concatenate(group)
+
     def unpack(self, matrices: np.ndarray) -> np.ndarray:
         """Complex (time, channel, baseline, product)."""
         return self.equation.unpack(matrices, *self.axes.ends)
+
+
+def samples_at_once(grid: Grid) -> int:
+    """As many as make an image's FFTs a small part of the work of gridding them."""
+    return max(2 * grid.size, 2**20)
 
 
 def batch_length(axes: Axes, equation: Equation, dtype: np.dtype) -> int:

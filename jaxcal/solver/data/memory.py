@@ -14,8 +14,7 @@ from jaxcal.runtime import hardware, programs
 from jaxcal.runtime.cluster import Cluster
 from jaxcal.runtime.resources import gigabytes, peak_memory
 from jaxcal.runtime.threads import cores
-from jaxcal.solver.data.dataset import Axes, batch_length, workers
-from jaxcal.solver.sky.images import samples_at_once
+from jaxcal.solver.data.dataset import Axes, batch_length, samples_at_once, workers
 
 log = logging.getLogger(__name__)
 

@@ -12,6 +12,7 @@ from jaxcal.model.skies.components import Components
 from jaxcal.solver.gains.gauge import shifted
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
 _PROBES, _INTERVALS, _CHANNELS = 64, 32, 8  # sources, intervals and channels at which the gains are sampled
@@ -50,10 +51,11 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     Neither takes in the times when dishes were off the source.
     """
     data, modes, alive = forward.data, forward.modes[0], state.noise.alive
-    power = data.sketch.power(state.sky)
+    sky = state.sky + patches(state.diffuse)
+    power = data.sketch.power(sky)
     probes = np.argsort(-power, kind="stable")[:_PROBES]
     channels = np.flatnonzero(data.found.by_channel)
-    channels, position = channels[:: -(-len(channels) // _CHANNELS)], state.sky[probes].field_position(data.grid)
+    channels, position = channels[:: -(-len(channels) // _CHANNELS)], sky[probes].field_position(data.grid)
     intervals, shares = _sampled(forward, state, position)
     frequency, kept = data.axes.layout.frequency, alive[intervals][:, None, :, None] * shares[:, None, None]
     fields = (

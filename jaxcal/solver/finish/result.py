@@ -26,6 +26,7 @@ from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.schedule import Solver
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.images import corrected
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
 log = logging.getLogger(__name__)
@@ -38,13 +39,14 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     figures, errors = diagnose(forward, at), np.zeros((0, PARAMETERS))
     if len(state.sky):
         errors = uncertainty.errors(forward, at, evidence.measure(forward, at, weighting)[0], weighting.total, absorbed)
+    if state.has_sky:
         at, figures = left_to_the_sky(forward, at, figures)
         state, scatter = flux_scale.apparent(forward, at.state)
     else:
         log.warning("No source stands out of the noise, so there is nothing to calibrate on; the gains stay 1.")
         state = replace(solver.empty, noise=state.noise, record=state.record)
 
-    comparison = flux_scale.compare(forward, state.sky.scaled(data.unit), solver.model)
+    comparison = flux_scale.compare(forward, (state.sky + patches(state.diffuse)).scaled(data.unit), solver.model)
     anchor = options.flux_scale or flux_scale.choose(forward, state, comparison)
     if anchor == "model" and not comparison.ratio > 0:
         log.warning("None of the model's sources is in the data, so the flux scale is the data's.")
@@ -56,7 +58,10 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     order = order[state.sky.flux[order] > 0]
     solved = state.sky.changed(column.INDEX, state.sky.values[:, column.INDEX] - tilt).scaled(jansky)[order]
     errors[:, column.FLUX] *= jansky
-    sky, catalogue = storing.sky_of(forward, solved, known), storing.catalogue_of(forward, solved, errors[order], known)
+    if (diffuse := state.scaled(jansky).diffuse) is not None:
+        diffuse = replace(diffuse, index=diffuse.index - tilt)
+    sky = storing.sky_of(forward, solved, known, diffuse)
+    catalogue = storing.catalogue_of(forward, solved, errors[order], known)
     screens = storing.screens_of(forward, state, options, (np.log(ratio) + tilt * data.lever) / 2, data.turning)
 
     before = solver.before()

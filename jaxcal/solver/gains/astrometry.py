@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxcal.model.skies.components import POSITION, Components
 from jaxcal.solver.finish.flux_scale import brightest, overlap
 from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
 _LISTED = 0.1  # of a beam's σ: the error of a model's position, until several sources measure it
@@ -33,14 +34,15 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     """The same visibilities, with the sky where the evidence puts it. Pinned sources hold it as it is."""
     data, modes, alive = forward.data, forward.modes[0], state.noise.alive
     own = np.flatnonzero(modes.constant & (modes.part == 1) & (state.by_time.level[: len(modes)] > 0))
-    if not len(own) or not len(state.sky) or state.sky.pinned.any():
+    whole = state.sky + patches(state.diffuse)
+    if not len(own) or not len(whole) or state.sky.pinned.any():
         return state
     (tracks, blur, radians), project = data.tracks, np.linalg.pinv(modes.profiles[own].T)
     pattern = project @ radians
 
     # What the gains cannot follow, within an interval or across the band, raises the misfit.
     ripple = np.flatnonzero((forward.modes[1].part == 1) & (state.by_channel.level > 0))[:1]
-    steady, strength = tracks.mean(axis=0) * len(ripple), 2 * sensitivity * data.sketch.power(state.sky).sum()
+    steady, strength = tracks.mean(axis=0) * len(ripple), 2 * sensitivity * data.sketch.power(whole).sum()
     across = strength * np.mean((radians - pattern @ modes.profiles[own]) ** 2)
     stiffness = strength * np.mean(radians**2) * blur + across * np.mean((tracks - steady) ** 2)
 
@@ -52,7 +54,7 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
         both.sum(axis=0, keepdims=True) / np.maximum(alive.sum(0), 1)[:, None],
     )
     shifts = [shift for each in series if (shift := _of_phases(each[..., :-2], each[..., -2:], pattern))]
-    if listed := _of_model(forward, state.sky, model):
+    if listed := _of_model(forward, whole, model):
         apart = [np.sum((each.move - listed.move) ** 2) / (each.variance + listed.variance) for each in shifts]
         shifts = [listed, *(each for each, far in zip(shifts, apart, strict=True) if far < _AGREEING**2)]
     if not shifts:
@@ -63,7 +65,9 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     values = state.by_time.values.copy()
     values[..., own] -= (tracks @ move)[..., None] * pattern
     sky = state.sky.changed(POSITION, state.sky.values[:, POSITION] + move)
-    state = replace(state, sky=sky, by_time=replace(state.by_time, values=values))
+    if (diffuse := state.diffuse) is not None:
+        diffuse = replace(diffuse, grid=replace(diffuse.grid, offset=diffuse.grid.offset + move[::-1] * [-1, 1]))
+    state = replace(state, sky=sky, diffuse=diffuse, by_time=replace(state.by_time, values=values))
     if not len(ripple):
         return state
     changes = [np.zeros((2, *each.values.shape)) for each in (state.by_time, state.by_channel)]

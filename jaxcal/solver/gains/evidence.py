@@ -88,18 +88,21 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
     by_channel = pairs.sum(axis=2)
     bright, share = placement.bright, by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300)
     shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
-    group, part = along_time.group, along_time.part
+    group, part, of_nodes = along_time.group, along_time.part, placement.node_shapes
     if forward.screen is not None:
         own_profiles, own_shapes = _linearised(forward, at.state)
-        shapes, profiles = np.r_[shapes, own_shapes], np.r_[profiles, own_profiles]
+        own_shapes, at_nodes = np.split(own_shapes, [shapes.shape[1]], axis=1)
+        at_nodes = np.pad(at_nodes, ((0, 0), (0, of_nodes.shape[1] - at_nodes.shape[1])))
+        shapes, profiles, of_nodes = np.r_[shapes, own_shapes], np.r_[profiles, own_profiles], np.r_[of_nodes, at_nodes]
         group, part, rest = (
             np.r_[old, np.full(len(own_shapes), new)] for old, new in ((group, -1), (part, -1), (rest, 0))
         )
     halved = np.where(part >= 4, 0.5, 1.0)  # a leakage shows in one cross-hand, where a gain shows in two hands
     overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * halved
     spread = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
-    directions = np.c_[np.c_[shapes, 0 * rest][:, bright], rest]
-    used = np.r_[bright >= 0, True]
+    directions = np.c_[np.c_[shapes, 0 * rest][:, bright], of_nodes, rest]
+    nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
+    used = np.r_[bright >= 0, np.arange(of_nodes.shape[1]) < nodes, True]
     blocks = blocks if used.all() else blocks[..., used, :][..., used]
     in_time = Information(
         blocks,
@@ -135,13 +138,15 @@ def update(
     information: tuple[Information, Information],
     smooth: bool,
     forced: frozenset[str],
-    rival: float,
+    of_sky: tuple[float, float],
 ) -> tuple[State, float]:
     """Refit the priors, and switch groups on. Also returns the fall of χ² that such groups promise.
 
-    No group that varies with direction is switched on unless such groups promise more than `rival`.
+    A group waits while the sky gains more than it promises, since it could mimic what the sky still lacks. `of_sky`
+    is what a group must promise, and what those that vary with direction must promise together.
     """
     state, trials, refitted = at.state, [], []
+    barred = _barred(forward, state)
     outside = np.abs(state.spots[:, :2]).max(axis=1, initial=0) > 0.5
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
         modes = forward.modes[axis]
@@ -150,19 +155,24 @@ def update(
         for group, gain, variance in found:
             spot = modes.groups[group].shapes
             rank = 0 if isinstance(spot, int) and outside[spot] else modes.groups[group].rank
-            if variance < (2 * modes.groups[group].limit) ** 2:
-                trials.append((rank, gain, axis, group, variance))
+            is_phase = axis == 0 and modes.groups[group].phase
+            stage = rank or (0.0 if is_phase else 0.5)  # phases come before amplitudes and the bandpass
+            if not barred[axis][group] and variance < (2 * modes.groups[group].limit) ** 2:
+                trials.append((stage, gain, axis, group, variance))
         kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
         unstarted = np.flatnonzero(kept & (series.level == 0))
         refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
 
-    best, of_screens = max((trial[1] for trial in trials), default=0.0), sum(trial[1] for trial in trials if trial[0])
+    best, of_screens = (
+        max((trial[1] for trial in trials), default=0.0),
+        sum(trial[1] for trial in trials if trial[0] >= 1),
+    )
     promised = 0.0
-    for rank, gain, axis, group, variance in trials:
+    for stage, gain, axis, group, variance in trials:
         # A group must beat what simpler ones promise, since it can stand in for a part of them.
-        if gain > sum(other[1] for other in trials if other[0] < rank) and gain > SETTINGS.following * best:
+        if gain > sum(other[1] for other in trials if other[0] < stage) and gain > SETTINGS.following * best:
             promised += gain
-            if not rank or of_screens > rival:
+            if (gain if stage < 1 else of_screens) > of_sky[stage >= 1]:
                 chosen = np.flatnonzero(information[axis].group == group)
                 refitted[axis] = refitted[axis].switched_on(chosen, variance, smooth or axis > 0)
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised
@@ -242,6 +252,27 @@ def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> Stat
     return replace(state, by_time=both[0], by_channel=both[1])
 
 
+def undone(forward: Forward, state: State, best: State) -> State | None:
+    """The `best` state again, with the groups barred that have been switched on since; None if there are none."""
+    since = []
+    for modes, now, then in zip(
+        forward.modes, (state.by_time, state.by_channel), (best.by_time, best.by_channel), strict=True
+    ):
+        new = (now.level > 0) & (then.level == 0)
+        since.append(np.bincount(modes.group, new[: len(modes)], len(modes.groups)) > 0)
+    barred = np.concatenate(since)
+    if not barred.any():
+        return None
+    barred[: len(state.record.barred)] |= state.record.barred
+    return replace(best, record=replace(state.record, barred=barred, finished=False))
+
+
+def _barred(forward: Forward, state: State) -> list[np.ndarray]:
+    """Whether each group must stay off, along time and along frequency."""
+    counts = [len(modes.groups) for modes in forward.modes]
+    return np.split(np.pad(state.record.barred, (0, sum(counts) - len(state.record.barred))), counts[:1])
+
+
 def _trials(
     known: Information, slope: Coefficients, off: Index, own: Index, posterior: Posterior | None
 ) -> Iterator[tuple[int, float, float]]:
@@ -274,7 +305,10 @@ def _linearised(forward: Forward, state: State) -> tuple[np.ndarray, np.ndarray]
     """A profile and a shape for each of a user's parameters, whose product is nearest to its effect at 0."""
     assert forward.screen is not None
     data, function = forward.data, forward.screen.function
-    position, frequency = data.cast((state.sky.field_position(data.grid), data.axes.layout.frequency))
+    position = state.sky.field_position(data.grid)
+    if state.diffuse is not None:
+        position = np.r_[position, state.diffuse.field_position(state.diffuse.nodes, data.grid)]
+    position, frequency = data.cast((position, data.axes.layout.frequency))
 
     def log_gain(parameters: jax.Array) -> jax.Array:
         gain = jax.numpy.broadcast_to(function(parameters, position, frequency), (len(frequency), len(position)))

@@ -10,9 +10,11 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.model.gains.modes import NO_SPOTS
 from jaxcal.model.skies import components as column
 from jaxcal.solver.gains import polarisation
 from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.sky.patches import brightened
 from jaxcal.solver.state import State
 
 
@@ -44,12 +46,18 @@ def shifted(
     smooth = fit @ by_channel * ripple.any()
     shapes = along_time.shapes(state.spot_shapes, sky.field_position(forward.data.grid))
     change = 2 * ((shapes.T * by_mode) @ along_time.profiles @ fit.T + smooth)
+    if (diffuse := state.diffuse) is not None:
+        shapes = along_time.shapes(NO_SPOTS, diffuse.field_position(diffuse.nodes, forward.data.grid))
+        diffuse = brightened(
+            diffuse, 2 * ((shapes.T * by_mode) @ along_time.profiles @ fit.T + smooth), forward.data.lever
+        )
     columns = slice(column.INDEX, column.INDEX + forward.spectral_terms)
     by_mode = np.pad(by_mode, (0, state.by_time.values.shape[-1] - len(by_mode)))
     ripple = (spectra @ smooth)[:, None, None] * ripple / max(ripple.sum(), 1)
     return replace(
         state,
         sky=sky.changed(columns, sky.values[:, columns] + change[:, 1:]).scaled(np.exp(change[:, 0])),
+        diffuse=diffuse,
         by_time=replace(state.by_time, values=state.by_time.values - by_mode),
         by_channel=replace(state.by_channel, values=state.by_channel.values - ripple),
     )

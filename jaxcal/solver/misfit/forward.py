@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.chain import ELEMENTS, GainTerm
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.model.equation import Equation
-from jaxcal.model.gains.modes import Modes
+from jaxcal.model.gains.modes import NO_SPOTS, Modes
 from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.model.skies import components as column
 from jaxcal.models import ScreenModel
@@ -24,6 +26,7 @@ from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit.beams import Departures, MosaicTables
 from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Multiply
+from jaxcal.solver.misfit.shares import node_places, with_shares
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import State
 
@@ -61,6 +64,8 @@ class Placement:
         bright: Those of the first chunks, which the joint step moves; −1 is an empty place.
         shapes: Each mode's, towards each component.
         power: Each component's mean |V|².
+        batches: The data's, with the image's shares if there is one.
+        node_shapes: Each mode's, towards the image's nodes and their padding.
     """
 
     members: tuple[Int[np.ndarray, " member"], ...]
@@ -70,6 +75,8 @@ class Placement:
     power: Float[np.ndarray, " component"]
     tables: Tables
     point: Unknowns
+    batches: Spread
+    node_shapes: Float[np.ndarray, "mode node"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,23 +177,40 @@ class Forward:
         values = sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]
         point = self._unknowns(members, Vector(state.by_time.values, state.by_channel.values, values))
         point.by_channel[:, :2, 1] += self._mixed(state.offsets)
+        batches, node_shapes = data.batches, shapes[:, :0]
+        if (diffuse := state.diffuse) is not None:
+            if diffuse not in self._shares:
+                self._shares[diffuse] = with_shares(data, diffuse)
+            batches = self._shares[diffuse]
+            nodes = np.resize(diffuse.field_position(diffuse.nodes, data.grid), (node_places(diffuse), 2))
+            node_shapes = modes.shapes(NO_SPOTS, nodes)
+            towards = Anchors(None, data.cast(node_shapes[distinct]), data.cast(nodes.T), None)
+            tables = tables._replace(nodes=towards)
         tables, point = data.cluster.share((tables, point))
-        return Placement(members, bright, shapes, rest, power, tables._replace(beam=self._beam_of(state)), point)
+        tables = tables._replace(beam=self._beam_of(state))
+        return Placement(members, bright, shapes, rest, power, tables, point, batches, node_shapes)
 
     def evaluate(self, state: State, weights: Spread | None, gradient: Reach = Reach.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
         data, placement = self.data, self.place(state)
         shared = placement.tables, placement.point, self._reached(placement, gradient if weights else Reach.NONE)
         kernel, weights = Evaluate(*self._model((1, 1))), weights or self._any_weights
-        fitted, (misfit, slope) = data.cluster.sweep(kernel, data.batches, weights, shared=shared)
+        fitted, (misfit, slope) = data.cluster.sweep(kernel, placement.batches, weights, shared=shared)
         return Evaluation(state, placement, fitted, float(misfit), self._vector(placement, slope))
 
     def multiply(self, at: Evaluation, weights: Spread, step: Vector, joint: bool) -> Vector:
         """The misfit's Gauss-Newton matrix times `step`; see `kernels.Multiply`."""
         data, placement = self.data, at.placement
-        shared = placement.tables, placement.point, self._unknowns(placement.members, step)
+        batches, tables = self.moved(placement, joint)
+        shared = tables, placement.point, self._unknowns(placement.members, step)
         kernel = self.multiplier(len(step.sky), joint)
-        return self._vector(placement, data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)[1])
+        return self._vector(placement, data.cluster.sweep(kernel, batches, weights, at.fitted, shared=shared)[1])
+
+    def moved(self, placement: Placement, joint: bool) -> tuple[Spread, Tables]:
+        """The batches and tables of `multiply`. The image takes no part unless the gains move."""
+        if joint:
+            return placement.batches, placement.tables
+        return self.data.batches, placement.tables._replace(nodes=None)
 
     @property
     def thins_gains(self) -> bool:
@@ -201,14 +225,20 @@ class Forward:
         """`kernels.Curvature`'s blocks for each interval, and its power for each channel and baseline."""
         data, shared = self.data, (at.placement.tables, at.placement.point)
         kernel = Curvature(*self._model((1, max(len(data.lever) // SETTINGS.curvature_channels, 1))))
-        blocks, power = data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)
+        blocks, power = data.cluster.sweep(kernel, at.placement.batches, weights, at.fitted, shared=shared)
         return data.axes.by_interval(data.join(blocks)), power + power.mT
 
-    def central_fields(self, state: State, rows: Any) -> Complex[np.ndarray, "interval channel element antenna"]:
-        """The kernels' `Fields` in some intervals, of the terms that are the same in all directions."""
+    def central_fields(
+        self, state: State, rows: Any, towards: Float[np.ndarray, " 2"] | None = None
+    ) -> Complex[np.ndarray, "interval channel element antenna"]:
+        """The kernels' `Fields` in some intervals, of the terms that are the same in all directions.
+
+        With `towards`, a position in fields of view, the smooth screens there count too.
+        """
         modes = self.modes[0]
-        flat = np.flatnonzero(modes.constant & (state.by_time.level[: len(modes)] > 0))
-        profiles = self._profiles[..., modes.profile_index[1][flat]]
+        shape = modes.constant if towards is None else modes.shapes(NO_SPOTS, towards[None])[:, 0]
+        flat = np.flatnonzero((shape != 0) & (state.by_time.level[: len(modes)] > 0))
+        profiles = self._profiles[..., modes.profile_index[1][flat]] * shape[flat]
         fields = np.einsum("cepm,iam->icepa", profiles, state.by_time.values[rows][..., flat], optimize=True)
         fields += self._by_channel(state.by_channel.values)
         fields[:, :, :2, 1] += self._mixed(state.offsets)
@@ -262,6 +292,10 @@ class Forward:
     def _beam_tables(self) -> Departures | MosaicTables | None:
         data = self.data
         return data.cluster.share(MosaicTables.of(data) if data.sensitivity else Departures.of(self.beam, data))
+
+    @cached_property
+    def _shares(self) -> WeakKeyDictionary[Diffuse, Spread]:
+        return WeakKeyDictionary()
 
     @cached_property
     def _any_weights(self) -> Spread:

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcal.model.diffuse import through_gains, unit_sources
 from jaxcal.model.equation import Fields, radiate
-from jaxcal.model.skies.block import Matrices, baselines, envelope, hold_each
+from jaxcal.model.skies.block import Matrices, baselines, by_source, envelope, hold_each
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.data.arrays import Batch, Fitted, Tables, Unknowns, both_hands
 from jaxcal.solver.misfit.tiles import LocalGains, Model, Stop, View, in_order, over_chunks
@@ -46,8 +47,12 @@ class Evaluate(Model):
                     return jax.lax.dynamic_update_index_in_dim(parts, parts[part] + model, part, 0)
 
                 parts = over_chunks(count, add, parts)
-            residual = vis - parts[0] - parts[1]
-            weighted, start = stop.weights(weight) * residual, (jax.tree.map(jnp.zeros_like, gains), to_sky)
+            residual, to_gains = vis - parts[0] - parts[1], jax.tree.map(jnp.zeros_like, gains)
+            if batch.shares is not None:
+                image, of_image = jax.vjp(view.image(batch.shares), gains)
+                residual -= image
+            weighted = stop.weights(weight) * residual
+            start = to_gains if batch.shares is None else of_image(-weighted)[0], to_sky
             sized = tuple(block.sized for block in self.equation.blocks)
             to_gains, to_sky = view.pull_back(gains, point.sky, start, -weighted, wanted[0], sized, True)
             unsized = [None if own else count for own, count in zip(sized, wanted[1], strict=True)]
@@ -90,6 +95,9 @@ class Multiply(Model):
             if self.joint:
                 rest = stop.take(fitted.rest)
                 moved, of_rest = jax.vjp(lambda own: _regained(rest, view.fields(own, tables.rest[:, None])), change)
+            if batch.shares is not None:
+                of_change = jax.linearize(view.image(batch.shares), gains)[1]
+                moved += of_change(change)
             for block, count in enumerate(counts):
 
                 def add(index: Array, moved: Array, block: int = block) -> Array:
@@ -99,7 +107,11 @@ class Multiply(Model):
                     return moved + jax.jvp(lambda own: chunk(gains, own), (values,), (step.sky[block][index],))[1]
 
                 moved = over_chunks(count, add, moved)
-            start = of_rest(weights * moved)[0] if self.joint else to_gains, to_sky
+            if self.joint:
+                (to_gains,) = of_rest(weights * moved)
+            if batch.shares is not None:
+                to_gains = jax.tree.map(jnp.add, to_gains, *jax.linear_transpose(of_change, change)(weights * moved))
+            start = to_gains, to_sky
             return view.pull_back(gains, point.sky, start, weights * moved, counts, resolving, self.joint)[::-1]
 
         to_sky, to_gains = jax.lax.scan(visit, jax.tree.map(jnp.zeros_like, step.sky), (stops, gains, change))
@@ -110,8 +122,8 @@ class Multiply(Model):
 class Curvature(Model):
     """Each antenna's own block of the Gauss-Newton matrix, for its log gain.
 
-    It keeps the block of each time, over the directions of the first chunks' sources and the rest. It sums the
-    model's weighted power, for each channel and ordered pair of antennas.
+    It keeps the block of each time, over the directions of the first chunks' sources, the image's nodes and the
+    rest. It sums the model's weighted power, for each channel and ordered pair of antennas.
     """
 
     __name__ = "curvature"
@@ -125,7 +137,14 @@ class Curvature(Model):
         def visit(place: tuple[Stop, LocalGains]) -> Array:
             (stop, gains), view = place, View(self, batch, place[0], tables)
             root = jnp.sqrt(both_hands(stop.weights(weight), antennas))[:, :, :, None]
-            rest = stop.take(fitted.rest)[:, :, 0, :antennas, :antennas]
+            rest = stop.take(fitted.rest)[:, :, :1]
+            if batch.shares is not None:
+                nodes = unit_sources(self.equation, view.geometry, view.towards_nodes(gains))
+                items = by_source(nodes.left), by_source(nodes.right), jax.vmap(stop.take)(batch.shares)
+                of_stokes_i = jax.tree.map(lambda part: part[:: 4 if self.equation.feeds == 4 else 1], items)
+                of_nodes = jax.lax.map(lambda item: through_gains(*item)[:, :, 0], of_stokes_i)
+                rest = jnp.concatenate([jnp.moveaxis(of_nodes, 0, 2), rest], axis=2)
+            rest = rest[..., :antennas, :antennas]
             anchors = jax.tree.map(lambda *parts: jnp.concatenate([own[0] for own in parts], axis=-1), *tables.anchors)
             values = jnp.concatenate([own[0] for own in point.sky], axis=-1)
             chunk = radiate(self.equation, view.geometry, anchors.lmn, values, view.towards(gains, anchors))
@@ -137,7 +156,8 @@ class Curvature(Model):
             for own, other, last in ((left, right, rest), (right, left, rest.swapaxes(-1, -2))):
                 turned, held = hold_each(tuple(part.swapaxes(2, 3) for part in own)), hold_each(tuple(other))
                 each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(turned, held, strict=True))
-                pairs = (each, each), (each, root * last[:, :, :, None]), (root * last[:, :, :, None],) * 2
+                (others,) = hold_each((root * last.swapaxes(2, 3),))
+                pairs = (each, each), (each, others), (others, others)
                 products.append([einsum("tcakb,tcalb->tcakl", *pair) for pair in pairs])
             among, cross, alone = (
                 reduce(jnp.add, jnp.unstack(first + second, axis=1)) for first, second in zip(*products, strict=True)

@@ -16,6 +16,7 @@ from scipy import ndimage
 from jaxcal.model.skies.block import Matrices
 from jaxcal.runtime.cluster import Spread
 from jaxcal.runtime.programs import kept, record
+from jaxcal.solver.data import thermal
 from jaxcal.solver.data.arrays import Batch, Fitted, both_hands
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
@@ -47,8 +48,23 @@ class _Sums(NamedTuple):
     by_row: Float[Array, "3 time antenna"]
     by_channel: Float[Array, "3 channel"]
     by_pair: Float[Array, "3 antenna antenna"]
-    held: Float[Array, " 2"]
+    held: Float[Array, " 3"]
     sensitivity: Float[Array, "time antenna"]
+
+
+class Scores(NamedTuple):
+    """Variances of one residual.
+
+    Attributes:
+        variance: The noise's, with the share that the unknowns have fitted put back.
+        held, fitted: Of the held rows and of the others, each from the mean of log q.
+        held_plain: The held rows' mean square, under the data's own weights.
+    """
+
+    variance: float
+    held: float
+    fitted: float
+    held_plain: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +104,8 @@ def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sum
     sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
     everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
     by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
-    return robust, _Sums(
-        by_row[:3], sums.sum(axis=(1, 3)), by_pair, jnp.stack([held.sum(), (held * log).sum()]), by_row[3]
-    )
+    of_held = jnp.stack([held.sum(), (held * log).sum(), -(held * batch.weight * fitted.residual**2).sum()])
+    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, of_held, by_row[3])
 
 
 def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
@@ -102,18 +117,21 @@ def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> W
     return Weighting(weights, sensitivity, _factors(np.ones(count.shape), logs, count))
 
 
-def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[np.ndarray, " 2"]]:
-    """The noise that this residual shows, and the plain variance of the held rows and of the others."""
+def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores]:
+    """The noise that this residual shows, and how well it fits."""
     state, noise = at.state, at.state.noise
     sums = _sweep(forward, at, noise, robust)[1]
     (count, logs, plain), (count_c, logs_c, _) = np.asarray(sums.by_row, float), np.asarray(sums.by_channel, float)
     total, mean = max(count.sum(), 1), logs.sum() / max(count.sum(), 1)
-    held_count, held_logs = np.asarray(sums.held, float)
+    held_count, held_logs, held_squares = np.asarray(sums.held, float)
     held = noise.variance * np.exp(np.euler_gamma + np.array([held_logs / held_count if held_count else np.nan, mean]))
     variance = held[1] if robust else noise.variance * plain.sum() / total
     if robust:
         old = noise.by_antenna, noise.by_time, noise.by_channel
         by_antenna = _factors(old[0], logs.sum(axis=0), count.sum(axis=0))
+        if (by_antenna > 1).any():  # a poor sky also misfits some antennas more than others, but adds no noise
+            measured = thermal.measure(forward.data, at.fitted, noise.alive, absorbed(forward, state), 1)
+            by_antenna = np.clip(measured.by_antenna, 1, by_antenna)
         by_time = _factors(old[1], logs.sum(axis=1) / 2, count.sum(axis=1) / 2)
         by_channel = _factors(old[2], logs_c / 2, count_c / 2)
         shares = 2 * count.sum(axis=0), count.sum(axis=1), count_c
@@ -121,7 +139,9 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Float[
         variance /= np.exp(sum(share @ np.log(new / before) for share, new, before in changes) / total)
         excess = _excess(forward, np.asarray(sums.by_pair, float), mean)
         noise = replace(noise, by_antenna=by_antenna, by_time=by_time, by_channel=by_channel, excess=excess)
-    return replace(noise, variance=max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)), held
+    variance = max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)
+    held_plain = max(held_squares / held_count, SETTINGS.floor) if held_count else np.nan
+    return replace(noise, variance=variance), Scores(variance, held[0], held[1], held_plain)
 
 
 def absorbed(forward: Forward, state: State) -> float:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcal.model.diffuse import Shares, correlate_image
 from jaxcal.model.equation import Equation, Fields, Geometry, as_fields, correlate
 from jaxcal.model.skies.block import Matrices
 from jaxcal.runtime.arithmetic import einsum
@@ -152,6 +153,15 @@ class View:
             self.towards(gains, anchors),
             resolving,
         )
+
+    def image(self, shares: Shares) -> Callable[[LocalGains], Matrices]:
+        """The image's visibilities, as a function of the gains. `shares` are the whole batch's."""
+        own, equation = jax.vmap(self.stop.take)(shares), self.model.equation
+        return lambda gains: correlate_image(equation, self.geometry, own, self.towards_nodes(gains))
+
+    def towards_nodes(self, gains: LocalGains) -> Fields:
+        assert self.tables.nodes is not None
+        return self.towards(gains, self.tables.nodes)
 
     def pull_back(
         self,

@@ -27,6 +27,7 @@ _DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, howev
 _REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
 _USUAL_HOLLOW = 3.0  # the deepest pixel of noise within that reach, in its rms
 _DOUBTFUL = 16  # peaks: a missing part of the sky shows in a few, and poor gains in hundreds
+_TOUCHING = 0.02  # the `likeness` from which a peak may be a part of a source
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -41,12 +42,13 @@ class _Peaks(NamedTuple):
 class Findings(NamedTuple):
     """Attributes:
     sure, every: New sources, without and with those that could be artefacts.
-    doubtful: The fall of χ² that the latter add.
+    fall, doubtful: The fall of χ² that the former bring, and that the latter add.
     roughness: Around each of some sources, the image's noise over what the residual's variance would give.
     """
 
     sure: Components
     every: Components
+    fall: float
     doubtful: float
     roughness: Callable[[Components], PerComponent]
 
@@ -76,24 +78,27 @@ class Finder:
 
     def find(
         self, residual: Image, sensitivity: float, chi2: float, old: Components, promise: PerComponent,
-        asymmetry: float, depth: float = SETTINGS.depth,
+        asymmetry: float, depth: float = SETTINGS.depth, doubt: PerComponent | None = None,
     ) -> Findings:  # fmt: skip
         """A peak is left alone if it is like an `old` source, or near one whose own `promise` could explain it.
 
         It is sure if it is `asymmetry` times as high as the hollows around it are deep, as artefacts are not.
+        A resolved source leaves hollows wherever it is not a Gaussian. So a peak on one need only explain its
+        `doubt`: the χ² that errors of its gains could pass off as structure.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
         noise, residual = self._noise / np.sqrt(sensitivity), residual.astype(np.float32)
         transform = fft.rfft2(residual, workers=cores())
         planes = [residual, *in_threads(lambda own: fft.irfft2(transform * own, grid.shape), self._filters[1:])]
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
-        roughness, dominant = max(_spread(residual) / noise[0], 1), np.sqrt(_DOMINANT * chi2)
-        floor = max(min(SETTINGS.detection * roughness, dominant), SETTINGS.detection, depth * highest)
-        found = in_threads(lambda scale: _peaks(planes[scale], floor * noise[scale], scale), range(len(planes)))
+        roughness = np.maximum.accumulate(np.maximum([_spread(plane) for plane in planes] / noise, 1))
+        dominant = np.sqrt(_DOMINANT * chi2)
+        floor = np.minimum(SETTINGS.detection * roughness, dominant).clip(max(SETTINGS.detection, depth * highest))
+        found = in_threads(lambda scale: _peaks(planes[scale], (floor * noise)[scale], scale), range(len(planes)))
         peaks = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
         width, sigma = self.variances[peaks.scale] + resolution2, noise[peaks.scale]
         place, gain = np.c_[peaks.y, peaks.x] + peaks.offset, (peaks.value / sigma) ** 2
-        least = np.maximum(floor * sigma, peaks.value / 2)
+        least = np.maximum(floor[peaks.scale] * sigma, peaks.value / 2)
         least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, promise)] = np.inf
         hollow = np.zeros(len(least))
         for scale, plane in enumerate(planes):
@@ -102,6 +107,10 @@ class Finder:
                 plane, _REACH * np.sqrt(self.variances[scale] + resolution2), peaks.y[own], peaks.x[own]
             )
         standing = np.maximum(least, np.minimum(asymmetry * hollow, dominant * sigma))
+        if doubt is not None and len(place) and (resolved := old.variance > 0).any():
+            distance, near = KDTree(old[resolved].pixels(grid)).query(place)
+            on_it = likeness(distance**2, width, old.variance[resolved][near] + resolution2) > _TOUCHING
+            standing = np.where(on_it, np.clip(np.sqrt(doubt[resolved][near]) * sigma, least, standing), standing)
         room = SETTINGS.most_components - len(old)
         sure, of_sure = self._pursue(peaks, standing, sigma, room)
         every, of_every = self._pursue(peaks, least, sigma, min(len(sure) + _DOUBTFUL, room))
@@ -110,10 +119,10 @@ class Finder:
             y, x = np.clip(sky.pixels(grid), 0, np.array(grid.shape) - 1).astype(int).T
             hollow = _deepest_near(residual, _REACH * np.sqrt(resolution2), y, x) * sky.inside(grid)
             return np.minimum(
-                np.maximum(hollow / (_USUAL_HOLLOW * noise[0]), roughness), max(dominant / SETTINGS.keeping, 1)
+                np.maximum(hollow / (_USUAL_HOLLOW * noise[0]), roughness[0]), max(dominant / SETTINGS.keeping, 1)
             )
 
-        return Findings(sure, every, max(of_every - of_sure, 0.0), around)
+        return Findings(sure, every, of_sure, max(of_every - of_sure, 0.0), around)
 
     def _pursue(self, peaks: _Peaks, least: np.ndarray, noise: np.ndarray, most: int) -> tuple[Components, float]:
         """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""
@@ -248,4 +257,4 @@ def _explained(
         return np.zeros(len(place), bool)
     distance, near = KDTree(old_place).query(place, list(range(1, min(len(old_place), 8) + 1)))
     alike = likeness(distance**2, width[:, None], old_width[near])
-    return ((alike > 0.9) | ((alike > 0.02) & (promise[near] > gain[:, None] / 2))).any(axis=1)
+    return ((alike > 0.9) | ((alike > _TOUCHING) & (promise[near] > gain[:, None] / 2))).any(axis=1)

@@ -17,7 +17,7 @@ from jaxcal.runtime.arithmetic import einsum, power
 from jaxcal.runtime.cluster import Spread, sum_over_processes
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.arrays import Batch, Fitted, as_complex
-from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.data.dataset import Dataset, samples_at_once
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
@@ -65,12 +65,11 @@ class Correct:
         ), None
 
 
-def corrected(forward: Forward, at: Evaluation, weights: Spread) -> Spread:
-    """What `Imager.image` takes."""
+def corrected(forward: Forward, at: Evaluation, weights: Spread, towards: np.ndarray | None = None) -> Spread:
+    """What `Imager.image` takes. With `towards`, a position in fields of view, the screens there are taken out too."""
     data = forward.data
-    gains = np.exp(
-        forward.central_fields(at.state, slice(None))[:, :, :2].astype(np.result_type(data.dtype, np.complex64))
-    )
+    fields = forward.central_fields(at.state, slice(None), towards)[:, :, :2]
+    gains = np.exp(fields.astype(np.result_type(data.dtype, np.complex64)))
     shared = gains, *(end.astype(np.int32) for end in data.axes.ends)
     kernel = Correct(data.equation.feeds, data.equation.circular)
     return data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)[0]
@@ -90,7 +89,7 @@ class Imager:
         """The sum of the weights in each of the `Cells`."""
         cells = Cells(self.data.grid)
         total = np.zeros(cells.shape)
-        for uvw, _, weight, _ in self._rows(self.first):
+        for uvw, _, weight, _ in pieces(self.data, self.first, self.data.grid):
             total += np.bincount(cells.index(uvw, self._frequency).ravel(), weight.ravel(), total.size).reshape(
                 cells.shape
             )
@@ -106,8 +105,10 @@ class Imager:
         grid = self.data.grid
         factor = 2 if max(grid.shape) <= _WIDE_PSF else 1
         wide = Grid((factor * grid.shape[0], factor * grid.shape[1]), grid.cell, grid.centre)
-        pieces = ((uvw, weight * self._taper_at(uvw)) for uvw, _, weight, _ in self._rows(self.first))
-        parts = in_threads(lambda piece: back_project(wide, piece[0], self._frequency, piece[1], flat=True), pieces)
+        weights = (
+            (uvw, weight * self._taper_at(uvw)) for uvw, _, weight, _ in pieces(self.data, self.first, self.data.grid)
+        )
+        parts = in_threads(lambda piece: back_project(wide, piece[0], self._frequency, piece[1], flat=True), weights)
         psf = sum_over_processes(sum(parts, np.zeros(wide.shape)))
         return (psf / psf[psf.shape[0] // 2, psf.shape[1] // 2]).astype(np.float32)
 
@@ -134,7 +135,7 @@ class Imager:
             return rows, image, (weight * taper).sum(dtype=float) / len(parts)
 
         image, total, _ = np.zeros(own.shape), np.zeros(()), self.taper
-        jobs = ((piece, part) for piece in self._rows(residual) for part in parts)
+        jobs = ((piece, part) for piece in pieces(self.data, residual, self.data.grid) for part in parts)
         for rows, some, weight in in_threads(project, jobs):
             image[rows] += some
             total += weight
@@ -157,22 +158,18 @@ class Imager:
     def _taper_at(self, uvw: np.ndarray) -> np.ndarray:
         return self.taper.ravel()[Cells(self.data.grid).index(uvw, self._frequency)]
 
-    def _rows(self, residual: Spread) -> Iterator[tuple[np.ndarray, ...]]:
-        """UVW, values, weights and a mosaic's subsets, of several batches at once."""
-        pending: list[tuple[np.ndarray, ...]] = []
-        for batch, (values, weight) in self.data.rows(residual):
-            subsets = self.data.subsets(batch.time).ravel() if self.data.sensitivity else np.zeros(len(weight), bool)
-            pending.append((batch.baselines.reshape(-1, 3), values, weight, subsets))
-            if len(pending) * weight.size >= samples_at_once(self.data.grid):
-                yield _joined(pending)
-                pending = []
-        if pending:
+
+def pieces(data: Dataset, residual: Spread, grid: Grid) -> Iterator[tuple[np.ndarray, ...]]:
+    """UVW, values, weights and a mosaic's subsets, of as many batches at once as suit an image on `grid`."""
+    pending: list[tuple[np.ndarray, ...]] = []
+    for batch, (values, weight) in data.rows(residual):
+        subsets = data.subsets(batch.time).ravel() if data.sensitivity else np.zeros(len(weight), bool)
+        pending.append((batch.baselines.reshape(-1, 3), values, weight, subsets))
+        if len(pending) * weight.size >= samples_at_once(grid):
             yield _joined(pending)
-
-
-def samples_at_once(grid: Grid) -> int:
-    """As many as make the image's FFTs a small part of the work."""
-    return max(2 * grid.size, 2**20)
+            pending = []
+    if pending:
+        yield _joined(pending)
 
 
 def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:

@@ -150,12 +150,17 @@ def crowding(sketch: Sketch, sky: Components) -> PerComponent:
     return np.bincount(np.r_[first, second], np.r_[power[second], power[first]], len(sky)) / (power + 1e-300)
 
 
+def objects(sky: Components, resolution: float) -> Int[np.ndarray, " component"]:
+    """A number for each component, which is the same for those that overlap, directly or through others."""
+    first, second = close_pairs(sky, resolution, 0.05)
+    return connected_components(coo_array((np.ones(len(first)), (first, second)), (len(sky),) * 2), directed=False)[1]
+
+
 def extended_share(sketch: Sketch, sky: Components) -> float:
     """The share of the power in objects so large that a screen can vary across them."""
-    first, second = close_pairs(sky, sketch.resolution, 0.05)
-    label = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(sky),) * 2), directed=False)[1]
-    objects = sky.merged(np.unique(label, return_index=True)[1][label])
-    large, power = objects.variance > (_LARGE * max(sketch.grid.shape)) ** 2, sketch.power(sky)
+    label = objects(sky, sketch.resolution)
+    whole = sky.merged(np.unique(label, return_index=True)[1][label])
+    large, power = whole.variance > (_LARGE * max(sketch.grid.shape)) ** 2, sketch.power(sky)
     return float(power @ large[label] / max(power.sum(), 1e-300))
 
 

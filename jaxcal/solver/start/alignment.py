@@ -193,8 +193,7 @@ class Aligner:
                 0, 1
             )
         return replace(
-            state,
-            sky=state.sky.scaled(scale if scale > 0 else 1.0),
+            state.scaled(scale if scale > 0 else 1.0),
             by_time=started(forward, 0, state.by_time, by_time, self.smooth),
             by_channel=started(forward, 1, state.by_channel, by_channel, self.smooth),
             offsets=offsets,

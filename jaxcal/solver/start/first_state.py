@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcal.data.screens import Screens
-from jaxcal.model.skies.components import STOKES, Components
+from jaxcal.model.skies.components import POSITION, STOKES, Components
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Forward, Reach
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky import layers
 from jaxcal.solver.sky.detection import Finder
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.start.alignment import Aligner, started
 from jaxcal.solver.start.stored_terms import restored
 from jaxcal.solver.state import Noise, State
@@ -23,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _DEPTH = 0.15  # of the first image's peak: artefacts of poor gains lie below
 _MARGIN = 0.75  # in what is explained or in what is left, for a start that gives up absolute positions to be preferred
+_COHERENT = 0.1  # of the typical sample's power, that the sky must have if the data make an image
 _ALIKE = 0.9  # the squared correlation of two sets of fluxes that lead to the same gains
 _LEAKAGE = 0.02  # a polarisation that a leakage of all antennas could pass for
 
@@ -66,19 +69,25 @@ def _differ(forward: Forward, first: Components, second: Components) -> bool:
     return bool(a.any() and (a @ b) ** 2 < _ALIKE * (a @ a) * (b @ b))
 
 
-def from_image(
-    forward: Forward, empty: State, finder: Finder, dirty: np.ndarray, sensitivity: float, smooth: bool
-) -> State:
-    """The image's brightest peaks; or one point, if the data fit that much better once their phases are free."""
-    data = forward.data
-    sky = finder.find(
-        dirty, sensitivity, 2.0 * data.samples, empty.sky, np.zeros(0), SETTINGS.asymmetry[0], _DEPTH
-    ).sure
-    imaged = _aligned(forward, empty, sky, smooth) if len(sky) else (empty, 1.0)
+def brightest_peaks(forward: Forward, empty: State, finder: Finder, dirty: np.ndarray, sensitivity: float) -> State:
+    """The state with the brightest sources of the data's own image, and gains of 1."""
+    chi2 = 2.0 * forward.data.samples
+    found = finder.find(dirty, sensitivity, chi2, empty.sky, np.zeros(0), SETTINGS.asymmetry[0], _DEPTH)
+    sky, diffuse = layers.handed_over(forward, found.sure, None)
+    return replace(empty, sky=sky, diffuse=diffuse)
+
+
+def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> State:
+    """The sky of `first`; or one point, if the data fit that much better once their phases are free."""
+    data, sky = forward.data, first.sky + patches(first.diffuse)
+    with_image = replace(empty, diffuse=first.diffuse, memory=first.memory)
+    imaged = _aligned(forward, with_image, first.sky, smooth) if len(sky) else (empty, 1.0)
     y, x = data.grid.pixel(*data.axes.layout.phase_centre)
-    centre = Components.of([1.0], *(np.array(data.grid.lm(y, x)) / data.grid.cell))
-    coherent = len(sky) and forward.data.sketch.power(sky).sum() > 0.1
-    point = _aligned(forward, empty, Components.of([1.0], *sky.values[0, 3:5]) if coherent else centre, smooth)
+    place = np.array(data.grid.lm(y, x)) / data.grid.cell
+    coherent = len(sky) and np.square(np.abs(sky.flux @ data.sketch.visibilities(sky))).mean() > _COHERENT
+    if coherent:
+        place = sky.values[data.sketch.power(sky).argmax(), POSITION]
+    point = _aligned(forward, empty, Components.of([1.0], *place), smooth)
     if point[1] > _MARGIN * imaged[1] and _MARGIN * (1 - point[1]) <= max(1 - imaged[1], 0):
         return imaged[0]
     if not coherent:
@@ -110,9 +119,13 @@ def from_earlier(forward: Forward, state: State, known: Components, screens: Scr
         np.stack([own[0].real, own[0].imag, own[1].real, own[1].imag], axis=-1) for own in (varying, static.real)
     )
     given = replace(
-        state, sky=sky, offsets=static.imag.swapaxes(0, 1), by_time=started(forward, 0, stored.by_time, by_time, smooth),
-        by_channel=started(forward, 1, stored.by_channel, by_channel, smooth), spots=stored.spots,
-    )  # fmt: skip
+        state,
+        sky=sky,
+        offsets=static.imag.swapaxes(0, 1),
+        by_time=started(forward, 0, stored.by_time, by_time, smooth),
+        by_channel=started(forward, 1, stored.by_channel, by_channel, smooth),
+        spots=stored.spots,
+    )
     given = replace(given, sky=_refitted(forward, given))
     return given if misfit(forward, given) < 1.5 * misfit(forward, state) else state
 

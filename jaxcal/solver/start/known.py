@@ -10,6 +10,7 @@ from jaxcal.imaging.restoring import exact
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import FROM_IMAGE, FWHM, Components
 from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.sky.revision import close_pairs
 from jaxcal.solver.steps.sources import feasible
 
@@ -32,6 +33,11 @@ def components_of(known: Sky, data: Dataset) -> Components:
     if whole.image is not None and whole.grid is not None:
         pixels = _pixels(whole, data)
         sky += _gathered(pixels, np.hypot(data.sketch.resolution, whole.grid.cell / grid.cell / 2), FWHM)
+    if whole.diffuse is not None:
+        own = whole.diffuse
+        listed_patches = patches(own).to_sources(("",) * len(patches(own)), own.grid, own.frequency)
+        parts = Components.from_sources(listed_patches, grid, data.frequency, data.axes.layout.frequency)
+        sky += replace(parts, origin=np.full(len(parts), FROM_IMAGE))
     sky, reach = sky[sky.flux > 0], FWHM
     # Smooth emission needs few wide components to start from, not one in each beam.
     while len(crowded := np.unique(close_pairs(sky, data.sketch.resolution, 0.1))) > _MOST_CROWDED:

@@ -13,6 +13,7 @@ from jaxcal.solver.gains.evidence import Information
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Reach, Vector
 from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky import image_step
 from jaxcal.solver.state import State
 from jaxcal.solver.steps import resident
 from jaxcal.solver.steps.sources import SkyPrior, SourceStep
@@ -124,6 +125,22 @@ class Objective:
             at, lambda length: replace(state, sky=sources.take(length * step.sky)), expected, damping, gradient
         )
 
+    def image_step(self, at: Evaluation, allowed: np.ndarray | None, gradient: Reach = Reach.ALL) -> Outcome:
+        """Move the image, under the gains and components as they are.
+
+        Its prior changes with every step, so the step is judged by the misfit, which the prior may raise a little.
+        """
+        before, state = self.value(at), image_step.stepped(self.forward, at, self.weighting.weights, allowed)
+        trial = self.evaluate(state, gradient)
+        log.debug("    the image gives a fall of %.4g", before - self.value(trial))
+        if trial.misfit > SETTINGS.setback * at.misfit:
+            assert state.diffuse is not None and at.state.diffuse is not None
+            halfway = replace(state.diffuse, terms=(state.diffuse.terms + at.state.diffuse.terms) / 2)
+            memory = replace(state.memory, velocity=0 * state.memory.velocity)
+            del trial
+            trial = self.evaluate(replace(state, diffuse=halfway, memory=memory), gradient)
+        return Outcome(trial, before, self.value(trial), 0.0, 0.0)
+
     def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
         """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
         modes, active, alive = self.forward.modes[0], at.state.by_time.active, at.state.noise.alive
@@ -164,7 +181,8 @@ def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, floa
     """The step, and the fall that it promises. On a CPU the loop is the host's, which shares batches among cores."""
     data, chance = system.forward.data, np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
     limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": chance}
-    if rounds := data.cluster.on_accelerator(data.batches, system.weights, system.at.fitted):
+    batches = system.forward.moved(system.at.placement, bool(system.information))[0]
+    if rounds := data.cluster.on_accelerator(batches, system.weights, system.at.fitted):
         step, fall, count = resident.solve(system, right, rounds, **limits)
     else:
         step, fall, count = conjugate_gradients(system.multiply, system.precondition, right, loop=host_loop, **limits)

@@ -73,7 +73,8 @@ def solve(system: System, right: Vector, rounds: list[Any], **limits: float) -> 
         lambda part: np.asarray(part, data.dtype if np.result_type(part).kind == "f" else np.int32),
         (_operands(system, right), limits),
     )
-    shared = placement.tables, placement.point, *data.cluster.share(operands)
+    tables = system.forward.moved(placement, bool(system.information))[1]
+    shared = tables, placement.point, *data.cluster.share(operands)
     step, fall, count = data.cluster.fetch(run(kernel, data.cluster.mesh, rounds, *shared))
     step = jax.tree.map(lambda part, like: part[tuple(map(slice, like.shape))].astype(float), step, right)
     return step, float(fall), int(count)

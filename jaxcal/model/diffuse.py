@@ -1,0 +1,49 @@
+"""An image seen through gains that vary with direction. `Diffuse` gives the equation.
+
+Each node and Stokes parameter counts as a point of unit flux at the phase centre, with the gains towards that node.
+Its visibilities, J_a · B · J_bᴴ, multiply those of the node's share of the image.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcal.model.equation import Equation, Fields, Geometry, radiate
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.block import Chunk, Columns, Matrices, by_source, hold_each, outer
+
+# Real matrices over the antennas, as in `Block`. The Stokes parameters of each node follow one another.
+Shares = Float[Array, "share time channel antenna antenna"]
+_STOKES = column.FLUX, column.Q, column.U, column.V
+
+
+def unit_sources(equation: Equation, geometry: Geometry, fields: Fields) -> Chunk:
+    """A unit source for each node and Stokes parameter. `fields` are the gains towards the nodes."""
+    stokes, nodes, dtype = 4 if equation.feeds == 4 else 1, fields[0].shape[3], fields[0].dtype
+    values = np.eye(equation.parameters, dtype=dtype)[:, np.tile(_STOKES[:stokes], nodes)]
+    centre = jnp.zeros((3, geometry.uvw.shape[1], nodes * stokes), dtype)
+    fields = tuple(jnp.repeat(part, stokes, axis=3) for part in fields)
+    return radiate(equation, geometry, centre, jnp.asarray(values), fields)
+
+
+def through_gains(left: Columns, right: Columns, share: Float[Array, "time channel antenna antenna"]) -> Matrices:
+    """One share's visibilities M through its unit source's G: Z = Re M ∘ Z_G + Im M ∘ Z_Gᵀ."""
+    repeats = left[0].shape[-1] // share.shape[-1]
+    share = jnp.tile(share[:, :, None], (1, 1, 1, repeats, repeats))
+    real, imag = hold_each(((share + share.mT) / 2, (share - share.mT) / 2))
+    return real * outer(left, right) + imag * outer(right, left)
+
+
+def correlate_image(equation: Equation, geometry: Geometry, shares: Shares, fields: Fields) -> Matrices:
+    """The image's visibilities, from those of its shares without gains. A share of zeros is padding, and is skipped."""
+    chunk = unit_sources(equation, geometry, fields)
+
+    def add(total: Matrices, item: tuple[Columns, Columns, Array]) -> tuple[Matrices, None]:
+        return jax.lax.cond(item[2].any(), lambda: total + through_gains(*item), lambda: total), None
+
+    *leading, _, rows = chunk.left[0].shape
+    items = by_source(chunk.left), by_source(chunk.right), shares
+    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros((*leading, rows, rows), shares.dtype), items)[
+        0
+    ]

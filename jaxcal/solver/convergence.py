@@ -1,0 +1,61 @@
+"""The record of a cycle: how well it fits, whether the held rows may be let in, and whether to stop."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcal.solver.misfit.noise import Scores
+from jaxcal.solver.state import Record
+from jaxcal.solver.steps.objective import Outcome
+
+_PATIENCE = 4  # cycles
+_STEADY = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
+_STRUCTURE = 64.0  # of χ², that a peak of 8σ explains
+_SLOW = 5.0  # times the fall that counts as convergence
+_MANY_MODES = 0.04  # the fall of χ² for each sample, from which new modes leave the gains unsettled
+
+
+def is_settled(record: Record, samples: int) -> bool:
+    """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly."""
+    variance = record.variance
+    return bool(
+        record.promised <= _MANY_MODES * samples and len(variance) >= 2 and variance[-1] >= _STEADY * variance[-2]
+    )
+
+
+def extended(
+    old: Record, scores: Scores, count: int, steps: list[Outcome], promised: float, samples: int, convergence: float
+) -> Record:
+    """The record with one more cycle, which took these steps and ended with `count` components.
+
+    Args:
+        promised: The fall of χ² that the modes which it tested are expected to bring.
+        convergence: The share by which a cycle must improve the fit to count.
+    """
+    variance = np.r_[old.variance, scores.variance]
+    earlier = old.plain if len(old.plain) == len(old.variance) else np.full(len(old.variance), np.nan)
+    fall = sum(step.fall for step in steps) / samples
+    expected = sum(step.expected for step in steps) / samples
+
+    def gained(cycles: int) -> float:
+        return 1 - variance[-cycles:].min() / variance[:-cycles].min() if len(variance) > cycles else 1.0
+
+    failed = not any(step.after <= step.before for step in steps) and expected > convergence
+    # A setback gains nothing on the best cycle, and nor does the way back from one, but neither is rest.
+    steady = len(variance) < 2 or variance[-2:].min() > _STEADY * variance[-2:].max()
+    few_modes = promised < _SLOW * convergence * samples
+    slow = gained(1) < _SLOW * convergence and (few_modes or gained(2) < _SLOW * convergence)
+    growing = count > (1 + convergence) * old.count.max(initial=0) or old.found > _STRUCTURE
+    quiet = gained(_PATIENCE) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not growing)
+    all_rows = len(old.held) > 0
+    return replace(
+        old,
+        variance=variance,
+        plain=np.r_[earlier, scores.held_plain],
+        count=np.r_[old.count, count],
+        objective=np.r_[old.objective, [(step.before, step.after) for step in steps]],
+        promised=promised,
+        finished=bool(quiet and steady and not failed and all_rows),
+        failures=(old.failures + 1) * failed,
+        held=np.array([scores.held, scores.fitted]) if slow and steady and not all_rows else old.held,
+    )

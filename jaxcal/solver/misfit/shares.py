@@ -1,0 +1,70 @@
+"""The visibilities of each node's share of the image, without gains. They hold for as long as the image does."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.data.diffuse import Diffuse
+from jaxcal.imaging.gridding import ROUGH, project
+from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.settings import SETTINGS
+
+_WEAK = 0.03  # about how much gains differ across an image, if a quadratic can follow them
+_FEW = 6  # nodes, for a quadratic
+
+
+def node_places(diffuse: Diffuse) -> int:
+    """The nodes and their padding. There are two sizes, since each is another compiled program."""
+    return _FEW if len(diffuse.nodes) <= _FEW else math.comb(SETTINGS.most_node_degree + 2, 2)
+
+
+def with_shares(data: Dataset, diffuse: Diffuse) -> Spread:
+    """The data's batches, with `Batch.shares`."""
+    frequency, antennas = data.axes.layout.frequency, len(data.axes.antennas)
+    spectra = diffuse.spectra(frequency).T.astype(data.dtype)
+    shapes = diffuse.shapes()
+    shapes[0] = 1  # the first share is the whole less the others, whose errors then count only as the gains differ
+    images = [shape * terms for shape in shapes for terms in diffuse.terms]
+    accuracy = _accuracies(data, diffuse, images)
+    first, second = data.axes.ends
+    pending: list[np.ndarray] = []
+    groups = data.batch_groups(diffuse.grid)
+
+    def of_group(baselines: np.ndarray) -> np.ndarray:
+        uvw = baselines.reshape(-1, 3)
+        places = node_places(diffuse) * len(diffuse.terms)
+        shares = np.zeros((places, len(baselines), len(frequency), antennas, antennas), data.dtype)
+
+        def fill(index: int) -> None:
+            terms = zip(spectra, images[index], accuracy[index], strict=True)
+            values = sum(spectrum * project(diffuse.grid, uvw, frequency, *own) for spectrum, *own in terms)
+            values = np.reshape(values, (*baselines.shape[:2], -1)).swapaxes(1, 2)
+            shares[index][:, :, first, second] = values.real + values.imag
+            shares[index][:, :, second, first] = values.real - values.imag
+
+        list(in_threads(fill, range(len(images))))
+        by_node = shares.reshape(-1, len(diffuse.terms), *shares.shape[1:])
+        by_node[0] -= by_node[1 : len(shapes)].sum(axis=0)
+        return shares
+
+    def build(_: int) -> np.ndarray:
+        if not pending:
+            shares = of_group(next(groups))
+            pending.extend(np.split(shares, shares.shape[1] // data.length, axis=1))
+        return pending.pop(0)
+
+    pairs = zip(data.batches, data.cluster.spread(build), strict=True)
+    return [lambda batch=batch, shares=shares: batch()._replace(shares=shares()) for batch, shares in pairs]  # type: ignore[misc]
+
+
+def _accuracies(data: Dataset, diffuse: Diffuse, images: list[np.ndarray]) -> Float[np.ndarray, "share term"]:
+    """What each transform needs, so that all add about the same error. A rough one costs a fifth of an exact one."""
+    if data.dtype != np.float32:
+        return np.full((len(images), diffuse.terms.shape[1]), SETTINGS.image_accuracy**2)
+    rms = np.sqrt(np.square(diffuse.spectra(data.axes.layout.frequency)).mean(axis=0))
+    size = np.array([np.abs(terms).sum(axis=(1, 2)) for terms in images]) * rms + 1e-300
+    size[len(diffuse.terms) :] *= _WEAK if len(diffuse.nodes) <= _FEW else 1.0
+    return np.clip(SETTINGS.image_accuracy * size[0, 0] / size, SETTINGS.image_accuracy, ROUGH)

@@ -1,0 +1,116 @@
+"""The image's major cycle: its residual images and PSFs from the data, a minor cycle, and momentum."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import fft
+
+from jaxcal.data.diffuse import Diffuse
+from jaxcal.data.grid import Grid
+from jaxcal.imaging.gridding import ROUGH, back_project
+from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.programs import compiled
+from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.deconvolution import Deconvolution, Multipliers, deconvolve
+from jaxcal.solver.sky.images import corrected, pieces
+from jaxcal.solver.sky.patches import patches
+from jaxcal.solver.state import ImageMemory, State
+
+_PADDING = 0.25  # of the window, on each side: with half as much, the major cycles converge at half the rate
+_BANDS = 6  # in which the PSF is taken to be the same
+
+
+def stepped(forward: Forward, at: Evaluation, weights: Spread, allowed: Bool[np.ndarray, "y x"] | None) -> State:
+    """The state with a better image, under its gains and components. `allowed` is a mask on the image's window."""
+    data, diffuse, memory = forward.data, at.state.diffuse, at.state.memory
+    assert diffuse is not None
+    wide, parts = _padded(diffuse.grid), patches(diffuse)
+    centre = parts.flux @ parts.field_position(data.grid) / (parts.flux.sum() + 1e-300)
+    residuals = corrected(forward, at, weights, centre)
+    images = _residual_images(data, residuals, diffuse, wide)
+    psfs, spectra = _psfs(data, residuals, diffuse, wide)
+
+    # The minor cycle takes each term in units of its own noise.
+    noise = (psfs[:, 0, 0] @ spectra**2) ** -0.5
+    units = noise[:, None, None]
+    rms = np.full(diffuse.terms.shape[:2], SETTINGS.image_term_rms) * noise[0] / noise
+    problem = Deconvolution(*data.cast((
+        diffuse.terms / units,
+        images * units * _taper(wide, diffuse.grid),
+        psfs * noise[0] ** 2,
+        spectra * noise / noise[0],
+        rms,
+        np.where(np.ones(diffuse.grid.shape, bool) if allowed is None else allowed, np.inf, 0.0),
+        SETTINGS.image_threshold,
+    )))  # fmt: skip
+    if memory.velocity.shape != diffuse.terms.shape:
+        memory = ImageMemory(np.zeros(images.shape), np.zeros((9, *diffuse.grid.shape)), np.zeros(diffuse.terms.shape))
+    start = Multipliers(memory.splitting / units, memory.subgradient / noise[0])
+    terms, multipliers = compiled(deconvolve, SETTINGS.image_iterations)(*data.cast((problem, start)))
+    terms = np.asarray(terms) * units
+    if not np.isfinite(terms).all():
+        raise FloatingPointError
+
+    # Nesterov's momentum, which starts again whenever a step turns against it.
+    change = terms - diffuse.terms
+    keeps_on = np.vdot(change[0, 0], memory.velocity[0, 0]) > 0
+    velocity = change + SETTINGS.image_momentum * keeps_on * memory.velocity
+    terms = terms + SETTINGS.image_momentum * keeps_on * velocity
+    terms *= terms[0, 0] > 0
+    memory = ImageMemory(
+        *data.cast((multipliers.splitting * units, multipliers.subgradient * float(noise[0]), velocity))
+    )
+    return replace(at.state, diffuse=replace(diffuse, terms=terms), memory=memory)
+
+
+def _padded(window: Grid) -> Grid:
+    rows, columns = (side + 2 * int(_PADDING * side) for side in window.shape)
+    return replace(window, shape=(rows, columns))
+
+
+def _taper(wide: Grid, window: Grid) -> Float[np.ndarray, "rows columns"]:
+    """1 on the window, and falling smoothly to 0 at the edge of the padding, where the FFT wraps."""
+    along = []
+    for outer, inner in zip(wide.shape, window.shape, strict=True):
+        from_edge = np.minimum(np.arange(outer), np.arange(outer)[::-1]) + 0.5
+        along.append(np.sin(np.pi / 2 * np.minimum(from_edge / (0.7 * (outer - inner) / 2), 1)) ** 2)
+    return np.outer(*along)
+
+
+def _residual_images(
+    data: Dataset, residuals: Spread, diffuse: Diffuse, wide: Grid
+) -> Float[np.ndarray, "stokes term rows columns"]:
+    """Minus the misfit's gradient in each term."""
+    frequency = data.axes.layout.frequency
+    spectra, images = diffuse.spectra(frequency).astype(np.float32), np.zeros((*diffuse.terms.shape[:2], *wide.shape))
+    for uvw, values, _, _ in pieces(data, residuals, wide):
+
+        def add(place: tuple[int, ...], uvw: np.ndarray = uvw, values: np.ndarray = values) -> None:
+            images[place] += 2 * back_project(
+                wide, uvw, frequency, values[place[0]] * spectra[:, place[1]], accuracy=ROUGH
+            )
+
+        list(in_threads(add, np.ndindex(images.shape[:2])))
+    return sum_over_processes(images)
+
+
+def _psfs(
+    data: Dataset, residuals: Spread, diffuse: Diffuse, wide: Grid
+) -> tuple[Float[np.ndarray, "band rows columns"], Float[np.ndarray, "band term"]]:
+    """The misfit's curvature in each band, without the w-term; and the terms' spectra in those bands."""
+    frequency, centred = data.axes.layout.frequency, replace(wide, offset=(0, 0))
+    used = np.flatnonzero(data.found.by_channel)
+    bands = np.array_split(used, min(len(used), _BANDS if diffuse.terms.shape[1] > 1 else 1))
+    psfs = np.zeros((len(bands), *wide.shape))
+    for uvw, _, weight, _ in pieces(data, residuals, wide):
+
+        def add(band: int, uvw: np.ndarray = uvw, weight: np.ndarray = weight) -> None:
+            psfs[band] += 2 * back_project(centred, uvw, frequency[bands[band]], weight[:, bands[band]], flat=True)
+
+        list(in_threads(add, range(len(bands))))
+    spectra = np.array([diffuse.spectra(frequency[band]).mean(axis=0) for band in bands])
+    return fft.ifftshift(sum_over_processes(psfs), axes=(1, 2)), spectra

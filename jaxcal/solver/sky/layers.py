@@ -1,0 +1,210 @@
+"""Which flux belongs to the components, and which to the image.
+
+An object that takes many overlapping components goes to the image, whose window grows to hold it. Within the window,
+a source is a component if it is compact and stands out of the emission around it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from jaxcal.data.diffuse import Diffuse
+from jaxcal.data.grid import Grid
+from jaxcal.imaging.drawing import paint
+from jaxcal.model.skies import components as column
+from jaxcal.model.skies.components import Components
+from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.revision import objects
+
+Box = Float[np.ndarray, "2 2"]  # the least (y, x) and the greatest, in pixels of the sky's grid
+_SMALLEST = 64  # pixels a side
+_THINNEST = 0.7  # σ in pixels, of the smallest Gaussian that pixels can hold if they may not be negative
+_EXTENT = 1.5  # σ, that a window holds of each Gaussian: their wings are seldom real
+_ROOM = 0.4  # of an object's extent, on each side
+_CUT = 0.1  # of the window's mean brightness, at an edge that cuts through emission
+_RING = 3.0  # σ of a blurred peak: the distance at which a peak's surroundings are read
+_PROMOTED = 3.0  # a point over its surroundings; a component stays down to 1, so that none goes back and forth
+_ALONE = 20.0  # likewise for a resolved source: the image cannot correct a Gaussian's shape where that is too bright
+
+
+def is_compact(sky: Components, resolution: float) -> Bool[np.ndarray, " component"]:
+    """Whether each is no more than a few beams wide."""
+    return sky.variance < (SETTINGS.compact * resolution) ** 2
+
+
+def stands_out(forward: Forward, sky: Components, diffuse: Diffuse) -> Bool[np.ndarray, " component"]:
+    """Whether each is compact, and bright enough against the image around it to be a source of its own."""
+    resolution, variances = forward.data.sketch.resolution, sky.axes()[0]
+    peak = sky.flux / (2 * np.pi * np.sqrt((variances + resolution**2).prod(axis=1)))
+    ring = _ring(_blurred(diffuse, resolution), sky.pixels(diffuse.grid), np.sqrt(sky.variance + resolution**2))
+    around = np.where(sky.variance > _THINNEST**2, _ALONE * ring.max(axis=1, initial=0), np.median(ring, axis=1))
+    return is_compact(sky, resolution) & (peak > around)
+
+
+def middle(diffuse: Diffuse) -> Float[np.ndarray, " 2"]:
+    """The window's, in pixels east and north of the tangent point."""
+    return np.array(diffuse.grid.lm(*np.array(diffuse.grid.shape) / 2)) / diffuse.grid.cell
+
+
+def handed_over(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:
+    """With the extended objects in the image, and the components that do not stand out of it."""
+    resolution = forward.data.sketch.resolution
+    box = _needed(forward, sky, diffuse)
+    if box is None:
+        return sky, diffuse
+    diffuse = _widened(forward, diffuse, box, sky)
+    movable = sky.inside(diffuse.grid) & (sky.origin < 0)
+    wide = movable & ~is_compact(sky, resolution)
+    diffuse = _with(diffuse, sky[wide], resolution)
+    lost = movable & ~wide & ~stands_out(forward, sky, diffuse)
+    return sky[~wide & ~lost], _with(diffuse, sky[lost], resolution)
+
+
+def promoted(
+    forward: Forward, sky: Components, diffuse: Diffuse, new: Components, least: float
+) -> tuple[Components, Diffuse]:
+    """With the image's compact peaks as components, if they hold a flux of at least `least`.
+
+    A peak stays where there is a component already, or a `new` one.
+    """
+    resolution, terms = forward.data.sketch.resolution, diffuse.terms.copy()
+    blurred, radius = _blurred(diffuse, resolution), _RING * np.hypot(resolution, 1.0)
+    peaks = np.argwhere((blurred == ndimage.maximum_filter(blurred, 3)) & (blurred * radius**2 > least))
+    if len(sky + new) and len(peaks):
+        peaks = peaks[KDTree((sky + new).pixels(diffuse.grid)).query(peaks)[0] > radius]
+    ring = _ring(blurred, peaks.astype(float), np.full(len(peaks), radius / _RING))
+    alone = blurred[*peaks.T] > _PROMOTED * ring.max(axis=1, initial=0)
+    for peak, level in zip(peaks[alone], np.median(ring[alone], axis=1), strict=True):
+        low, high = np.maximum(peak - int(radius), 0), np.minimum(peak + int(radius) + 1, diffuse.grid.shape)
+        y, x = np.mgrid[low[0] : high[0], low[1] : high[1]].reshape(2, -1)
+        flux = terms[0, 0, y, x]
+        share = np.maximum(1 - level / (flux + 1e-300), 0) * (np.hypot(y - peak[0], x - peak[1]) < radius)
+        if share @ flux < least:
+            continue
+        source = _as_component(diffuse, y, x, share * terms[..., y, x], resolution)
+        if not source.variance[0] or blurred[*peak] > _PROMOTED * _ALONE * level:
+            sky += source
+            terms[..., y, x] *= 1 - share
+    return sky, replace(diffuse, terms=terms)
+
+
+def _as_component(
+    diffuse: Diffuse, y: Int[np.ndarray, " pixel"], x: Int[np.ndarray, " pixel"],
+    terms: Float[np.ndarray, "stokes term pixel"], resolution: float,
+) -> Components:  # fmt: skip
+    """With the pixels' moments. One that is narrower than the beam starts as a point."""
+    east, north = np.array(diffuse.grid.lm(y, x)) / diffuse.grid.cell
+    one = Components.of(terms[0, 0], east, north).merged(np.zeros(len(y), int))
+    total = terms.sum(axis=2)
+    index = diffuse.index + np.clip(total[0, 1:2].sum() / total[0, 0], -2, 2)
+    one = one.changed(column.INDEX, index).changed(slice(column.Q, column.Q + len(total) - 1), total[1:, 0])
+    return one.changed(column.SIZE, one.values[:, column.SIZE] * (one.variance[0] > resolution**2))
+
+
+def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None) -> Box | None:
+    """The box around the image so far and the objects that should join it, if there is either."""
+    grid, resolution = forward.data.grid, forward.data.sketch.resolution
+    box = None if diffuse is None else _of_image(grid, diffuse)
+    sky = sky[sky.inside(grid) & (sky.origin < 0)]
+    wide, label = ~is_compact(sky, resolution), objects(sky, resolution)
+    extent = _EXTENT * np.sqrt(sky.values[:, [column.NN, column.EE]] + resolution**2)
+    low, high = sky.pixels(grid) - extent, sky.pixels(grid) + extent
+    counts = np.bincount(label)
+    for own in np.argsort(-counts, kind="stable"):
+        members = label == own
+        if not wide[members].any():
+            continue
+        bounds = np.array([low[members].min(axis=0), high[members].max(axis=0)])
+        # The first window has room for the fainter parts that are still to be found.
+        bounds += (box is None) * _ROOM * (bounds[1] - bounds[0]) * [[-1], [1]]
+        bounds = np.clip(bounds, 0, np.array(grid.shape) - 1)
+        touches = box is not None and (bounds[0] < box[1]).all() and (bounds[1] > box[0]).all()
+        is_large = sky[members].merged(np.zeros(counts[own], int)).variance[0] > (SETTINGS.large * resolution) ** 2
+        if not touches and counts[own] < (2 if is_large else SETTINGS.most_parts):
+            continue
+        joined = bounds if box is None else np.array([np.minimum(box[0], bounds[0]), np.maximum(box[1], bounds[1])])
+        # Empty sky between two objects costs as much as theirs, so a small and distant one stays as components.
+        worth = _area(bounds) + counts[own] * (SETTINGS.part_worth * resolution) ** 2
+        if box is None or touches or _area(joined) - _area(box) < 4 * worth:
+            box = joined
+    return box
+
+
+def _of_image(grid: Grid, diffuse: Diffuse) -> Box:
+    """The window, and more beyond each edge that cuts through emission."""
+    image, shape = diffuse.terms[0, 0], np.array(diffuse.grid.shape)
+    profiles = image.mean(axis=1), image.mean(axis=0)
+    edges = np.array([[profile[::way][: len(profile) // 32 + 1].mean() for profile in profiles] for way in (1, -1)])
+    beyond = (edges > _CUT * image.mean()) * shape / 8 * [[-1], [1]]
+    corner = _corner(grid, diffuse)
+    on_grid = np.clip(np.rint(corner) + np.outer([0, 1], shape - 1) + beyond, 0, np.array(grid.shape) - 1)
+    return on_grid + corner - np.rint(corner)
+
+
+def _area(box: Box) -> float:
+    return float(np.prod(box[1] - box[0]))
+
+
+def _corner(grid: Grid, diffuse: Diffuse) -> Float[np.ndarray, " 2"]:
+    """Where the window's first pixel lies on the sky's grid."""
+    return np.subtract(grid.reference_pixel, diffuse.grid.reference_pixel)
+
+
+def _widened(forward: Forward, diffuse: Diffuse | None, box: Box, sky: Components) -> Diffuse:
+    """The image on a window that holds `box`. Windows come in few sizes, since each is another compiled program."""
+    grid = forward.data.grid
+    corner = np.zeros(2) if diffuse is None else _corner(grid, diffuse)
+    box = np.rint(box - corner).astype(int)
+    if diffuse is not None and (box[0] >= 0).all() and (box[1] < diffuse.grid.shape).all():
+        return diffuse
+    sides = np.outer(_SMALLEST * 2 ** np.arange(9), [1, 1.5]).astype(int).ravel()
+    side = sides[np.searchsorted(sides, (box[1] - box[0]).max() + 1)]
+    shape = np.minimum(side, grid.shape)
+    on_grid = np.clip((box.sum(axis=0) + 1 - shape) // 2 + np.rint(corner), 0, grid.shape - shape)
+    first = (on_grid - np.rint(corner)).astype(int)
+    offset = np.subtract(grid.reference_pixel, corner + first) - shape // 2
+    window = Grid(tuple(shape), grid.cell, grid.centre, tuple(offset))
+    if diffuse is None:
+        stokes = 4 if forward.data.equation.feeds == 4 else 1
+        terms = np.zeros((stokes, 1 + forward.spectral_terms, *shape))
+        index = np.average(sky.values[:, column.INDEX], weights=sky.flux + 1e-300) if len(sky) else 0.0
+        return Diffuse(terms, window, forward.data.frequency, float(index), shape[None] / 2)
+    margins = np.maximum(np.c_[-first, first + shape - diffuse.grid.shape], 0)
+    y, x = np.maximum(first, 0)
+    terms = np.pad(diffuse.terms, [(0, 0), (0, 0), *margins])[..., y : y + shape[0], x : x + shape[1]]
+    return replace(diffuse, terms=terms, grid=window, nodes=diffuse.nodes - first)
+
+
+def _with(diffuse: Diffuse, sky: Components, resolution: float) -> Diffuse:
+    """With these components drawn into it. Structure that is finer than the data see would never be corrected."""
+    if not len(sky):
+        return diffuse
+    variances, angle = sky.axes()
+    widths, (y, x) = (
+        np.c_[np.sqrt(np.maximum(variances, max(resolution / 2, 1) ** 2)), angle],
+        sky.pixels(diffuse.grid).T,
+    )
+    slope = sky.values[:, column.INDEX] - diffuse.index
+    spectra = [slope**0, slope, sky.values[:, column.CURVATURE] + slope**2 / 2]
+    terms = diffuse.terms.copy()
+    for stokes, term in np.ndindex(terms.shape[:2]):
+        flux = sky.values[:, (column.FLUX, column.Q, column.U, column.V)[stokes]] * spectra[term]
+        terms[stokes, term] += paint(diffuse.grid.shape, y, x, widths, flux, 0 * flux)[0]
+    return replace(diffuse, terms=terms * (terms[0, 0] > 0))
+
+
+def _blurred(diffuse: Diffuse, resolution: float) -> Float[np.ndarray, "y x"]:
+    return ndimage.gaussian_filter(diffuse.terms[0, 0], resolution, mode="constant")
+
+
+def _ring(
+    image: Float[np.ndarray, "y x"], centres: Float[np.ndarray, "point 2"], widths: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, "point angle"]:
+    """The image around some peaks of these σ."""
+    angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    offsets = _RING * widths[:, None] * np.array([np.cos(angles), np.sin(angles)])[:, None]
+    return ndimage.map_coordinates(image, centres.T[..., None] + offsets, order=1)

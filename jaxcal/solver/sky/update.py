@@ -1,0 +1,85 @@
+"""Revise which sources there are, from one residual: reshape, merge and prune the old ones, and add the new."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcal.imaging.gridding import ROUGH
+from jaxcal.model.skies.components import INDEX, Components
+from jaxcal.solver.data import thermal
+from jaxcal.solver.gains import evidence
+from jaxcal.solver.misfit import noise
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky import faraday, layers
+from jaxcal.solver.sky.detection import Finder
+from jaxcal.solver.sky.images import corrected
+from jaxcal.solver.sky.revision import Reviser, extended_share
+from jaxcal.solver.state import State
+from jaxcal.solver.steps.objective import Objective
+
+_WIDE_SHARE = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
+
+
+@dataclass(frozen=True, eq=False)
+class Revision:
+    """A state with its sources revised.
+
+    Attributes:
+        missing: The fall of χ² that sky could still bring, as far as the residual image shows. Screens could mimic it.
+    """
+
+    state: State
+    missing: float
+
+
+def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) -> Revision:
+    """`settled` tells whether the gains are so good that peaks between negative sidelobes may be believed."""
+    forward, weighting, state = objective.forward, objective.weighting, at.state
+    data, record = forward.data, state.record
+    chi2 = 2.0 * data.samples
+    unexplained = chi2 * _unexplained_share(forward, at)
+    reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
+    slope = state.slope / state.noise.variance
+    old, expected = reviser.reshaped(slope, settled, evidence.unmimicked(forward, state))
+
+    residual = corrected(forward, at, weighting.weights)
+    image = finder.imager.image(residual, accuracy=ROUGH)
+    power = data.sketch.power(old)
+    doubt = SETTINGS.artefacts * unexplained / 4 * np.sqrt(power / max(power.sum(), 1e-300))
+    found = finder.find(image, weighting.total, chi2, old, expected, SETTINGS.asymmetry[not settled], doubt=doubt)
+    large = extended_share(data.sketch, old)
+    # Doubtful peaks are the sky's own where they explain too much of the misfit to be artefacts.
+    real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, record.promised * (1 - large))
+    new = found.every if real else found.sure
+
+    # The costly searches can find nothing new until the residual has fallen.
+    if state.noise.variance < record.searched / SETTINGS.deeper:
+        new += finder.find_beyond(residual, image, old)
+        if data.equation.feeds == 4 and forward.spectral_terms > 1:
+            old = faraday.with_rotation(data, old, residual, forward.calibrators)
+        record = replace(record, searched=state.noise.variance)
+
+    new = new.scaled(np.where(layers.is_compact(new, data.sketch.resolution), 1, _WIDE_SHARE))
+    new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
+    merged = replace(reviser, sky=old).merged()
+    sky = replace(reviser, sky=merged).pruned(found.roughness)
+    sky, diffuse = layers.handed_over(forward, sky, state.diffuse)
+    if diffuse is not None:
+        new = new[layers.stands_out(forward, new, diffuse) | ~new.inside(diffuse.grid)]
+    if diffuse is not None and settled:
+        error = found.roughness(Components.of([1.0], *layers.middle(diffuse)))[0] / np.sqrt(weighting.total)
+        sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
+    sky += new
+
+    # Over a large object, screens can mimic whatever of its structure is still missing.
+    missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained)
+    record = replace(record, found=found.fall / max(len(found.sure), 1))
+    return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing)
+
+
+def _unexplained_share(forward: Forward, at: Evaluation) -> float:
+    """The share of χ² that is beyond the thermal noise."""
+    state = at.state
+    least = thermal.measure(forward.data, at.fitted, state.noise.alive, noise.absorbed(forward, state), 1).variance
+    return float(np.fmin(np.maximum(1 - least / state.noise.variance, SETTINGS.least_excess), 1))
