@@ -12,12 +12,13 @@ from jaxcal.beams.patterns import PrimaryBeam, by_size
 from jaxcal.data.grid import Grid
 from jaxcal.data.mosaic import MAP_RADIUS, BeamMaps, Mosaic, array_angle
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout
-from jaxcal.imaging.beamed import CoarseGrid
+from jaxcal.imaging.beamed import BeamedGridder, CoarseGrid
 
 _SIDE = 385  # pixels of a map; between them a voltage errs by 1e-4
 _MEAN_SIDE = 193  # likewise of the mean over the band, which only weights the pointings
 _PLANES = 8  # of a beam whose shape changes with frequency
 _ANGLES = 8
+_KEPT_GRIDDERS = 2  # the image's window, and that with its padding
 _FREQUENCIES = 8  # at which the band is sampled for that mean
 
 
@@ -58,6 +59,7 @@ class Sensitivity:
     shares: Float[np.ndarray, " subset"]
     frequency: Float[np.ndarray, " node"]
     is_adjustable: bool = False
+    _gridders: dict[Grid, BeamedGridder] = field(default_factory=dict, init=False)
     _at_nodes: dict[Grid, np.ndarray] = field(default_factory=dict, init=False)
 
     @staticmethod
@@ -113,6 +115,14 @@ class Sensitivity:
                 beam = coarse.enlarged(self.beam(subset, *coarse.lm(inner)), inner)
                 total[inner] += beam * image_of(part, subsets == subset)
         return total / self.over(grid)
+
+    def gridder(self, grid: Grid, frequency: Float[np.ndarray, " channel"], terms: int) -> BeamedGridder:
+        """For an image of the solver's sky. The last few are kept, with the beams that they have worked out."""
+        if grid not in self._gridders:
+            for old in list(self._gridders)[: 1 - _KEPT_GRIDDERS]:
+                del self._gridders[old]
+            self._gridders[grid] = BeamedGridder(self.mosaic, grid, frequency, terms, self.over(grid))
+        return self._gridders[grid]
 
     def _coarse(self, grid: Grid) -> CoarseGrid:
         return CoarseGrid.of(grid, self.mosaic.maps.radius(self.frequency[0]))

@@ -58,12 +58,14 @@ class BeamedGridder:
 
     Attributes:
         terms: The number of spectral terms.
+        sensitivity: If the image is the true sky times this, rather than the true sky.
     """
 
     mosaic: Mosaic
     grid: Grid
     frequency: Float[np.ndarray, " channel"]
     terms: int
+    sensitivity: Float[np.ndarray, "y x"] | None = None
     _beams: dict[tuple[int, int], np.ndarray] = field(default_factory=dict, init=False)
 
     def project(
@@ -76,6 +78,7 @@ class BeamedGridder:
     ) -> Complex[np.ndarray, "row channel"]:
         """The visibilities. `uvw` is in metres, about the grid's tangent point."""
         values = np.zeros((len(uvw), len(self.frequency)), complex)
+        terms = terms if self.sensitivity is None else terms / self.sensitivity
         for rows, window, part, beam, node, channels, shares in self._passes(subsets, spectra):
             image = beam * np.tensordot(spectra[node], terms[:, *window], 1)
             values[np.ix_(rows, channels)] += shares * project(
@@ -97,7 +100,7 @@ class BeamedGridder:
             own = values[np.ix_(rows, channels)] * shares
             image = beam * back_project(part, uvw[rows], self.frequency[channels], own, accuracy=accuracy)
             terms[:, *window] += spectra[node, :, None, None] * image
-        return terms
+        return terms if self.sensitivity is None else terms / self.sensitivity
 
     def _passes(self, subsets: np.ndarray, spectra: np.ndarray) -> Iterator[tuple]:
         """For each transform: its rows, window, grid, beam and channel, and the channels that take shares of it."""

@@ -8,6 +8,7 @@ from forward_case import EQUATIONS, simulated
 
 import jaxcal
 from jaxcal.beams import choose_beam, mean_power
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import direction_cosines
 from jaxcal.data.parallactic import dish_angles
 from jaxcal.data.pointings import Pointings
@@ -22,6 +23,7 @@ from jaxcal.solver.start import first_state
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 SIZES = np.array([13.5, 13.5, 15.0, 13.5, 15.0])
+MOSAIC = [[32, 16], [40, 48], [14, 30]]
 PIXELS = np.array([[30.0, 33], [12.5, 50], [55, 20.2], [40, 8]])
 
 
@@ -40,8 +42,7 @@ def direct_sum(observation, ra, dec, flux):
     return np.array(vis)
 
 
-@pytest.mark.parametrize("aims", [[[36, 28]], [[32, 16], [40, 48], [14, 30]]], ids=["one-pointing", "mosaic"])
-def test_sources_are_seen_through_each_dishs_own_turning_beam(aims):
+def pointed(aims):
     simulation = simulated(EQUATIONS["two-hands"])
     grid, layout = simulation.truth.grid, simulation.observation.layout
     directions = np.transpose(grid.radec(*np.transpose(aims)))
@@ -50,6 +51,13 @@ def test_sources_are_seen_through_each_dishs_own_turning_beam(aims):
     observation, beam = replace(simulation.observation, layout=layout), choose_beam("meerkat", layout)
     options = jaxcal.Options(terms="feeds", support=3)
     forward = set_up(observation, grid, jaxcal.Sky(), options, beam, None, Job(shelve))[0]
+    return observation, beam, options, forward
+
+
+@pytest.mark.parametrize("aims", [[[36, 28]], MOSAIC], ids=["one-pointing", "mosaic"])
+def test_sources_are_seen_through_each_dishs_own_turning_beam(aims):
+    observation, beam, options, forward = pointed(aims)
+    layout, grid = observation.layout, forward.data.grid
     data, (ra, dec) = forward.data, grid.radec(*PIXELS.T)
     sky = Components.of(np.ones(4), *np.divide(grid.lm(*PIXELS.T), grid.cell))
     flux = 1.0
@@ -69,3 +77,21 @@ def test_sources_are_seen_through_each_dishs_own_turning_beam(aims):
     listed = jaxcal.Sky(grid=grid, sources=sky.to_sources(tuple("abcd"), grid, data.frequency))
     predicted = np.einsum("...pp->...p", predict_coherencies(observation, listed, screens, 1e-5))
     np.testing.assert_allclose(predicted, model, atol=1e-4)
+
+
+def test_the_solver_sees_a_mosaics_extended_emission_as_its_true_sky_is_predicted():
+    observation, _, options, forward = pointed(MOSAIC)
+    data, state = forward.data, replace(first_state.blank(forward), beam_width=1.1)
+    sensitivity, nodes = forward.sensitivity(state), np.array([[10.0, 10], [50, 20], [30, 55]])
+    terms = np.random.default_rng(0).uniform(0, 1, (1, 2, *data.grid.shape)) ** 20
+    true = Diffuse(terms, data.grid, data.frequency, -0.7, nodes)
+    even = replace(true, terms=terms * sensitivity.over(data.grid))
+    forward.place(replace(state, diffuse=even, beam_width=1.0))  # whose transforms must not be taken for these
+    batches = forward.place(replace(state, diffuse=even)).batches
+    model = np.concatenate(
+        [data.unpack(own.shares.sum(axis=0)[:, :, None].repeat(2, 2)) for own in data.cluster.own(batches)]
+    )
+
+    screens = replace(storing.screens_of(forward, state, options, np.zeros(4), False), mosaic=sensitivity.mosaic)
+    predicted = jaxcal.predict(observation, jaxcal.Sky(grid=data.grid, diffuse=true), screens)
+    np.testing.assert_allclose(model[..., 0].swapaxes(1, 2), predicted, atol=1e-3 * np.abs(predicted).max())

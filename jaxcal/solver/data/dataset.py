@@ -216,12 +216,13 @@ class Dataset:
         """For each batch of this process, the batch and its part of each spread, as NumPy arrays."""
         yield from zip(*map(self.cluster.own, (self.batches, *spreads)), strict=True)
 
-    def batch_groups(self, grid: Grid) -> Iterator[Float[np.ndarray, "time baseline 3"]]:
-        """The UVW of this process's batches, as many at once as suit an image on `grid`."""
+    def batch_groups(self, grid: Grid) -> Iterator[tuple[Float[np.ndarray, "time baseline 3"], np.ndarray]]:
+        """The UVW and the times of this process's batches, as many at once as suit an image on `grid`."""
         each = self.length * len(self.axes.baselines) * len(self.lever)
         batches = self.cluster.own(self.batches)
-        while group := [batch.baselines for batch in islice(batches, math.ceil(samples_at_once(grid) / each))]:
-            yield np.concatenate(group)
+        while group := [(own.baselines, own.time) for own in islice(batches, math.ceil(samples_at_once(grid) / each))]:
+            baselines, times = zip(*group, strict=True)
+            yield np.concatenate(baselines), np.concatenate(times)
 
     def unpack(self, matrices: np.ndarray) -> np.ndarray:
         """Complex (time, channel, baseline, product)."""

@@ -179,9 +179,10 @@ class Forward:
         point.by_channel[:, :2, 1] += self._mixed(state.offsets)
         batches, node_shapes = data.batches, shapes[:, :0]
         if (diffuse := state.diffuse) is not None:
-            if diffuse not in self._shares:
-                self._shares[diffuse] = with_shares(data, diffuse)
-            batches = self._shares[diffuse]
+            by_width = self._shares.setdefault(diffuse, {})
+            if state.beam_width not in by_width:
+                by_width[state.beam_width] = with_shares(data, diffuse, sensitivity)
+            batches = by_width[state.beam_width]
             nodes = np.resize(diffuse.field_position(diffuse.nodes, data.grid), (node_places(diffuse), 2))
             node_shapes = modes.shapes(NO_SPOTS, nodes)
             towards = Anchors(None, data.cast(node_shapes[distinct]), data.cast(nodes.T), None)
@@ -294,7 +295,7 @@ class Forward:
         return data.cluster.share(MosaicTables.of(data) if data.sensitivity else Departures.of(self.beam, data))
 
     @cached_property
-    def _shares(self) -> WeakKeyDictionary[Diffuse, Spread]:
+    def _shares(self) -> WeakKeyDictionary[Diffuse, dict[float, Spread]]:
         return WeakKeyDictionary()
 
     @cached_property

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.imaging.gridding import ROUGH, project
 from jaxcal.runtime.cluster import Spread
@@ -21,26 +22,32 @@ def node_places(diffuse: Diffuse) -> int:
     return _FEW if len(diffuse.nodes) <= _FEW else math.comb(SETTINGS.most_node_degree + 2, 2)
 
 
-def with_shares(data: Dataset, diffuse: Diffuse) -> Spread:
-    """The data's batches, with `Batch.shares`."""
+def with_shares(data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None) -> Spread:
+    """The data's batches, with `Batch.shares`. Those of a mosaic are through each pointing's beam."""
     frequency, antennas = data.axes.layout.frequency, len(data.axes.antennas)
     spectra = diffuse.spectra(frequency).T.astype(data.dtype)
     shapes = diffuse.shapes()
     shapes[0] = 1  # the first share is the whole less the others, whose errors then count only as the gains differ
     images = [shape * terms for shape in shapes for terms in diffuse.terms]
     accuracy = _accuracies(data, diffuse, images)
+    gridder = sensitivity and sensitivity.gridder(diffuse.grid, frequency, len(spectra))
     first, second = data.axes.ends
     pending: list[np.ndarray] = []
     groups = data.batch_groups(diffuse.grid)
 
-    def of_group(baselines: np.ndarray) -> np.ndarray:
+    def of_group(baselines: np.ndarray, time: np.ndarray) -> np.ndarray:
         uvw = baselines.reshape(-1, 3)
         places = node_places(diffuse) * len(diffuse.terms)
         shares = np.zeros((places, len(baselines), len(frequency), antennas, antennas), data.dtype)
 
         def fill(index: int) -> None:
-            terms = zip(spectra, images[index], accuracy[index], strict=True)
-            values = sum(spectrum * project(diffuse.grid, uvw, frequency, *own) for spectrum, *own in terms)
+            if gridder:
+                values = gridder.project(uvw, data.subsets(time).ravel(), images[index], spectra.T, accuracy[index, 0])
+            else:
+                terms = zip(spectra, images[index], accuracy[index], strict=True)
+                values = np.asarray(
+                    sum(spectrum * project(diffuse.grid, uvw, frequency, *own) for spectrum, *own in terms)
+                )
             values = np.reshape(values, (*baselines.shape[:2], -1)).swapaxes(1, 2)
             shares[index][:, :, first, second] = values.real + values.imag
             shares[index][:, :, second, first] = values.real - values.imag
@@ -52,7 +59,7 @@ def with_shares(data: Dataset, diffuse: Diffuse) -> Spread:
 
     def build(_: int) -> np.ndarray:
         if not pending:
-            shares = of_group(next(groups))
+            shares = of_group(*next(groups))
             pending.extend(np.split(shares, shares.shape[1] // data.length, axis=1))
         return pending.pop(0)
 

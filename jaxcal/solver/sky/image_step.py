@@ -8,6 +8,7 @@ from scipy import fft
 
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
+from jaxcal.imaging.beamed import BeamedGridder
 from jaxcal.imaging.gridding import ROUGH, back_project
 from jaxcal.runtime.cluster import Spread, sum_over_processes
 from jaxcal.runtime.programs import compiled
@@ -31,7 +32,12 @@ def stepped(forward: Forward, at: Evaluation, weights: Spread, allowed: Bool[np.
     wide, parts = _padded(diffuse.grid), patches(diffuse)
     centre = parts.flux @ parts.field_position(data.grid) / (parts.flux.sum() + 1e-300)
     residuals = corrected(forward, at, weights, centre)
-    images = _residual_images(data, residuals, diffuse, wide)
+    if sensitivity := forward.sensitivity(at.state):
+        images = _mosaic_images(
+            data, residuals, diffuse, sensitivity.gridder(wide, data.axes.layout.frequency, diffuse.terms.shape[1])
+        )
+    else:
+        images = _residual_images(data, residuals, diffuse, wide)
     psfs, spectra = _psfs(data, residuals, diffuse, wide)
 
     # The minor cycle takes each term in units of its own noise.
@@ -95,6 +101,17 @@ def _residual_images(
             )
 
         list(in_threads(add, np.ndindex(images.shape[:2])))
+    return sum_over_processes(images)
+
+
+def _mosaic_images(
+    data: Dataset, residuals: Spread, diffuse: Diffuse, gridder: BeamedGridder
+) -> Float[np.ndarray, "stokes term rows columns"]:
+    """As `_residual_images`, through each pointing's beam."""
+    spectra, images = diffuse.spectra(gridder.frequency), np.zeros((*diffuse.terms.shape[:2], *gridder.grid.shape))
+    for uvw, values, _, subsets in pieces(data, residuals, gridder.grid):
+        for image, own in zip(images, values, strict=True):
+            image += 2 * gridder.back_project(uvw, subsets, own, spectra, ROUGH)
     return sum_over_processes(images)
 
 
