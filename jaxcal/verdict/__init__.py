@@ -113,7 +113,9 @@ def facts(result: Result) -> list[str]:
     lines = [residual]
     if figures.chi2 >= 0:
         held = f", and {figures.chi2_held:.3g} on rows kept out of the fit" if figures.chi2_held >= 0 else ""
-        robust = f"; the robust χ², without outliers, is {figures.chi2:.3g}" * (figures.chi2_plain >= 0)
+        if figures.chi2_fitted > plain_chi2(figures):  # the fit has improved since
+            held += f" while the others had {figures.chi2_fitted:.3g}"
+        robust = f"; the robust χ², without outliers, is {figures.chi2:.3g}" * bool(figures.chi2_plain >= 0)
         lines.append(f"Visibilities: χ² is {plain_chi2(figures):.3g}{held} (1 is the thermal noise){robust}")
     if figures.redundancy > 1:
         lines.append(f"Neighbouring channels share their noise: {figures.redundancy:.2g} of them count as one")

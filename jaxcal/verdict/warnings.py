@@ -100,10 +100,15 @@ def _of_fit(figures: Diagnostics, settings: Settings) -> Iterator[str]:
             f"{math.sqrt(chi2):.3g} times the thermal rms (χ² = {chi2:.3g}){share}. "
             f"{_effect(figures)}{_cause(figures, settings)}"
         )
-    elif figures.image_rms > MOST_IMAGE_RMS or (worst > MOST_IMAGE_PEAK * level and not negative):
+    elif figures.image_rms > MOST_IMAGE_RMS:
         yield (
             f"The residual image is not at the noise: its rms is {figures.image_rms:.3g} times the thermal one. "
             f"{_effect(figures)}{_cause(figures, settings)}"
+        )
+    elif worst > MOST_IMAGE_PEAK * level and not negative:
+        yield (
+            f"The residual image has peaks above its noise. {_effect(figures)}They usually lie beside the brightest "
+            "sources; look at residual.fits before you believe anything as faint there."
         )
     if negative:
         yield (
