@@ -189,7 +189,8 @@ def _of_gains(figures: Diagnostics, settings: Settings) -> Iterator[str]:
             f"{_either(_less_freedom(settings))}."
         )
     held, fitted, chi2 = figures.chi2_held, figures.chi2_fitted, plain_chi2(figures)
-    if not fitted > 0 or is_negligible(figures, held / fitted):
+    # Where outliers make most of χ², it is chance how many of them were held out.
+    if not fitted > 0 or is_negligible(figures, held / fitted) or chi2 > 2 * figures.chi2:
         return
     # A misfit has its own warning. The fit may also have improved since the held rows were let in.
     most = (2 * chi2 if chi2 > most_chi2(figures) else MOST_HELD_CHI2) * allowance(figures.held_samples, figures)

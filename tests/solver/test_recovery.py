@@ -74,17 +74,14 @@ def test_the_gains_do_not_absorb_a_faint_halo(seed):
 def test_only_the_terms_that_the_data_have_are_switched_on():
     assert {"gain", "feeds", "delay", "bandpass", "screen"} <= set(solved_survey().screens.terms)
     plain, frequency = solved_survey(**PLAIN).screens, survey().observation.layout.frequency
-    assert "delay" not in plain.terms
-    # The bandpass may hold the feeds' steady offsets, but no ripple, and the screens nothing at all.
-    ripple = abs(plain.jones(96, 96, frequency, term="bandpass")[..., 0, 0])
-    assert (ripple / ripple.mean(axis=1, keepdims=True)).std() < 1e-3
+    assert not {"bandpass", "delay"} & set(plain.terms)
     assert abs(plain.jones(*survey().positions.T, frequency, term="screen")[..., 0, 0] - 1).std() < 2e-4
 
 
-def test_gains_stay_flat_over_the_field_where_the_true_ones_are():
+def test_gains_stay_flat_where_the_true_ones_are():
     screens, frequency = solved_survey(**PLAIN).screens, survey().observation.layout.frequency
     gains = screens.gains(*survey().positions.T, frequency)
-    assert (gains / gains.mean(axis=3, keepdims=True)).std() < 2e-3
+    assert (gains / gains.mean(axis=(1, 3), keepdims=True)).std() < 2e-3
 
 
 def test_terms_can_be_forced_and_barred():

@@ -11,6 +11,7 @@ from small import SURVEY, score, set_up_survey, solve_survey, solved_survey, sur
 import jaxcal
 from jaxcal.data.chain import Chain
 from jaxcal.data.correlations import Correlations, stokes_i
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.model.skies.components import ROTATION, STOKES, Components
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.gains import nights, polarisation
@@ -145,3 +146,13 @@ def test_polarisation_that_no_source_can_hold_is_left_in_the_residual(name, part
     assert fraction == pytest.approx(0.2)
     np.testing.assert_allclose(released.by_channel.values.mean(axis=1), 0, atol=1e-12)
     assert polarisation.released(forward, released)[1] == 0
+
+
+def test_extended_emission_gets_its_part_of_a_shared_leakage():
+    forward, state = with_common(case("linear"), False, [4, 6])
+    terms = np.zeros((4, 1, 64, 64))
+    terms[0, 0, 20:30, 30:45] = 0.01
+    nodes = np.array([[10.0, 10], [10, 50], [50, 30]])
+    diffuse = Diffuse(terms, forward.data.grid, forward.data.frequency, 0.0, nodes)
+    moved = polarisation.centred(forward, replace(state, diffuse=diffuse)).diffuse
+    np.testing.assert_allclose(moved.terms[:, 0, 25, 35], [0.0101, 0, 0.002, 0], atol=1e-6)

@@ -33,7 +33,7 @@ class Group:
     phase: bool
     profile: Profile | None
     shapes: Shapes | int = field(default=EVERYWHERE)
-    rank: int = 0
+    rank: float = 0
     limit: float = np.inf
 
 

@@ -249,7 +249,10 @@ def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> Stat
             [own < SETTINGS.idle and name not in forced for own, name in zip(share, modes.names, strict=True)]
         )
         both.append(series.switched_off(np.pad(idle > 0, (0, len(series.level) - len(modes)))))
-    return replace(state, by_time=both[0], by_channel=both[1])
+    # A bandpass can stand in for sources that are found later.
+    free = forward.modes[1].each([name not in forced for name in forward.modes[1].names]) > 0
+    by_channel = both[1].switched_off(free & both[1].is_only_noise(forward.data.axes.tied[1]))
+    return replace(state, by_time=both[0], by_channel=by_channel)
 
 
 def undone(forward: Forward, state: State, best: State) -> State | None:

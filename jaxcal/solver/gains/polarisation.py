@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxcal.data.chain import jones_matrices
+from jaxcal.model.gains.modes import NO_SPOTS
 from jaxcal.model.skies import components as column
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
 _PARTS = np.array([2, 4, 5, 6, 7])  # of `Modes.part`: the feeds' ratio of amplitudes, and the two complex leakages
@@ -27,14 +29,16 @@ def centred(forward: Forward, state: State) -> State:
     Where the move would change the visibilities, as the feeds turn or the sources' angles do, it is shortened to what
     the antennas' scatter is worth against the data.
     """
-    data, sky, alive = forward.data, state.sky, state.noise.alive
-    if data.equation.feeds < 4 or forward.calibrators or not len(sky) or not alive.any():
+    data, diffuse, alive = forward.data, state.diffuse, state.noise.alive
+    if data.equation.feeds < 4 or forward.calibrators or not state.has_sky or not alive.any():
         return state
     terms, turning = _on_the_sky(forward)
+    sky = state.sky + patches(diffuse)
     power, position = data.sketch.power(sky), sky.field_position(data.grid)
+    nodes = np.zeros((0, 2)) if diffuse is None else diffuse.field_position(diffuse.nodes, data.grid)
     faraday = np.exp(1j * np.outer(sky.values[:, column.ROTATION], np.expm1(-2 * data.lever)))
     rotating = 1 - np.abs(faraday.mean(axis=1)) ** 2
-    moved, both = np.zeros((len(sky), len(_PARTS))), []
+    moved, both = np.zeros((len(state.sky) + len(nodes), len(_PARTS))), []
     for axis, series in enumerate((state.by_time, state.by_channel)):
         modes, values = forward.modes[axis], series.values.copy()
         used = np.outer(data.found.by_channel > 0, alive.any(axis=0)) if axis else alive
@@ -42,6 +46,7 @@ def centred(forward: Forward, state: State) -> State:
         movable = np.isin(modes.part, _PARTS) & (series.level[: len(modes)] > 0)
         movable &= True if axis else np.ptp(modes.profiles, axis=1) < 1e-9
         shapes, shape_of = modes.shapes(state.spot_shapes, position), modes.shape_index[1]
+        receiving = np.c_[shapes[:, : len(state.sky)], modes.shapes(NO_SPOTS, nodes)]
         for shape in np.unique(shape_of[movable]):
             own = np.flatnonzero(movable & (shape_of == shape))
             parts, towards = np.searchsorted(_PARTS, modes.part[own]), shapes[own[0]]
@@ -50,17 +55,23 @@ def centred(forward: Forward, state: State) -> State:
             precision = len(by_antenna) / (by_antenna[:, own].var(axis=0) + _NOTICEABLE**4)
             move = np.linalg.solve(stiffness + np.diag(precision), precision * by_antenna[:, own].mean(axis=0))
             values[..., own] -= move
-            moved[:, parts] += np.outer(towards, move)
+            moved[:, parts] += np.outer(receiving[own[0]], move)
         both.append(replace(series, values=values))
 
-    jones = np.eye(2) + np.tensordot(moved, terms, 1)
-    pauli, stokes = (
-        _PAULI[[0, 2, 3, 1]] if data.equation.circular else _PAULI,
-        [column.FLUX, column.Q, column.U, column.V],
-    )
-    brightness = jones @ np.tensordot(sky.values[:, stokes], pauli, 1) @ jones.conj().mT
-    sky = sky.changed(stokes, np.einsum("kij,sji->ks", brightness, pauli).real / 2)
-    return replace(state, sky=sky, by_time=both[0], by_channel=both[1])
+    mueller = _mueller(np.eye(2) + np.tensordot(moved, terms, 1), data.equation.circular)
+    of_sources, of_nodes = np.split(mueller, [len(state.sky)])
+    stokes = [column.FLUX, column.Q, column.U, column.V]
+    sources = state.sky.changed(stokes, np.einsum("kij,kj->ki", of_sources, state.sky.values[:, stokes]))
+    if diffuse is not None:
+        pixels = np.einsum("nij,nyx,jtyx->ityx", of_nodes, diffuse.shapes(), diffuse.terms, optimize=True)
+        diffuse = replace(diffuse, terms=pixels * (pixels[0, 0] > 0))
+    return replace(state, sky=sources, diffuse=diffuse, by_time=both[0], by_channel=both[1])
+
+
+def _mueller(jones: Complex[np.ndarray, "direction 2 2"], circular: bool) -> Float[np.ndarray, "direction 4 4"]:
+    """What J·B·Jᴴ does to the Stokes parameters."""
+    pauli = _PAULI[[0, 2, 3, 1]] if circular else _PAULI
+    return np.einsum("ida,kab,jbc,kdc->kij", pauli, jones, pauli, jones.conj(), optimize=True).real / 2
 
 
 def released(forward: Forward, state: State) -> tuple[State, float]:

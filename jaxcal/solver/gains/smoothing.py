@@ -64,6 +64,17 @@ class Series:
             *(np.where(modes, 0, part) for part in (self.values, self.level, self.roughness, self.determined))
         )
 
+    def is_only_noise(self, tied: Bool[np.ndarray, " place"]) -> Bool[np.ndarray, " mode"]:
+        """Whether each mode's coefficients are smaller than noise alone would make them.
+
+        If the data determine the share γ of n coefficients, twice their penalty is γn for a signal that suits the
+        prior, and at most γ(1 − γ)n for noise. Learning the prior would shrink such a mode too, but only slowly.
+        """
+        values, twice = self.values[..., self.active], np.zeros(len(self.level))
+        twice[self.active] = (values * self.gradient(values, tied)).sum(axis=(0, 1))
+        measured = self.determined != _FIRST_SHARE
+        return measured & (twice < self.determined * (1 - self.determined) * self.values[..., :1].size)
+
     def gradient(self, values: Coefficients, tied: Bool[np.ndarray, " place"]) -> Coefficients:
         """The prior's, at `values` of the active modes. It is also the product with its Hessian."""
         active = self.active

@@ -14,11 +14,12 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxcal.data.dishes import half_power_width
-from jaxcal.model.skies.components import POSITION
+from jaxcal.model.skies.components import POSITION, Components
 from jaxcal.model.skies.variations import Variations, within
 from jaxcal.runtime.cluster import Spread, sum_over_processes
 from jaxcal.solver.data import thermal
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
 TIME, CHANNEL = range(2)
@@ -75,15 +76,16 @@ def _suspects(forward: Forward, state: State, axis: int) -> list[Float[np.ndarra
     circles = _objects(forward, state)
     if not circles:
         return varying
-    members = np.array([within(circle, sky) for circle in circles])
-    power = data.sketch.power(sky)
+    whole = _whole(state)
+    members = np.pad([within(circle, sky) for circle in circles], ((0, 0), (0, len(whole) - len(sky))))
+    power = data.sketch.power(whole)
     gains = _gains(forward, state, axis, members * power)
     chance = np.hypot(gains.scatter / np.sqrt(len(data.axes.antennas)), _FLOORS[axis] / 2)
     shared = np.where(np.abs(gains.common) > _SURE * chance, np.abs(np.expm1(gains.common)), 0).max(axis=1)
     if axis == CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
         shared *= members @ power / power.sum() > _FLOORS[CHANNEL] * _SURE
     shared += _FLOORS[axis] * ((state.noise.by_time, state.noise.by_channel)[axis] > 1).any()
-    hidden = shared * (members @ sky.flux)
+    hidden = shared * (members @ whole.flux)
     new = [circles[index] for index in np.argsort(-hidden, kind="stable")[:_MEASURED] if hidden[index] > 0]
     return varying + [circle for circle in new if not any(np.array_equal(circle, old) for old in varying)]
 
@@ -109,11 +111,14 @@ def _measured(forward: Forward, at: Evaluation, weights: Spread, circle: np.ndar
     """The state with this object's variation along one axis as the data show it; the same state if it has none."""
     state, members = at.state, within(circle, at.state.sky)
     variations, row = _with_object(forward, state.variations, circle)
-    old, power = _factors(variations, axis)[row], forward.data.sketch.power(state.sky)
+    old = _factors(variations, axis)[row].copy()
+    whole = _whole(state)
+    own = np.pad(members, (0, len(whole) - len(members)))
+    groups = np.array([own, ~own])
     new, fit = np.ones(len(old)), None
-    if (power @ members) > 0:
+    if state.sky.flux @ members > 0:
         fit = _fitted(forward, at, weights, members, axis)
-        gains = _gains(forward, state, axis, np.array([members, ~members]) * power)
+        gains = _gains(forward, state, axis, groups * forward.data.sketch.power(whole))
         new, common = _variation(forward, axis, fit, gains, old)
     if not np.ptp(new) and not np.ptp(old):
         return state
@@ -130,7 +135,7 @@ def _measured(forward: Forward, at: Evaluation, weights: Spread, circle: np.ndar
     touched = (new != np.median(new)) | (old != np.median(old))
     of_object = np.log(np.maximum(1 + fit.change[0], _FAINTEST) * old / new)
     of_rest = np.log(common) - gains.common[1]
-    return _regained(forward, state, axis, members, np.array([of_object, of_rest]) * touched)
+    return _regained(forward, state, axis, groups, np.array([of_object, of_rest]) * touched)
 
 
 def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPlace) -> tuple[PerPlace, PerPlace]:
@@ -229,7 +234,11 @@ def _gains(forward: Forward, state: State, axis: int, shares: Float[np.ndarray, 
 
 
 def _regained(
-    forward: Forward, state: State, axis: int, members: Bool[np.ndarray, " _"], logs: Float[np.ndarray, "2 place"]
+    forward: Forward,
+    state: State,
+    axis: int,
+    groups: Bool[np.ndarray, "2 component"],
+    logs: Float[np.ndarray, "2 place"],
 ) -> State:
     """With `logs` added to all antennas' power gains towards the object and the rest, as far as the modes allow."""
     if axis == CHANNEL:
@@ -238,8 +247,8 @@ def _regained(
         return replace(state, by_channel=replace(state.by_channel, values=values))
     active, shapes = _amplitude_modes(forward, state)
     flat = np.ptp(forward.modes[0].profiles[active], axis=1) < 1e-9
-    active, shapes, groups = active[flat], shapes[flat], np.array([members, ~members])
-    weight = groups * state.sky.flux
+    active, shapes = active[flat], shapes[flat]
+    weight = groups * np.sqrt(forward.data.sketch.power(_whole(state)))
     weight /= weight.sum(axis=1, keepdims=True) + 1e-300
     # Of the modes that could do it, those with the widest priors have taken the variation.
     level = state.by_time.level[active]
@@ -253,7 +262,12 @@ def _amplitude_modes(forward: Forward, state: State) -> tuple[np.ndarray, Float[
     """The active modes of the amplitude along time, and their shapes towards the components."""
     modes = forward.modes[0]
     active = np.flatnonzero((modes.part == 0) & (state.by_time.level[: len(modes)] > 0))
-    return active, modes.shapes(state.spot_shapes, state.sky.field_position(forward.data.grid))[active]
+    return active, modes.shapes(state.spot_shapes, _whole(state).field_position(forward.data.grid))[active]
+
+
+def _whole(state: State) -> Components:
+    """The components, and then the image as a few more, which belong to no object."""
+    return state.sky + patches(state.diffuse)
 
 
 def _with_object(forward: Forward, variations: Variations, circle: np.ndarray) -> tuple[Variations, int]:

@@ -57,7 +57,7 @@ class Scores(NamedTuple):
 
     Attributes:
         variance: The noise's, with the share that the unknowns have fitted put back.
-        held, fitted: Of the held rows and of the others, each from the mean of log q.
+        held, fitted: Of the held rows and of the others, each a plain mean square under the noise's factors.
         held_plain: The held rows' mean square, under the data's own weights.
     """
 
@@ -104,7 +104,7 @@ def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sum
     sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
     everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
     by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
-    of_held = jnp.stack([held.sum(), (held * log).sum(), -(held * batch.weight * fitted.residual**2).sum()])
+    of_held = jnp.stack([held.sum(), (held * q).sum(), -(held * batch.weight * fitted.residual**2).sum()])
     return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, of_held, by_row[3])
 
 
@@ -123,9 +123,9 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
     sums = _sweep(forward, at, noise, robust)[1]
     (count, logs, plain), (count_c, logs_c, _) = np.asarray(sums.by_row, float), np.asarray(sums.by_channel, float)
     total, mean = max(count.sum(), 1), logs.sum() / max(count.sum(), 1)
-    held_count, held_logs, held_squares = np.asarray(sums.held, float)
-    held = noise.variance * np.exp(np.euler_gamma + np.array([held_logs / held_count if held_count else np.nan, mean]))
-    variance = held[1] if robust else noise.variance * plain.sum() / total
+    held_count, held_q, held_squares = np.asarray(sums.held, float)
+    held = noise.variance * np.array([held_q / held_count if held_count else np.nan, plain.sum() / total])
+    variance = noise.variance * np.exp(np.euler_gamma + mean) if robust else held[1]
     if robust:
         old = noise.by_antenna, noise.by_time, noise.by_channel
         by_antenna = _factors(old[0], logs.sum(axis=0), count.sum(axis=0))
