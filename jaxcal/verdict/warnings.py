@@ -155,7 +155,7 @@ def _cause(figures: Diagnostics, settings: Settings) -> str:
             f"{_either(['raise --size'] * (not is_vlbi) + ['leave those baselines out with --uv-range'])}."
         )
     interval = "--solint-seconds" if settings.get("solint_seconds") else "--solint"
-    remedies = [f"lower {interval}"] * ((settings.get("solint") or 1) > 1)
+    remedies = [f"lower {interval}"] * bool((settings.get("solint") or 1) > 1)
     remedies += [f"allow the terms {settings.get('without')}"] * bool(settings.get("without"))
     remedies += [*wider, "check the χ² panels of report.png for data to flag"]
     return (
@@ -265,7 +265,7 @@ def _listed(names: Sequence[str], separator: str = ", ") -> str:
 def _less_freedom(settings: Settings) -> list[str]:
     """The remedies for gains that have too many unknowns."""
     interval = "raise --solint-seconds" if settings.get("solint_seconds") else "raise --solint"
-    return [interval] + ["lower --support"] * ((settings.get("support") or 1) > 1)
+    return [interval] + ["lower --support"] * bool((settings.get("support") or 1) > 1)
 
 
 def _either(remedies: Sequence[str]) -> str:
