@@ -19,7 +19,7 @@ from jaxcal.data.sky import Sky, is_drawing
 from jaxcal.data.statistics import antenna_uvw, rephase
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
-from jaxcal.imaging.gridding import Cells, project
+from jaxcal.imaging.gridding import Cells, back_project, project
 from jaxcal.imaging.restoring import equals_drawing
 from jaxcal.joint.components import ComponentList
 from jaxcal.joint.curvature import RoughHessian, Sensitivities
@@ -29,7 +29,7 @@ from jaxcal.joint.model import JointModel
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.joint.predictor import Predictor, Snapshots, Structure, matrix_entries
 from jaxcal.joint.priors import JointPrior, image_prior
-from jaxcal.joint.result import Origin, PerProduct, central_gains
+from jaxcal.joint.result import Origin, PerProduct, central_gains, corrected
 from jaxcal.model.equation import Equation
 from jaxcal.model.skies.gaussians import ExactGaussians
 from jaxcal.model.skies.points import Points
@@ -38,6 +38,7 @@ from jaxcal.runtime import hardware
 from jaxcal.runtime.arithmetic import complex_type, split
 from jaxcal.solver.data.inspection import Products
 from jaxcal.solver.data.sketch import SAMPLES, Sketch
+from jaxcal.solver.misfit.noise import variance_factors
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.steps.sources import SkyPrior
 from jaxcal.units import SPEED_OF_LIGHT
@@ -106,8 +107,8 @@ def as_model(
     model = JointModel(*unweighted)
     predicted = np.asarray(model.correlations(parameters))
     if result.settings.get("robust"):
-        weight = weight * (SETTINGS.freedom + 2) / (SETTINGS.freedom + 2 * weight * np.abs(vis - predicted) ** 2)
-    prior, hessian = _priors(origin, structure, position, weight, predicted, (intervals, channels))
+        weight = _robust(layout, weight, vis - predicted)
+    prior, hessian = _priors(origin, structure, position, weight, (vis, predicted), (intervals, channels))
     weight, prior, whitening = _on_device((weight, prior, hessian.whitening()), dtype)
     return replace(model, weight=weight, prior=prior, whitening=whitening), parameters  # type: ignore[arg-type]
 
@@ -201,12 +202,29 @@ def _data(
     return np.asarray(vis, complex), np.asarray(weight, float) / (result.settings.get("noise") or 1.0) ** 2
 
 
+def _robust(layout: Layout, weight: PerProduct, residual: np.ndarray) -> PerProduct:
+    """Lower for an antenna, a time or a channel that is clearly noisier than the rest, and then for each outlier."""
+    power, used, antennas = np.abs(residual) ** 2, weight > 0, len(layout.antenna_names)
+
+    def sums(axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Σ log q and the count, along one axis."""
+        others = tuple(other for other in range(weight.ndim) if other != axis)
+        return (used * np.log(np.maximum(weight * power, 1e-30))).sum(axis=others), used.sum(axis=others)
+
+    ends = np.r_[layout.antenna1, layout.antenna2]
+    factors = variance_factors(np.ones(antennas), *(np.bincount(ends, np.tile(part, 2), antennas) for part in sums(1)))
+    weight = weight / (factors[layout.antenna1] * factors[layout.antenna2])[:, None, None]
+    weight = weight / variance_factors(np.ones(len(layout.time)), *sums(0))[:, None, None, None]
+    weight = weight / variance_factors(np.ones(len(layout.frequency)), *sums(2))[:, None]
+    return weight * (SETTINGS.freedom + 2) / (SETTINGS.freedom + 2 * weight * power)
+
+
 def _priors(
     origin: Origin,
     structure: Structure,
     position: Float[np.ndarray, "time antenna 3"],
     weight: PerProduct,
-    predicted: Complex[np.ndarray, "time baseline channel product"],
+    vis_and_model: tuple[np.ndarray, np.ndarray],
     places: tuple[np.ndarray, np.ndarray],
 ) -> tuple[JointPrior, RoughHessian]:
     """The priors that depend on the data's sensitivity, and the Hessian that they are part of."""
@@ -216,6 +234,7 @@ def _priors(
         slice(None, None, 3 if weight.shape[-1] == 4 else 1),
     )
     layout, diffuse = origin.layout, result.sky.diffuse
+    vis, predicted = vis_and_model
     gains = np.square(np.abs(central_gains(layout, result.screens))).mean(axis=-1)
     of_unit_source = 2 * weight[..., hands].sum(axis=-1) * gains[:, layout.antenna1] * gains[:, layout.antenna2]
     of_model = 2 * (weight * np.abs(predicted) ** 2)[..., hands].sum(axis=-1)
@@ -227,12 +246,17 @@ def _priors(
     of_components = SkyPrior.given(
         sketch, structure.equation.parameters, spectral_terms, components.solved, coverage.sensitivity
     )
-    of_image, stiffness = None, 0.0
-    if diffuse is not None:
-        of_image = image_prior(diffuse.terms, coverage.sensitivity, 2 * math.pi * sketch.resolution**2)
-        stiffness = float(np.mean(np.square(of_image.weights))) ** 0.5 / (10 * float(of_image.rounding))
+    of_image = None
+    if diffuse is not None and coverage.density is not None:
+        values = corrected(origin, result.screens, structure.equation.circular, weight, vis - predicted)[0][0]
+        values = 2 * values.reshape(-1, len(layout.frequency)) * diffuse.spectra(layout.frequency)[:, 0]
+        residual = back_project(diffuse.grid, origin.uvw.reshape(-1, 3), layout.frequency, values)
+        of_image = image_prior(
+            np.asarray(diffuse.terms, float), residual.astype(float), coverage.density, coverage.sensitivity
+        )
+    precision = None if of_image is None else np.asarray(of_image.precision)
     size = np.asarray(origin.parameters.size)
-    hessian = RoughHessian(components, size, structure.free, diffuse, coverage, sketch, of_components, stiffness)
+    hessian = RoughHessian(components, size, structure.free, diffuse, coverage, sketch, of_components, precision)
     return JointPrior(of_image, of_components), hessian
 
 

@@ -27,6 +27,7 @@ from jaxcal.solver.steps.sources import SkyPrior
 _BRIGHT = 24  # components whose changes the gains may undo; with as many neighbours, they are the first group
 _RIDGE = 1e-5  # of each unknown's own curvature, since the sketch sums in single precision
 _LEAST_LEFT = 1e-7, 1e-5  # of the curvature in a flux and in a position, once the gains have undone what they can
+_SARA = 7.0  # times the data's curvature: that with the rounded prior runs from 1 at bright pixels to 50 at empty ones
 PerUnknown = Float[np.ndarray, "component parameter"]
 
 
@@ -61,7 +62,7 @@ class RoughHessian:
 
     Attributes:
         size: `JointParameters.size`.
-        image_stiffness: The mean curvature of the image's prior.
+        image_precision: `ImagePrior.precision`.
     """
 
     components: ComponentList
@@ -71,7 +72,7 @@ class RoughHessian:
     coverage: Sensitivities
     sketch: Sketch
     prior: SkyPrior
-    image_stiffness: float
+    image_precision: Float[np.ndarray, "stokes term y x"] | None
 
     def whitening(self) -> Whitening:
         """With NumPy arrays."""
@@ -270,12 +271,16 @@ class RoughHessian:
         by_track[..., : len(places)] = by_track[..., : len(places)] @ extra @ _inverse(covariance + extra)
         return extra, Compensation(tracks, by_track)  # type: ignore[arg-type]
 
-    def _image_filter(self) -> Float[np.ndarray, "stokes term v u"] | None:
-        if self.diffuse is None or self.coverage.density is None:
+    def _image_filter(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """`Whitening.image`. Where the data have no say, the priors are taken to be as stiff as the data on average."""
+        coverage = self.coverage
+        if self.diffuse is None or coverage.density is None or self.image_precision is None:
             return None
-        spectra = self.diffuse.spectra(self.components.frequency * np.exp(self.coverage.log_frequency))
-        curvature = (self.coverage.band @ spectra**2)[:, None, None] * self.coverage.density + self.image_stiffness
-        return np.tile(curvature**-0.5, (len(self.diffuse.terms), 1, 1, 1))
+        spectra = self.diffuse.spectra(self.components.frequency * np.exp(coverage.log_frequency))
+        of_term = np.maximum(coverage.band @ spectra**2, 1e-12)[:, None, None]
+        stiffness = 1 + self.image_precision / (of_term * coverage.sensitivity)
+        stiffness[0, 0] = _SARA
+        return (of_term * (coverage.density + coverage.sensitivity)) ** -0.5, stiffness**-0.5
 
 
 def _seen(part: Any) -> Any:

@@ -14,8 +14,8 @@ from jaxcal.joint.components import ComponentList
 from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms, GainTables, ShapeValues
 from jaxcal.joint.image import ImageOperator, UvPlaces
 from jaxcal.joint.parameters import JointParameters
-from jaxcal.model.equation import Equation, Fields, Geometry, correlate, radiate
-from jaxcal.model.skies import components as column
+from jaxcal.model.diffuse import unit_sources
+from jaxcal.model.equation import Equation, Fields, Geometry, correlate
 from jaxcal.model.skies.block import Matrices, outer
 from jaxcal.runtime.arithmetic import scaled, split
 
@@ -179,15 +179,12 @@ class Predictor:
     ) -> Complex[Array, "channel baseline product"]:
         """Each node is a source of 1 Jy at the centre for each Stokes parameter, times the image's transform."""
         assert self.image is not None
-        equation, (nodes, stokes), dtype = self.structure.equation, transforms.shape[2:], self.waves.dtype
-        values = np.zeros((equation.parameters, nodes, stokes), dtype)
-        for plane, row in enumerate([column.FLUX, column.Q, column.U, column.V][:stokes]):
-            values[row, :, plane] = 1
-        shapes = self.gains.towards(jnp.repeat(self.image.position, stokes, axis=0), spots=False)
-        lmn = jnp.zeros((3, geometry.uvw.shape[1], nodes * stokes), dtype)
-        chunk = radiate(equation, geometry, lmn, jnp.asarray(values.reshape(len(values), -1)), fields(shapes))
+        shapes = self.gains.towards(self.image.position, spots=False)
+        chunk = unit_sources(self.structure.equation, geometry, fields(shapes))
         unit = self._baselines(jnp.moveaxis(outer(chunk.left, chunk.right)[0], 2, 0))
-        return (unit * jnp.moveaxis(transforms.reshape(*transforms.shape[:2], -1, 1), 2, 0)).sum(axis=0)
+        nodes, stokes = transforms.shape[2:]
+        unit = unit.reshape(nodes, -1, *unit.shape[1:])[:, :stokes]
+        return (unit * jnp.moveaxis(transforms, (2, 3), (0, 1))[..., None]).sum(axis=(0, 1))
 
     def _baselines(self, matrices: Float[Array, "*each group row row"]) -> Complex[Array, "*each baseline product"]:
         """As `Equation.unpack`."""

@@ -1,6 +1,7 @@
 """The priors of a `JointModel`, which are those of the solver's last cycle."""
 
 from dataclasses import dataclass, field
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,37 +11,37 @@ from jaxtyping import Array, Float
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.joint.predictor import Structure
 from jaxcal.priors import Sara
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.deconvolution import reweighted
 from jaxcal.solver.steps.sources import SkyPrior
 
 Scalar = Float[Array, ""]
 Terms = Float[Array, "stokes term y x"]
+_ROUNDING = 0.05  # δ, in units of the cost
+_FAINTEST = 1e-3  # of the noise: an empty pixel counts as this bright, so that its other terms have some rms
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ImagePrior:
-    """Reweighted SARA on each plane of the image: Σ weights · |Ψᵀ · plane|, with the weights held.
+    """Reweighted SARA on the first term of Stokes I, Σ |weights · Ψᵀ·image|, and a Gaussian on each other term.
 
-    |c| is taken as √(c² + rounding²), so that the cost has second derivatives.
+    |c| is taken as √(c² + δ²) − δ, which differs from it by less than δ, so that the cost has second derivatives.
     """
 
-    weights: Float[Array, "stokes term basis y x"]
-    rounding: Scalar
+    weights: Float[Array, "basis y x"]
+    precision: Terms
 
     def penalty(self, image: Terms) -> Scalar:
-        return (self.weights * (self._sizes(image) - self.rounding)).sum()
+        return (jnp.hypot(self._weighted(image), _ROUNDING) - _ROUNDING).sum() + (self.precision * image**2).sum() / 2
 
     def quadratic(self, image: Terms, step: Terms) -> Scalar:
         """The second-order term of the parabolas that touch `penalty` at `image`, and nowhere lie under it."""
-        return (self.weights / self._sizes(image) * analyse(step) ** 2).sum() / 2
+        of_sara = self._weighted(step) ** 2 / jnp.hypot(self._weighted(image), _ROUNDING)
+        return (of_sara.sum() + (self.precision * step**2).sum()) / 2
 
-    def _sizes(self, image: Terms) -> Float[Array, "stokes term basis y x"]:
-        return jnp.sqrt(analyse(image) ** 2 + self.rounding**2)
-
-
-def analyse(image: Terms) -> Float[Array, "stokes term basis y x"]:
-    """Ψᵀ of each plane."""
-    return jax.vmap(jax.vmap(Sara().analyse))(image)
+    def _weighted(self, image: Terms) -> Float[Array, "basis y x"]:
+        return self.weights * Sara().analyse(image[0, 0])
 
 
 @jax.tree_util.register_dataclass
@@ -64,9 +65,27 @@ class JointPrior:
         return total
 
 
-def image_prior(image: Float[np.ndarray, "stokes term y x"], sensitivity: float, beam: float) -> ImagePrior:
-    """For data in which a point's flux has the curvature `sensitivity`, and a beam of so many pixels."""
-    noise = float(sensitivity) ** -0.5
-    floor = noise / beam
-    reweighted = jax.vmap(jax.vmap(lambda plane: Sara(1 / noise).reweighted(plane, floor).weights))
-    return ImagePrior(jax.jit(reweighted)(jnp.asarray(image)), jnp.asarray(floor / 10))
+def image_prior(
+    image: Float[np.ndarray, "stokes term y x"],
+    residual: Float[np.ndarray, "y x"],
+    density: Float[np.ndarray, "v u"],
+    sensitivity: float,
+) -> ImagePrior:
+    """As the solver's next cycle would set it, with NumPy arrays.
+
+    Args:
+        residual: Minus the misfit's gradient in the first term of Stokes I.
+        density: The misfit's curvature in that term, in each cell of its real FFT.
+        sensitivity: Its curvature in one pixel.
+    """
+    noise = sensitivity**-0.5
+    weights = _sara_weights(image[0, 0] / noise, residual * noise, density / sensitivity)
+    precision = np.empty(image.shape)
+    precision[:] = (SETTINGS.image_term_rms * np.maximum(image[0, 0], _FAINTEST * noise)) ** -2
+    precision[0, 0] = 0
+    return ImagePrior(*cast(Any, (np.asarray(weights) / noise, precision)))
+
+
+@jax.jit
+def _sara_weights(image: Array, residual: Array, density: Array) -> Any:
+    return reweighted(image, residual, density, (...,), jnp.asarray(SETTINGS.image_threshold)).weights

@@ -105,18 +105,15 @@ def _catalogue(old: Catalogue, sources: Sources) -> Catalogue | None:
     return replace(old, sources=with_rows(old.sources, np.array([row[name] for name in sources.names], int), sources))
 
 
-def _residual_images(
+def corrected(
     origin: Origin, screens: Screens, circular: bool, weight: PerProduct, residual: np.ndarray
-) -> Float[np.ndarray, "stokes y x"]:
-    """In Jy/beam, under the solve's weighting, with the gains towards the middle of the image taken out."""
-    layout, products, grid = origin.layout, weight.shape[-1], screens.grid
-    gains, feeds = (
-        central_gains(layout, screens),
-        {1: [(0, 0)], 2: [(0, 0), (1, 1)], 4: list(np.ndindex(2, 2))}[products],
-    )
-    gains = np.stack(
-        [gains[..., p][:, layout.antenna1] * gains[..., q][:, layout.antenna2].conj() for p, q in feeds], -1
-    )
+) -> tuple[list[np.ndarray], Float[np.ndarray, "time baseline channel"]]:
+    """The weighted residual of each Stokes parameter about the grid's centre, less the gains there; and its weight."""
+    layout, products = origin.layout, weight.shape[-1]
+    feeds = {1: [(0, 0)], 2: [(0, 0), (1, 1)], 4: list(np.ndindex(2, 2))}[products]
+    gains = central_gains(layout, screens)
+    first, second = gains[:, layout.antenna1], gains[:, layout.antenna2].conj()
+    gains = np.stack([first[..., p] * second[..., q] for p, q in feeds], axis=-1)
     values = weight * residual * gains.conj() * np.asarray(origin.factor)[..., None]
     weight = (weight * np.abs(gains) ** 2)[..., :: 3 if products == 4 else 1].sum(axis=-1)
     planes = [values.sum(axis=-1)]
@@ -127,7 +124,15 @@ def _residual_images(
             values = rotation[:, layout.antenna1].conj().mT @ values @ rotation[:, layout.antenna2]
         units = brightness(list(np.eye(4).reshape(4, 4, 1, 1) + 0j), circular)[:, 0, 0]
         planes = [np.tensordot(values, unit.conj(), 2) for unit in units]
+    return planes, weight
 
+
+def _residual_images(
+    origin: Origin, screens: Screens, circular: bool, by_product: PerProduct, residual: np.ndarray
+) -> Float[np.ndarray, "stokes y x"]:
+    """In Jy/beam, under the solve's weighting."""
+    layout, grid = origin.layout, screens.grid
+    planes, weight = corrected(origin, screens, circular, by_product, residual)
     uvw, cells, settings = origin.uvw.reshape(-1, 3), Cells(grid), origin.result.settings
     index, weight = cells.index(uvw, layout.frequency), weight.reshape(len(uvw), -1)
     density = np.bincount(index.ravel(), weight.ravel(), np.prod(cells.shape))

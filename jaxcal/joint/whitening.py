@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxcal.joint.components import parameters_of
 from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms
 from jaxcal.joint.parameters import JointParameters
-from jaxcal.runtime.arithmetic import einsum
+from jaxcal.runtime.arithmetic import einsum, scaled
 
 Coefficients = Float[Array, "place antenna mode"]
 
@@ -92,7 +92,7 @@ class Whitening:
     """L, in parts.
 
     Attributes:
-        image: A filter for each plane, over the cells of its real FFT.
+        image: A filter for each term, over the cells of its real FFT, and then a factor for each pixel.
         damping: The curvature that keeps a Gauss-Newton step of each component within its linear range.
         flux: The solved fluxes.
         lengths: Of the parts of z: the components, the gains along time and along frequency, and the image.
@@ -102,7 +102,7 @@ class Whitening:
     by_time: TimeRoot | None
     by_channel: ChannelRoot | None
     compensation: Compensation | None
-    image: Float[Array, "stokes term v u"] | None
+    image: tuple[Float[Array, "term v u"], Float[Array, "stokes term y x"]] | None
     damping: Float[Array, "component parameter"]
     flux: Float[Array, " component"]
     lengths: tuple[int, ...] = field(metadata={"static": True})
@@ -133,7 +133,7 @@ class Whitening:
             gains |= free[BY_TIME].split(coefficients)
         if self.image is not None and like.image is not None:
             spectrum = jnp.fft.rfft2(of_image.reshape(like.image.shape))
-            image = jnp.fft.irfft2(spectrum * self.image.astype(spectrum.dtype), like.image.shape[2:])
+            image = self.image[1] * jnp.fft.irfft2(scaled(spectrum, self.image[0][None]), like.image.shape[2:])
         step = parameters_of(rows.reshape(self.damping.shape), like)
         # The gains undo a relative change of flux, so that must stay as it was at the solved fluxes.
         return step._replace(flux=step.flux * like.flux / self.flux, gains=gains, image=image)

@@ -115,6 +115,18 @@ def test_the_gains_prior_is_the_stored_one():
     assert penalty_of(model, parameters) - penalty_of(model, flat) == pytest.approx(expected)
 
 
+def test_a_noisy_antenna_and_an_outlier_are_weighted_down():
+    observation, result, clean = case("points")
+    layout, noise = observation.layout, observation.vis - clean[..., 0]
+    noisy = (layout.antenna1 == 2) | (layout.antenna2 == 2)
+    vis = clean[..., 0] + noise * np.where(noisy, 30, 1)[:, None]
+    vis[0, 0, 0] += 1
+    robust = replace(result, settings=result.settings | {"robust": True})
+    weight = np.asarray(jaxcal.as_model(replace(observation, vis=vis), robust)[0].weight)[..., 0] * NOISE**2
+    assert np.median(weight[:, ~noisy]) == pytest.approx(1, abs=0.15)
+    assert weight[:, noisy].max() < 0.02 and weight[0, 0, 0] < 1e-3
+
+
 def test_a_light_curve_multiplies_one_component():
     model, parameters = modelled("points")
     curve, (first, others) = np.array([1.0, 0, 2.5, 0.5]), (np.arange(4) == 0, np.arange(4) > 0)

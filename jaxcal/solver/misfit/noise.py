@@ -114,7 +114,7 @@ def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> W
     sensitivity, count, logs = (
         forward.data.axes.by_interval(np.asarray(part, float)) for part in (sums.sensitivity, *sums.by_row[:2])
     )
-    return Weighting(weights, sensitivity, _factors(np.ones(count.shape), logs, count))
+    return Weighting(weights, sensitivity, variance_factors(np.ones(count.shape), logs, count))
 
 
 def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores]:
@@ -128,12 +128,12 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
     variance = noise.variance * np.exp(np.euler_gamma + mean) if robust else held[1]
     if robust:
         old = noise.by_antenna, noise.by_time, noise.by_channel
-        by_antenna = _factors(old[0], logs.sum(axis=0), count.sum(axis=0))
+        by_antenna = variance_factors(old[0], logs.sum(axis=0), count.sum(axis=0))
         if (by_antenna > 1).any():  # a poor sky also misfits some antennas more than others, but adds no noise
             measured = thermal.measure(forward.data, at.fitted, noise.alive, absorbed(forward, state), 1)
             by_antenna = np.clip(measured.by_antenna, 1, by_antenna)
-        by_time = _factors(old[1], logs.sum(axis=1) / 2, count.sum(axis=1) / 2)
-        by_channel = _factors(old[2], logs_c / 2, count_c / 2)
+        by_time = variance_factors(old[1], logs.sum(axis=1) / 2, count.sum(axis=1) / 2)
+        by_channel = variance_factors(old[2], logs_c / 2, count_c / 2)
         shares = 2 * count.sum(axis=0), count.sum(axis=1), count_c
         changes = zip(shares, (by_antenna, by_time, by_channel), old, strict=True)
         variance /= np.exp(sum(share @ np.log(new / before) for share, new, before in changes) / total)
@@ -161,7 +161,7 @@ def _excess(forward: Forward, sums: np.ndarray, mean: float) -> Float[np.ndarray
     return excess
 
 
-def _factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np.ndarray:
+def variance_factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np.ndarray:
     """1 for all but those whose variance stands clearly above the median."""
     level = np.log(old) + logs / np.maximum(count, 1)
     excess = level - np.median(level[count > 0]) if (count > 0).any() else 0 * level

@@ -22,6 +22,7 @@ from jaxtyping import Array, Float
 
 from jaxcal.priors import wavelets
 from jaxcal.priors.sparsity import Dual, Sara
+from jaxcal.runtime.arithmetic import scaled
 from jaxcal.runtime.programs import record
 from jaxcal.solver.settings import SETTINGS
 
@@ -77,7 +78,7 @@ def deconvolve(iterations: int, problem: Deconvolution, start: Multipliers) -> t
     curvature = jnp.einsum("bs,bt,bvu->stvu", problem.spectra, problem.spectra, density, precision="highest")
     terms = np.arange(len(curvature))
     inverse = _inverse(curvature.at[terms, terms].add(_STIFFNESS))
-    prior = _reweighted(problem, curvature[0, 0], window)
+    prior = reweighted(problem.image[0, 0], problem.residual[0, 0], curvature[0, 0], window, problem.threshold)
     first = pad(problem.image)
 
     def iterate(carry: tuple[Terms, Padded, Dual], _: None) -> tuple[tuple[Terms, Padded, Dual], None]:
@@ -96,22 +97,28 @@ def deconvolve(iterations: int, problem: Deconvolution, start: Multipliers) -> t
     return image, Multipliers(splitting, jnp.concatenate([dual.pixels[None], dual.planes]))
 
 
-def _reweighted(problem: Deconvolution, density: Float[Array, "v u"], window: tuple) -> Sara:
+def reweighted(
+    image: Float[Array, "y x"],
+    residual: Float[Array, "rows columns"],
+    density: Float[Array, "v u"],
+    window: tuple,
+    threshold: Float[Array, ""],
+) -> Sara:
     """Each scale's threshold follows its thermal noise, or its artefacts while those are larger.
 
     A coefficient that stands out of its own error is thresholded less, which removes the bias of the ℓ1 norm.
     """
-    padded, plain = problem.residual.shape[2:], Sara()
+    padded, plain = residual.shape, Sara()
     white = jax.random.normal(jax.random.key(0), padded, density.dtype)
-    noise = jnp.fft.irfft2(jnp.fft.rfft2(white) * jnp.sqrt(density).astype(jnp.result_type(density, 1j)), padded)
-    images = jnp.stack([noise[window], problem.residual[window][0, 0], problem.image[0, 0]])
+    noise = jnp.fft.irfft2(scaled(jnp.fft.rfft2(white), jnp.sqrt(density)), padded)
+    images = jnp.stack([noise[window], residual[window], image])
     of_noise, of_residual, of_image = jax.lax.map(plain.analyse, images)
     thermal = _rms_by_scale(of_noise)
     highest = _by_scale(jnp.abs(of_residual), partial(jnp.max, initial=0))
     artefacts = jnp.minimum(SETTINGS.image_artefacts * _rms_by_scale(of_residual), _DEPTH * highest)
     level = jnp.maximum(thermal, artefacts)
     error = level / jnp.maximum(len(of_noise) * thermal**2, _UNSEEN)
-    return Sara(problem.threshold * level * error / (error + jnp.abs(of_image)), iterations=1)
+    return Sara(threshold * level * error / (error + jnp.abs(of_image)), iterations=1)
 
 
 def _rms_by_scale(coefficients: Coefficients) -> Coefficients:
