@@ -60,6 +60,11 @@ def survey(**changes):
     return simulate(**SURVEY | changes)
 
 
+def extended_survey(**changes):
+    """The survey with a remnant of 1 Jy, 40 pixels across. Give `remnant=0.0, radio_galaxy=1.0` for lobes instead."""
+    return survey(**{"remnant": 1.0} | changes)
+
+
 def polarised_survey():
     return survey(correlations=4, polarised=0.2, rotation_measure=10.0, leakage=0.02, interval=1800.0)
 

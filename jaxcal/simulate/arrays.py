@@ -29,6 +29,14 @@ def core_heavy_array(rng: np.random.Generator, antennas: int, radius: float = 4e
     return np.column_stack([distance * np.sin(azimuth), distance * np.cos(azimuth), rng.normal(0, 1, antennas)])
 
 
+def three_armed_array(rng: np.random.Generator, antennas: int, radius: float) -> Float[np.ndarray, "antenna 3"]:
+    """East, north and up in metres. As at the VLA, the nth antenna of an arm is at a distance ∝ n^1.7."""
+    station, arm = np.divmod(np.arange(antennas), 3)
+    distance = radius * ((station + 1) / (station[-1] + 1)) ** 1.7
+    azimuth = 2 * np.pi * arm / 3 + rng.normal(0, 0.08, 3)[arm]
+    return np.column_stack([distance * np.sin(azimuth), distance * np.cos(azimuth), rng.normal(0, 1, antennas)])
+
+
 class Site(NamedTuple):
     """A place on the Earth: east longitude and geodetic latitude in radians. The default is in the Karoo."""
 

@@ -96,6 +96,29 @@ def ionosphere(
     return Gains(sample)
 
 
+def troposphere(
+    rng: np.random.Generator,
+    time: Float[np.ndarray, " time"],
+    antennas: int,
+    reference_frequency: float,
+    *,
+    rms: float,
+    timescale: float,
+) -> Gains:
+    """A phase that is the same in all directions and grows as ν, with this `rms` in radians at `reference_frequency`.
+
+    It drifts over `timescale` seconds, and a tenth of its variance drifts ten times as fast.
+    """
+    slow, fast = (drift(rng, time * speed * TIMESCALE / timescale, (antennas, 1)) for speed in (1, 10))
+    phases = rms * (np.sqrt(0.9) * slow + np.sqrt(0.1) * fast)
+
+    def sample(position: Position, frequency: np.ndarray) -> Snapshots:
+        ratio = frequency[:, None, None] / reference_frequency
+        return (np.exp(1j * ratio * now) * np.ones(len(position)) for now in phases)
+
+    return Gains(sample)
+
+
 def turbulent_layer(
     rng: np.random.Generator,
     time: Float[np.ndarray, " time"],

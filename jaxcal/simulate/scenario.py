@@ -68,6 +68,7 @@ _FIELD = {"bright": 10, "faint": 150, "flux_error": 0.05, "index_low": 0.0, "ind
 _SURVEY = (
     _FIELD
     | dict.fromkeys(("off_pixel", "gaussians", "halo", "polarised", "rotation_measure"), 0.0)
+    | {"remnant": 0.0, "radio_galaxy": 0.0, "extent": 40.0}
     | dict.fromkeys(("dish", "feed_error", "delay", "ripple", "leakage"), 0.0)
     | {"outside": 0, "correlations": 1, "feeds": "linear", "mount": "alt-az", "raw": False}
 )
@@ -154,6 +155,15 @@ class Scenario:
     )
     gaussians: float | None = option(None, float, "The share of sources that are resolved (survey).", low=0, high=1)
     halo: float | None = option(None, float, "The flux of an unknown diffuse source, in Jy (survey).", low=0, high=1e6)
+    remnant: float | None = option(
+        None, float, "The flux of an unknown shell with filaments, in Jy (survey).", low=0, high=1e6
+    )
+    radio_galaxy: float | None = option(
+        None, float, "The flux of an unknown galaxy with two lobes, in Jy (survey).", low=0, high=1e6
+    )
+    extent: float | None = option(
+        None, float, "The length of the remnant and of the radio galaxy, in pixels (survey).", low=1, high=200
+    )
     outside: int | None = option(
         None, int, "Known sources beyond the image, with gains of their own (survey).", low=0, high=100
     )
@@ -208,6 +218,13 @@ def _check_together(values: dict[str, Any]) -> None:
     visibilities = times * channels * antennas * (antennas - 1) // 2 * (4 if values["sky"] == "survey" else 1)
     coefficients = times * antennas * int(values.get("support", 3)) ** 2
     sources = values.get("bright", 0) + values.get("faint", 0)
+    objects = bool(values.get("remnant")) + bool(values.get("radio_galaxy"))
+    if objects:
+        if values["extent"] > 0.8 * size:
+            raise InputError(
+                f"extent is {values['extent']:g} pixels, too long for the image; give at most {0.8 * size:g}"
+            )
+        sources += objects * values["extent"] ** 2
     pixels = {"points": 9 * (sources + 200), "field": sources, "extended": size**2, "survey": 8 * sources}[
         values["sky"]
     ]

@@ -10,6 +10,7 @@ from scipy import ndimage
 from jaxcal.data.grid import Grid
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
+from jaxcal.simulate.objects import is_part_of_object
 
 _SIGMAS = np.sqrt(8 * np.log(2))  # in a FWHM
 _RECOVERED = 0.3  # the largest fractional error of a recovered source's peak
@@ -55,7 +56,8 @@ def score(model: ArrayLike, truth: Sky, known: Sky, *, smooth: float = 1.3, freq
         window, distance2, area = _footprint(truth, source, grid, smooth)
         values = flux * np.exp(-distance2 / 2) / area
         wanted[window] += values
-        if truth.sources.shape[source, 1] > _DIFFUSE * smooth * _SIGMAS * grid.cell:
+        is_wide = truth.sources.shape[source, 1] > _DIFFUSE * smooth * _SIGMAS * grid.cell
+        if is_wide or is_part_of_object(truth.sources.names[source]):
             diffuse[window] += values
         elif distance2.min(initial=1) < 1:
             peaks[window] |= distance2 == distance2.min()

@@ -175,14 +175,14 @@ def _survey(
     screens: Gains,
     grid: Grid,
 ) -> Simulation:
-    chosen, (catalogue_rng, sidelobe_rng) = SimpleNamespace(**vars(scenario)), rng.spawn(2)
+    chosen = SimpleNamespace(**vars(scenario))
+    catalogue_rng, sidelobe_rng, object_rng = rng.spawn(3)
     sources, listed, positions = survey.survey_sky(rng, grid, chosen)
-    y, x = grid.pixel(sources.ra, sources.dec)
-    position = grid.field_position(y, x)
     if chosen.outside:
+        position = grid.field_position(*grid.pixel(sources.ra, sources.dec))
         screens *= gains.sidelobes(sidelobe_rng, telescope.time, chosen.antennas, position[-chosen.outside :])
-    power = np.mean([np.mean(abs(now) ** 2, axis=1) for now in screens.sample(position, telescope.frequency)], axis=0)
-    seen = survey.attenuated(sources, telescope.frequency, power * instrument.beam(grid, y, x))
+    sources = sources.join(*survey.extended_objects(object_rng, grid, chosen))
+    seen = survey.apparent_sources(sources, grid, screens, instrument)
     catalogue = survey.catalogued(catalogue_rng, seen, listed, grid, chosen.flux_error)
     known, truth, apparent = (Sky(None, grid, None, chosen.frequency, part) for part in (catalogue, sources, seen))
     recording = {name: getattr(chosen, name) for name in ("correlations", "noise", "flagged")}

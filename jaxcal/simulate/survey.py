@@ -10,6 +10,9 @@ from jaxtyping import Float, Int
 
 from jaxcal.data.grid import Grid
 from jaxcal.data.sky import Sources
+from jaxcal.simulate.gains import Gains
+from jaxcal.simulate.instrument import Hardware
+from jaxcal.simulate.objects import PICTURES, extended_object
 from jaxcal.simulate.skies import BRIGHT_FLUX, FAINT_FLUX, spread_sources
 
 _COUNTS_SLOPE = 0.6  # N(> S) ∝ S^−0.6, as below a few mJy at 1.4 GHz
@@ -71,6 +74,27 @@ def survey_sky(rng: np.random.Generator, grid: Grid, chosen: SimpleNamespace) ->
         rotation_measure=chosen.rotation_measure * (2 * depth - 1) if polarised and chosen.rotation_measure else None,
     )
     return SurveySky(sources, np.r_[:bright, inside + halos : len(names)], pixels[bright:])
+
+
+def extended_objects(rng: np.random.Generator, grid: Grid, chosen: SimpleNamespace) -> list[Sources]:
+    """Those that the scenario gives a flux, each wholly within the image."""
+    found = []
+    for kind, own in zip(PICTURES, rng.spawn(len(PICTURES)), strict=True):
+        if flux := getattr(chosen, kind):
+            size = np.array(grid.shape)
+            centre = size / 2 + (size - chosen.extent) * own.uniform(-0.25, 0.25, 2)
+            found.append(
+                extended_object(own, kind, grid, chosen.frequency, flux=flux, length=chosen.extent, centre=centre)
+            )
+    return found
+
+
+def apparent_sources(sources: Sources, grid: Grid, screens: Gains, instrument: Hardware) -> Sources:
+    """The sources times their mean power gain, through the screens and the beam."""
+    y, x = grid.pixel(sources.ra, sources.dec)
+    snapshots = screens.sample(grid.field_position(y, x), instrument.frequency)
+    power = np.mean([np.mean(abs(now) ** 2, axis=1) for now in snapshots], axis=0)
+    return attenuated(sources, instrument.frequency, power * instrument.beam(grid, y, x))
 
 
 def attenuated(
