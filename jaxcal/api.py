@@ -65,7 +65,8 @@ def solve(
         raise InputError(f"the {settings.method} method runs in one process; use the fast method across several")
     file = None if checkpoint is None else CheckpointFile(Path(checkpoint), resume)
     given = [name for name in _FAST_ONLY if getattr(settings, name) != getattr(Options, name)]
-    given += [name for name, value in (("screen", screen), ("start", start)) if value is not None]
+    others = {"screen": screen, "start": start, "mask": settings.mask}
+    given += [name for name, value in others.items() if value is not None]
     job, reason = Job(shelve, progress, file, settings.checkpoint_seconds), _why_pixels(settings, file)
     if reason and given:
         raise InputError(f"{given[0]} needs points and Gaussians, and {reason} asks for pixels; leave one of them out")

@@ -1,5 +1,6 @@
 """Every option of a solve, defined once. The command line, TOML files and the manual derive from these."""
 
+import os
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -70,6 +71,7 @@ class Options:
     scale: float | None = option(
         None, float, "Pixel size, such as 2.5asec, unless the model is an image.", low=1e-14, high=0.5, unit="angle"
     )
+    mask: Any = option(None, object, "Where extended emission may lie: a FITS image or DS9 regions (fast).")
     tolerance: float | None = option(
         None, float, "Fractional error of the known fluxes; 0 holds them fixed.", low=0, high=10
     )
@@ -111,8 +113,11 @@ class Options:
             raise InputError("solint and solint_seconds both set the solution interval; give one of them")
 
     def plain(self) -> dict[str, Any]:
-        """The options as Python values."""
-        return {
+        """The options as Python values. A mask is its path, or the word "array"."""
+        values = {
             name: value.item() if isinstance(value, Real) and hasattr(value, "item") else value
             for name, value in vars(self).items()
         }
+        if self.mask is not None:
+            values["mask"] = os.fspath(self.mask) if isinstance(self.mask, str | os.PathLike) else "array"
+        return values

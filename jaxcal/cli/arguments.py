@@ -52,7 +52,7 @@ class Files:
 SOLVE_GROUPS = Files, Columns, Selection, Options
 # An unset shell variable leaves an empty value, which would mean the working folder, or no column at all.
 _NEVER_EMPTY = {
-    "a path": ("out", "model", "start", "config", "result", "layout", "image", "vis"),
+    "a path": ("out", "model", "start", "config", "result", "layout", "image", "vis", "mask"),
     "a column's name": ("write_model", "write_residual", "write_corrected"),
     "a beam's name or file": ("beam",),
 }

@@ -20,7 +20,7 @@ from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Reach
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import layers, nodes, update
+from jaxcal.solver.sky import layers, masking, nodes, update
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
@@ -144,7 +144,8 @@ class Solver:
         state = evidence.without_idle(forward, revision.state, self.forced)
         if len(state.record.variance) >= 2:  # the screens and the delays are on by now
             state = astrometry.anchored(forward, state, self.model, weighting.total)
-        state = gauge.centred(forward, state)
+        sky, diffuse = layers.confined(forward, state.sky, state.diffuse)
+        state = gauge.centred(forward, replace(state, sky=sky, diffuse=diffuse))
         state = evidence.with_spots(forward, state, weighting.sensitivity.mean())
         state = nodes.with_nodes(forward, state, weighting.total)
         return objective, replace(revision, state=state)
@@ -164,7 +165,7 @@ class Solver:
             steps.append(objective.sky_step(at, sky_damping, Reach.STRONG))
             at, sky_damping = steps[-1].at, steps[-1].damping
         for _ in range(SETTINGS.image_steps if state.diffuse is not None else 0):
-            steps.append(objective.image_step(at, None, Reach.STRONG))
+            steps.append(objective.image_step(at, masking.allowed(forward, at.state.diffuse), Reach.STRONG))
             at = steps[-1].at
             if steps[-1].after > _QUICK * steps[-1].before:
                 break

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcal.beams import PrimaryBeam, choose_beam, usual_beam
+from jaxcal.data.grid import Grid
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.result import Result
@@ -47,9 +48,11 @@ def solve_fast(
     with job.timing("prepare"):
         grid = choose_grid(source, known, options)
         check_sky(source.layout, grid, known)
+        mask = _mask(options, grid)
         name = usual_beam(source.layout) if options.beam is None and source.layout.is_mosaic else options.beam
         beam = None if name is None else choose_beam(name, source.layout)
         forward, memory = set_up(source, grid, known, options, beam, screen, job)
+        forward = replace(forward, mask=mask)
         if start is not None and known is start.sky:  # its polarisation was fitted, not known
             forward = replace(forward, calibrators=())
         true_model = components_of(known, forward.data)
@@ -89,6 +92,16 @@ def solve_fast(
     return replace(result, settings=options.plain() | result.settings)
 
 
+def _mask(options: Options, grid: Grid) -> np.ndarray | None:
+    if options.mask is None:
+        return None
+    from jaxcal.io.skies.mask import read_mask  # astropy is slow to import
+
+    mask = read_mask(options.mask, grid)
+    log.info("The mask allows extended emission in %s pixels, %.3g%% of the image.", mask.sum(), 100 * mask.mean())
+    return mask
+
+
 def _prepared(forward: Forward, options: Options, model: Components) -> Solver:
     return Solver.prepare(forward, options, model, term_names(options.terms, "terms"))
 
@@ -121,6 +134,7 @@ def _identity(
         "model": digest(
             (known, tuple(vars(data.grid).values()), known.frequency, start and start.screens.coefficients)
         ),
+        "mask": None if forward.mask is None else digest(forward.mask),
         "gain terms": digest(([modes.group for modes in forward.modes], forward.screen)),
         "screen model": screen and fingerprints.of_screen(screen.function, screen.rms, layout.frequency),
         "primary beam": beam and fingerprints.of_beam(beam.voltage, beam.width, layout.frequency),

@@ -61,7 +61,7 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> dict[str, np.ndarra
                 raise InputError(f"{path} is not a jaxcal checkpoint; {_AFRESH}")
             if file.attrs["version"] > VERSION:
                 raise InputError(f"{path} has format version {file.attrs['version']}; upgrade jaxcal to resume it")
-            stored = json.loads(file.attrs["identity"])
+            stored = {"mask": None} | json.loads(file.attrs["identity"])  # the first solves could have none
             state = {name: file[name][()] for name in file}
     except (OSError, KeyError):
         raise InputError(f"{path} is damaged or not a checkpoint; {_AFRESH}") from None

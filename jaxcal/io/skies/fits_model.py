@@ -45,8 +45,7 @@ class ModelFile:
     @staticmethod
     def open(path: Path) -> "ModelFile":
         """Read and check the header."""
-        with _first_image(path) as (_, header):
-            _correct(header, path.name)
+        with first_image(path) as (_, header):
             axes = fits_wcs.read_sky_axes(header)
             if max(axes.shape) > MAX_SIZE:
                 raise InputError(f"it is {axes.shape[1]} × {axes.shape[0]} pixels; crop it to {MAX_SIZE} a side")
@@ -60,12 +59,9 @@ class ModelFile:
 
     def planes(self) -> Iterator[Float[np.ndarray, "y x"]]:
         """Each plane in turn, with blanks as 0."""
-        ra, dec, steps, shape, _ = self.axes
-        with _first_image(self.path) as (hdu, _):
+        with first_image(self.path) as (hdu, _):
             for index in self.indices:
-                stored = hdu.section[index]  # which may keep an axis of length 1
-                plane = stored.reshape(shape) if ra < dec else stored.reshape(shape[::-1]).T
-                image = np.array(plane[:: steps[0], :: steps[1]], dtype=float, order="C")
+                image = np.array(self.axes.oriented(hdu.section[index]), dtype=float, order="C")
                 if np.isinf(image).any():
                     raise InputError("some of its pixels are infinite; set them to 0 or NaN")
                 image[np.isnan(image)] = 0
@@ -78,8 +74,8 @@ class ModelFile:
 
 
 @contextmanager
-def _first_image(path: Path) -> Iterator[tuple[fits.ImageHDU, fits.Header]]:
-    """The HDU and a copy of its header. Any failure in the block becomes one line that names the file."""
+def first_image(path: Path, role: str = "the sky model") -> Iterator[tuple[fits.ImageHDU, fits.Header]]:
+    """The HDU and a corrected copy of its header. Any failure in the block becomes one line that names the file."""
     try:
         # Old files break the standard in cards that do not matter here; those that do are checked.
         with (
@@ -95,9 +91,10 @@ def _first_image(path: Path) -> Iterator[tuple[fits.ImageHDU, fits.Header]]:
             for key in ("BUNIT", "RADESYS", "EQUINOX"):  # an extension may leave these to the primary header
                 if key in hdus[0].header:
                     header.setdefault(key, hdus[0].header[key])
+            _correct(header, path.name)
             yield hdu, header
     except InputError as error:
-        raise InputError(f"{path} cannot be the sky model: {error}") from None
+        raise InputError(f"{path} cannot be {role}: {error}") from None
     except (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, fits.VerifyError) as error:
         cause = " ".join(str(error).split())[:100]
         raise InputError(f"{path} is damaged or is not FITS ({cause}); copy or make it again") from None

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io.fits import Header
 from astropy.utils.exceptions import AstropyWarning
 
-from jaxcal.data.grid import Grid
+from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.errors import InputError
 
 POSITION_TOLERANCE = 0.01  # pixels by which a header may disagree with its Grid, anywhere in the image
@@ -29,6 +29,11 @@ class SkyAxes(NamedTuple):
     steps: tuple[int, int]
     shape: tuple[int, int]
     grid: Grid | None
+
+    def oriented(self, stored: np.ndarray) -> np.ndarray:
+        """A plane of the file, which may keep axes of length 1, as (y, x)."""
+        plane = stored.reshape(self.shape) if self.ra < self.dec else stored.reshape(self.shape[::-1]).T
+        return plane[:: self.steps[0], :: self.steps[1]]
 
 
 def find_axis(header: Header, *kinds: str) -> int | None:
@@ -114,6 +119,25 @@ def directions(header: Header, axes: SkyAxes, y: np.ndarray, x: np.ndarray) -> t
     except (ValueError, MemoryError, AttributeError):  # wcslib reports some bad headers as a lack of memory
         name = _word(header, f"CTYPE{axes.ra}")[4:].strip("-") or "unnamed"
         raise InputError(f"its projection ({name}) cannot be interpreted; regrid it to SIN in J2000") from None
+
+
+def pixels(header: Header, axes: SkyAxes, ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `directions`: (y, x), with NaN where the projection does not reach."""
+    from astropy.coordinates import SkyCoord
+    from astropy.wcs import WCS
+
+    if axes.grid is not None:
+        in_front = direction_cosines(ra, dec, axes.grid.centre)[..., 2] > 0
+        y, x = np.where(in_front, axes.grid.pixel(ra, dec), np.nan)
+        return y, x
+    with warnings.catch_warnings(action="ignore", category=AstropyWarning):
+        wcs = WCS(header, naxis=sorted((axes.ra, axes.dec)))
+        if _is_j2000(header):
+            world = np.degrees((ra, dec) if wcs.wcs.lng == 0 else (dec, ra))
+            first, second = wcs.all_world2pix(*world, 0, quiet=True)
+        else:
+            first, second = wcs.world_to_pixel(SkyCoord(ra, dec, unit="rad"))
+    return (second, first) if axes.ra < axes.dec else (first, second)
 
 
 def _word(header: Header, key: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.chain import ELEMENTS, GainTerm
@@ -97,6 +97,7 @@ class Forward:
     beam: Fixed terms, by which one field's primary beam departs from its mean.
     screen: A user's term. Its parameters follow the modes along time.
     calibrators: The rows of the known list that give a polarisation. Their fractions of Q, U and V are held.
+    mask: The pixels of the sky's grid in which extended emission may lie, if the user said.
     """
 
     data: Dataset
@@ -106,6 +107,7 @@ class Forward:
     beam: tuple[GainTerm, ...] = ()
     screen: ScreenModel | None = None
     calibrators: tuple[int, ...] = ()
+    mask: Bool[np.ndarray, "y x"] | None = None
 
     @cached_property
     def modes(self) -> tuple[Modes, Modes]:

@@ -66,7 +66,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Spread, allowed: Bool[np.
     keeps_on = np.vdot(change[0, 0], memory.velocity[0, 0]) > 0
     velocity = change + SETTINGS.image_momentum * keeps_on * memory.velocity
     terms = terms + SETTINGS.image_momentum * keeps_on * velocity
-    terms *= terms[0, 0] > 0
+    terms *= (terms[0, 0] > 0) & (allowed is None or allowed)
     memory = ImageMemory(
         *data.cast((multipliers.splitting * units, multipliers.subgradient * float(noise[0]), velocity))
     )

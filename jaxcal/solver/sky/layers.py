@@ -1,7 +1,8 @@
 """Which flux belongs to the components, and which to the image.
 
 An object that takes many overlapping components goes to the image, whose window grows to hold it. Within the window,
-a source is a component if it is compact and stands out of the emission around it.
+a source is a component if it is compact and stands out of the emission around it. With a mask, the window is the one
+that holds the mask.
 """
 
 from dataclasses import replace
@@ -18,6 +19,7 @@ from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky import masking
 from jaxcal.solver.sky.revision import objects
 
 Box = Float[np.ndarray, "2 2"]  # the least (y, x) and the greatest, in pixels of the sky's grid
@@ -42,7 +44,7 @@ def stands_out(forward: Forward, sky: Components, diffuse: Diffuse) -> Bool[np.n
     peak = sky.flux / (2 * np.pi * np.sqrt((variances + resolution**2).prod(axis=1)))
     ring = _ring(_blurred(diffuse, resolution), sky.pixels(diffuse.grid), np.sqrt(sky.variance + resolution**2))
     around = np.where(sky.variance > _THINNEST**2, _ALONE * ring.max(axis=1, initial=0), np.median(ring, axis=1))
-    return is_compact(sky, resolution) & (peak > around)
+    return is_compact(sky, resolution) & ((peak > around) | masking.excludes(forward, sky))
 
 
 def middle(diffuse: Diffuse) -> Float[np.ndarray, " 2"]:
@@ -53,15 +55,21 @@ def middle(diffuse: Diffuse) -> Float[np.ndarray, " 2"]:
 def handed_over(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:
     """With the extended objects in the image, and the components that do not stand out of it."""
     resolution = forward.data.sketch.resolution
-    box = _needed(forward, sky, diffuse)
+    box = _needed(forward, sky, diffuse) if forward.mask is None else masking.bounds(forward.mask)
     if box is None:
         return sky, diffuse
     diffuse = _widened(forward, diffuse, box, sky)
     movable = sky.inside(diffuse.grid) & (sky.origin < 0)
     wide = movable & ~is_compact(sky, resolution)
-    diffuse = _with(diffuse, sky[wide], resolution)
+    diffuse = masking.cleared(forward, _with(diffuse, sky[wide], resolution))
     lost = movable & ~wide & ~stands_out(forward, sky, diffuse)
-    return sky[~wide & ~lost], _with(diffuse, sky[lost], resolution)
+    return confined(forward, sky[~wide & ~lost], _with(diffuse, sky[lost], resolution))
+
+
+def confined(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:
+    """Without the pixels and the wide Gaussians outside the mask. The sources that the user listed stay."""
+    stray = masking.excludes(forward, sky) & ~is_compact(sky, forward.data.sketch.resolution) & (sky.origin < 0)
+    return sky[~stray], diffuse and masking.cleared(forward, diffuse)
 
 
 def promoted(
