@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 from scipy import ndimage
 
@@ -12,6 +13,7 @@ from jaxcal.errors import InputError
 from jaxcal.imaging.default_grid import suggest_grid
 from jaxcal.imaging.resolution import check_resolution
 from jaxcal.options import Options
+from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.runtime.resources import check_image, default_memory
 
 _LARGE = 1000  # pixels of equal flux: about fifty beams
@@ -22,7 +24,8 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
     """The model image's; with another size or scale, one about the phase centre; or else one that suits the data."""
     grid = known.grid
     if grid is None:
-        grid = suggest_grid(source, options.size, options.scale)
+        memory = _shared_memory(options) if options.method == "fast" and options.size is None else None
+        grid = suggest_grid(source, options.size, options.scale, memory)
     else:
         size, scale = options.size or max(grid.shape), options.scale or grid.cell
         if size != max(grid.shape) or not math.isclose(scale, grid.cell, rel_tol=1e-6):
@@ -32,6 +35,13 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
         has_model = known.image is not None or bool(known.sources or known.components or known.diffuse)
         check_resolution(source, grid, has_model, is_of_model=options.scale is None)
     return grid
+
+
+def _shared_memory(options: Options) -> float:
+    """The least of all the processes' limits, since they must choose the same grid."""
+    limits = np.zeros(jax.process_count())
+    limits[jax.process_index()] = options.memory or default_memory()
+    return float(sum_over_processes(limits).min())
 
 
 def is_one_large_object(known: Sky, options: Options) -> bool:

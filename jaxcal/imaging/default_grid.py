@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,6 +11,8 @@ from jaxcal.data.dishes import half_power_width
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, VisibilitySource, time_blocks
 from jaxcal.errors import InputError
+from jaxcal.imaging.outliers import find_outliers
+from jaxcal.runtime.resources import RUNTIME_BYTES, SLACK, image_bytes
 from jaxcal.units import ANGLES
 
 log = logging.getLogger(__name__)
@@ -17,11 +20,14 @@ _PIXELS_PER_FRINGE = 4
 _FRINGES_PER_FIELD = 2
 _SHORT_SHARE = 0.01  # of the baselines; the very shortest may be foreshortened almost to nothing
 _SIZES = (8, 16, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048)
-_MOSAIC_SIZES = (*_SIZES, 2560, 3072, 4096, 5120, 6144, 8192)
+_ALL_SIZES = (*_SIZES, 2560, 3072, 4096, 5120, 6144, 8192)
 _USUAL_SMALLEST, _USUAL_LARGEST = 128, 1024
 _BEAMS_PER_FIELD = 1.5  # half-power widths, which puts the middle of each edge at a fifth of the peak
 _TOO_WIDE = 8  # a beam this many times the largest image, as in VLBI, is not what the observer is after
 _WIDEST = 1.4  # a field's side in direction cosines: just under √2, where its corners meet the horizon
+_MOST_WIDENING, _MOST_WIDENED = 3, 4096  # for sources beyond the image: times its side, and pixels
+_MARGIN = 1.05  # of an outlying source's distance, so that its own sidelobes are imaged too
+_IMAGE_SHARE = 0.5  # of the free memory, that a widened image may take; the rest is for the data
 _EDGES = np.logspace(-3, 12, 1501)  # wavelengths
 
 
@@ -64,7 +70,7 @@ class Coverage:
                 wanted = max(wanted, _BEAMS_PER_FIELD * beam / scale)
             if layout.is_mosaic:
                 wanted = max(wanted, (_mosaic_width(layout) + _BEAMS_PER_FIELD * beam) / scale)
-            allowed = [side for side in (_MOSAIC_SIZES if layout.is_mosaic else _SIZES) if side * scale <= _WIDEST] or [
+            allowed = [side for side in (_ALL_SIZES if layout.is_mosaic else _SIZES) if side * scale <= _WIDEST] or [
                 _SIZES[0]
             ]
             size = next((side for side in allowed if side >= wanted), allowed[-1])
@@ -75,12 +81,15 @@ class Coverage:
         return Grid((size, size), scale, layout.phase_centre)
 
 
-def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float | None = None) -> Grid:
+def suggest_grid(
+    source: VisibilitySource, size: int | None = None, scale: float | None = None, memory: float | None = None
+) -> Grid:
     """A square grid on the phase centre, with whichever of `size` and `scale` (radians) is not given.
 
     The scale puts about four pixels across the finest fringe. The size, from 128 to 1024, spans two fringes
     of the short baselines, and grows up to 2048 to cover the primary beam, or to 8192 to cover a mosaic. Both
-    shrink as needed to keep the corners above the horizon.
+    shrink as needed to keep the corners above the horizon. Given the `memory` that it may use, a size that was not
+    given is then `widened`.
     """
     coverage = Coverage()
     if size is None or scale is None:
@@ -88,6 +97,10 @@ def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float
             block = source.read(start, stop)
             coverage.add(np.asarray(block.uvw), source.layout.frequency, np.asarray(block.weight) > 0)
     grid = coverage.grid(source.layout, size, scale)
+    if size is None and memory is not None:
+        grid, remark = widened(source, grid, memory)
+        if remark:
+            log.info("%s", remark)
     if source.layout.is_mosaic:
         if grid.shape[0] * grid.cell < _mosaic_width(source.layout):
             log.warning(
@@ -96,6 +109,31 @@ def suggest_grid(source: VisibilitySource, size: int | None = None, scale: float
     elif size is None and grid.shape[0] * grid.cell < min(_beam_width(source.layout), _WIDEST / 2):
         log.info("The image spans %s. A larger --size reaches further.", beam_coverage(source.layout, grid))
     return grid
+
+
+def widened(source: VisibilitySource, grid: Grid, memory: float) -> tuple[Grid, str]:
+    """A suggested grid with the pixels that it needs to hold the sources which stand out beyond it, and a remark
+    for the user if there are any. A mosaic's grid already holds all that its pointings see."""
+    first = grid.shape[0]
+    largest = min(_MOST_WIDENING * first, _MOST_WIDENED, _WIDEST / grid.cell)
+    sizes = np.array([first, *(side for side in _ALL_SIZES if first < side <= largest)])
+    if source.layout.is_mosaic or len(sizes) == 1:
+        return grid, ""
+    offsets = find_outliers(source, grid, int(sizes[-1])) - grid.reference_pixel
+    if not len(offsets):
+        return grid, ""
+    needed = sizes[np.searchsorted(sizes, 2 * _MARGIN * np.abs(offsets).max(axis=1)).clip(max=len(sizes) - 1)]
+    room = _IMAGE_SHARE * (memory - RUNTIME_BYTES) / SLACK
+    size = max(
+        [first, *(int(side) for side in needed if image_bytes(replace(grid, shape=(side, side)), False) <= room)]
+    )
+    farthest = format_rounded(math.asin(np.hypot(*offsets.T).max() * grid.cell))
+    remark = f"The dirty image shows sources beyond {first} pixels, out to {farthest} from the phase centre"
+    if size > first:
+        remark += f", so the image is widened to {size}"
+    if size < needed.max():
+        remark += f"; --size {needed.max()} would hold them all, but needs more --memory"
+    return replace(grid, shape=(size, size)), remark + "."
 
 
 def beam_coverage(layout: Layout, grid: Grid) -> str:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxcal.errors import InputError
-from jaxcal.imaging.default_grid import Coverage, beam_coverage, format_angle
+from jaxcal.imaging.default_grid import Coverage, beam_coverage, format_angle, widened
 from jaxcal.io.visibilities.file_source import FileSource
 from jaxcal.io.visibilities.opening import Paths, open_files
 from jaxcal.io.visibilities.row_index import RowIndex
 from jaxcal.io.visibilities.selection import Selection, format_time
 from jaxcal.io.visibilities.visibility_file import Field, Window
+from jaxcal.runtime.resources import default_memory
 
 Line = tuple[str, str]
 
@@ -76,9 +77,11 @@ def _selected(source: FileSource) -> Iterator[Line]:
         yield "", f"{dropped} had no flag, but a value, weight or UVW that is NaN, infinite or invalid"
     if usable_samples == 0:
         source.require_usable()
-    grid = coverage.grid(layout)
+    grid, remark = widened(source, coverage.grid(layout), default_memory())
     yield "uv range", f"{coverage.shortest / 1e3:.6g}~{coverage.longest / 1e3:.6g}klambda"
     yield "Suggested", f"--size {grid.shape[0]} --scale {format_angle(grid.cell)}"
+    if remark:
+        yield "", remark
     yield "Field of view", beam_coverage(layout, grid)
 
 
