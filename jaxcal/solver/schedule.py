@@ -71,13 +71,17 @@ class Solver:
         return Solver(forward, options, model, forced, finder, first.state, weighting.total, before)
 
     def start(self, earlier: Screens | None) -> State:
+        """From the model, unless there is none or it is only a part of what the data show as they are."""
         forward, known, smooth = self.forward, self.model, self.options.smooth_time
-        if len(known):
-            state = first_state.from_model(forward, self.empty, known, smooth)
-        else:
-            state = first_state.brightest_peaks(forward, self.empty, self.finder, self.before(), self.sensitivity)
-            state = self.deconvolved(state) if state.has_sky else state
-            state = first_state.from_image(forward, self.empty, state, smooth)
+        state = None
+        if not len(known) or first_state.lacks_brightest(forward, known, self.before()):
+            first = first_state.brightest_peaks(
+                forward, self.empty, known, self.finder, self.before(), self.sensitivity
+            )
+            first = self.deconvolved(first) if first.has_sky else first
+            if not len(known) or first_state.holds(forward, first, known):
+                state = first_state.from_image(forward, self.empty, first, smooth)
+        state = state or first_state.from_model(forward, self.empty, known, smooth)
         return state if earlier is None else first_state.from_earlier(forward, state, known, earlier, smooth)
 
     def deconvolved(self, state: State) -> State:

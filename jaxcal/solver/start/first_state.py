@@ -4,9 +4,11 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from jaxcal.data.screens import Screens
-from jaxcal.model.skies.components import POSITION, STOKES, Components
+from jaxcal.model.skies.components import FOUND, POSITION, STOKES, Components
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit import noise
@@ -69,12 +71,37 @@ def _differ(forward: Forward, first: Components, second: Components) -> bool:
     return bool(a.any() and (a @ b) ** 2 < _ALIKE * (a @ a) * (b @ b))
 
 
-def brightest_peaks(forward: Forward, empty: State, finder: Finder, dirty: np.ndarray, sensitivity: float) -> State:
-    """The state with the brightest sources of the data's own image, and gains of 1."""
-    chi2 = 2.0 * forward.data.samples
-    found = finder.find(dirty, sensitivity, chi2, empty.sky, np.zeros(0), SETTINGS.asymmetry[0], _DEPTH)
-    sky, diffuse = layers.handed_over(forward, found.sure, None)
+def lacks_brightest(forward: Forward, known: Components, dirty: np.ndarray) -> bool:
+    """Whether the data's own image has a clear peak that is brighter than it is at any source of the model."""
+    peak, inside = dirty.max(), known.inside(forward.data.grid)
+    if not inside.any() or peak < 2 * SETTINGS.detection * np.median(np.abs(dirty)):
+        return False
+    return bool(_heights(forward, known, dirty).max() < _MARGIN * peak)
+
+
+def brightest_peaks(
+    forward: Forward, empty: State, known: Components, finder: Finder, dirty: np.ndarray, sensitivity: float
+) -> State:
+    """The state with the brightest sources of the data's own image, beside the known ones, and gains of 1."""
+    chi2, known = 2.0 * forward.data.samples, known[known.inside(forward.data.grid)]
+    known = known.scaled(np.maximum(_heights(forward, known, dirty), 1e-3 * dirty.max()) / known.flux)
+    found = finder.find(dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry[0], _DEPTH)
+    sky, diffuse = layers.handed_over(forward, known + found.sure, None)
     return replace(empty, sky=sky, diffuse=diffuse)
+
+
+def holds(forward: Forward, state: State, known: Components) -> bool:
+    """Whether most of a model's flux is in sources that this sky has at the same places."""
+    kept = state.sky[state.sky.origin != FOUND]
+    if not len(kept):
+        return False
+    known = known[known.inside(forward.data.grid)]
+    distance = KDTree(kept.values[:, POSITION]).query(known.values[:, POSITION])[0]
+    return bool(known.flux @ (distance < forward.data.sketch.resolution) > known.flux.sum() / 2)
+
+
+def _heights(forward: Forward, sky: Components, dirty: np.ndarray) -> np.ndarray:
+    return ndimage.map_coordinates(dirty, sky.pixels(forward.data.grid).T, order=1)
 
 
 def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> State:
