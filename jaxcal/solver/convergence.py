@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcal.solver.misfit.noise import Scores
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import Record
 from jaxcal.solver.steps.objective import Outcome
 
 _PATIENCE = 4  # cycles
 _STEADY = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
-_STRUCTURE = 64.0  # of χ², that a peak of 8σ explains
 _SLOW = 5.0  # times the fall that counts as convergence
 _MANY_MODES = 0.04  # the fall of χ² for each sample, from which new modes leave the gains unsettled
 
@@ -45,7 +45,7 @@ def extended(
     steady = len(variance) < 2 or variance[-2:].min() > _STEADY * variance[-2:].max()
     few_modes = promised < _SLOW * convergence * samples
     slow = gained(1) < _SLOW * convergence and (few_modes or gained(2) < _SLOW * convergence)
-    growing = count > (1 + convergence) * old.count.max(initial=0) or old.found > _STRUCTURE
+    growing = count > (1 + convergence) * old.count.max(initial=0) or old.structure > SETTINGS.structure
     quiet = gained(_PATIENCE) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not growing)
     all_rows = len(old.held) > 0
     return replace(

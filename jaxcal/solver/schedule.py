@@ -164,8 +164,9 @@ class Solver:
 
         steps = []
         all_bright = np.count_nonzero(at.placement.bright >= 0) == len(state.sky)
-        # The joint step moves the bright components, but the gains that are still off must wait for their gain.
-        if len(state.sky) and (state.diffuse is not None or not all_bright or not len(state.by_time.active)):
+        # The joint step moves the bright components too, but it stops once the gains have gained what they can.
+        unfitted = state.record.structure > SETTINGS.structure or not len(state.by_time.active)
+        if len(state.sky) and (unfitted or state.diffuse is not None or not all_bright):
             steps.append(objective.sky_step(at, sky_damping, Reach.STRONG))
             at, sky_damping = steps[-1].at, steps[-1].damping
         for _ in range(SETTINGS.image_steps if state.diffuse is not None else 0):

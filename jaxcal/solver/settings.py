@@ -8,6 +8,7 @@ class Settings:
     # Stopping
     cycles: int = 40
     convergence: float = 0.02
+    structure: float = 64.0  # of χ², that one source could still explain and that is worth another cycle: 8σ
     setback: float = 1.1  # the ratio to the best misfit so far, from which a cycle is clearly worse
     floor: float = 1e-10  # of σ², relative to the typical sample's power: single precision is no better
 

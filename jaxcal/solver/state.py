@@ -44,7 +44,7 @@ class Record:
         failures: Cycles in a row in which no step was accepted, although a fall was expected.
         held: The variance of the held rows and of the others when they were let in; empty until then.
         plain: The held rows' mean squared residual after each cycle, under the data's own weights.
-        found: The fall of χ² that each of the last new sources was expected to bring, on average.
+        structure: The fall of χ² that one new or reshaped source was expected to bring, when the last cycle began.
         searched: The variance at the last search beyond the image.
         barred: The groups of modes, along time and then along frequency, that made the fit worse and stay off.
     """
@@ -58,7 +58,7 @@ class Record:
     failures: int = 0
     held: Float[np.ndarray, " part"] = field(default_factory=lambda: np.zeros(0))
     plain: Float[np.ndarray, " _"] = field(default_factory=lambda: np.zeros(0))
-    found: float = 0.0
+    structure: float = 0.0
     searched: float = np.inf
     barred: Bool[np.ndarray, " group"] = field(default_factory=lambda: np.zeros(0, bool))
 

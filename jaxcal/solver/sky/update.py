@@ -1,5 +1,6 @@
 """Revise which sources there are, from one residual: reshape, merge and prune the old ones, and add the new."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxcal.solver.sky.revision import Reviser, extended_share
 from jaxcal.solver.state import State
 from jaxcal.solver.steps.objective import Objective
 
+log = logging.getLogger(__name__)
 _WIDE_SHARE = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
 
 
@@ -71,10 +73,12 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
         error = found.roughness(Components.of([1.0], *layers.middle(diffuse)))[0] / np.sqrt(weighting.total)
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
     sky += new
+    log.debug("  %d components are new, %d merged and %d dropped", len(new), len(old) - len(merged), len(merged) + len(new) - len(sky))
 
     # Over a large object, screens can mimic whatever of its structure is still missing.
     missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained)
-    record = replace(record, found=found.fall / max(len(found.sure), 1))
+    of_shapes = (expected - doubt)[old.variance > 0].max(initial=0)
+    record = replace(record, structure=max(found.fall / max(len(found.sure), 1), of_shapes))
     return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing)
 
 
