@@ -18,7 +18,6 @@ from jaxcal.data.result import Result, Status
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
-from jaxcal.imaging.checks import is_one_large_object
 from jaxcal.io.results.checkpoint import CheckpointFile
 from jaxcal.io.scratch import shelve
 from jaxcal.options import Options
@@ -70,9 +69,8 @@ def solve(
     job, reason = Job(shelve, progress, file, settings.checkpoint_seconds), _why_pixels(settings, file)
     if reason and given:
         raise InputError(f"{given[0]} needs points and Gaussians, and {reason} asks for pixels; leave one of them out")
-    if not (reason or given) and known is not None and is_one_large_object(known, settings):
-        log.info("The model is one large object, so the sky is solved for in pixels.")
-        reason = "the model"
+    if reason and settings.method == "fast":
+        log.info("The sky is solved for in pixels under Fourier screens, as %s asks.", reason)
     precision = settings.precision or ("double" if reason else "single")
     # Idle BLAS threads spin, which takes cores from XLA.
     with jax.enable_x64(precision == "double"), threadpool_limits(1, "blas"), messages.collecting() as logged:

@@ -4,7 +4,6 @@ import math
 
 import jax
 import numpy as np
-from scipy import ndimage
 
 from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.observation import Layout, VisibilitySource
@@ -16,7 +15,6 @@ from jaxcal.options import Options
 from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.runtime.resources import check_image, default_memory
 
-_LARGE = 1000  # pixels of equal flux: about fifty beams
 _FARTHEST_SOURCE = math.radians(30)
 
 
@@ -37,6 +35,7 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
     return grid
 
 
+<<<<<<< HEAD
 def _shared_memory(options: Options) -> float:
     """The least of all the processes' limits, since they must choose the same grid."""
     limits = np.zeros(jax.process_count())
@@ -57,6 +56,8 @@ def is_one_large_object(known: Sky, options: Options) -> bool:
     return bool(flux.max() > (flux.sum() + listed) / 2 and flux.max() ** 2 > _LARGE * power[flux.argmax()])
 
 
+=======
+>>>>>>> 7165b21 (Leave Gaussians on lit sky to the image, and never switch solver in silence)
 def check_sky(layout: Layout, grid: Grid, known: Sky) -> None:
     """Refuse a model whose parts do not fit together, or that is of another part of the sky."""
     if known.image is not None and known.grid is None:

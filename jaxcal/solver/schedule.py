@@ -142,7 +142,7 @@ class Solver:
             settled = convergence.is_settled(state.record, forward.data.samples)
             revision = update.revise(objective, at, self.finder, settled)
         else:  # the gains are still too poor to judge sources by
-            sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse)
+            sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
             revision = Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
 
         state = evidence.without_idle(forward, revision.state, self.forced)
@@ -174,12 +174,9 @@ class Solver:
             at = steps[-1].at
             if steps[-1].after > _QUICK * steps[-1].before:
                 break
-        of_image = 2 * steps[-1].fall if state.diffuse is not None else 0.0
-        sky_fall = 2 * steps[-1].fall if steps and not len(self.model) else of_image
 
         information = evidence.measure(forward, at, objective.weighting)
-        alone = len(state.sky) == 1 and state.diffuse is None  # a screen towards one source is a gain
-        of_sky = sky_fall, np.inf if alone else max(revision.missing, of_image) / SETTINGS.artefacts
+        of_sky = self.competition(objective, revision, steps, at)
         state, promised = evidence.update(forward, at, information, self.options.smooth_time, self.forced, of_sky)
         joint = objective.joint_step(replace(at, state=state), information, joint_damping, Reach.SIZES)
         at = joint.at if joint.fall else objective.evaluate(joint.at.state, Reach.SIZES)
@@ -187,6 +184,19 @@ class Solver:
         record = replace(state.record, damping=np.array([joint.damping, sky_damping]))
         state = replace(at.state, slope=at.gradient.sky * state.noise.variance, record=record)
         return self.recorded(replace(at, state=state), [*steps, joint], promised)
+
+    def competition(
+        self, objective: Objective, revision: Revision, steps: list[Outcome], at: Evaluation
+    ) -> tuple[float, float]:
+        """The fall of χ² that new gains must promise, and that new screens must: more than the sky is still gaining."""
+        state = at.state
+        if at.misfit > SETTINGS.setback * objective.weighting.misfit:  # flux has moved to the image, and not settled
+            return np.inf, np.inf
+        of_image = 2 * steps[-1].fall if state.diffuse is not None else 0.0
+        of_sky = 2 * steps[-1].fall if steps and not len(self.model) else of_image
+        if len(state.sky) == 1 and state.diffuse is None:  # a screen towards one source is a gain
+            return of_sky, np.inf
+        return of_sky, max(revision.missing, of_image) / SETTINGS.artefacts
 
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""

@@ -143,7 +143,7 @@ def update(
     """Refit the priors, and switch groups on. Also returns the fall of χ² that such groups promise.
 
     A group waits while the sky gains more than it promises, since it could mimic what the sky still lacks. `of_sky`
-    is what a group must promise, and what those that vary with direction must promise together.
+    is what those that are the same in all directions must promise together, and what the others must.
     """
     state, trials, refitted = at.state, [], []
     barred = _barred(forward, state)
@@ -163,16 +163,14 @@ def update(
         unstarted = np.flatnonzero(kept & (series.level == 0))
         refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
 
-    best, of_screens = (
-        max((trial[1] for trial in trials), default=0.0),
-        sum(trial[1] for trial in trials if trial[0] >= 1),
-    )
+    best = max((trial[1] for trial in trials), default=0.0)
+    together = [sum(trial[1] for trial in trials if (trial[0] >= 1) == screens) for screens in (False, True)]
     promised = 0.0
     for stage, gain, axis, group, variance in trials:
         # A group must beat what simpler ones promise, since it can stand in for a part of them.
         if gain > sum(other[1] for other in trials if other[0] < stage) and gain > SETTINGS.following * best:
             promised += gain
-            if (gain if stage < 1 else of_screens) > of_sky[stage >= 1]:
+            if together[stage >= 1] > of_sky[stage >= 1]:
                 chosen = np.flatnonzero(information[axis].group == group)
                 refitted[axis] = refitted[axis].switched_on(chosen, variance, smooth or axis > 0)
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised

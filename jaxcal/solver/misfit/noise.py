@@ -50,6 +50,7 @@ class _Sums(NamedTuple):
     by_pair: Float[Array, "3 antenna antenna"]
     held: Float[Array, " 3"]
     sensitivity: Float[Array, "time antenna"]
+    misfit: Float[Array, ""]
 
 
 class Scores(NamedTuple):
@@ -73,11 +74,13 @@ class Weighting:
     weights: Inverse variances, with the outliers weighted down.
     sensitivity: Σ weight · |g_a g_b|² over the other antennas: the curvature that a source of flux 1 gives.
     standing_out: The residual's variance over the median, where it is clearly higher; else 1.
+        misfit: Of the residual that the weights are from, under them.
     """
 
     weights: Spread
     sensitivity: Float[np.ndarray, "interval antenna"]
     standing_out: Float[np.ndarray, "interval antenna"]
+    misfit: float
 
     @property
     def total(self) -> float:
@@ -104,8 +107,9 @@ def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sum
     sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
     everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
     by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
+    misfit = (robust * fitted.residual**2).sum() / 2
     of_held = jnp.stack([held.sum(), (held * q).sum(), -(held * batch.weight * fitted.residual**2).sum()])
-    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, of_held, by_row[3])
+    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, of_held, by_row[3], misfit)
 
 
 def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
@@ -114,7 +118,7 @@ def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> W
     sensitivity, count, logs = (
         forward.data.axes.by_interval(np.asarray(part, float)) for part in (sums.sensitivity, *sums.by_row[:2])
     )
-    return Weighting(weights, sensitivity, variance_factors(np.ones(count.shape), logs, count))
+    return Weighting(weights, sensitivity, variance_factors(np.ones(count.shape), logs, count), float(sums.misfit))
 
 
 def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores]:

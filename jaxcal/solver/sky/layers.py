@@ -30,7 +30,6 @@ _ROOM = 0.4  # of an object's extent, on each side
 _CUT = 0.1  # of the window's mean brightness, at an edge that cuts through emission
 _RING = 3.0  # σ of a blurred peak: the distance at which a peak's surroundings are read
 _PROMOTED = 3.0  # a point over its surroundings; a component stays down to 1, so that none goes back and forth
-_ALONE = 20.0  # likewise for a resolved source: the image cannot correct a Gaussian's shape where that is too bright
 
 
 def is_compact(sky: Components, resolution: float) -> Bool[np.ndarray, " component"]:
@@ -38,21 +37,21 @@ def is_compact(sky: Components, resolution: float) -> Bool[np.ndarray, " compone
     return sky.variance < (SETTINGS.compact * resolution) ** 2
 
 
-def stands_out(forward: Forward, sky: Components, diffuse: Diffuse) -> Bool[np.ndarray, " component"]:
-    """Whether each is compact, and bright enough against the image around it to be a source of its own."""
-    resolution, variances = forward.data.sketch.resolution, sky.axes()[0]
-    peak = sky.flux / (2 * np.pi * np.sqrt((variances + resolution**2).prod(axis=1)))
+def stands_out(forward: Forward, sky: Components, diffuse: Diffuse, noise: float) -> Bool[np.ndarray, " component"]:
+    """Whether each is a source of its own: a point that outshines the image around it, or a Gaussian on empty sky.
+
+    The image cannot correct a Gaussian's shape where that is too bright. `noise` is that of a point's flux.
+    """
+    resolution = forward.data.sketch.resolution
     ring = _ring(_blurred(diffuse, resolution), sky.pixels(diffuse.grid), np.sqrt(sky.variance + resolution**2))
-    around = np.where(sky.variance > _THINNEST**2, _ALONE * ring.max(axis=1, initial=0), np.median(ring, axis=1))
-    return is_compact(sky, resolution) & ((peak > around) | masking.excludes(forward, sky))
+    around = np.median(ring, axis=1) * 2 * np.pi * resolution**2  # a beam's flux
+    limit = np.where(sky.variance > _THINNEST**2, np.minimum(noise, sky.flux), sky.flux)
+    return is_compact(sky, resolution) & ((around <= limit) | masking.excludes(forward, sky))
 
 
-def middle(diffuse: Diffuse) -> Float[np.ndarray, " 2"]:
-    """The window's, in pixels east and north of the tangent point."""
-    return np.array(diffuse.grid.lm(*np.array(diffuse.grid.shape) / 2)) / diffuse.grid.cell
-
-
-def handed_over(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:
+def handed_over(
+    forward: Forward, sky: Components, diffuse: Diffuse | None, noise: float = 0.0
+) -> tuple[Components, Diffuse | None]:
     """With the extended objects in the image, and the components that do not stand out of it."""
     resolution = forward.data.sketch.resolution
     box = _needed(forward, sky, diffuse) if forward.mask is None else masking.bounds(forward.mask)
@@ -62,7 +61,7 @@ def handed_over(forward: Forward, sky: Components, diffuse: Diffuse | None) -> t
     movable = sky.inside(diffuse.grid) & (sky.origin < 0)
     wide = movable & ~is_compact(sky, resolution)
     diffuse = masking.cleared(forward, _with(diffuse, sky[wide], resolution))
-    lost = movable & ~wide & ~stands_out(forward, sky, diffuse)
+    lost = movable & ~wide & ~stands_out(forward, sky, diffuse, noise)
     return confined(forward, sky[~wide & ~lost], _with(diffuse, sky[lost], resolution))
 
 
@@ -75,7 +74,7 @@ def confined(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tupl
 def promoted(
     forward: Forward, sky: Components, diffuse: Diffuse, new: Components, least: float
 ) -> tuple[Components, Diffuse]:
-    """With the image's compact peaks as components, if they hold a flux of at least `least`.
+    """With the image's unresolved peaks as points, if they hold a flux of at least `least`.
 
     A peak stays where there is a component already, or a `new` one.
     """
@@ -93,24 +92,26 @@ def promoted(
         share = np.maximum(1 - level / (flux + 1e-300), 0) * (np.hypot(y - peak[0], x - peak[1]) < radius)
         if share @ flux < least:
             continue
-        source = _as_component(diffuse, y, x, share * terms[..., y, x], resolution)
-        if not source.variance[0] or blurred[*peak] > _PROMOTED * _ALONE * level:
-            sky += source
+        source = _as_component(diffuse, y, x, share * terms[..., y, x])
+        point = source.changed(column.SIZE, 0)
+        # The fit would not soon recover from the loss of a bright peak's structure.
+        change = np.diff(forward.data.sketch.visibilities(source + point), axis=0) * source.flux[0]
+        if source.variance[0] < max(resolution, 1) ** 2 and np.sqrt(np.mean(np.abs(change) ** 2)) < least:
+            sky += point
             terms[..., y, x] *= 1 - share
     return sky, replace(diffuse, terms=terms)
 
 
 def _as_component(
     diffuse: Diffuse, y: Int[np.ndarray, " pixel"], x: Int[np.ndarray, " pixel"],
-    terms: Float[np.ndarray, "stokes term pixel"], resolution: float,
+    terms: Float[np.ndarray, "stokes term pixel"],
 ) -> Components:  # fmt: skip
-    """With the pixels' moments. One that is narrower than the beam starts as a point."""
+    """With the pixels' moments."""
     east, north = np.array(diffuse.grid.lm(y, x)) / diffuse.grid.cell
     one = Components.of(terms[0, 0], east, north).merged(np.zeros(len(y), int))
     total = terms.sum(axis=2)
     index = diffuse.index + np.clip(total[0, 1:2].sum() / total[0, 0], -2, 2)
-    one = one.changed(column.INDEX, index).changed(slice(column.Q, column.Q + len(total) - 1), total[1:, 0])
-    return one.changed(column.SIZE, one.values[:, column.SIZE] * (one.variance[0] > resolution**2))
+    return one.changed(column.INDEX, index).changed(slice(column.Q, column.Q + len(total) - 1), total[1:, 0])
 
 
 def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None) -> Box | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcal.imaging.gridding import ROUGH
-from jaxcal.model.skies.components import INDEX, Components
+from jaxcal.model.skies.components import INDEX
 from jaxcal.solver.data import thermal
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
@@ -66,14 +66,14 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
     merged = replace(reviser, sky=old).merged()
     sky = replace(reviser, sky=merged).pruned(found.roughness)
-    sky, diffuse = layers.handed_over(forward, sky, state.diffuse)
+    log.debug("  %d components are new, and %d are merged or dropped", len(new), len(old) - len(sky))
+    error = weighting.total**-0.5
+    sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error)
     if diffuse is not None:
-        new = new[layers.stands_out(forward, new, diffuse) | ~new.inside(diffuse.grid)]
+        new = new[layers.stands_out(forward, new, diffuse, error) | ~new.inside(diffuse.grid)]
     if diffuse is not None and settled:
-        error = found.roughness(Components.of([1.0], *layers.middle(diffuse)))[0] / np.sqrt(weighting.total)
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
     sky += new
-    log.debug("  %d components are new, %d merged and %d dropped", len(new), len(old) - len(merged), len(merged) + len(new) - len(sky))
 
     # Over a large object, screens can mimic whatever of its structure is still missing.
     missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained)

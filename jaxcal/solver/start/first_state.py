@@ -86,7 +86,7 @@ def brightest_peaks(
     chi2, known = 2.0 * forward.data.samples, known[known.inside(forward.data.grid)]
     known = known.scaled(np.maximum(_heights(forward, known, dirty), 1e-3 * dirty.max()) / known.flux)
     found = finder.find(dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry[0], _DEPTH)
-    sky, diffuse = layers.handed_over(forward, known + found.sure, None)
+    sky, diffuse = layers.handed_over(forward, known + found.sure, None, sensitivity**-0.5)
     return replace(empty, sky=sky, diffuse=diffuse)
 
 
