@@ -35,7 +35,6 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
     return grid
 
 
-<<<<<<< HEAD
 def _shared_memory(options: Options) -> float:
     """The least of all the processes' limits, since they must choose the same grid."""
     limits = np.zeros(jax.process_count())
@@ -43,21 +42,6 @@ def _shared_memory(options: Options) -> float:
     return float(sum_over_processes(limits).min())
 
 
-def is_one_large_object(known: Sky, options: Options) -> bool:
-    """Whether most of a model's flux is in one smooth patch of its image, which pixels fit better than Gaussians."""
-    if known.image is None or known.grid is None or known.components or np.count_nonzero(known.image) < _LARGE:
-        return False
-    if options.size not in (None, max(known.grid.shape)) or options.scale not in (None, known.grid.cell):
-        return False
-    image = np.maximum(np.nan_to_num(np.asarray(known.image, float), posinf=0), 0)
-    patches = ndimage.label(image > 0)[0].ravel()
-    flux, power = (np.bincount(patches, image.ravel() ** order) for order in (1, 2))
-    listed = known.sources.flux.sum() if known.sources else 0.0
-    return bool(flux.max() > (flux.sum() + listed) / 2 and flux.max() ** 2 > _LARGE * power[flux.argmax()])
-
-
-=======
->>>>>>> 7165b21 (Leave Gaussians on lit sky to the image, and never switch solver in silence)
 def check_sky(layout: Layout, grid: Grid, known: Sky) -> None:
     """Refuse a model whose parts do not fit together, or that is of another part of the sky."""
     if known.image is not None and known.grid is None:
