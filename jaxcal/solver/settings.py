@@ -34,7 +34,7 @@ class Settings:
 
     # The image
     compact: float = 3.0  # beams' σ: a wider Gaussian is a part of some extended object
-    large: float = 8.0  # beams' σ: an object of this σ goes to the image as soon as one Gaussian will not do
+    large: float = 8.0  # beams' σ: a bright object of this σ goes to the image once one Gaussian will not do
     most_parts: int = 6  # components of one extended object, from which pixels describe it better
     part_worth: float = 16.0  # beams' σ: the side of an image that costs as much as one Gaussian does
     image_threshold: float = 1.5  # of the noise on each scale; noise passes one of 1 in a third of the coefficients

@@ -28,6 +28,7 @@ _THINNEST = 0.7  # σ in pixels, of the smallest Gaussian that pixels can hold i
 _EXTENT = 1.5  # σ, that a window holds of each Gaussian: their wings are seldom real
 _ROOM = 0.4  # of an object's extent, on each side
 _CUT = 0.1  # of the window's mean brightness, at an edge that cuts through emission
+_DOMINANT = 0.1  # of the sky's power, in an object that the gains are fitted to
 _RING = 3.0  # σ of a blurred peak: the distance at which a peak's surroundings are read
 _PROMOTED = 3.0  # a point over its surroundings; a component stays down to 1, so that none goes back and forth
 
@@ -116,29 +117,30 @@ def _as_component(
 
 def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None) -> Box | None:
     """The box around the image so far and the objects that should join it, if there is either."""
-    grid, resolution = forward.data.grid, forward.data.sketch.resolution
+    grid, sketch = forward.data.grid, forward.data.sketch
     box = None if diffuse is None else _of_image(grid, diffuse)
-    sky = sky[sky.inside(grid) & (sky.origin < 0)]
-    wide, label = ~is_compact(sky, resolution), objects(sky, resolution)
-    extent = _EXTENT * np.sqrt(sky.values[:, [column.NN, column.EE]] + resolution**2)
-    low, high = sky.pixels(grid) - extent, sky.pixels(grid) + extent
-    counts = np.bincount(label)
-    for own in np.argsort(-counts, kind="stable"):
-        members = label == own
-        if not wide[members].any():
+    whole_power = sketch.power(sky).sum()
+    sky = sky[sky.inside(grid) & (sky.origin < 0) & (sky.variance > _THINNEST**2)]
+    label = objects(sky, sketch.resolution)
+    for own in np.argsort(-np.bincount(label), kind="stable"):
+        parts = sky[label == own]
+        if is_compact(parts, sketch.resolution).all():
             continue
-        bounds = np.array([low[members].min(axis=0), high[members].max(axis=0)])
+        extent = _EXTENT * np.sqrt(parts.values[:, [column.NN, column.EE]] + sketch.resolution**2)
+        bounds = np.array([(parts.pixels(grid) - extent).min(axis=0), (parts.pixels(grid) + extent).max(axis=0)])
         # The first window has room for the fainter parts that are still to be found.
         bounds += (box is None) * _ROOM * (bounds[1] - bounds[0]) * [[-1], [1]]
         bounds = np.clip(bounds, 0, np.array(grid.shape) - 1)
-        touches = box is not None and (bounds[0] < box[1]).all() and (bounds[1] > box[0]).all()
-        is_large = sky[members].merged(np.zeros(counts[own], int)).variance[0] > (SETTINGS.large * resolution) ** 2
-        if not touches and counts[own] < (2 if is_large else SETTINGS.most_parts):
-            continue
         joined = bounds if box is None else np.array([np.minimum(box[0], bounds[0]), np.maximum(box[1], bounds[1])])
+
+        touches = box is not None and (bounds[0] < box[1]).all() and (bounds[1] > box[0]).all()
+        # The gains would take up the structure of a large, bright object before enough Gaussians were found.
+        is_large = parts.merged(np.zeros(len(parts), int)).variance[0] > (SETTINGS.large * sketch.resolution) ** 2
+        is_urgent = is_large and len(parts) > 1 and sketch.power(parts).sum() > _DOMINANT * whole_power
         # Empty sky between two objects costs as much as theirs, so a small and distant one stays as components.
-        worth = _area(bounds) + counts[own] * (SETTINGS.part_worth * resolution) ** 2
-        if box is None or touches or _area(joined) - _area(box) < 4 * worth:
+        worth = _area(bounds) + len(parts) * (SETTINGS.part_worth * sketch.resolution) ** 2
+        is_near = box is None or _area(joined) - _area(box) < 4 * worth
+        if touches or is_urgent or (is_near and len(parts) >= SETTINGS.most_parts):
             box = joined
     return box
 
