@@ -66,6 +66,12 @@ def handed_over(
     return confined(forward, sky[~wide & ~lost], _with(diffuse, sky[lost], resolution))
 
 
+def grown(forward: Forward, diffuse: Diffuse, new: Components) -> Diffuse:
+    """The image on a window that also holds the new wide sources which touch it."""
+    box = _needed(forward, new, diffuse)
+    return diffuse if forward.mask is not None or box is None else _widened(forward, diffuse, box, new)
+
+
 def confined(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:
     """Without the pixels and the wide Gaussians outside the mask. The sources that the user listed stay."""
     stray = masking.excludes(forward, sky) & ~is_compact(sky, forward.data.sketch.resolution) & (sky.origin < 0)

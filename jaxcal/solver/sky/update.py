@@ -62,7 +62,9 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
             old = faraday.with_rotation(data, old, residual, forward.calibrators)
         record = replace(record, searched=state.noise.variance)
 
-    new = new.scaled(np.where(layers.is_compact(new, data.sketch.resolution), 1, _WIDE_SHARE))
+    compact = layers.is_compact(new, data.sketch.resolution)
+    of_wide = weighting.total * data.sketch.power(new[~compact]).sum()
+    new = new.scaled(np.where(compact, 1, _WIDE_SHARE))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
     merged = replace(reviser, sky=old).merged()
     sky = replace(reviser, sky=merged).pruned(found.roughness)
@@ -70,13 +72,14 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     error = weighting.total**-0.5
     sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error)
     if diffuse is not None:
+        diffuse = layers.grown(forward, diffuse, new)
         new = new[layers.stands_out(forward, new, diffuse, error) | ~new.inside(diffuse.grid)]
     if diffuse is not None and settled:
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
     sky += new
 
     # Over a large object, screens can mimic whatever of its structure is still missing.
-    missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained)
+    missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained, (diffuse is not None) * of_wide)
     of_shapes = (expected - doubt)[old.variance > 0].max(initial=0)
     record = replace(record, structure=max(found.fall / max(len(found.sure), 1), of_shapes))
     return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing)
