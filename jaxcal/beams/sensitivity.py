@@ -116,12 +116,12 @@ class Sensitivity:
                 total[inner] += beam * image_of(part, subsets == subset)
         return total / self.over(grid)
 
-    def gridder(self, grid: Grid, frequency: Float[np.ndarray, " channel"], terms: int) -> BeamedGridder:
+    def gridder(self, grid: Grid, frequency: Float[np.ndarray, " channel"]) -> BeamedGridder:
         """For an image of the solver's sky. The last few are kept, with the beams that they have worked out."""
         if grid not in self._gridders:
             for old in list(self._gridders)[: 1 - _KEPT_GRIDDERS]:
                 del self._gridders[old]
-            self._gridders[grid] = BeamedGridder(self.mosaic, grid, frequency, terms, self.over(grid))
+            self._gridders[grid] = BeamedGridder(self.mosaic, grid, frequency, self.over(grid))
         return self._gridders[grid]
 
     def _coarse(self, grid: Grid) -> CoarseGrid:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
@@ -15,7 +14,7 @@ from jaxcal.imaging.gridding import Rows, back_project, project
 
 _NODES_PER_RADIUS = 192  # of a beam's map; between them its power errs by under 2e-4
 _STEEPNESS = 3.0  # about the most that a beam, with a spectrum, grows with each derivative in ln ν
-_SPECTRAL_ERROR = 1e-3  # of the peak
+_SPECTRAL_ERROR = 10.0  # times the accuracy, for a bound that lies about that far above the usual error
 Window = tuple[slice, slice]
 
 
@@ -57,14 +56,12 @@ class BeamedGridder:
     The product is formed at a few of the channels, and is a polynomial in ln ν between them.
 
     Attributes:
-        terms: The number of spectral terms.
         sensitivity: If the image is the true sky times this, rather than the true sky.
     """
 
     mosaic: Mosaic
     grid: Grid
     frequency: Float[np.ndarray, " channel"]
-    terms: int
     sensitivity: Float[np.ndarray, "y x"] | None = None
     _beams: dict[tuple[int, int], np.ndarray] = field(default_factory=dict, init=False)
 
@@ -79,7 +76,7 @@ class BeamedGridder:
         """The visibilities. `uvw` is in metres, about the grid's tangent point."""
         values = np.zeros((len(uvw), len(self.frequency)), complex)
         terms = terms if self.sensitivity is None else terms / self.sensitivity
-        for rows, window, part, beam, node, channels, shares in self._passes(subsets, spectra):
+        for rows, window, part, beam, node, channels, shares in self._passes(subsets, spectra, accuracy, 1):
             image = beam * np.tensordot(spectra[node], terms[:, *window], 1)
             values[np.ix_(rows, channels)] += shares * project(
                 part, uvw[rows], self.frequency[channels], image, accuracy
@@ -94,17 +91,17 @@ class BeamedGridder:
         spectra: Float[np.ndarray, "channel term"],
         accuracy: float,
     ) -> Float[np.ndarray, "term y x"]:
-        """The adjoint of `project`."""
+        """The adjoint of `project`. However rough it is, it uses enough channels to tell the terms apart."""
         terms = np.zeros((spectra.shape[1], *self.grid.shape))
-        for rows, window, part, beam, node, channels, shares in self._passes(subsets, spectra):
+        for rows, window, part, beam, node, channels, shares in self._passes(subsets, spectra, accuracy, len(terms)):
             own = values[np.ix_(rows, channels)] * shares
             image = beam * back_project(part, uvw[rows], self.frequency[channels], own, accuracy=accuracy)
             terms[:, *window] += spectra[node, :, None, None] * image
         return terms if self.sensitivity is None else terms / self.sensitivity
 
-    def _passes(self, subsets: np.ndarray, spectra: np.ndarray) -> Iterator[tuple]:
+    def _passes(self, subsets: np.ndarray, spectra: np.ndarray, accuracy: float, least: int) -> Iterator[tuple]:
         """For each transform: its rows, window, grid, beam and channel, and the channels that take shares of it."""
-        nodes, weights = self._interpolation
+        nodes, weights = self._interpolation(accuracy, least)
         coarse = CoarseGrid.of(self.grid, self.mosaic.maps.radius(self.frequency[-1]))
         for subset in np.unique(subsets).tolist():
             if not (covered := self.mosaic.window(subset, self.grid, self.frequency[0])):
@@ -121,14 +118,16 @@ class BeamedGridder:
                 shares = (weight * spectra[:, 0] / spectra[node, 0])[channels]
                 yield rows, window, part, coarse.enlarged(self._beams[subset, node], window), node, channels, shares
 
-    @cached_property
-    def _interpolation(self) -> tuple[Int[np.ndarray, " node"], Float[np.ndarray, "node channel"]]:
+    def _interpolation(
+        self, accuracy: float, least: int
+    ) -> tuple[Int[np.ndarray, " node"], Float[np.ndarray, "node channel"]]:
         """The channels at which the product is formed, by QR with pivoting, and their Lagrange polynomials."""
         x = np.log(self.frequency)
-        half, count = np.ptp(x) / 2, self.terms
-        while 2 * (_STEEPNESS * half / 2) ** count / math.factorial(count) > _SPECTRAL_ERROR:
+        half, count = np.ptp(x) / 2, min(least, len(x))
+        while (
+            count < len(x) and 2 * (_STEEPNESS * half / 2) ** count / math.factorial(count) > _SPECTRAL_ERROR * accuracy
+        ):
             count += 1
-        count = min(count, len(x))
         basis = np.polynomial.chebyshev.chebvander((x - x[0]) / (half or 1) - 1, count - 1).T
         nodes = linalg.qr(basis, mode="r", pivoting=True)[1][:count]
         return nodes, np.linalg.solve(basis[:, nodes], basis)

@@ -31,7 +31,7 @@ def correlate_diffuse(
     gridder = None
     if screens and screens.mosaic:
         mosaic, places = replace(screens.mosaic, pointings=layout.aims), antenna_places(layout, screens)
-        gridder = BeamedGridder(mosaic, diffuse.grid, layout.frequency, spectra.shape[1])
+        gridder = BeamedGridder(mosaic, diffuse.grid, layout.frequency)
         subsets = mosaic.subsets(layout.aims.index, places[layout.antenna1], places[layout.antenna2])[placed]
 
     def transform(terms: Float[np.ndarray, "term y x"]) -> Complex[np.ndarray, "time baseline channel"]:

@@ -57,7 +57,7 @@ def test_extended_emission_is_predicted_through_each_baselines_beam(frequency):
 def test_back_projection_is_the_adjoint():
     observation, mosaic = observed(np.linspace(1e9, 2e9, 16))
     layout, rng = observation.layout, np.random.default_rng(2)
-    gridder = BeamedGridder(mosaic, GRID, layout.frequency, 2)
+    gridder = BeamedGridder(mosaic, GRID, layout.frequency)
     rows = observation.uvw.reshape(-1, 3), mosaic.subsets(layout.aims.index, layout.antenna1, layout.antenna2).ravel()
     terms, spectra = rng.normal(size=(2, *GRID.shape)), rng.uniform(1, 2, (16, 2))
     values = rng.normal(size=(36, 16, 2)) @ [1, 1j]

@@ -71,6 +71,8 @@ def test_the_catalogue_and_the_images_hold_true_fluxes(result, tmp_path):
     restored = jaxcal.imaging.restoring.convolve(model, result.beam, result.sky.grid)
     np.testing.assert_allclose(corrected[y, x], restored[y, x], rtol=0.02)
     np.testing.assert_allclose(image[y, x], table["beam"] * restored[y, x], rtol=0.02)
+    coherence = np.exp(-(0.3**2))  # of the drifting phases
+    assert result.diagnostics.before.max() == pytest.approx(coherence * image.max(), rel=0.1)
     for part in (beam > 0.7, (beam < 0.3) & (beam > 0.05)):
         assert residual[part].std() == pytest.approx(result.diagnostics.thermal_image, rel=0.2)
     chi2 = [pointing["chi2"] for pointing in json.loads((tmp_path / "summary.json").read_text())["pointings"]]

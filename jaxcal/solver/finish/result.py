@@ -68,6 +68,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     imager = solver.finder.imager.weighted(options.weighting, options.briggs)
     residuals, beam = corrected(forward, replace(at, state=state), weighting.weights), fit_beam(imager.psf, grid)
     before = before if imager is solver.finder.imager else imager.image(imager.first)
+    before = before / imager.response()  # the pointings that see bright sources began as outliers
     imager = replace(imager, first=residuals)  # the first weights lack the held rows, whose cells would seem empty
     image, residual = render(sky), jansky * imager.image(residuals)
     polarised = None

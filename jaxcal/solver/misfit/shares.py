@@ -30,7 +30,7 @@ def with_shares(data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None
     shapes[0] = 1  # the first share is the whole less the others, whose errors then count only as the gains differ
     images = [shape * terms for shape in shapes for terms in diffuse.terms]
     accuracy = _accuracies(data, diffuse, images)
-    gridder = sensitivity and sensitivity.gridder(diffuse.grid, frequency, len(spectra))
+    gridder = sensitivity and sensitivity.gridder(diffuse.grid, frequency)
     first, second = data.axes.ends
     pending: list[np.ndarray] = []
     groups = data.batch_groups(diffuse.grid)

@@ -33,9 +33,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Spread, allowed: Bool[np.
     centre = parts.flux @ parts.field_position(data.grid) / (parts.flux.sum() + 1e-300)
     residuals = corrected(forward, at, weights, centre)
     if sensitivity := forward.sensitivity(at.state):
-        images = _mosaic_images(
-            data, residuals, diffuse, sensitivity.gridder(wide, data.axes.layout.frequency, diffuse.terms.shape[1])
-        )
+        images = _mosaic_images(data, residuals, diffuse, sensitivity.gridder(wide, data.axes.layout.frequency))
     else:
         images = _residual_images(data, residuals, diffuse, wide)
     psfs, spectra = _psfs(data, residuals, diffuse, wide)

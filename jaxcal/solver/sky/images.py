@@ -141,6 +141,19 @@ class Imager:
             total += weight
         return sum_over_processes(image) / max(float(sum_over_processes(total)), 1e-300)
 
+    def response(self) -> Image | float:
+        """The peak that a point of unit flux has at each pixel, under the weights in `first`.
+
+        It is 1, unless a mosaic's pointings are weighted otherwise than the data weight them.
+        """
+        if (sensitivity := self.data.sensitivity) is None:
+            return 1.0
+        grid, shares = self.data.grid, np.zeros(len(sensitivity.shares))
+        for uvw, _, weight, subsets in pieces(self.data, self.first, grid):
+            shares += np.bincount(subsets, (weight * self._taper_at(uvw)).sum(axis=1), len(shares))
+        shares = sum_over_processes(shares)
+        return (replace(sensitivity, shares=shares / shares.sum()).over(grid) / sensitivity.over(grid)) ** 2
+
     def noise(self, response: np.ndarray | float = 1.0) -> float:
         """The rms of the image after a filter of this response in the `Cells`, for a total sensitivity of 1."""
         tapered = self.density * self.taper
