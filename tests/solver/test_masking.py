@@ -49,6 +49,12 @@ def test_the_image_exists_from_the_start_and_points_lie_anywhere():
     np.testing.assert_array_equal(on_grid(allowed), MASK)
 
 
+def test_a_blank_image_alone_is_no_sky():
+    for found in (sources(FAR)[:0], sources(FAR, beams=4)):
+        sky, diffuse = layers.handed_over(masked(), found, None)
+        assert not len(sky) and diffuse is None
+
+
 def test_wide_gaussians_are_kept_only_in_the_mask_beyond_the_grid_or_if_listed():
     kept = sources(BEYOND, beams=4) + sources(FAR, beams=4, origin=0)
     sky, diffuse = layers.handed_over(masked(), sources(INSIDE, IN_WINDOW, FAR, beams=4) + kept, None)

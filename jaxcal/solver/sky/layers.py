@@ -75,7 +75,10 @@ def grown(forward: Forward, diffuse: Diffuse, new: Components) -> Diffuse:
 def confined(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:
     """Without the pixels and the wide Gaussians outside the mask. The sources that the user listed stay."""
     stray = masking.excludes(forward, sky) & ~is_compact(sky, forward.data.sketch.resolution) & (sky.origin < 0)
-    return sky[~stray], diffuse and masking.cleared(forward, diffuse)
+    diffuse = diffuse and masking.cleared(forward, diffuse)
+    if diffuse is not None and stray.all() and not diffuse.terms.any():
+        diffuse = None  # a blank image must not count as a sky that gains could be fitted to
+    return sky[~stray], diffuse
 
 
 def promoted(
