@@ -196,7 +196,7 @@ class Solver:
         of_sky = 2 * steps[-1].fall if steps and not len(self.model) else of_image
         if len(state.sky) == 1 and state.diffuse is None:  # a screen towards one source is a gain
             return of_sky, np.inf
-        return of_sky, max(revision.missing, of_image) / SETTINGS.artefacts
+        return of_sky, max(revision.missing / SETTINGS.artefacts, of_image)
 
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""

@@ -63,7 +63,8 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
         record = replace(record, searched=state.noise.variance)
 
     compact = layers.is_compact(new, data.sketch.resolution)
-    of_wide = weighting.total * data.sketch.power(new[~compact]).sum()
+    beyond = np.zeros(len(new), bool) if state.diffuse is None else ~new.inside(state.diffuse.grid)
+    of_wide = weighting.total * data.sketch.power(new[~compact & beyond]).sum()
     new = new.scaled(np.where(compact, 1, _WIDE_SHARE))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
     merged = replace(reviser, sky=old).merged()
@@ -79,7 +80,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     sky += new
 
     # Over a large object, screens can mimic whatever of its structure is still missing.
-    missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained, (diffuse is not None) * of_wide)
+    missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained, of_wide)
     of_shapes = (expected - doubt)[old.variance > 0].max(initial=0)
     record = replace(record, structure=max(found.fall / max(len(found.sure), 1), of_shapes))
     return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing)
