@@ -7,7 +7,7 @@ import numpy as np
 from jaxcal.solver.misfit.noise import Scores
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import Record
-from jaxcal.solver.steps.objective import Outcome
+from jaxcal.solver.steps.objective import Descent
 
 _PATIENCE = 4  # cycles
 _STEADY = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
@@ -24,7 +24,7 @@ def is_settled(record: Record, samples: int) -> bool:
 
 
 def extended(
-    old: Record, scores: Scores, count: int, steps: list[Outcome], promised: float, samples: int, convergence: float
+    old: Record, scores: Scores, count: int, steps: list[Descent], promised: float, samples: int, convergence: float
 ) -> Record:
     """The record with one more cycle, which took these steps and ended with `count` components.
 
@@ -53,7 +53,7 @@ def extended(
         variance=variance,
         plain=np.r_[earlier, scores.held_plain],
         count=np.r_[old.count, count],
-        objective=np.r_[old.objective, [(step.before, step.after) for step in steps]],
+        objective=np.r_[old.objective, np.reshape([step[:2] for step in steps], (-1, 2))],
         promised=promised,
         finished=bool(quiet and steady and not failed and all_rows),
         failures=(old.failures + 1) * failed,

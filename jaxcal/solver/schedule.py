@@ -1,5 +1,6 @@
 """The fast solver's schedule. Each cycle learns the noise, revises the model, and takes two Gauss-Newton steps."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,11 +26,13 @@ from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
 from jaxcal.solver.start import first_state
-from jaxcal.solver.state import Record, State
-from jaxcal.solver.steps.objective import Objective, Outcome
+from jaxcal.solver.state import State
+from jaxcal.solver.steps.objective import Descent, Objective
 from jaxcal.solver.steps.sources import SkyPrior
 
 log = logging.getLogger(__name__)
+_JOINT, _SKY = range(2)  # the places of `Record.damping`
+_BREAKDOWNS = FloatingPointError, np.linalg.LinAlgError
 _QUICK = 0.7  # the ratio of two misfits, below which the image is still gaining quickly
 
 
@@ -86,13 +89,15 @@ class Solver:
 
     def deconvolved(self, state: State) -> State:
         """Image the data as they came, with every gain held at 1, for as long as that gains quickly."""
-        barred = np.ones(sum(len(modes.groups) for modes in self.forward.modes), bool)
-        at = self.measured(self.forward.evaluate(replace(state, record=Record(barred=barred)), None))
-        unforced = replace(self, forced=frozenset())
-        while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < _QUICK * misfit[-2]:
-            at = unforced.stepped(*unforced.revised(at))
-            if not at.state.has_sky:
-                break
+        at = self.measured(self.forward.evaluate(state, None))
+        with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
+            while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < _QUICK * misfit[-2]:
+                weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
+                objective, revision = self.revised_sky(at, weighting)
+                at, steps = self.fitted_sky(objective, revision.state, Reach.SIZES)
+                if not at.state.has_sky:
+                    break
+                at = self.recorded(at, steps, 0.0)
         return at.state
 
     def run(self, state: State, best: State | None, save: Callable[[State, State], None]) -> tuple[Evaluation, Status]:
@@ -106,9 +111,11 @@ class Solver:
                     del at  # its residual is as large as the data
                     at = self.stepped(objective, revision)
                     del objective  # and so are its weights
-            except (FloatingPointError, np.linalg.LinAlgError):
+            except _BREAKDOWNS:
                 at, status = self.forward.evaluate(state, None), Status.DIVERGED
                 break
+            if not at.state.has_sky:
+                return at, Status.CONVERGED
             record = at.state.record
             progress.advance(record.variance[-1])
             if best is None or record.misfit[-1] <= record.misfit.min():
@@ -135,16 +142,9 @@ class Solver:
         at = beam_width.revised(self.forward, at, weighting.weights)
         at = variability.revised(self.forward, at, weighting.weights)
         at = nights.revised(self.forward, polarisation.revised(self.forward, at), weighting.weights)
-        forward, state = self.forward, at.state
-        objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
-        if len(state.record.variance):
-            self.before()  # the finder is ready with it
-            settled = convergence.is_settled(state.record, forward.data.samples)
-            revision = update.revise(objective, at, self.finder, settled)
-        else:  # the gains are still too poor to judge sources by
-            sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
-            revision = Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
+        objective, revision = self.revised_sky(at, weighting)
 
+        forward = self.forward
         state = evidence.without_idle(forward, revision.state, self.forced)
         if len(state.record.variance) >= 2:  # the screens and the delays are on by now
             state = astrometry.anchored(forward, state, self.model, weighting.total)
@@ -154,39 +154,48 @@ class Solver:
         state = nodes.with_nodes(forward, state, weighting.total)
         return objective, replace(revision, state=state)
 
-    def stepped(self, objective: Objective, revision: Revision) -> Evaluation:
-        """Its second half fits the model: first the components, then the image, and last the gains."""
-        forward, state = self.forward, revision.state
-        joint_damping, sky_damping = state.record.damping
-        at = objective.tempered(objective.evaluate(state))
-        if not state.has_sky:
-            return at
+    def revised_sky(self, at: Evaluation, weighting: noise.Weighting) -> tuple[Objective, Revision]:
+        """The cycle's objective, and the sources that its residual calls for."""
+        forward, state = self.forward, at.state
+        objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
+        if not len(state.record.variance):  # the first sources must be fitted before they can be judged
+            sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
+            return objective, Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
+        self.before()  # the finder is ready with it
+        settled = convergence.is_settled(state.record, forward.data.samples)
+        return objective, update.revise(objective, at, self.finder, settled)
 
-        steps = []
-        all_bright = np.count_nonzero(at.placement.bright >= 0) == len(state.sky)
+    def stepped(self, objective: Objective, revision: Revision) -> Evaluation:
+        """Its second half fits the model: first the sky, and then the gains with the brightest components."""
+        at, steps = self.fitted_sky(objective, revision.state, Reach.STRONG)
+        if not at.state.has_sky:
+            return at
+        information = evidence.measure(self.forward, at, objective.weighting)
+        of_sky = self.competition(objective, revision, steps, at)
+        state, promised = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, of_sky)
+        joint = objective.joint_step(replace(at, state=state), information, state.record.damping[_JOINT], Reach.SIZES)
+        at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Reach.SIZES)
+        return self.recorded(_damped(at, _JOINT, joint.damping), [*steps, joint.descent], promised)
+
+    def fitted_sky(self, objective: Objective, state: State, gradient: Reach) -> tuple[Evaluation, list[Descent]]:
+        """Under the gains as they are: a step of the components, and then steps of the image."""
+        at, steps = objective.tempered(objective.evaluate(state)), []
         # The joint step moves the bright components too, but it stops once the gains have gained what they can.
+        all_bright = np.count_nonzero(at.placement.bright >= 0) == len(state.sky)
         unfitted = state.record.structure > SETTINGS.structure or not len(state.by_time.active)
         if len(state.sky) and (unfitted or state.diffuse is not None or not all_bright):
-            steps.append(objective.sky_step(at, sky_damping, Reach.STRONG))
-            at, sky_damping = steps[-1].at, steps[-1].damping
-        for _ in range(SETTINGS.image_steps if state.diffuse is not None else 0):
-            steps.append(objective.image_step(at, masking.allowed(forward, at.state.diffuse), Reach.STRONG))
-            at = steps[-1].at
-            if steps[-1].after > _QUICK * steps[-1].before:
+            at, descent, damping = objective.sky_step(at, state.record.damping[_SKY], gradient)
+            at = _damped(at, _SKY, damping)
+            steps.append(descent)
+        for _step in range(SETTINGS.image_steps if state.diffuse is not None else 0):
+            at, descent, _ = objective.image_step(at, masking.allowed(self.forward, at.state.diffuse), gradient)
+            steps.append(descent)
+            if descent.after > _QUICK * descent.before:
                 break
-
-        information = evidence.measure(forward, at, objective.weighting)
-        of_sky = self.competition(objective, revision, steps, at)
-        state, promised = evidence.update(forward, at, information, self.options.smooth_time, self.forced, of_sky)
-        joint = objective.joint_step(replace(at, state=state), information, joint_damping, Reach.SIZES)
-        at = joint.at if joint.fall else objective.evaluate(joint.at.state, Reach.SIZES)
-
-        record = replace(state.record, damping=np.array([joint.damping, sky_damping]))
-        state = replace(at.state, slope=at.gradient.sky * state.noise.variance, record=record)
-        return self.recorded(replace(at, state=state), [*steps, joint], promised)
+        return at, steps
 
     def competition(
-        self, objective: Objective, revision: Revision, steps: list[Outcome], at: Evaluation
+        self, objective: Objective, revision: Revision, steps: list[Descent], at: Evaluation
     ) -> tuple[float, float]:
         """The fall of χ² that new gains must promise, and that new screens must: more than the sky is still gaining."""
         state = at.state
@@ -203,7 +212,7 @@ class Solver:
         learnt, _ = noise.learn(self.forward, at, self.options.robust)
         return replace(at, state=replace(at.state, noise=learnt))
 
-    def recorded(self, at: Evaluation, steps: list[Outcome], promised: float) -> Evaluation:
+    def recorded(self, at: Evaluation, steps: list[Descent], promised: float) -> Evaluation:
         """The last step's result, with its noise and the cycle's record."""
         data, state, options = self.forward.data, at.state, self.options
         learnt, scores = noise.learn(self.forward, at, options.robust)
@@ -219,4 +228,12 @@ class Solver:
             state.diffuse and (*state.diffuse.grid.shape, len(state.diffuse.nodes)),
             len(state.by_time.active), len(state.by_channel.active),
         )  # fmt: skip
-        return replace(at, state=replace(state, noise=learnt, record=record))
+        slope = at.gradient.sky * state.noise.variance
+        return replace(at, state=replace(state, noise=learnt, slope=slope, record=record))
+
+
+def _damped(at: Evaluation, step: int, damping: float) -> Evaluation:
+    """With the damping for the next step of one kind."""
+    record = at.state.record
+    both = np.where(np.arange(2) == step, damping, record.damping)
+    return replace(at, state=replace(at.state, record=replace(record, damping=both)))

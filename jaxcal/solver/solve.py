@@ -24,6 +24,7 @@ from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
 from jaxcal.solver.gains import beam_width
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.misfit.shares import node_places
 from jaxcal.solver.schedule import Solver
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.setup import set_up, term_names
@@ -73,7 +74,9 @@ def solve_fast(
 
         def after_cycle(state: State, best: State) -> None:
             part = forward.modes[0].part[state.by_time.level[: len(forward.modes[0])] > 0]
-            memory.review(forward.data.cluster, int(np.bincount(part).max(initial=0)))
+            image = state.diffuse
+            sizes = (image.grid.size, node_places(image) * len(image.terms)) if image else ()
+            memory.review(forward.data.cluster, int(np.bincount(part).max(initial=0)), *sizes)
             others = {"turning": np.asarray(solver.forward.data.turning), "warnings": messages.stored()}
             earlier = None if best is state else best
             job.store(identity, lambda: to_arrays(state) | to_arrays(earlier, "best.") | others, CHECKPOINT_VERSION)

@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 # Bytes, measured on Linux.
 _RUNTIME, _COMPILER = 4.9e8, 1.9e8  # Python and the libraries; and what compiling leaves behind
 _PIXEL = {False: 150, True: 260}  # the PSF, the residual on each scale and the outputs, without and with Q, U and V
+_WINDOW = {False: 800, True: 2000}  # likewise, counted from the arrays of the image's minor cycle
+_IMAGES = 3  # whose visibilities are held at once: before and after a step, and of the best cycle
 _GRIDDED = 60  # for each sample that is being imaged
 _CURVATURE = 1.5e4  # of one antenna and interval, towards the brightest sources
 _MODE, _MODE_PAIR = 1000, 40  # likewise, of the posterior of one real field
@@ -50,7 +52,8 @@ class MemoryPlan:
         times, channels, antennas = len(self.axes.layout.time), len(self.axes.layout.frequency), len(self.axes.antennas)
         length, each = batch_length(self.axes, self.equation, self.dtype), self.dtype.itemsize * self.equation.feeds
         each *= channels * antennas**2
-        self._data = _KEPT * times * each / jax.process_count()
+        self._one_array = times * each / jax.process_count()
+        self._data, self._window = _KEPT * self._one_array, 0.0
         self._flying = workers(-(-times // length)) * jax.local_device_count() * length * each * _IN_FLIGHT
         samples = times * channels * len(self.axes.baselines)
         self._imaging = _GRIDDED * min(samples, cores() * samples_at_once(self.grid))
@@ -75,8 +78,13 @@ class MemoryPlan:
         need = self._need(modes)
         return max(need, min(need + self._data * hardware.current().on_host, self.limit))
 
-    def review(self, cluster: Cluster, modes: int) -> None:
-        """Between cycles: leave the data less room as the model grows, and say so if the peak will be higher."""
+    def review(self, cluster: Cluster, modes: int, pixels: int = 0, shares: int = 0) -> None:
+        """Between cycles: leave the data less room as the model grows, and say so if the peak will be higher.
+
+        `pixels` and `shares` are the size of the image's window, and the number of its arrays of visibilities.
+        """
+        self._window = _WINDOW[self.equation.feeds == 4] * pixels
+        self._data = (_KEPT + _IMAGES * shares / self.equation.feeds) * self._one_array
         if modes:
             programs.meet(self._shape)
         modes = max(modes, _FIRST_MODES)
@@ -88,7 +96,7 @@ class MemoryPlan:
             log.info("The model has grown. Estimated memory: %s.", gigabytes(peak))
 
     def _need(self, modes: float) -> float:
-        images = _PIXEL[self.equation.feeds == 4] * self.grid.size
+        images = _PIXEL[self.equation.feeds == 4] * self.grid.size + self._window
         return self._runtime + self.beam_bytes + images + self._of_host(modes) + self._flying
 
     def _of_host(self, modes: float) -> float:

@@ -24,22 +24,29 @@ _LENGTHS = (1.0, 0.4, 0.1, 0.02)
 _DAMPINGS = (1e-6, 1.0)
 
 
-class Outcome(NamedTuple):
-    """Attributes:
-    before, after: The objective at the start, and at the last trial, which is higher if every trial failed.
-    expected: The fall that the linearisation promised.
-    damping: For the next step of this kind.
+class Descent(NamedTuple):
+    """How one step changed the objective.
+
+    Attributes:
+        before, after: At the start, and at the last trial, which is higher if every trial failed.
+        expected: The fall that the linearisation promised.
     """
 
-    at: Evaluation
     before: float
     after: float
     expected: float
-    damping: float
 
     @property
     def fall(self) -> float:
         return max(self.before - self.after, 0.0)
+
+
+class Outcome(NamedTuple):
+    """Where a step ended, how it went, and the damping for the next step of its kind."""
+
+    at: Evaluation
+    descent: Descent
+    damping: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +146,7 @@ class Objective:
             memory = replace(state.memory, velocity=0 * state.memory.velocity)
             del trial
             trial = self.evaluate(replace(state, diffuse=halfway, memory=memory), gradient)
-        return Outcome(trial, before, self.value(trial), 0.0, 0.0)
+        return Outcome(trial, Descent(before, self.value(trial), 0.0), 0.0)
 
     def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
         """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
@@ -161,11 +168,10 @@ class Objective:
             if after <= before:
                 share = (before - after) / expected
                 damping *= 0.2 if share > 0.7 else 1.0 if share > 0.4 and length == 1 else 5.0 / length**0.5
-                return Outcome(trial, before, after, expected, float(np.clip(damping, *_DAMPINGS)))
+                return Outcome(trial, Descent(before, after, expected), float(np.clip(damping, *_DAMPINGS)))
             del trial
-        return Outcome(
-            at, before, after, expected, min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
-        )
+        damping = min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
+        return Outcome(at, Descent(before, after, expected), damping)
 
 
 def _straightened(old: Components, new: Components, brightening: PerComponent) -> Components:

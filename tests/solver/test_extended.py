@@ -1,0 +1,102 @@
+"""The image's minor cycle against an independent minimiser, what goes to the image, and a solve that needs one."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+from small import SURVEY, extended_survey, set_up_survey, solve_survey, solved_survey, survey
+
+import jaxcal
+from jaxcal.model.skies.components import Components
+from jaxcal.solver.sky import layers
+from jaxcal.solver.sky.deconvolution import Deconvolution, Multipliers, deconvolve
+from jaxcal.solver.state import Record
+
+GRID = {"size": SURVEY["size"], "scale": SURVEY["scale"]}
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_without_a_prior_the_minor_cycle_is_bounded_least_squares():
+    rng, side, padded = np.random.default_rng(0), 6, 10
+    psfs = np.fft.irfft2(np.abs(np.fft.rfft2(rng.normal(size=(2, padded, padded)))) + 3)
+    psfs /= psfs[:, 0, 0].sum()
+    spectra, residual = np.array([[1, -0.5], [1, 1.3]]), rng.normal(1, 1, (1, 2, padded, padded))
+    image, upper = np.zeros((1, 2, side, side)), np.full((side, side), np.inf)
+    upper[0] = 0
+    problem = Deconvolution(image, residual, psfs, spectra, np.full((1, 2), 1e6), upper, np.array(0.0))
+    start = Multipliers(0 * residual, np.zeros((9, side, side)))
+    found = np.asarray(jax.jit(deconvolve, static_argnums=0)(300, problem, start)[0])[0]
+
+    # A pixel without flux has no spectral term either.
+    y, x = np.indices((side, side)).reshape(2, -1)
+    matrix = np.einsum("bs,bt,bij->sitj", spectra, spectra, psfs[:, y[:, None] - y, x[:, None] - x])
+    root = np.linalg.cholesky(matrix.reshape(2 * side**2, -1)).T
+    target = np.linalg.solve(root.T, residual[0, :, 2:-2, 2:-2].ravel())
+    free = np.where(found[0].ravel() > 0, np.inf, 1e-12)
+    bounds = np.r_[0 * y, -free], np.r_[upper.ravel() + 1e-12, free]
+    wanted = optimize.lsq_linear(root, target, bounds, "bvls").x
+    assert 6 < np.count_nonzero(found[0] == 0) < 30
+    np.testing.assert_allclose(found.ravel(), wanted, atol=1e-4)
+
+
+def gaussians(count, beams, flux=1.0):
+    """In a row, a width apart."""
+    width = beams * set_up_survey().data.sketch.resolution
+    return Components.of(np.full(count, flux), width * (np.arange(count) - count / 2), np.zeros(count), width**2)
+
+
+def test_an_object_of_many_gaussians_goes_to_the_image_with_its_flux():
+    point = Components.of([5.0], [0.0], [3.0])
+    sky, diffuse = layers.handed_over(set_up_survey(), gaussians(6, 4) + point, None)
+    assert sky.flux.tolist() == [5.0]
+    assert diffuse.terms[0, 0].sum() == pytest.approx(6, rel=0.02)
+    assert diffuse.terms[0, 0].min() >= 0
+
+
+def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():
+    forward, bright = set_up_survey(), Components.of([100.0], [60.0], [60.0])
+    assert layers.handed_over(forward, gaussians(1, 9), None)[1] is None
+    assert layers.handed_over(forward, gaussians(3, 4), None)[1] is None
+    assert layers.handed_over(forward, gaussians(2, 9) + bright, None)[1] is None
+    assert layers.handed_over(forward, gaussians(2, 9), None)[1] is not None
+
+
+def test_a_lone_peak_of_the_image_becomes_a_point():
+    forward = set_up_survey()
+    diffuse = layers.handed_over(forward, gaussians(6, 4, 1e-3), None)[1]
+    diffuse.terms[0, 0, 10, 12] += 1
+    sky, left = layers.promoted(forward, gaussians(0, 1), diffuse, gaussians(0, 1), 0.1)
+    np.testing.assert_allclose(sky.pixels(diffuse.grid), [[10, 12]], atol=0.01)
+    assert sky.flux[0] == pytest.approx(1, rel=0.01)
+    assert sky.flux[0] + left.terms[0, 0].sum() == pytest.approx(diffuse.terms[0, 0].sum())
+
+
+def test_cycles_that_fit_only_the_fitted_rows_better_are_setbacks():
+    record = Record(variance=np.array([4, 2, 1.9, 1.8]), plain=np.array([4, 2, 3, 4.0]))
+    assert (record.setbacks, record.best) == (2, 1)
+    assert (replace(record, plain=record.variance).setbacks, replace(record, plain=record.variance).best) == (0, 3)
+
+
+def test_a_field_of_compact_sources_has_no_image():
+    assert solved_survey().sky.diffuse is None
+
+
+def test_a_remnant_is_solved_with_no_model():
+    observation = extended_survey().observation
+    held = np.random.default_rng(0).random(observation.weight.shape[:2]) < 0.1
+    result = jaxcal.solve(replace(observation, weight=observation.weight * ~held[..., None]), **GRID)
+    error = observation.weight * abs(jaxcal.predict(observation, result.sky, result.screens) - observation.vis) ** 2
+    assert error[held].mean() < 1.5
+    assert result.sky.diffuse.terms[0, 0].min() >= 0
+    assert result.sky.diffuse.terms[0, 0].sum() == pytest.approx(1, rel=0.2)
+
+
+def test_a_model_of_only_faint_sources_neither_moves_nor_rescales_the_sky():
+    whole, known = solved_survey().catalogue.sources, survey().known
+    faint = replace(known, sources=known.sources.select(np.argsort(known.sources.flux)[:2]))
+    found = solve_survey(known=faint).catalogue.sources
+    first, second = found.flux.argmax(), whole.flux.argmax()
+    assert found.flux[first] == pytest.approx(whole.flux[second], rel=0.05)
+    assert np.hypot(found.ra[first] - whole.ra[second], found.dec[first] - whole.dec[second]) < SURVEY["scale"]
