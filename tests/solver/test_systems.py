@@ -135,7 +135,7 @@ def test_a_step_reads_an_accelerator_once_and_once_for_each_trial(accelerator, m
     monkeypatch.setattr(steps, "_LENGTHS", (0.1,))
     objective, at, information = case()
     outcome = objective.joint_step(at, information, 1e-5)
-    assert outcome.after < outcome.before
+    assert outcome.descent.after < outcome.descent.before
     assert len(accelerator) == 2
 
 
