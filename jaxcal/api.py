@@ -19,7 +19,7 @@ from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
 from jaxcal.io.results.checkpoint import CheckpointFile
-from jaxcal.io.scratch import shelve
+from jaxcal.io.scratch import spill_to_disk
 from jaxcal.options import Options
 from jaxcal.runtime import messages
 from jaxcal.runtime.job import Job
@@ -66,7 +66,7 @@ def solve(
     given = [name for name in _FAST_ONLY if getattr(settings, name) != getattr(Options, name)]
     others = {"screen": screen, "start": start, "mask": settings.mask}
     given += [name for name, value in others.items() if value is not None]
-    job, reason = Job(shelve, progress, file, settings.checkpoint_seconds), _why_pixels(settings, file)
+    job, reason = Job(spill_to_disk, progress, file, settings.checkpoint_seconds), _why_pixels(settings, file)
     if reason and given:
         raise InputError(f"{given[0]} needs points and Gaussians, and {reason} asks for pixels; leave one of them out")
     if reason and settings.method == "fast":
@@ -143,7 +143,7 @@ def measure(
 
     precision = "double" if jax.enable_x64.value else "single"
     given: dict[str, Any] = {"support": support or 1, "period": period, "solint": solint, "accuracy": accuracy}
-    problem = prepare(observation, known, Options(method="paper", precision=precision, **given), shelve)[0]
+    problem = prepare(observation, known, Options(method="paper", precision=precision, **given), spill_to_disk)[0]
     if support is None:
         chosen = np.argwhere(np.asarray(problem.known.image)) if pixels is None else pixels
         measurement = measure_directions(problem, flat_pixels(problem, chosen))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcal
-from jaxcal.io.scratch import shelve
+from jaxcal.io.scratch import spill_to_disk
 from jaxcal.model.equation import Equation
 from jaxcal.model.gains.term import SPOTS
 from jaxcal.model.skies import components
@@ -50,7 +50,7 @@ class Case:
         chosen = {1: {}, 2: {"terms": "feeds"}, 4: {"stokes": "IQUV", "feed_rotation": True}}[equation.feeds]
         self.options = jaxcal.Options(precision="double", accuracy=1e-10, support=3, **chosen)
         self.forward = forward = set_up(
-            self.observation, self.grid, simulation.truth, self.options, None, None, Job(shelve)
+            self.observation, self.grid, simulation.truth, self.options, None, None, Job(spill_to_disk)
         )[0]
         assert forward.data.equation == equation
         self.sources, data = simulation.truth.sources, forward.data

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcal
 from jaxcal import metrics
-from jaxcal.io.scratch import shelve
+from jaxcal.io.scratch import spill_to_disk
 from jaxcal.runtime.job import Job
 from jaxcal.simulate import simulate
 from jaxcal.solver.setup import set_up
@@ -73,7 +73,7 @@ def set_up_survey(observation=None, terms=None, **changes):
     """The forward model of the survey, or of other data on its grid. It compiles nothing."""
     simulation = survey(**changes)
     observation, grid = observation or simulation.observation, simulation.truth.grid
-    return set_up(observation, grid, simulation.known, jaxcal.Options(terms=terms), None, None, Job(shelve))[0]
+    return set_up(observation, grid, simulation.known, jaxcal.Options(terms=terms), None, None, Job(spill_to_disk))[0]
 
 
 def solve_survey(observation=None, known=None, **options):

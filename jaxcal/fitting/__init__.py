@@ -19,7 +19,7 @@ from jaxcal.fitting.posterior import Fit, Parameters, cost, flux_of, predict
 from jaxcal.fitting.result import assemble
 from jaxcal.fourier.planning.measurement import Measurement
 from jaxcal.fourier.planning.preparation import prepare
-from jaxcal.io.scratch import shelve
+from jaxcal.io.scratch import spill_to_disk
 from jaxcal.models import ScreenModel, SkyModel
 from jaxcal.objective import Scalar, misfit
 from jaxcal.options import Options
@@ -105,7 +105,7 @@ def to_result(
     solint = len(measurement.vis) // measurement.shape[0]
     options = Options(method="paper", support=1, solint=solint, precision="double" if double else "single")
     with jax.enable_x64(double):
-        return assemble(prepare(observation, known, options, shelve)[0], measurement, screens, sky, result, side)
+        return assemble(prepare(observation, known, options, spill_to_disk)[0], measurement, screens, sky, result, side)
 
 
 def _minimise(

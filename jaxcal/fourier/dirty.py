@@ -16,7 +16,7 @@ from jaxcal.fourier.planning.batches import MatrixBatch
 from jaxcal.fourier.planning.problem import Problem
 from jaxcal.imaging.restoring import Image, fit_beam
 from jaxcal.runtime.arithmetic import power, scaled
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.programs import kept, record
 
 IMAGE_ACCURACY = 5e-3  # relative to the residual itself, and only in the field's corners
@@ -38,7 +38,7 @@ class PixelImager:
         self._problem, self._weighting, self._briggs = problem, weighting, briggs
         self._lattice = problem.planner.lattice(accuracy=IMAGE_ACCURACY)
 
-    def image(self, residuals: Spread) -> Image:
+    def image(self, residuals: Batched) -> Image:
         """In Jy/beam, with each baseline's direction-independent gain taken out."""
         _, (image, total) = self._problem.cluster.sweep(_image, self._form, residuals, shared=self._taper)
         return image / total
@@ -68,7 +68,7 @@ class PixelImager:
         return fit_beam(self.psf, self._problem.grid)
 
     @property
-    def _form(self) -> Spread:
+    def _form(self) -> Batched:
         return self._problem.batches.form(self._lattice)
 
     @cached_property

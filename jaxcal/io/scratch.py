@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 
-def shelve(arrays: list[np.ndarray]) -> Callable[[], list[np.ndarray]]:
+def spill_to_disk(arrays: list[np.ndarray]) -> Callable[[], list[np.ndarray]]:
     """Write arrays to a nameless file under TMPDIR, and return the function that reads them."""
     file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - it lives as long as `fetch`
     try:

@@ -178,9 +178,9 @@ def _antisymmetric(
 def _lengths(layout: Layout, equation: Equation) -> tuple[int, int]:
     """`Structure.block` and `Structure.run`."""
     (times, baselines, channels), machine = layout.shape, hardware.current()
-    most = max(_BLOCK_SAMPLES, machine.stop_elements) // (baselines * channels)
+    most = max(_BLOCK_SAMPLES, machine.tile_elements) // (baselines * channels)
     block = math.ceil(times / math.ceil(times / max(most, 1)))
-    longest = max(machine.stop_elements // (2 * baselines * channels * equation.feeds), 1)
+    longest = max(machine.tile_elements // (2 * baselines * channels * equation.feeds), 1)
     return block, max(run for run in range(1, min(longest, block) + 1) if block % run == 0)
 
 

@@ -110,7 +110,7 @@ class RoughHessian:
     @cached_property
     def _faraday(self) -> float:
         """The rms angle of Q + iU for a rotation measure of 1."""
-        angles = np.expm1(-2 * self.sketch.lever) * rotation_unit(self.components.frequency)
+        angles = np.expm1(-2 * self.sketch.log_frequency) * rotation_unit(self.components.frequency)
         return float(np.sqrt(np.mean(angles**2)))
 
     @cached_property

@@ -90,14 +90,14 @@ class Geometry(NamedTuple):
 
     Attributes:
         uvw: Antenna positions in wavelengths, `split`.
-        lever: log(ν / ν₀).
+        log_frequency: log(ν / ν₀).
         orientation: The two feeds, as rows of vectors along north and east. Circular feeds turn as the first does.
         cell: The pixel size in radians.
     """
 
     uvw: Float[Array, "3 part time channel antenna"]
     misclosure: Float[Array, "3 time channel antenna antenna"] | None
-    lever: Float[Array, "time channel"]
+    log_frequency: Float[Array, "time channel"]
     orientation: Float[Array, "time antenna 2 2"]
     cell: Float[Array, ""]
 
@@ -147,7 +147,7 @@ def radiate(
     real, imag = hold_each((amplitude * cos, amplitude * sin))
     right = real, imag
 
-    x = jnp.repeat(geometry.lever[:, :, None, None, None], 2 if equation.feeds == 2 else 1, axis=2)
+    x = jnp.repeat(geometry.log_frequency[:, :, None, None, None], 2 if equation.feeds == 2 else 1, axis=2)
     each = values[:, None, None, None, :, None]
     spectrum = jnp.exp(x * (each[column.INDEX] + x * each[column.CURVATURE]))
     spectrum = spectrum if spectra is None else spectrum * spectra[None, :, None, :, None]
@@ -187,7 +187,9 @@ def _polarise(
         lambda part: jnp.concatenate([part[:, :, :1], part[:, :, 1:]], axis=-1), (first, second)
     )
 
-    faraday = rotation(each[column.ROTATION] * jnp.expm1(-2 * geometry.lever[:, :, None, None, None]) / (2 * math.pi))
+    faraday = rotation(
+        each[column.ROTATION] * jnp.expm1(-2 * geometry.log_frequency[:, :, None, None, None]) / (2 * math.pi)
+    )
     q, u = multiply((each[column.Q] * spectrum, each[column.U] * spectrum), faraday)
     i, v = each[column.FLUX] * spectrum, each[column.V] * spectrum
     excess, (real, imag) = (v, (q, u)) if equation.circular else (q, (u, v))

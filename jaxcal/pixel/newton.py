@@ -7,7 +7,7 @@ import numpy as np
 from jaxcal.pixel import kernels
 from jaxcal.pixel.sky_terms import STEP_DAMPING, Parameters, faint
 from jaxcal.pixel.stage import Point, Stage
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ _LARGEST_INDEX_STEP = 1.0
 
 
 def joint_step(
-    stage: Stage, start: Point, linearised: Spread, factors: Spread, sky_moves: bool
+    stage: Stage, start: Point, linearised: Batched, factors: Batched, sky_moves: bool
 ) -> tuple[Point, tuple[float, float]]:
     """Solve the Gauss-Newton equations, pin the fluxes that cross a bound, solve on, and search along the result."""
     system = _System(stage, start, linearised, factors, sky_moves)
@@ -46,7 +46,7 @@ def joint_step(
 class _System:
     """The equations, with the sky's part of each vector here and the screens' part spread over the batches."""
 
-    def __init__(self, stage: Stage, start: Point, linearised: Spread, factors: Spread, sky_moves: bool) -> None:
+    def __init__(self, stage: Stage, start: Point, linearised: Batched, factors: Batched, sky_moves: bool) -> None:
         assert stage.gauge is not None
         self._stage, self._start, self._factors, self._gauge = stage, start, factors, stage.gauge
         evaluator = stage.evaluator
@@ -98,7 +98,7 @@ class _System:
         self.residual -= product
         self._advance(1.0)
 
-    def screens(self, length: float) -> Spread:
+    def screens(self, length: float) -> Batched:
         return self._sweep(kernels.take, self._start.z, self._search, shared=self._problem.cast(length))[0]
 
     def _multiply(

@@ -32,7 +32,7 @@ def solve_gridded(observation: VisibilitySource, known: Sky | None, options: Opt
         known = _bright_part(observation, known, options, job)
         options = replace(options, tolerance=paper.TOLERANCE if options.tolerance is None else options.tolerance)
     with job.timing("prepare"):
-        problem, memory = prepare(observation, known, options, job.shelf)
+        problem, memory = prepare(observation, known, options, job.spill)
     job.announce(
         problem.samples,
         len(problem.planner.antennas),

@@ -12,7 +12,7 @@ from jaxcal.pixel import kernels
 from jaxcal.pixel.gauge import Gauge
 from jaxcal.pixel.kernels import Hyper, SampledModes, Totals
 from jaxcal.pixel.sky_terms import Parameters, SkySubset, SkyTerms
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 
 _SHORTEST_STEP = 2**-6
 
@@ -21,8 +21,8 @@ class Point(NamedTuple):
     """A sky and screens, with their robustly weighted residual and the sums of the objective."""
 
     parameters: Parameters
-    z: Spread
-    residual: Spread
+    z: Batched
+    residual: Batched
     totals: Totals
 
 
@@ -41,14 +41,14 @@ class Evaluator:
     def flux(self, parameters: Parameters) -> np.ndarray:
         return self.problem.cast(self.selection.planes(parameters))
 
-    def evaluate(self, parameters: Parameters, z: Spread, hyper: Hyper, first: Point | None = None) -> Point:
+    def evaluate(self, parameters: Parameters, z: Batched, hyper: Hyper, first: Point | None = None) -> Point:
         """`first` is the point at which the stage started, if this is not it."""
         shared = self.model, self.flux(parameters)
         residual, _ = self.problem.cluster.sweep(kernels.move, self.problem.data, self.forms, z, shared=shared)
         return self.assess(parameters, z, residual, hyper, first)
 
     def assess(
-        self, parameters: Parameters, z: Spread, residual: Spread, hyper: Hyper, first: Point | None = None
+        self, parameters: Parameters, z: Batched, residual: Batched, hyper: Hyper, first: Point | None = None
     ) -> Point:
         """As `evaluate`, when the residual is at hand."""
         anchors = (first.residual, first.z) if first else (residual, z)
@@ -73,7 +73,7 @@ class Stage:
         return value + (self.gauge.value(np.asarray(totals.moment)) if self.gauge else 0.0)
 
     def descend(
-        self, start: Point, sky_step: Parameters, screens: Callable[[float], Spread]
+        self, start: Point, sky_step: Parameters, screens: Callable[[float], Batched]
     ) -> tuple[Point, tuple[float, float]]:
         """Halve a step until the objective falls. Returns the new point, and the objective before and after."""
         before, length = self.value(start), 1.0

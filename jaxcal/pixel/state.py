@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxcal.fourier.planning.problem import Problem
 from jaxcal.pixel.evidence import Smoothness
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 
 _SCALARS = ("whole", "rung", "age", "variance", "sky_change", "eta")
 
@@ -16,8 +16,8 @@ _SCALARS = ("whole", "rung", "age", "variance", "sky_change", "eta")
 class Carried(NamedTuple):
     """The last residual, and `kernels.curvature` with the sensitivity at which it was found."""
 
-    residual: Spread
-    blocks: Spread
+    residual: Batched
+    blocks: Batched
     sensitivity: float
 
 
@@ -38,7 +38,7 @@ class PixelState:
     """
 
     sky: Float[np.ndarray, "row component"]
-    z: Spread
+    z: Batched
     smoothness: Smoothness
     whole: bool
     rung: int = 0

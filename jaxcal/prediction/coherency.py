@@ -139,9 +139,9 @@ class _Correlator:
             extra[:, :, 0, 0, self._ends[0], self._ends[1]] = self._misclosure[times].swapaxes(1, 2)
             extra = (extra - extra.swapaxes(-1, -2)) * self._waves[:, None, None]
         uvw = split(position[:, None] * self._waves[:, None, None], self._dtype).transpose(0, 3, 4, 1, 2)
-        lever = np.tile(np.log(self._layout.frequency / self._frequency), (len(position), 1, 1))
+        log_frequency = np.tile(np.log(self._layout.frequency / self._frequency), (len(position), 1, 1))
         cell = np.full(len(position), self._grid.cell)
-        return Geometry(*self._cast((uvw[:, :, :, None], extra, lever, self._orientation[times, None], cell)))
+        return Geometry(*self._cast((uvw[:, :, :, None], extra, log_frequency, self._orientation[times, None], cell)))
 
     def _fields(self, times: slice, sources: np.ndarray) -> Float[np.ndarray, "time channel element 2 source antenna"]:
         layout, feeds = self._layout.between(times.start, times.stop), self.equation.feeds

@@ -1,6 +1,6 @@
 """Run one function on every batch of the data, over all devices and processes, within a memory budget.
 
-A `Spread` holds one pytree for each batch. Batches go in rounds of one a device; a round's arrays are sharded
+A `Batched` holds one pytree for each batch. Batches go in rounds of one a device; a round's arrays are sharded
 along a leading axis. Only what `sweep` sums ever leaves a device.
 """
 
@@ -25,29 +25,29 @@ from jaxcal.runtime.resources import release_memory
 _AXIS = "time"
 
 
-class Shelf(Protocol):
+class Spill(Protocol):
     """Puts arrays away, out of memory. The returned function brings them back; dropping it frees the space."""
 
     def __call__(self, arrays: list[np.ndarray]) -> Callable[[], list[np.ndarray]]: ...
 
 
-Spread = list[Callable[[], Any]]  # fetches each round's pytree
+Batched = list[Callable[[], Any]]  # fetches each round's pytree
 
 
 class Cluster:
     """Attributes:
     batches: Their number, a multiple of the devices'.
-    budget: Bytes of `Spread`s that this process keeps in memory; the rest goes on the shelf.
+    budget: Bytes of `Batched`s that this process keeps in memory; the rest is spilled to disk.
     workers: Rounds in flight at once.
     ceiling: The bytes of this process above which freed memory is given back after a sweep.
     """
 
-    def __init__(self, devices: list[Any], batches: int, budget: float, shelf: Shelf, workers: int = 1) -> None:
+    def __init__(self, devices: list[Any], batches: int, budget: float, spill: Spill, workers: int = 1) -> None:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.batches, self.budget, self.workers = batches, budget, workers
         self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
         self.hardware, self.ceiling, self._spilled = hardware.current(), math.inf, False
-        self._shelf, self._resident, self._lock = shelf, 0, threading.RLock()
+        self._spill, self._resident, self._lock = spill, 0, threading.RLock()
 
     def has_room(self, spare: Callable[[int], float]) -> bool:
         """Whether `make_room` would succeed."""
@@ -61,7 +61,7 @@ class Cluster:
                 return True
         return False
 
-    def spread(self, build: Callable[[int], Any]) -> Spread:
+    def spread(self, build: Callable[[int], Any]) -> Batched:
         """`build(batch)` for each batch. A process builds only those of its own devices."""
         spread = []
         for first in range(0, self.batches, self.mesh.size):
@@ -69,10 +69,10 @@ class Cluster:
             spread.append(self._keep(jax.tree.map(lambda *parts: self._shard(np.stack(parts)), *own)))
         return spread
 
-    def sweep(self, function: Callable[..., tuple[Any, Any]], *spreads: Spread, shared: Any) -> tuple[Spread, Any]:
+    def sweep(self, function: Callable[..., tuple[Any, Any]], *spreads: Batched, shared: Any) -> tuple[Batched, Any]:
         """Call `function(*batch_values, shared) -> (kept, summed)`, compiled, on each batch.
 
-        Returns the first results as a `Spread`, and the sum of the second as NumPy arrays.
+        Returns the first results as a `Batched`, and the sum of the second as NumPy arrays.
         """
         compiled, double = compile_sweep(function, self.mesh), jax.enable_x64.value
 
@@ -93,7 +93,7 @@ class Cluster:
             release_memory(self.ceiling)
         return results, self.fetch(total)
 
-    def on_accelerator(self, *spreads: Spread) -> list[tuple[Any, ...]] | None:
+    def on_accelerator(self, *spreads: Batched) -> list[tuple[Any, ...]] | None:
         """Each round's arrays, for `sum_rounds`, if the devices are not the host and all the data fit on them."""
         if self.hardware.on_host or self._spilled:
             return None
@@ -108,12 +108,12 @@ class Cluster:
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         return jax.tree.map(lambda array: jax.make_array_from_process_local_data(everywhere, np.asarray(array)), tree)
 
-    def gather(self, spread: Spread) -> Any:
+    def gather(self, spread: Batched) -> Any:
         """Every batch's values, stacked on a leading axis, in every process."""
         rounds = [multihost_utils.process_allgather(fetch(), tiled=True) for fetch in spread]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
 
-    def own(self, spread: Spread) -> Iterator[Any]:
+    def own(self, spread: Batched) -> Iterator[Any]:
         """The values of each of this process's batches, as NumPy arrays."""
         for fetch in spread:
             tree = fetch()
@@ -128,7 +128,7 @@ class Cluster:
         size = sum(leaf.nbytes for leaf in leaves) * len(self._own) // self.mesh.size
         if size and self._resident + size > self.budget:
             self._spilled = True
-            fetch = self._shelf(list(map(_own_part, leaves)))
+            fetch = self._spill(list(map(_own_part, leaves)))
             return lambda: jax.tree.unflatten(structure, map(self._shard, fetch()))
 
         def resident() -> Any:

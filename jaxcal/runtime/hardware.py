@@ -9,17 +9,17 @@ import jax
 class Machine:
     """Attributes:
     batch_bytes: Of one array of a batch.
-    stop_elements: Of the matrices that a kernel works on at once.
+    tile_elements: Of the matrices that a kernel works on at once.
     on_host: Whether the devices share the host's memory and cores, so that reading their results costs nothing.
     """
 
     batch_bytes: int
-    stop_elements: int
+    tile_elements: int
     on_host: bool
 
 
-CPU = Machine(2**23, 2**16, True)  # a stop fits one core's cache
-ACCELERATOR = Machine(2**27, 2**21, False)  # a stop gives each of tens of thousands of lanes some work
+CPU = Machine(2**23, 2**16, True)  # a tile fits one core's cache
+ACCELERATOR = Machine(2**27, 2**21, False)  # a tile gives each of tens of thousands of lanes some work
 
 
 def current() -> Machine:

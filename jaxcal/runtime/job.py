@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxcal.data.grid import Grid
-from jaxcal.runtime.cluster import Shelf
+from jaxcal.runtime.cluster import Spill
 from jaxcal.runtime.resources import gigabytes
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ class Job:
 
     FREE_OPTIONS: ClassVar = ("memory", "cycles", "checkpoint_seconds", "weighting", "briggs", "flux_scale")
 
-    shelf: Shelf
+    spill: Spill
     progress: bool = False
     checkpoints: Checkpoints | None = None
     every: float = 0.0

@@ -19,7 +19,7 @@ from jaxcal.solver import convergence
 from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights, polarisation, variability
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
-from jaxcal.solver.misfit.forward import Evaluation, Forward, Reach
+from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import layers, masking, nodes, update
 from jaxcal.solver.sky.detection import Finder
@@ -94,7 +94,7 @@ class Solver:
             while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < _QUICK * misfit[-2]:
                 weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
                 objective, revision = self.revised_sky(at, weighting)
-                at, steps = self.fitted_sky(objective, revision.state, Reach.SIZES)
+                at, steps = self.fitted_sky(objective, revision.state, Scope.SIZES)
                 if not at.state.has_sky:
                     break
                 at = self.recorded(at, steps, 0.0)
@@ -167,17 +167,17 @@ class Solver:
 
     def stepped(self, objective: Objective, revision: Revision) -> Evaluation:
         """Its second half fits the model: first the sky, and then the gains with the brightest components."""
-        at, steps = self.fitted_sky(objective, revision.state, Reach.STRONG)
+        at, steps = self.fitted_sky(objective, revision.state, Scope.STRONG)
         if not at.state.has_sky:
             return at
         information = evidence.measure(self.forward, at, objective.weighting)
         of_sky = self.competition(objective, revision, steps, at)
         state, promised = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, of_sky)
-        joint = objective.joint_step(replace(at, state=state), information, state.record.damping[_JOINT], Reach.SIZES)
-        at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Reach.SIZES)
+        joint = objective.joint_step(replace(at, state=state), information, state.record.damping[_JOINT], Scope.SIZES)
+        at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Scope.SIZES)
         return self.recorded(_damped(at, _JOINT, joint.damping), [*steps, joint.descent], promised)
 
-    def fitted_sky(self, objective: Objective, state: State, gradient: Reach) -> tuple[Evaluation, list[Descent]]:
+    def fitted_sky(self, objective: Objective, state: State, gradient: Scope) -> tuple[Evaluation, list[Descent]]:
         """Under the gains as they are: a step of the components, and then steps of the image."""
         at, steps = objective.tempered(objective.evaluate(state)), []
         # The joint step moves the bright components too, but it stops once the gains have gained what they can.

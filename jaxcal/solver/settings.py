@@ -21,7 +21,10 @@ class Settings:
     detection: float = 5.0  # one false peak in three million beams
     keeping: float = 4.0  # lower, so that a source at the threshold does not come and go
     depth: float = 0.03  # of the highest peak: the PSF ignores screens and the w-term, and is no better than that
-    asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the hollows near it, after and before the gains settle
+    asymmetry: tuple[float, float] = (
+        1.4,
+        2.0,
+    )  # a peak over the negative sidelobes near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position

@@ -75,7 +75,7 @@ def set_up(
     memory = MemoryPlan(axes, grid, equation, dtype, limit, beam_bytes)
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
     job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
-    data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.shelf))
+    data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.spill))
     memory.review(data.cluster, 0)
     if beam is not None and layout.is_mosaic:
         data = replace(data, sensitivity=replace(_sensitivity(data, beam), is_adjustable=options.beam is None))
@@ -85,7 +85,7 @@ def set_up(
     if options.support is None and max(grid.shape) * grid.cell < SETTINGS.isoplanatic * half_power_width(layout, low):
         degree *= bool(forced & {"screen", "sources"})
     profiles = options.frequency_terms or (3 if high / low >= SETTINGS.wide_band else 2)
-    instrument = Instrument(data.lever, feeds, degree, profiles)
+    instrument = Instrument(data.log_frequency, feeds, degree, profiles)
     barred |= {"screen", "sources"} - forced if screen is not None else set()
     terms = {name: term for name, term in TERMS.items() if name not in barred}
     if "gain" not in terms:

@@ -40,7 +40,7 @@ def test_they_are_fitted_stored_and_predicted(monkeypatch, unoptimised):
         (above - below) / 2e-6, rel=1e-5
     )
 
-    screens = storing.screens_of(forward, own.state, own.options, np.zeros(len(data.lever)), False)
+    screens = storing.screens_of(forward, own.state, own.options, np.zeros(len(data.log_frequency)), False)
     solved = replace(own.state.sky.scaled(data.unit), origin=np.full(len(own.state.sky), -1))
     sky = storing.sky_of(forward, solved, jaxcal.Sky())
     assert "faraday" in screens.terms

@@ -12,7 +12,7 @@ from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import direction_cosines
 from jaxcal.data.parallactic import dish_angles
 from jaxcal.data.pointings import Pointings
-from jaxcal.io.scratch import shelve
+from jaxcal.io.scratch import spill_to_disk
 from jaxcal.model.skies.components import Components
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.runtime.job import Job
@@ -50,7 +50,7 @@ def pointed(aims):
     layout = replace(layout, dish_diameter=SIZES, pointings=pointings, telescope="MeerKAT")
     observation, beam = replace(simulation.observation, layout=layout), choose_beam("meerkat", layout)
     options = jaxcal.Options(terms="feeds", support=3)
-    forward = set_up(observation, grid, jaxcal.Sky(), options, beam, None, Job(shelve))[0]
+    forward = set_up(observation, grid, jaxcal.Sky(), options, beam, None, Job(spill_to_disk))[0]
     return observation, beam, options, forward
 
 

@@ -46,7 +46,7 @@ def test_pixels_give_what_points_in_their_places_give(name):
         ("a", "b", "c"), *diffuse.node_directions(), stokes[:, 0] * data.unit, np.zeros((3, 3)), np.full((3, 1), -0.7),
         np.ones(3, bool), np.full(3, data.frequency), stokes[:, 1:] / stokes[:, :1] if four else None,
     )  # fmt: skip
-    screens = storing.screens_of(own.forward, state, own.options, np.zeros(len(data.lever)), four)
+    screens = storing.screens_of(own.forward, state, own.options, np.zeros(len(data.log_frequency)), four)
     expected = predict_coherencies(own.observation, Sky(grid=own.grid, sources=points), screens, 1e-10)
     expected = expected.reshape(*expected.shape[:3], 4)[..., [0, 1, 2, 3] if four else [0, 3]]
     found = own.residual(replace(state, diffuse=None)) - own.residual(state)

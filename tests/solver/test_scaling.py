@@ -103,8 +103,8 @@ def test_a_lost_process_stops_the_other_with_a_message(case, tmp_path, lost):
 @pytest.mark.parametrize(("method", "solved", "least"), [("fast", solved_field, 3), ("pixel", solved_pixels, 9)])
 def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, least):
     expected = solved().model
-    shelved, shelve = [], api.shelve
-    monkeypatch.setattr(api, "shelve", lambda arrays: shelved.append(None) or shelve(arrays))
+    shelved, spill_to_disk = [], api.spill_to_disk
+    monkeypatch.setattr(api, "spill_to_disk", lambda arrays: shelved.append(None) or spill_to_disk(arrays))
     always_zero = property(lambda own: 0, lambda own, budget: None)
     monkeypatch.setattr(cluster.Cluster, "budget", always_zero, raising=False)
     result = jaxcal.solve(field().observation, field().known, method=method)
@@ -113,7 +113,7 @@ def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, l
 
 
 def test_a_growing_model_takes_memory_from_the_workers_before_it_is_refused():
-    own = cluster.Cluster(jax.devices()[:1], batches=8, budget=100.0, shelf=api.shelve, workers=4)
+    own = cluster.Cluster(jax.devices()[:1], batches=8, budget=100.0, spill=api.spill_to_disk, workers=4)
     assert own.has_room(lambda batches: 50.0 - 20 * batches) and not own.has_room(lambda batches: 50.0 - 60 * batches)
     assert (own.workers, own.budget) == (4, 100)
     assert own.make_room(lambda batches: 50.0 - 20 * batches)

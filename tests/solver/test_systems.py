@@ -11,7 +11,7 @@ from lowering import check, shapes
 from small import SURVEY
 
 import jaxcal
-from jaxcal.io.scratch import shelve
+from jaxcal.io.scratch import spill_to_disk
 from jaxcal.model.skies.components import FLUX, Components
 from jaxcal.runtime import hardware
 from jaxcal.runtime.cluster import Cluster
@@ -44,7 +44,7 @@ def case():
     simulation = simulate(**SURVEY | SHAPE)
     grid, layout = simulation.truth.grid, simulation.observation.layout
     forward = set_up(
-        simulation.observation, grid, simulation.truth, jaxcal.Options(support=3), None, None, Job(shelve)
+        simulation.observation, grid, simulation.truth, jaxcal.Options(support=3), None, None, Job(spill_to_disk)
     )[0]
     sky = Components.from_sources(simulation.truth.sources, grid, forward.data.frequency, layout.frequency)
     state = replace(first_state.blank(forward), sky=sky.scaled(1 / forward.data.unit))
@@ -141,7 +141,7 @@ def test_a_step_reads_an_accelerator_once_and_once_for_each_trial(accelerator, m
 
 def test_data_that_have_gone_to_disk_are_left_to_the_hosts_loop(monkeypatch):
     monkeypatch.setattr(hardware, "current", lambda: hardware.ACCELERATOR)
-    cluster = Cluster(jax.devices()[:1], batches=2, budget=1000.0, shelf=shelve)
+    cluster = Cluster(jax.devices()[:1], batches=2, budget=1000.0, spill=spill_to_disk)
     small = cluster.spread(lambda batch: np.ones(10, np.float32))
     assert len(cluster.on_accelerator(small)) == 2
     assert cluster.on_accelerator(small, cluster.spread(lambda batch: np.ones(1000, np.float32))) is None
@@ -149,7 +149,7 @@ def test_data_that_have_gone_to_disk_are_left_to_the_hosts_loop(monkeypatch):
 
 def test_threads_can_read_one_shelved_file_together():
     arrays = [np.arange(k, k + 5000.0) for k in range(8)]
-    fetch = shelve(arrays)
+    fetch = spill_to_disk(arrays)
     with ThreadPoolExecutor(4) as pool:
         for read in pool.map(lambda _: fetch(), range(200)):
             np.testing.assert_array_equal(read, arrays)

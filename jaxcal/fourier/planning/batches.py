@@ -12,7 +12,7 @@ from jaxcal.data.schedule import Schedule
 from jaxcal.data.statistics import rephase
 from jaxcal.fourier.operators.interface import Visibilities
 from jaxcal.fourier.operators.planning import Planner, Recipe, round_up
-from jaxcal.runtime.cluster import Cluster, Spread
+from jaxcal.runtime.cluster import Batched, Cluster
 
 _KEPT_FORMS = 4
 
@@ -44,7 +44,7 @@ class BatchStore:
 
     def __init__(self, source: VisibilitySource, planner: Planner, schedule: Schedule, cluster: Cluster) -> None:
         self._source, self._planner, self._schedule, self._cluster = source, planner, schedule, cluster
-        self._forms: dict[Recipe, Spread] = {}
+        self._forms: dict[Recipe, Batched] = {}
         self.imagers: dict[tuple[str, float], Any] = {}
 
     @cached_property
@@ -54,7 +54,7 @@ class BatchStore:
         return int(found.samples.sum()) / float(found.weight.sum()) / found.typical_amplitude**2
 
     @cached_property
-    def data(self) -> Spread:
+    def data(self) -> Batched:
         def build(batch: int) -> MatrixBatch:
             observation, planner = self._read(batch), self._planner
             return MatrixBatch(
@@ -66,7 +66,7 @@ class BatchStore:
 
         return self._cluster.spread(build)
 
-    def form(self, recipe: Recipe) -> Spread:
+    def form(self, recipe: Recipe) -> Batched:
         """Each batch's form. Those last used are kept."""
         if recipe not in self._forms:
             counts = np.r_[0, self._planner.survey.samples.cumsum()][self._schedule.intervals[self._schedule.batches]]

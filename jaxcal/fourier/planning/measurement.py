@@ -18,7 +18,7 @@ from jaxcal.fourier.operators.planning import Basis, Recipe, Spectrum
 from jaxcal.fourier.planning.batches import BatchStore
 from jaxcal.fourier.planning.geometry import Sampling
 from jaxcal.fourier.planning.problem import Problem
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 
 Pixels = Int[np.ndarray, " pixel"]
 
@@ -135,7 +135,7 @@ def _operator(problem: Problem, recipe: Recipe, basis: Basis, pixels: Pixels | N
     return Operator(_only_batch(forms), jax.tree.map(np.asarray, targets))
 
 
-def _only_batch(spread: Spread) -> Any:
+def _only_batch(spread: Batched) -> Any:
     return jax.tree.map(lambda array: np.asarray(array)[0], spread[0]())
 
 

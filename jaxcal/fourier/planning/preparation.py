@@ -21,13 +21,13 @@ from jaxcal.imaging.checks import check_sky, choose_grid
 from jaxcal.imaging.restoring import drawn
 from jaxcal.options import Options
 from jaxcal.priors import L1, Prior
-from jaxcal.runtime.cluster import Cluster, Shelf, own_share, sum_over_processes
+from jaxcal.runtime.cluster import Cluster, Spill, own_share, sum_over_processes
 from jaxcal.runtime.resources import check_image, default_memory
 
 _WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which spectral indices are fitted
 
 
-def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf: Shelf) -> tuple[Problem, float]:
+def prepare(source: VisibilitySource, known: Sky | None, options: Options, spill: Spill) -> tuple[Problem, float]:
     """The problem, and the memory in bytes that this process is expected to use."""
     layout, memory = source.layout, options.memory or default_memory()
     if layout.is_mosaic:
@@ -66,7 +66,7 @@ def prepare(source: VisibilitySource, known: Sky | None, options: Options, shelf
         workers -= 1
     in_flight = footprint.in_flight(schedule.length, own * workers)
     kept = min(footprint.kept(schedule.length * batches / jax.process_count()), max(memory - in_flight, 0))
-    cluster = Cluster(devices, batches, max(footprint.spare(schedule.length, own * workers, memory), 0), shelf, workers)
+    cluster = Cluster(devices, batches, max(footprint.spare(schedule.length, own * workers, memory), 0), spill, workers)
     store = BatchStore(source, planner, schedule, cluster)
     return Problem(source, known, options, planner, schedule, cluster, memory, store), in_flight + kept
 

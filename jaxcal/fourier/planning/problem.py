@@ -19,7 +19,7 @@ from jaxcal.fourier.operators.planning import Basis, Planner, Recipe, round_up
 from jaxcal.fourier.planning.batches import BatchStore
 from jaxcal.options import Options
 from jaxcal.priors import L1, Prior, Sara
-from jaxcal.runtime.cluster import Cluster, Spread
+from jaxcal.runtime.cluster import Batched, Cluster
 
 _FEWEST_PIXELS = 128
 
@@ -102,12 +102,12 @@ class Problem:
         return np.logical_or.reduceat(self.planner.survey.active, self.schedule.intervals[:-1])
 
     @property
-    def data(self) -> Spread:
+    def data(self) -> Batched:
         return self.batches.data
 
     def operator(
         self, recipe: Recipe, pixels: Int[np.ndarray, " pixel"] | None, basis: Basis
-    ) -> tuple[Spread, tuple[Targets, ...]]:
+    ) -> tuple[Batched, tuple[Targets, ...]]:
         """The forms and targets of an `Operator` on the known list's sources, then these pixels (None is all)."""
         recipes, targets = [recipe], [self.planner.pixel_targets(recipe, pixels, basis)]
         if self.known.sources:
@@ -136,7 +136,7 @@ class Problem:
         """Real or complex numbers and arrays in the solver's precision."""
         return jax.tree.map(lambda value: self.planner.cast(np.asarray(value) * 1.0), tree)
 
-    def spread_screens(self, values: Complex[np.ndarray, "interval ..."]) -> Spread:
+    def spread_screens(self, values: Complex[np.ndarray, "interval ..."]) -> Batched:
         """Give each batch its intervals."""
         return self.cluster.spread(lambda batch: self.cast(self.schedule.part(values, batch)))
 

@@ -42,27 +42,27 @@ class Instrument:
     """What a term may know.
 
     Attributes:
-        lever: log(ν / ν₀) of each channel.
+        log_frequency: log(ν / ν₀) of each channel.
         feeds: The correlations that are fitted: 1, 2 or 4.
         degree: The highest total degree of a screen.
         frequency_terms: The most profiles that a mode may have.
     """
 
-    lever: Profile
+    log_frequency: Profile
     feeds: int
     degree: int
     frequency_terms: int
 
     @cached_property
     def smooth(self) -> list[Profile]:
-        """Orthogonal polynomials in the lever, with an rms of 1. The first is constant."""
-        count = min(self.frequency_terms, len(self.lever))
-        return orthonormal(np.vander(self.lever, count, increasing=True))
+        """Orthogonal polynomials in ln ν, with an rms of 1. The first is constant."""
+        count = min(self.frequency_terms, len(self.log_frequency))
+        return orthonormal(np.vander(self.log_frequency, count, increasing=True))
 
     @property
     def dispersive(self) -> Profile:
         """ν₀ / ν, as the ionosphere's phase varies."""
-        return np.exp(-self.lever) if len(self.smooth) > 1 else self.smooth[0]
+        return np.exp(-self.log_frequency) if len(self.smooth) > 1 else self.smooth[0]
 
 
 def orthonormal(functions: Float[np.ndarray, "channel function"]) -> list[Profile]:

@@ -16,7 +16,7 @@ from jaxcal.model.skies.components import Components
 
 Matrices = Float[Array, "time channel group row row"]
 Columns = tuple[Float[Array, "time channel group source row"], ...]
-SPREAD = 2 * math.pi**2  # a Gaussian of covariance Σ has the visibility exp(−SPREAD · uᵀΣu)
+TAPER = 2 * math.pi**2  # a Gaussian of covariance Σ has the visibility exp(−TAPER · uᵀΣu)
 
 
 class Chunk(NamedTuple):
@@ -61,7 +61,7 @@ class Block(Protocol):
 
 def envelope(size: Float[Array, "3 ..."], u: Array, v: Array) -> Array:
     """A Gaussian's visibility at (u, v), in cycles a pixel."""
-    return jnp.exp(-SPREAD * (size[0] * u * u + 2 * size[1] * u * v + size[2] * v * v))
+    return jnp.exp(-TAPER * (size[0] * u * u + 2 * size[1] * u * v + size[2] * v * v))
 
 
 def baselines(chunk: Chunk) -> Float[Array, "2 time channel row row"]:
@@ -73,7 +73,7 @@ def baselines(chunk: Chunk) -> Float[Array, "2 time channel row row"]:
 def with_size_columns(chunk: Chunk) -> tuple[Columns, Columns]:
     """More columns of `left` and `right`, which add 0 to Z, and give its derivative in size under a fixed envelope.
 
-    A change δ of the covariance multiplies a visibility by 1 − SPREAD · (a − b)ᵀδ(a − b), where a and b are the two
+    A change δ of the covariance multiplies a visibility by 1 − TAPER · (a − b)ᵀδ(a − b), where a and b are the two
     antennas' positions. That is a sum of products of a factor for a and one for b.
     """
     change, (along_u, along_v), (u, v) = size_factors(chunk, chunk.size - jax.lax.stop_gradient(chunk.size))
@@ -86,8 +86,8 @@ def with_size_columns(chunk: Chunk) -> tuple[Columns, Columns]:
 
 
 def size_factors(chunk: Chunk, change: Float[Array, "3 source"]) -> tuple[Array, Columns, Columns]:
-    """SPREAD · aᵀδa, SPREAD · δa and a, for each row's position a and a change δ of the covariance."""
-    ee, en, nn = (SPREAD * change).reshape(3, 1, 1, 1, -1, 1)
+    """TAPER · aᵀδa, TAPER · δa and a, for each row's position a and a change δ of the covariance."""
+    ee, en, nn = (TAPER * change).reshape(3, 1, 1, 1, -1, 1)
     u, v = jnp.repeat(chunk.uv[:, :, :, None, None], chunk.left[0].shape[2], axis=3)  # a sum over groups alone is slow
     along_u, along_v = ee * u + en * v, en * u + nn * v
     return along_u * u + along_v * v, (along_u, along_v), (u, v)

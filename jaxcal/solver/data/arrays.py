@@ -62,7 +62,7 @@ class Tables(NamedTuple):
     nodes: Those of the image, if there is one, as a single chunk.
     """
 
-    lever: Float[Host, " channel"]
+    log_frequency: Float[Host, " channel"]
     waves: Float[Host, " channel"]
     cell: Float[Host, ""]
     placing: Float[Host, "mode profile shape"]

@@ -18,7 +18,7 @@ from jaxcal.data.schedule import pointing_starts, scan_starts, track_starts
 from jaxcal.model.equation import Equation
 from jaxcal.runtime import hardware
 from jaxcal.runtime.arithmetic import split
-from jaxcal.runtime.cluster import Cluster, Shelf, Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, Cluster, Spill, sum_over_processes
 from jaxcal.runtime.threads import cores
 from jaxcal.solver.data.arrays import Batch
 from jaxcal.solver.data.held_out import held_rows, held_share
@@ -127,7 +127,7 @@ class Dataset:
     dtype: np.dtype
     length: int
     cluster: Cluster
-    batches: Spread
+    batches: Batched
     sketch: Sketch
     turning: bool
     sensitivity: Sensitivity | None = None
@@ -140,7 +140,7 @@ class Dataset:
         return self.sensitivity.mosaic.subsets(layout.aims.index[time], first, second)
 
     @property
-    def lever(self) -> Float[np.ndarray, " channel"]:
+    def log_frequency(self) -> Float[np.ndarray, " channel"]:
         """log(ν / ν₀)."""
         return np.log(self.axes.layout.frequency / self.frequency)
 
@@ -207,18 +207,18 @@ class Dataset:
         """Real numbers and arrays in the solver's precision."""
         return jax.tree.map(lambda value: np.asarray(value, self.dtype), tree)
 
-    def join(self, spread: Spread) -> np.ndarray:
+    def join(self, spread: Batched) -> np.ndarray:
         """The values that a kernel kept for each time, in order."""
         values = self.cluster.gather(spread)
         return values.reshape(-1, *values.shape[2:])[: len(self.axes.layout.time)]
 
-    def rows(self, *spreads: Spread) -> Iterator[tuple[Any, ...]]:
+    def rows(self, *spreads: Batched) -> Iterator[tuple[Any, ...]]:
         """For each batch of this process, the batch and its part of each spread, as NumPy arrays."""
         yield from zip(*map(self.cluster.own, (self.batches, *spreads)), strict=True)
 
     def batch_groups(self, grid: Grid) -> Iterator[tuple[Float[np.ndarray, "time baseline 3"], np.ndarray]]:
         """The UVW and the times of this process's batches, as many at once as suit an image on `grid`."""
-        each = self.length * len(self.axes.baselines) * len(self.lever)
+        each = self.length * len(self.axes.baselines) * len(self.log_frequency)
         batches = self.cluster.own(self.batches)
         while group := [(own.baselines, own.time) for own in islice(batches, math.ceil(samples_at_once(grid) / each))]:
             baselines, times = zip(*group, strict=True)
@@ -258,7 +258,7 @@ def load(
     frequency: float,
     orientation: Float[np.ndarray, "time antenna 2 2"],
     dtype: np.dtype,
-    room: tuple[float, Shelf],
+    room: tuple[float, Spill],
 ) -> Dataset:
     """Read every batch. `room` is the bytes that may stay in memory, and the place for the rest."""
     layout, length, devices = source.layout, batch_length(axes, equation, dtype), jax.devices()

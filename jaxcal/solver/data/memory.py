@@ -27,7 +27,7 @@ _GRIDDED = 60  # for each sample that is being imaged
 _CURVATURE = 1.5e4  # of one antenna and interval, towards the brightest sources
 _MODE, _MODE_PAIR = 1000, 40  # likewise, of the posterior of one real field
 _KEPT, _IN_FLIGHT = 9, 8  # arrays of the data's size: between steps, and for a batch that is being worked on
-_STOPS = 200  # arrays of a stop's size, on an accelerator
+_TILES = 200  # arrays of a tile's size, on an accelerator
 _FIRST_MODES = 12  # of one field: a gain, a delay and a screen of the third degree
 _GROWTH = 1.4  # of the modes in one cycle, for which room is kept
 _NOTABLE = 1.05
@@ -70,8 +70,8 @@ class MemoryPlan:
         """The bytes of data that may stay where the kernels run; the rest goes to disk."""
         if (kind := hardware.current()).on_host:
             return max(self.limit - self._need(_GROWTH * modes), 0)
-        stops = jax.local_device_count() * _STOPS * kind.stop_elements * self.dtype.itemsize
-        return max(hardware.device_memory() - self._flying - stops, 0)
+        tile = jax.local_device_count() * _TILES * kind.tile_elements * self.dtype.itemsize
+        return max(hardware.device_memory() - self._flying - tile, 0)
 
     def peak(self, modes: int = _FIRST_MODES) -> float:
         """Of this process on the host, with `modes` in the largest of the gains' real fields."""

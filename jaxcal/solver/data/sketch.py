@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxcal.data.grid import Grid
 from jaxcal.model.skies import components as column
-from jaxcal.model.skies.block import SPREAD
+from jaxcal.model.skies.block import TAPER
 from jaxcal.model.skies.components import Components
 
 SAMPLES = 2048
@@ -22,18 +22,18 @@ class Sketch:
 
     Attributes:
         uvw: In wavelengths.
-        lever: log(ν / ν₀).
+        log_frequency: log(ν / ν₀).
     """
 
     uvw: Float[np.ndarray, "sample 3"]
-    lever: Float[np.ndarray, " sample"]
+    log_frequency: Float[np.ndarray, " sample"]
     grid: Grid
 
     @cached_property
     def resolution(self) -> float:
         """The σ of a beam, in pixels: that of the Gaussian which halves the longest tenth of the baselines."""
         longest = np.quantile(np.hypot(*self.uvw[:, :2].T), 0.95) * self.grid.cell
-        return float(np.sqrt(np.log(2) / SPREAD) / max(longest, 1 / max(self.grid.shape)))
+        return float(np.sqrt(np.log(2) / TAPER) / max(longest, 1 / max(self.grid.shape)))
 
     @cached_property
     def shortest(self) -> float:
@@ -43,8 +43,8 @@ class Sketch:
     @cached_property
     def _factors(self) -> Complex[np.ndarray, "parameter sample"]:
         """The derivative of a source's log visibility in each of its parameters, with log flux for flux."""
-        (u, v), x = self.uvw[:, :2].T * self.grid.cell, self.lever
-        sizes = -SPREAD * np.stack([u * u, 2 * u * v, v * v])
+        (u, v), x = self.uvw[:, :2].T * self.grid.cell, self.log_frequency
+        sizes = -TAPER * np.stack([u * u, 2 * u * v, v * v])
         return np.stack([x**0, x, x * x, 2j * np.pi * u, 2j * np.pi * v, *sizes]).astype(np.complex64)
 
     def amplitudes(self, sky: Components) -> Float[np.ndarray, "component sample"]:

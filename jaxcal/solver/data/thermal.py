@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.data.differences import CHANNEL, HAND, KINDS, LAG, TIME, Differences, channel_lag, least
 from jaxcal.units import SPEED_OF_LIGHT
@@ -45,7 +45,7 @@ class Thermal:
 
 def measure(
     data: Dataset,
-    fitted: Spread | None = None,
+    fitted: Batched | None = None,
     alive: Bool[np.ndarray, "interval antenna"] | None = None,
     absorbed: float = 0.0,
     batches: int | None = None,
@@ -93,7 +93,7 @@ def _of_pairs(excess: np.ndarray, lag: int) -> np.ndarray:
     return np.logaddexp(excess, np.roll(excess, -lag)) - np.log(2)
 
 
-def _of_residual(data: Dataset, fitted: Spread, alive: np.ndarray | None, batches: int | None) -> Differences:
+def _of_residual(data: Dataset, fitted: Batched, alive: np.ndarray | None, batches: int | None) -> Differences:
     axes, (first, second) = data.axes, data.axes.ends
     sums = Differences.empty(len(axes.antennas), *axes.layout.shape[::2])
     hands = slice(None, None, 3 if data.equation.feeds == 4 else 1)

@@ -62,7 +62,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
         diffuse = replace(diffuse, index=diffuse.index - tilt)
     sky = storing.sky_of(forward, solved, known, diffuse)
     catalogue = storing.catalogue_of(forward, solved, errors[order], known)
-    screens = storing.screens_of(forward, state, options, (np.log(ratio) + tilt * data.lever) / 2, data.turning)
+    screens = storing.screens_of(forward, state, options, (np.log(ratio) + tilt * data.log_frequency) / 2, data.turning)
 
     before = solver.before()
     imager = solver.finder.imager.weighted(options.weighting, options.briggs)

@@ -143,7 +143,7 @@ def _of_user(forward: Forward, state: State) -> list[GainTerm]:
         gains = np.asarray(evaluate(parameters, *data.cast((position, data.axes.layout.frequency))), complex)
         gains = np.broadcast_to(
             gains.reshape(len(parameters), -1, gains.shape[-1] if gains.ndim > 1 else 1),
-            (len(parameters), len(data.lever), len(position)),
+            (len(parameters), len(data.log_frequency), len(position)),
         )
         logs = np.log(gains)
         logs.imag[..., : side**2] = np.unwrap(

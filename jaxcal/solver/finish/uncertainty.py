@@ -34,7 +34,7 @@ def errors(
 def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.ndarray, np.ndarray]:
     """The variances that the mean amplitude adds to log flux and spectrum, and that the phases add to position."""
     state = at.state
-    spectra = np.linalg.pinv(np.vander(forward.data.lever, 1 + forward.spectral_terms, increasing=True))
+    spectra = np.linalg.pinv(np.vander(forward.data.log_frequency, 1 + forward.spectral_terms, increasing=True))
     of_mean = np.zeros((len(state.sky), len(spectra)))
     of_frame = np.zeros((len(state.sky), 2))
     for own in known.parts(state.by_time):

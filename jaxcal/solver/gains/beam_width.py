@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcal.data.schedule import pointing_starts
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.finish.flux_scale import apparent
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.state import State
@@ -38,7 +38,7 @@ class WidthEstimate(NamedTuple):
         return abs(self.value) > _SIGNIFICANT * self.error
 
 
-def revised(forward: Forward, at: Evaluation, weights: Spread) -> Evaluation:
+def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     """With the width that the data show, if they refute the pattern's and the beam is not the user's choice."""
     sensitivity, state, cycles = forward.data.sensitivity, at.state, len(at.state.record.variance)
     if sensitivity is None or not sensitivity.is_adjustable or not cycles or (cycles > _EVERY and cycles % _EVERY):
@@ -53,7 +53,7 @@ def revised(forward: Forward, at: Evaluation, weights: Spread) -> Evaluation:
     return forward.evaluate(replace(state, beam_width=float(np.exp(wanted))), None)
 
 
-def report(forward: Forward, state: State, weights: Spread) -> None:
+def report(forward: Forward, state: State, weights: Batched) -> None:
     """Say what width was fitted, or warn if the data refute the one that was used."""
     found = measure(forward, state, weights)
     change = found.value - np.log(state.beam_width)
@@ -69,7 +69,7 @@ def report(forward: Forward, state: State, weights: Spread) -> None:
         log.info("The overlapping pointings make the beam %.3f times as wide as its pattern.", state.beam_width)
 
 
-def measure(forward: Forward, state: State, weights: Spread) -> WidthEstimate:
+def measure(forward: Forward, state: State, weights: Batched) -> WidthEstimate:
     """One Gauss-Newton step in the log width. The error is the jackknife's, over the visits to the pointings."""
     data, times = forward.data, len(forward.data.axes.layout.time)
     state = _without_shared_amplitudes(forward, state, np.arange(len(state.noise.alive)))

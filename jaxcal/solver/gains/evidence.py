@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcal.model.gains.term import SPOTS
+from jaxcal.model.gains.term import SPOTS, Group
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
@@ -81,6 +82,22 @@ class Information:
         return Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
 
 
+class _ScoreTest(NamedTuple):
+    """Of a group that is off: the fall of χ² that it is expected to bring, and the variance of its coefficients."""
+
+    group: int
+    fall: float
+    variance: float
+
+
+class _Candidate(NamedTuple):
+    """A group that has passed its test, along time (0) or frequency (1). Earlier stages are switched on first."""
+
+    axis: int
+    stage: float
+    test: _ScoreTest
+
+
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
     """Along time, and along frequency."""
     (along_time, along_frequency), placement, tied = forward.modes, at.placement, forward.data.axes.tied
@@ -145,35 +162,44 @@ def update(
     A group waits while the sky gains more than it promises, since it could mimic what the sky still lacks. `of_sky`
     is what those that are the same in all directions must promise together, and what the others must.
     """
-    state, trials, refitted = at.state, [], []
-    barred = _barred(forward, state)
-    outside = np.abs(state.spots[:, :2]).max(axis=1, initial=0) > 0.5
+    state, barred = at.state, _barred(forward, at.state)
+    candidates: list[_Candidate] = []
+    refitted = []
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
         modes = forward.modes[axis]
         limits = np.array([group.limit for group in modes.groups])
-        series, found = _reviewed(series, known, at.gradient[axis], limits)
-        for group, gain, variance in found:
-            spot = modes.groups[group].shapes
-            rank = 0 if isinstance(spot, int) and outside[spot] else modes.groups[group].rank
-            is_phase = axis == 0 and modes.groups[group].phase
-            stage = rank or (0.0 if is_phase else 0.5)  # phases come before amplitudes and the bandpass
-            if not barred[axis][group] and variance < (2 * modes.groups[group].limit) ** 2:
-                trials.append((stage, gain, axis, group, variance))
+        series, tests = _reviewed(series, known, at.gradient[axis], limits)
+        for test in tests:
+            if not barred[axis][test.group] and test.variance < (2 * limits[test.group]) ** 2:
+                candidates.append(_Candidate(axis, _stage(modes.groups[test.group], state), test))
         kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
         unstarted = np.flatnonzero(kept & (series.level == 0))
         refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
 
-    best = max((trial[1] for trial in trials), default=0.0)
-    together = [sum(trial[1] for trial in trials if (trial[0] >= 1) == screens) for screens in (False, True)]
-    promised = 0.0
-    for stage, gain, axis, group, variance in trials:
-        # A group must beat what simpler ones promise, since it can stand in for a part of them.
-        if gain > sum(other[1] for other in trials if other[0] < stage) and gain > SETTINGS.following * best:
-            promised += gain
-            if together[stage >= 1] > of_sky[stage >= 1]:
-                chosen = np.flatnonzero(information[axis].group == group)
-                refitted[axis] = refitted[axis].switched_on(chosen, variance, smooth or axis > 0)
-    return replace(state, by_time=refitted[0], by_channel=refitted[1]), promised
+    best = max((each.test.fall for each in candidates), default=0.0)
+    expected = 0.0
+    for axis, stage, test in candidates:
+        # A group must beat the simpler ones, since it can stand in for a part of them.
+        of_simpler = sum(other.test.fall for other in candidates if other.stage < stage)
+        if test.fall <= max(of_simpler, SETTINGS.following * best):
+            continue
+        expected += test.fall
+        is_screen = stage >= 1
+        if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > of_sky[is_screen]:
+            chosen = np.flatnonzero(information[axis].group == test.group)
+            refitted[axis] = refitted[axis].switched_on(chosen, test.variance, smooth or axis > 0)
+    return replace(state, by_time=refitted[0], by_channel=refitted[1]), expected
+
+
+def _stage(group: Group, state: State) -> float:
+    """Phases are 0, amplitudes and the bandpass 0.5, and screens have their rank.
+
+    The gains of a source beyond the image come as early as those that are the same in all directions.
+    """
+    is_beyond = isinstance(group.shapes, int) and np.abs(state.spots[group.shapes, :2]).max() > 0.5
+    if group.rank and not is_beyond:
+        return group.rank
+    return 0.0 if group.phase and group.profile is not None else 0.5
 
 
 def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
@@ -210,13 +236,13 @@ def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"
 
 def _reviewed(
     series: Series, known: Information, gradient: Coefficients, limits: np.ndarray
-) -> tuple[Series, list[tuple[int, float, float]]]:
+) -> tuple[Series, list[_ScoreTest]]:
     """The series with its priors refitted, and the `_trials` of every part."""
     level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
     slope = np.array(gradient, float)
     slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)
 
-    def review(part: int) -> list[tuple[int, float, float]]:
+    def review(part: int) -> list[_ScoreTest]:
         own, posterior = series.active[known.part[series.active] == part], None
         if len(own):
             posterior = known.posterior(series, own)
@@ -276,7 +302,7 @@ def _barred(forward: Forward, state: State) -> list[np.ndarray]:
 
 def _trials(
     known: Information, slope: Coefficients, off: Index, own: Index, posterior: Posterior | None
-) -> Iterator[tuple[int, float, float]]:
+) -> Iterator[_ScoreTest]:
     """The score test: each group that is `off` and should not be, the fall of χ² that it promises, and its variance.
 
     What the active modes, `own`, can take up is removed from both the gradient and the curvature.
@@ -299,7 +325,7 @@ def _trials(
     for group in np.unique(known.group[off]):
         excess, count, total = (values[known.group[off] == group].sum() for values in (scores, counts, totals))
         if count and excess > SETTINGS.switching * np.sqrt(2 * count) + SETTINGS.switching**2 / 2:
-            yield int(group), float(excess * places / len(blocks)), float(excess / total)
+            yield _ScoreTest(int(group), float(excess * places / len(blocks)), float(excess / total))
 
 
 def _linearised(forward: Forward, state: State) -> tuple[np.ndarray, np.ndarray]:

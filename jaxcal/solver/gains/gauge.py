@@ -39,7 +39,7 @@ def shifted(
 ) -> State:
     """Move log amplitudes from every antenna's gain into the sky, as far as the sources' spectra can follow them."""
     (along_time, along_frequency), sky = forward.modes, state.sky
-    spectra = np.vander(forward.data.lever, 1 + forward.spectral_terms, increasing=True)
+    spectra = np.vander(forward.data.log_frequency, 1 + forward.spectral_terms, increasing=True)
     fit = np.linalg.pinv(spectra)
     by_mode = by_mode * (forward.follows & (along_time.part == 0) & (state.by_time.level[: len(along_time)] > 0))
     ripple = ((along_frequency.part == 0) & (state.by_channel.level > 0)).astype(float)
@@ -49,7 +49,7 @@ def shifted(
     if (diffuse := state.diffuse) is not None:
         shapes = along_time.shapes(NO_SPOTS, diffuse.field_position(diffuse.nodes, forward.data.grid))
         diffuse = brightened(
-            diffuse, 2 * ((shapes.T * by_mode) @ along_time.profiles @ fit.T + smooth), forward.data.lever
+            diffuse, 2 * ((shapes.T * by_mode) @ along_time.profiles @ fit.T + smooth), forward.data.log_frequency
         )
     columns = slice(column.INDEX, column.INDEX + forward.spectral_terms)
     by_mode = np.pad(by_mode, (0, state.by_time.values.shape[-1] - len(by_mode)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.newton import conjugate_gradients, host_loop
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
@@ -40,7 +40,7 @@ class _Misfit(NamedTuple):
         return self.curvature * step + (self.pairs @ by_hand * [1, -1]).swapaxes(1, 2).reshape(step.shape)
 
 
-def revised(forward: Forward, at: Evaluation, weights: Spread) -> Evaluation:
+def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     """After one step. The departures are switched on when there is a bandpass, and the data ask for more than one."""
     data, state, series = forward.data, at.state, at.state.nights
     count = data.axes.night_of[-1] + 1
@@ -69,10 +69,10 @@ def revised(forward: Forward, at: Evaluation, weights: Spread) -> Evaluation:
     return forward.evaluate(replace(state, nights=series), None)
 
 
-def _linearised(forward: Forward, at: Evaluation, weights: Spread) -> _Misfit:
+def _linearised(forward: Forward, at: Evaluation, weights: Batched) -> _Misfit:
     data, (first, second) = forward.data, forward.data.axes.ends
     hands = slice(None, None, 3 if data.equation.feeds == 4 else 1)
-    shape = data.axes.night_of[-1] + 1, len(data.lever), len(first), min(data.equation.feeds, 2)
+    shape = data.axes.night_of[-1] + 1, len(data.log_frequency), len(first), min(data.equation.feeds, 2)
     product, power = np.zeros(shape, complex), np.zeros(shape)
     for batch, fitted, own in data.rows(at.fitted, weights):
         residual, vis, weight = (data.unpack(part)[..., hands] for part in (fitted.residual, batch.vis, own))
@@ -94,7 +94,7 @@ def _called_for(forward: Forward, misfit: _Misfit) -> float:
 
     Only ripples count that differ between the nights. What is smooth over the band, or steady, other terms can make.
     """
-    channels, profiles = len(forward.data.lever), np.transpose(forward.instrument.smooth)
+    channels, profiles = len(forward.data.log_frequency), np.transpose(forward.instrument.smooth)
     pull, curvature = (part.reshape(-1, channels, part[0].size) for part in (misfit.pull, misfit.curvature))
     pull = pull - curvature * pull.sum(axis=0) / (curvature.sum(axis=0) + 1e-300)
     normal = np.einsum("ci,cj,nck->nkij", profiles, profiles, curvature, optimize=True)

@@ -36,7 +36,7 @@ def centred(forward: Forward, state: State) -> State:
     sky = state.sky + patches(diffuse)
     power, position = data.sketch.power(sky), sky.field_position(data.grid)
     nodes = np.zeros((0, 2)) if diffuse is None else diffuse.field_position(diffuse.nodes, data.grid)
-    faraday = np.exp(1j * np.outer(sky.values[:, column.ROTATION], np.expm1(-2 * data.lever)))
+    faraday = np.exp(1j * np.outer(sky.values[:, column.ROTATION], np.expm1(-2 * data.log_frequency)))
     rotating = 1 - np.abs(faraday.mean(axis=1)) ** 2
     moved, both = np.zeros((len(state.sky) + len(nodes), len(_PARTS))), []
     for axis, series in enumerate((state.by_time, state.by_channel)):

@@ -16,7 +16,7 @@ from scipy import ndimage
 from jaxcal.data.dishes import half_power_width
 from jaxcal.model.skies.components import POSITION, Components
 from jaxcal.model.skies.variations import Variations, within
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data import thermal
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.sky.patches import patches
@@ -57,7 +57,7 @@ class _Fit(NamedTuple):
     error: Float[np.ndarray, "2 place"]
 
 
-def revised(forward: Forward, at: Evaluation, weights: Spread) -> Evaluation:
+def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     """With the variations that the data now show. It costs no pass over the data unless some object is suspect."""
     # In a mosaic, errors of the primary beam change an object's flux from one pointing to the next.
     for axis in (CHANNEL,) if forward.data.axes.layout.is_mosaic else (TIME, CHANNEL):
@@ -107,7 +107,7 @@ def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
     return [circle for circle in circles if sky.flux @ within(circle, sky) > 0]
 
 
-def _measured(forward: Forward, at: Evaluation, weights: Spread, circle: np.ndarray, axis: int) -> State:
+def _measured(forward: Forward, at: Evaluation, weights: Batched, circle: np.ndarray, axis: int) -> State:
     """The state with this object's variation along one axis as the data show it; the same state if it has none."""
     state, members = at.state, within(circle, at.state.sky)
     variations, row = _with_object(forward, state.variations, circle)
@@ -176,7 +176,9 @@ def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.nd
     """A constant in time, or a smooth spectrum, of least absolute deviation: a narrow feature does not pull it."""
     if axis == TIME:
         return np.full(len(values), np.median(values[present]))
-    design = np.vander(forward.data.lever / np.abs(forward.data.lever).max(), _degree(forward, axis) + 1)
+    design = np.vander(
+        forward.data.log_frequency / np.abs(forward.data.log_frequency).max(), _degree(forward, axis) + 1
+    )
     root, least = present.astype(float), 1e-6 * np.abs(values[present]).max() + 1e-300
     for _ in range(30):
         smooth = design @ np.linalg.lstsq(design * root[:, None], np.where(present, values, 0) * root)[0]
@@ -184,7 +186,7 @@ def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.nd
     return smooth
 
 
-def _fitted(forward: Forward, at: Evaluation, weights: Spread, members: Bool[np.ndarray, " _"], axis: int) -> _Fit:
+def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np.ndarray, " _"], axis: int) -> _Fit:
     """By least squares at each place. What that leaves beyond the noise may be coherent over an antenna's samples."""
     data, state = forward.data, at.state
     without = forward.evaluate(replace(state, sky=state.sky.scaled(1.0 * ~members)), None)
@@ -272,7 +274,7 @@ def _whole(state: State) -> Components:
 
 def _with_object(forward: Forward, variations: Variations, circle: np.ndarray) -> tuple[Variations, int]:
     """A copy that has a row for this circle, and that row."""
-    sizes = 3, len(forward.data.axes.spans), len(forward.data.lever)
+    sizes = 3, len(forward.data.axes.spans), len(forward.data.log_frequency)
     parts = [part.reshape(-1, size).copy() for part, size in zip(vars(variations).values(), sizes, strict=True)]
     for row in np.flatnonzero((parts[0] == circle).all(axis=1)):
         return Variations(*parts), int(row)

@@ -1,5 +1,6 @@
 """From a `State` to the kernels' arrays, and from their results back."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -20,7 +21,7 @@ from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.model.skies import components as column
 from jaxcal.models import ScreenModel
 from jaxcal.runtime.arithmetic import split
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 from jaxcal.solver.data.arrays import Anchors, Tables, Unknowns
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.gains.smoothing import Coefficients
@@ -34,7 +35,7 @@ PerParameter = Float[np.ndarray, "component parameter"]
 _FEWEST_PLACES = 512
 
 
-class Reach(Enum):
+class Scope(Enum):
     """The sources that a gradient takes in. The gains' needs only the `STRONG` ones.
 
     `SIZES` tells which points should have a size. It leaves out the gains, and the sized sources that the joint step
@@ -75,7 +76,7 @@ class Placement:
     power: Float[np.ndarray, " component"]
     tables: Tables
     point: Unknowns
-    batches: Spread
+    batches: Batched
     node_shapes: Float[np.ndarray, "mode node"]
 
 
@@ -85,7 +86,7 @@ class Evaluation:
 
     state: State
     placement: Placement
-    fitted: Spread
+    fitted: Batched
     misfit: float
     gradient: Vector
 
@@ -121,7 +122,10 @@ class Forward:
     @cached_property
     def follows(self) -> np.ndarray:
         """Whether a source's spectrum can follow each mode's profile."""
-        spectra, profiles = np.vander(self.data.lever, 1 + self.spectral_terms, increasing=True), self.modes[0].profiles
+        spectra, profiles = (
+            np.vander(self.data.log_frequency, 1 + self.spectral_terms, increasing=True),
+            self.modes[0].profiles,
+        )
         return np.abs(profiles @ (spectra @ np.linalg.pinv(spectra)).T - profiles).max(axis=1) < 1e-6
 
     def sensitivity(self, state: State) -> Sensitivity | None:
@@ -169,11 +173,11 @@ class Forward:
             anchors = [block._replace(variations=own) for block, own in zip(anchors, logs, strict=True)]
         placing = np.zeros((len(modes), self._profiles.shape[-1], len(distinct)), data.dtype)
         placing[np.arange(len(modes)), profile, shape] = 1
-        lever, waves, cell, mean = data.cast(
-            (data.lever, data.axes.layout.frequency / SPEED_OF_LIGHT, data.grid.cell, rest[distinct])
+        log_frequency, waves, cell, mean = data.cast(
+            (data.log_frequency, data.axes.layout.frequency / SPEED_OF_LIGHT, data.grid.cell, rest[distinct])
         )
         counts = np.array([-(-len(own) // n) for own, n in zip(members, widths, strict=True)], np.int32)
-        tables = Tables(lever, waves, cell, placing, self._profiles, tuple(anchors), mean, counts)
+        tables = Tables(log_frequency, waves, cell, placing, self._profiles, tuple(anchors), mean, counts)
         if state.nights.values.size:
             tables = tables._replace(nights=(data.axes.night_of.astype(np.int32), data.cast(state.by_night)))
         values = sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]
@@ -193,15 +197,19 @@ class Forward:
         tables = tables._replace(beam=self._beam_of(state))
         return Placement(members, bright, shapes, rest, power, tables, point, batches, node_shapes)
 
-    def evaluate(self, state: State, weights: Spread | None, gradient: Reach = Reach.ALL) -> Evaluation:
+    def evaluate(self, state: State, weights: Batched | None, gradient: Scope = Scope.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
         data, placement = self.data, self.place(state)
-        shared = placement.tables, placement.point, self._reached(placement, gradient if weights else Reach.NONE)
+        shared = (
+            placement.tables,
+            placement.point,
+            self._chunks_in_gradient(placement, gradient if weights else Scope.NONE),
+        )
         kernel, weights = Evaluate(*self._model((1, 1))), weights or self._any_weights
         fitted, (misfit, slope) = data.cluster.sweep(kernel, placement.batches, weights, shared=shared)
         return Evaluation(state, placement, fitted, float(misfit), self._vector(placement, slope))
 
-    def multiply(self, at: Evaluation, weights: Spread, step: Vector, joint: bool) -> Vector:
+    def multiply(self, at: Evaluation, weights: Batched, step: Vector, joint: bool) -> Vector:
         """The misfit's Gauss-Newton matrix times `step`; see `kernels.Multiply`."""
         data, placement = self.data, at.placement
         batches, tables = self.moved(placement, joint)
@@ -209,7 +217,7 @@ class Forward:
         kernel = self.multiplier(len(step.sky), joint)
         return self._vector(placement, data.cluster.sweep(kernel, batches, weights, at.fitted, shared=shared)[1])
 
-    def moved(self, placement: Placement, joint: bool) -> tuple[Spread, Tables]:
+    def moved(self, placement: Placement, joint: bool) -> tuple[Batched, Tables]:
         """The batches and tables of `multiply`. The image takes no part unless the gains move."""
         if joint:
             return placement.batches, placement.tables
@@ -224,10 +232,10 @@ class Forward:
         """The kernel of `multiply`."""
         return Multiply(*self._model(self._gain_strides if joint else self._sky_strides(components)), joint)
 
-    def curvature(self, at: Evaluation, weights: Spread) -> tuple[np.ndarray, np.ndarray]:
+    def curvature(self, at: Evaluation, weights: Batched) -> tuple[np.ndarray, np.ndarray]:
         """`kernels.Curvature`'s blocks for each interval, and its power for each channel and baseline."""
         data, shared = self.data, (at.placement.tables, at.placement.point)
-        kernel = Curvature(*self._model((1, max(len(data.lever) // SETTINGS.curvature_channels, 1))))
+        kernel = Curvature(*self._model((1, max(len(data.log_frequency) // SETTINGS.curvature_channels, 1))))
         blocks, power = data.cluster.sweep(kernel, at.placement.batches, weights, at.fitted, shared=shared)
         return data.axes.by_interval(data.join(blocks)), power + power.mT
 
@@ -254,29 +262,37 @@ class Forward:
         return self.data.equation.mixing()[:, modes.part // 2][:, None] * (modes.part % 2 == np.arange(2)[:, None])
 
     def _model(self, strides: tuple[int, int]) -> tuple[Equation, int, tuple[int, int], Any]:
-        return self.data.equation, self.data.cluster.hardware.stop_elements, strides, self.custom
+        return self.data.equation, self.data.cluster.hardware.tile_elements, strides, self.custom
 
-    def _reached(self, placement: Placement, reach: Reach) -> Int[np.ndarray, "2 block"]:
-        """As `Evaluate` takes it."""
-        least = np.inf if reach is Reach.NONE else -1.0
+    def _chunks_in_gradient(self, placement: Placement, scope: Scope) -> Int[np.ndarray, "2 block"]:
+        """How many of each block's chunks `Evaluate` differentiates: as they are, and with the sizes of points."""
+        blocks = self.data.equation.blocks
+        chunks = np.zeros((2, len(blocks)), np.int32)
+        if scope is Scope.NONE:
+            return chunks
+        least = -1.0  # the power of the faintest source that counts
         faint = np.sort(np.delete(placement.power, placement.bright[placement.bright >= 0]))
-        if reach is Reach.STRONG and len(faint):
+        if scope is Scope.STRONG and len(faint):
             least = faint[np.searchsorted(faint.cumsum(), SETTINGS.unheard * faint.sum())]
-        pairs = zip(placement.members, self.data.equation.blocks, strict=True)
-        counts = [-(-np.count_nonzero(placement.power[own] >= least) // block.width) for own, block in pairs]
-        wanted = np.maximum(counts, [len(own) > 0 and reach is not Reach.NONE for own in placement.members])
-        sizing = np.array([reach is Reach.SIZES and not block.sized for block in self.data.equation.blocks])
-        wanted = np.where(sizing | (reach is not Reach.SIZES), wanted, np.minimum(wanted, 1))
-        return np.array([wanted * ~sizing, wanted * sizing], np.int32)
+        for index, (members, block) in enumerate(zip(placement.members, blocks, strict=True)):
+            strong = np.count_nonzero(placement.power[members] >= least)
+            count = max(math.ceil(strong / block.width), min(len(members), 1))
+            if scope is not Scope.SIZES:
+                chunks[0, index] = count
+            elif block.sized:
+                chunks[0, index] = min(count, 1)
+            else:
+                chunks[1, index] = count
+        return chunks
 
     @property
     def _gain_strides(self) -> tuple[int, int]:
-        return 1, max(len(self.data.lever) // SETTINGS.hessian_channels, 1)
+        return 1, max(len(self.data.log_frequency) // SETTINGS.hessian_channels, 1)
 
     def _sky_strides(self, components: int) -> tuple[int, int]:
         """Channels are thinned first, then times."""
         rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
-        samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.lever)
+        samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.log_frequency)
         stride = 2 ** int(np.log2(max(samples / rows, 1)))
         return max(min(stride // channels, self.data.length // 8), 1), min(stride, channels)
 
@@ -297,11 +313,11 @@ class Forward:
         return data.cluster.share(MosaicTables.of(data) if data.sensitivity else Departures.of(self.beam, data))
 
     @cached_property
-    def _shares(self) -> WeakKeyDictionary[Diffuse, dict[float, Spread]]:
+    def _shares(self) -> WeakKeyDictionary[Diffuse, dict[float, Batched]]:
         return WeakKeyDictionary()
 
     @cached_property
-    def _any_weights(self) -> Spread:
+    def _any_weights(self) -> Batched:
         return [lambda fetch=fetch: fetch().weight for fetch in self.data.batches]  # type: ignore[misc]
 
     @cached_property

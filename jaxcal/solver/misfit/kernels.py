@@ -17,7 +17,7 @@ from jaxcal.model.equation import Fields, radiate
 from jaxcal.model.skies.block import Matrices, baselines, by_source, envelope, hold_each
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.data.arrays import Batch, Fitted, Tables, Unknowns, both_hands
-from jaxcal.solver.misfit.tiles import LocalGains, Model, Stop, View, in_order, over_chunks
+from jaxcal.solver.misfit.tiles import LocalGains, Model, Tile, View, in_order, over_chunks
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,12 @@ class Evaluate(Model):
 
     def __call__(self, batch: Batch, weight: Matrices, shared: tuple[Tables, Unknowns, Array]) -> tuple[Fitted, Any]:
         tables, point, wanted = shared
-        stops = self.tour(batch)
-        gains, to_unknowns = jax.vjp(lambda *own: self.gains(batch, stops, tables, *own), *point[:2])
+        tiles = self.tiles(batch)
+        gains, to_unknowns = jax.vjp(lambda *own: self.gains(batch, tiles, tables, *own), *point[:2])
 
-        def visit(to_sky: Any, place: tuple[Stop, LocalGains]) -> tuple[Any, Any]:
-            (stop, gains), view = place, View(self, batch, place[0], tables)
-            vis = stop.take(batch.vis)
+        def visit(to_sky: Any, place: tuple[Tile, LocalGains]) -> tuple[Any, Any]:
+            (tile, gains), view = place, View(self, batch, place[0], tables)
+            vis = tile.take(batch.vis)
             parts = jnp.zeros((2, *vis.shape), vis.dtype)
             for block, count in enumerate(tables.counts):
 
@@ -51,7 +51,7 @@ class Evaluate(Model):
             if batch.shares is not None:
                 image, of_image = jax.vjp(view.image(batch.shares), gains)
                 residual -= image
-            weighted = stop.weights(weight) * residual
+            weighted = tile.weights(weight) * residual
             start = to_gains if batch.shares is None else of_image(-weighted)[0], to_sky
             sized = tuple(block.sized for block in self.equation.blocks)
             to_gains, to_sky = view.pull_back(gains, point.sky, start, -weighted, wanted[0], sized, True)
@@ -60,7 +60,7 @@ class Evaluate(Model):
             return to_sky, (Fitted(residual, parts[1]), (weighted * residual).sum() / 2, to_gains)
 
         to_sky, (fitted, misfit, to_gains) = jax.lax.scan(
-            visit, jax.tree.map(jnp.zeros_like, point.sky), (stops, gains)
+            visit, jax.tree.map(jnp.zeros_like, point.sky), (tiles, gains)
         )
         fitted = jax.tree.map(lambda part: in_order(part, batch.vis.shape), fitted)
         return fitted, (misfit.sum(), Unknowns._make((*to_unknowns(to_gains), to_sky)))
@@ -82,18 +82,18 @@ class Multiply(Model):
         self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Tables, Unknowns, Unknowns]
     ) -> tuple[None, Unknowns]:
         tables, point, step = shared
-        stops = self.tour(batch)
-        gains = self.gains(batch, stops, tables, *point[:2])
-        change, to_unknowns = jax.vjp(lambda *own: self.gains(batch, stops, tables, *own), *step[:2])
+        tiles = self.tiles(batch)
+        gains = self.gains(batch, tiles, tables, *point[:2])
+        change, to_unknowns = jax.vjp(lambda *own: self.gains(batch, tiles, tables, *own), *step[:2])
         counts = jnp.minimum(tables.counts, 1) if self.joint else tables.counts
         resolving = tuple(block.sized for block in self.equation.blocks)
 
-        def visit(to_sky: Any, place: tuple[Stop, LocalGains, LocalGains]) -> tuple[Any, LocalGains]:
-            (stop, gains, change), view = place, View(self, batch, place[0], tables)
-            weights = stop.weights(weight)
+        def visit(to_sky: Any, place: tuple[Tile, LocalGains, LocalGains]) -> tuple[Any, LocalGains]:
+            (tile, gains, change), view = place, View(self, batch, place[0], tables)
+            weights = tile.weights(weight)
             moved, to_gains = jnp.zeros_like(weights), jax.tree.map(jnp.zeros_like, gains)
             if self.joint:
-                rest = stop.take(fitted.rest)
+                rest = tile.take(fitted.rest)
                 moved, of_rest = jax.vjp(lambda own: _regained(rest, view.fields(own, tables.rest[:, None])), change)
             if batch.shares is not None:
                 of_change = jax.linearize(view.image(batch.shares), gains)[1]
@@ -114,7 +114,7 @@ class Multiply(Model):
             start = to_gains, to_sky
             return view.pull_back(gains, point.sky, start, weights * moved, counts, resolving, self.joint)[::-1]
 
-        to_sky, to_gains = jax.lax.scan(visit, jax.tree.map(jnp.zeros_like, step.sky), (stops, gains, change))
+        to_sky, to_gains = jax.lax.scan(visit, jax.tree.map(jnp.zeros_like, step.sky), (tiles, gains, change))
         return None, Unknowns._make((*to_unknowns(to_gains), to_sky))
 
 
@@ -132,15 +132,15 @@ class Curvature(Model):
         self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Tables, Unknowns]
     ) -> tuple[Float[Array, "time antenna direction direction"], Float[Array, "channel antenna antenna"]]:
         tables, point = shared
-        stops, antennas = self.tour(batch), batch.orientation.shape[1]
+        tiles, antennas = self.tiles(batch), batch.orientation.shape[1]
 
-        def visit(place: tuple[Stop, LocalGains]) -> Array:
-            (stop, gains), view = place, View(self, batch, place[0], tables)
-            root = jnp.sqrt(both_hands(stop.weights(weight), antennas))[:, :, :, None]
-            rest = stop.take(fitted.rest)[:, :, :1]
+        def visit(place: tuple[Tile, LocalGains]) -> Array:
+            (tile, gains), view = place, View(self, batch, place[0], tables)
+            root = jnp.sqrt(both_hands(tile.weights(weight), antennas))[:, :, :, None]
+            rest = tile.take(fitted.rest)[:, :, :1]
             if batch.shares is not None:
                 nodes = unit_sources(self.equation, view.geometry, view.towards_nodes(gains))
-                items = by_source(nodes.left), by_source(nodes.right), jax.vmap(stop.take)(batch.shares)
+                items = by_source(nodes.left), by_source(nodes.right), jax.vmap(tile.take)(batch.shares)
                 of_stokes_i = jax.tree.map(lambda part: part[:: 4 if self.equation.feeds == 4 else 1], items)
                 of_nodes = jax.lax.map(lambda item: through_gains(*item)[:, :, 0], of_stokes_i)
                 rest = jnp.concatenate([jnp.moveaxis(of_nodes, 0, 2), rest], axis=2)
@@ -164,8 +164,8 @@ class Curvature(Model):
             )
             return jnp.block([[among, cross], [cross.swapaxes(-1, -2), alone]])
 
-        blocks = jax.lax.map(visit, (stops, self.gains(batch, stops, tables, *point[:2])))
-        length = stops.time.shape[1]
+        blocks = jax.lax.map(visit, (tiles, self.gains(batch, tiles, tables, *point[:2])))
+        length = tiles.time.shape[1]
         blocks = blocks.reshape(-(-len(batch.vis) // length), -1, *blocks.shape[1:]).sum(axis=1)
         power = both_hands(weight * (batch.vis - fitted.residual) ** 2, antennas)
         return blocks.reshape(-1, *blocks.shape[2:])[: len(batch.vis)], power.sum(axis=0)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from scipy import ndimage
 
 from jaxcal.model.skies.block import Matrices
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.programs import kept, record
 from jaxcal.solver.data import thermal
 from jaxcal.solver.data.arrays import Batch, Fitted, both_hands
@@ -77,7 +77,7 @@ class Weighting:
         misfit: Of the residual that the weights are from, under them.
     """
 
-    weights: Spread
+    weights: Batched
     sensitivity: Float[np.ndarray, "interval antenna"]
     standing_out: Float[np.ndarray, "interval antenna"]
     misfit: float
@@ -173,7 +173,7 @@ def variance_factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np
     return np.exp(excess * clear)
 
 
-def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tuple[Spread, _Sums]:
+def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tuple[Batched, _Sums]:
     data, state, (along_time, along_frequency) = forward.data, at.state, forward.modes
     by_row = noise.alive[data.axes.interval_of] / noise.by_antenna / np.sqrt(noise.by_time)[:, None]
     level = along_time.constant & (along_time.part == 0)

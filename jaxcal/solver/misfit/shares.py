@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.imaging.gridding import ROUGH, project
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS
@@ -22,7 +22,7 @@ def node_places(diffuse: Diffuse) -> int:
     return _FEW if len(diffuse.nodes) <= _FEW else math.comb(SETTINGS.most_node_degree + 2, 2)
 
 
-def with_shares(data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None) -> Spread:
+def with_shares(data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None) -> Batched:
     """The data's batches, with `Batch.shares`. Those of a mosaic are through each pointing's beam."""
     frequency, antennas = data.axes.layout.frequency, len(data.axes.antennas)
     spectra = diffuse.spectra(frequency).T.astype(data.dtype)

@@ -1,4 +1,4 @@
-"""A batch as a tour of stops, each a few times and channels that suit the `Machine`, and the model at one stop."""
+"""A batch cut into tiles, each a few times and channels that suit the `Machine`, and the model on one tile."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class LocalGains(NamedTuple):
     custom: Float[Array, "time antenna parameter"]
 
 
-class Stop(NamedTuple):
+class Tile(NamedTuple):
     """Some of a batch's times, with some channels of each. `share` is 0 for padding, and above 1 when thinned."""
 
     time: Int[Array, " time"]
@@ -51,7 +51,7 @@ class Model:
     """
 
     equation: Equation
-    stop_elements: int
+    tile_elements: int
     strides: tuple[int, int] = (1, 1)
     custom: tuple[Callable[..., Array], int] | None = None
 
@@ -59,11 +59,11 @@ class Model:
     def signature(self) -> str | None:
         return None if self.custom else repr(self)
 
-    def tour(self, batch: Batch) -> Stop:
-        """Every stop, along a leading axis."""
+    def tiles(self, batch: Batch) -> Tile:
+        """Every tile, along a leading axis."""
         (times, channels), (every_time, every_channel) = batch.vis.shape[:2], self.strides
         used_times, used_channels = -(-times // every_time), -(-channels // every_channel)
-        slots = max(self.stop_elements // math.prod(batch.vis.shape[2:]), 1)
+        slots = max(self.tile_elements // math.prod(batch.vis.shape[2:]), 1)
         width = _even_parts(used_channels, max(slots, 8))
         length = _even_parts(used_times, max(slots // width, 1))
         time, slot = (
@@ -78,32 +78,34 @@ class Model:
         starts = jnp.asarray(np.random.default_rng(0).integers(channels, size=(_ORDERS, _ORDERS), dtype=np.int32))
         channel = first + (turn + starts[run % _ORDERS, kept % _ORDERS]) % size
         share = jnp.asarray(((time < times)[..., None] & (slot < used_channels)) * every_time * size, batch.vis.dtype)
-        return Stop(jnp.minimum(time, times - 1), channel, share)
+        return Tile(jnp.minimum(time, times - 1), channel, share)
 
-    def gains(self, batch: Batch, stop: Stop, tables: Tables, by_time: Array, by_channel: Array) -> LocalGains:
-        own, modes = by_time[batch.interval[stop.time]], len(tables.placing)
+    def gains(self, batch: Batch, tile: Tile, tables: Tables, by_time: Array, by_channel: Array) -> LocalGains:
+        own, modes = by_time[batch.interval[tile.time]], len(tables.placing)
         return LocalGains(
             einsum("stam,mfh->stfha", own[..., :modes], tables.placing),
-            as_fields(by_channel[stop.channel], 3),
+            as_fields(by_channel[tile.channel], 3),
             own[..., modes:],
         )
 
 
 class View:
-    """The forward model at one stop."""
+    """The forward model on one tile."""
 
-    def __init__(self, model: Model, batch: Batch, stop: Stop, tables: Tables) -> None:
-        self.model, self.stop, self.tables, self.interval = model, stop, tables, batch.interval[stop.time]
-        self.time = batch.time[stop.time]
+    def __init__(self, model: Model, batch: Batch, tile: Tile, tables: Tables) -> None:
+        self.model, self.tile, self.tables, self.interval = model, tile, tables, batch.interval[tile.time]
+        self.time = batch.time[tile.time]
         self.profiles, self.waves, misclosure = (
-            as_fields(tables.profiles[stop.channel]),
-            tables.waves[stop.channel],
+            as_fields(tables.profiles[tile.channel]),
+            tables.waves[tile.channel],
             None,
         )
         if batch.misclosure is not None:
-            misclosure = batch.misclosure[stop.time].swapaxes(0, 1)[:, :, None] * self.waves[None, :, :, None, None]
-        uvw = jnp.moveaxis(stop.take(batch.uvw), (2, 3), (0, 1))
-        self.geometry = Geometry(uvw, misclosure, tables.lever[stop.channel], batch.orientation[stop.time], tables.cell)
+            misclosure = batch.misclosure[tile.time].swapaxes(0, 1)[:, :, None] * self.waves[None, :, :, None, None]
+        uvw = jnp.moveaxis(tile.take(batch.uvw), (2, 3), (0, 1))
+        self.geometry = Geometry(
+            uvw, misclosure, tables.log_frequency[tile.channel], batch.orientation[tile.time], tables.cell
+        )
 
     def fields(self, gains: LocalGains, shapes: Array) -> Fields:
         screens = einsum("tfha,hk->tfka", gains.screens, shapes)
@@ -116,15 +118,15 @@ class View:
         fields = self.fields(gains, anchors.shapes)
         if self.tables.beam is not None:
             fields = self.tables.beam.added(
-                fields, anchors, When(self.time, self.interval, self.stop.channel, self.waves)
+                fields, anchors, When(self.time, self.interval, self.tile.channel, self.waves)
             )
         if anchors.variations is not None:
             by_time, by_channel = anchors.variations
-            logs = by_time[self.interval][:, None] + by_channel[self.stop.channel]
+            logs = by_time[self.interval][:, None] + by_channel[self.tile.channel]
             fields = fields[0] + logs[:, :, None, :, None], *fields[1:]
         if self.tables.nights is not None:
             night_of, table = self.tables.nights
-            real, imag = as_fields(table[night_of[self.interval][:, None], self.stop.channel][..., None, :])
+            real, imag = as_fields(table[night_of[self.interval][:, None], self.tile.channel][..., None, :])
             fields = fields[0] + real, fields[1] + imag, *fields[2:]
         if self.model.custom is not None:
             real, imag = self._custom(gains, anchors.position.T)
@@ -156,7 +158,7 @@ class View:
 
     def image(self, shares: Shares) -> Callable[[LocalGains], Matrices]:
         """The image's visibilities, as a function of the gains. `shares` are the whole batch's."""
-        own, equation = jax.vmap(self.stop.take)(shares), self.model.equation
+        own, equation = jax.vmap(self.tile.take)(shares), self.model.equation
         return lambda gains: correlate_image(equation, self.geometry, own, self.towards_nodes(gains))
 
     def towards_nodes(self, gains: LocalGains) -> Fields:
@@ -206,7 +208,7 @@ def _even_parts(count: int, most: int) -> int:
 
 
 def in_order(visited: Array, shape: tuple[int, ...]) -> Array:
-    """The stops of a whole tour as (time, channel, ...)."""
+    """All the tiles of a batch as (time, channel, ...)."""
     length, width = visited.shape[1:3]
     grid = visited.reshape(-(-shape[0] // length), -(-shape[1] // width), length, width, *shape[2:]).swapaxes(1, 2)
     return grid.reshape(len(grid) * length, -1, *shape[2:])[: shape[0], : shape[1]]

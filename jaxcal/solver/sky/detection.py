@@ -13,9 +13,9 @@ from jaxcal.data.grid import Grid
 from jaxcal.imaging.gridding import ROUGH, Cells
 from jaxcal.imaging.restoring import Image
 from jaxcal.model.skies import components as column
-from jaxcal.model.skies.block import SPREAD
+from jaxcal.model.skies.block import TAPER
 from jaxcal.model.skies.components import Components, PerComponent
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import cores, in_threads
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.images import Imager
@@ -25,7 +25,7 @@ _CANDIDATES = 4096  # on each scale
 _FINE = 3  # samples in a σ of a blurred PSF, between which straight lines are good to 1.5%
 _DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
 _REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
-_USUAL_HOLLOW = 3.0  # the deepest pixel of noise within that reach, in its rms
+_USUAL_DEPTH = 3.0  # the deepest pixel of noise within that reach, in its rms
 _DOUBTFUL = 16  # peaks: a missing part of the sky shows in a few, and poor gains in hundreds
 _TOUCHING = 0.02  # the `likeness` from which a peak may be a part of a source
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
@@ -66,7 +66,7 @@ class Finder:
         data = self.imager.data
         ladder = data.sketch.resolution * 2.0 ** np.arange(20)
         variances = np.r_[0, ladder[ladder < min(data.grid.shape) / 10] ** 2]
-        return variances[SPREAD * variances * data.sketch.shortest**2 < 1]
+        return variances[TAPER * variances * data.sketch.shortest**2 < 1]
 
     @cached_property
     def _noise(self) -> np.ndarray:
@@ -82,8 +82,8 @@ class Finder:
     ) -> Findings:  # fmt: skip
         """A peak is left alone if it is like an `old` source, or near one whose own `promise` could explain it.
 
-        It is sure if it is `asymmetry` times as high as the hollows around it are deep, as artefacts are not.
-        A resolved source leaves hollows wherever it is not a Gaussian. So a peak on one need only explain its
+        It is sure if it is `asymmetry` times as high as the negative sidelobes around it, as artefacts are not.
+        A resolved source leaves those wherever it is not a Gaussian. So a peak on one need only explain its
         `doubt`: the χ² that errors of its gains could pass off as structure.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
@@ -91,7 +91,7 @@ class Finder:
         transform = fft.rfft2(residual, workers=cores())
         planes = [residual, *in_threads(lambda own: fft.irfft2(transform * own, grid.shape), self._filters[1:])]
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
-        roughness = np.maximum.accumulate(np.maximum([_spread(plane) for plane in planes] / noise, 1))
+        roughness = np.maximum.accumulate(np.maximum([_robust_rms(plane) for plane in planes] / noise, 1))
         dominant = np.sqrt(_DOMINANT * chi2)
         floor = np.minimum(SETTINGS.detection * roughness, dominant).clip(max(SETTINGS.detection, depth * highest))
         found = in_threads(lambda scale: _peaks(planes[scale], (floor * noise)[scale], scale), range(len(planes)))
@@ -100,13 +100,13 @@ class Finder:
         place, gain = np.c_[peaks.y, peaks.x] + peaks.offset, (peaks.value / sigma) ** 2
         least = np.maximum(floor[peaks.scale] * sigma, peaks.value / 2)
         least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, promise)] = np.inf
-        hollow = np.zeros(len(least))
+        deepest = np.zeros(len(least))
         for scale, plane in enumerate(planes):
             own = peaks.scale == scale
-            hollow[own] = _deepest_near(
+            deepest[own] = _deepest_near(
                 plane, _REACH * np.sqrt(self.variances[scale] + resolution2), peaks.y[own], peaks.x[own]
             )
-        standing = np.maximum(least, np.minimum(asymmetry * hollow, dominant * sigma))
+        standing = np.maximum(least, np.minimum(asymmetry * deepest, dominant * sigma))
         if doubt is not None and len(place) and (resolved := old.variance > 0).any():
             distance, near = KDTree(old[resolved].pixels(grid)).query(place)
             on_it = likeness(distance**2, width, old.variance[resolved][near] + resolution2) > _TOUCHING
@@ -117,9 +117,9 @@ class Finder:
 
         def around(sky: Components) -> PerComponent:
             y, x = np.clip(sky.pixels(grid), 0, np.array(grid.shape) - 1).astype(int).T
-            hollow = _deepest_near(residual, _REACH * np.sqrt(resolution2), y, x) * sky.inside(grid)
+            deepest = _deepest_near(residual, _REACH * np.sqrt(resolution2), y, x) * sky.inside(grid)
             return np.minimum(
-                np.maximum(hollow / (_USUAL_HOLLOW * noise[0]), roughness[0]), max(dominant / SETTINGS.keeping, 1)
+                np.maximum(deepest / (_USUAL_DEPTH * noise[0]), roughness[0]), max(dominant / SETTINGS.keeping, 1)
             )
 
         return Findings(sure, every, of_sure, max(of_every - of_sure, 0.0), around)
@@ -149,7 +149,7 @@ class Finder:
         flux, variance = value[chosen] / heights[scale[chosen]], self.variances[scale[chosen]]
         return Components.of(flux, l / grid.cell, m / grid.cell, variance), float(gain)
 
-    def find_beyond(self, residual: Spread, inner: Image, old: Components) -> Components:
+    def find_beyond(self, residual: Batched, inner: Image, old: Components) -> Components:
         """Bright points around the image: first on coarse pixels, then each on a few fine ones."""
         grid, found = self.imager.data.grid, old[:0]
         side = max(grid.shape)
@@ -158,7 +158,9 @@ class Finder:
             return found
         wide = Grid((side, side), grid.cell * factor, grid.centre, (grid.offset[0] / factor, grid.offset[1] / factor))
         image = self.imager.image(residual, grid=wide, accuracy=ROUGH)
-        y, x, _, value, _ = _peaks(image, max((SETTINGS.detection + 2) * _spread(image), np.abs(image).max() / 2), 0)
+        y, x, _, value, _ = _peaks(
+            image, max((SETTINGS.detection + 2) * _robust_rms(image), np.abs(image).max() / 2), 0
+        )
         l, m = wide.lm(y, x)
         peaks = Components.of(value, l / grid.cell, m / grid.cell)
         for peak in (peaks[[k]] for k in np.argsort(-value)[:8]):
@@ -208,10 +210,10 @@ class Finder:
 
 
 def _gaussian(variance: float, radius2: np.ndarray) -> np.ndarray:
-    return np.exp(np.maximum(np.float32(-SPREAD * variance) * radius2, -30))  # denormal numbers are slow
+    return np.exp(np.maximum(np.float32(-TAPER * variance) * radius2, -30))  # denormal numbers are slow
 
 
-def _spread(image: Image) -> float:
+def _robust_rms(image: Image) -> float:
     return 1.4826 * float(np.median(np.abs(image.ravel()[:: image.size // 30011 | 1])))
 
 

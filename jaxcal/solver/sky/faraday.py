@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.model.skies import components as column
-from jaxcal.model.skies.block import SPREAD
+from jaxcal.model.skies.block import TAPER
 from jaxcal.model.skies.components import Components
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS
 
@@ -14,7 +14,7 @@ _SEARCHED = 16  # sources
 _OVERSAMPLING = 8
 
 
-def with_rotation(data: Dataset, sky: Components, residual: Spread, calibrators: tuple[int, ...]) -> Components:
+def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators: tuple[int, ...]) -> Components:
     """Each source's Q + iU in each channel is its model's plus what `residual`, from `images.corrected`, has there."""
     bright, frequency = np.argsort(-data.sketch.power(sky), kind="stable")[:_SEARCHED], data.axes.layout.frequency
     own, waves = sky.values[bright], frequency / SPEED_OF_LIGHT
@@ -25,12 +25,15 @@ def with_rotation(data: Dataset, sky: Components, residual: Spread, calibrators:
         for source, (lmn, size) in enumerate(zip(sky[bright].lmn(data.grid).T, own[:, column.SIZE], strict=True)):
             turns = np.outer(uvw @ lmn, waves)
             angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-            fall = np.exp(-SPREAD * np.outer(size @ [u * u, 2 * u * v, v * v], waves**2).astype(np.float32))
+            fall = np.exp(-TAPER * np.outer(size @ [u * u, 2 * u * v, v * v], waves**2).astype(np.float32))
             matched = values[1:3].real * np.cos(angle) + values[1:3].imag * np.sin(angle)
             sums[:, source] += *(matched * fall).sum(axis=1), (weight * fall**2).sum(axis=0)
     q, u, weight = 2 * sum_over_processes(sums)
 
-    turn, spectrum = np.expm1(-2 * data.lever), np.exp(own[:, column.SPECTRUM] @ [data.lever, data.lever**2])
+    turn, spectrum = (
+        np.expm1(-2 * data.log_frequency),
+        np.exp(own[:, column.SPECTRUM] @ [data.log_frequency, data.log_frequency**2]),
+    )
     model = (own[:, [column.Q]] + 1j * own[:, [column.U]]) * np.exp(1j * own[:, [column.ROTATION]] * turn)
     weight, measured = weight * spectrum**2, (q + 1j * u) * spectrum
     reach = np.pi / np.median(np.abs(np.diff(turn)))

@@ -10,7 +10,7 @@ from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.imaging.beamed import BeamedGridder
 from jaxcal.imaging.gridding import ROUGH, back_project
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.programs import compiled
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.dataset import Dataset
@@ -25,7 +25,7 @@ _PADDING = 0.25  # of the window, on each side: with half as much, the major cyc
 _BANDS = 6  # in which the PSF is taken to be the same
 
 
-def stepped(forward: Forward, at: Evaluation, weights: Spread, allowed: Bool[np.ndarray, "y x"] | None) -> State:
+def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np.ndarray, "y x"] | None) -> State:
     """The state with a better image, under its gains and components. `allowed` is a mask on the image's window."""
     data, diffuse, memory = forward.data, at.state.diffuse, at.state.memory
     assert diffuse is not None
@@ -86,7 +86,7 @@ def _taper(wide: Grid, window: Grid) -> Float[np.ndarray, "rows columns"]:
 
 
 def _residual_images(
-    data: Dataset, residuals: Spread, diffuse: Diffuse, wide: Grid
+    data: Dataset, residuals: Batched, diffuse: Diffuse, wide: Grid
 ) -> Float[np.ndarray, "stokes term rows columns"]:
     """Minus the misfit's gradient in each term."""
     frequency = data.axes.layout.frequency
@@ -103,7 +103,7 @@ def _residual_images(
 
 
 def _mosaic_images(
-    data: Dataset, residuals: Spread, diffuse: Diffuse, gridder: BeamedGridder
+    data: Dataset, residuals: Batched, diffuse: Diffuse, gridder: BeamedGridder
 ) -> Float[np.ndarray, "stokes term rows columns"]:
     """As `_residual_images`, through each pointing's beam."""
     spectra, images = diffuse.spectra(gridder.frequency), np.zeros((*diffuse.terms.shape[:2], *gridder.grid.shape))
@@ -114,7 +114,7 @@ def _mosaic_images(
 
 
 def _psfs(
-    data: Dataset, residuals: Spread, diffuse: Diffuse, wide: Grid
+    data: Dataset, residuals: Batched, diffuse: Diffuse, wide: Grid
 ) -> tuple[Float[np.ndarray, "band rows columns"], Float[np.ndarray, "band term"]]:
     """The misfit's curvature in each band, without the w-term; and the terms' spectra in those bands."""
     frequency, centred = data.axes.layout.frequency, replace(wide, offset=(0, 0))

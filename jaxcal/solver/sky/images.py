@@ -14,7 +14,7 @@ from jaxcal.imaging.gridding import ACCURATE, Cells, back_project, briggs_taper,
 from jaxcal.imaging.restoring import Image
 from jaxcal.model.skies.block import Matrices
 from jaxcal.runtime.arithmetic import einsum, power
-from jaxcal.runtime.cluster import Spread, sum_over_processes
+from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.arrays import Batch, Fitted, as_complex
 from jaxcal.solver.data.dataset import Dataset, samples_at_once
@@ -65,7 +65,7 @@ class Correct:
         ), None
 
 
-def corrected(forward: Forward, at: Evaluation, weights: Spread, towards: np.ndarray | None = None) -> Spread:
+def corrected(forward: Forward, at: Evaluation, weights: Batched, towards: np.ndarray | None = None) -> Batched:
     """What `Imager.image` takes. With `towards`, a position in fields of view, the screens there are taken out too."""
     data = forward.data
     fields = forward.central_fields(at.state, slice(None), towards)[:, :, :2]
@@ -80,7 +80,7 @@ class Imager:
     """Images under one weighting. The PSF and the taper are those of the weights in `first`, from `corrected`."""
 
     data: Dataset
-    first: Spread
+    first: Batched
     weighting: str = "briggs"
     robustness: float = 0.0
 
@@ -112,7 +112,7 @@ class Imager:
         psf = sum_over_processes(sum(parts, np.zeros(wide.shape)))
         return (psf / psf[psf.shape[0] // 2, psf.shape[1] // 2]).astype(np.float32)
 
-    def image(self, residual: Spread, stokes: int = 0, grid: Grid | None = None, accuracy: float = ACCURATE) -> Image:
+    def image(self, residual: Batched, stokes: int = 0, grid: Grid | None = None, accuracy: float = ACCURATE) -> Image:
         """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
         own, mosaic = grid or self.data.grid, self.data.sensitivity
         # Where the FFTs cost more than the samples, threads share out the image.
@@ -172,7 +172,7 @@ class Imager:
         return self.taper.ravel()[Cells(self.data.grid).index(uvw, self._frequency)]
 
 
-def pieces(data: Dataset, residual: Spread, grid: Grid) -> Iterator[tuple[np.ndarray, ...]]:
+def pieces(data: Dataset, residual: Batched, grid: Grid) -> Iterator[tuple[np.ndarray, ...]]:
     """UVW, values, weights and a mosaic's subsets, of as many batches at once as suit an image on `grid`."""
     pending: list[tuple[np.ndarray, ...]] = []
     for batch, (values, weight) in data.rows(residual):

@@ -33,16 +33,16 @@ def patches(diffuse: Diffuse | None) -> Components:
 
 
 def brightened(
-    diffuse: Diffuse, change: Float[np.ndarray, "node term"], lever: Float[np.ndarray, " channel"]
+    diffuse: Diffuse, change: Float[np.ndarray, "node term"], log_frequency: Float[np.ndarray, " channel"]
 ) -> Diffuse:
-    """The image times exp(Σ change[t]·xᵗ) at its nodes, as far as its terms can follow that at x = `lever`.
+    """The image times exp(Σ change[t]·xᵗ) at its nodes, as far as its terms can follow that at x = `log_frequency`.
 
     The mean slope goes to the common index, so that the higher terms stay small.
     """
     terms, shapes = diffuse.terms, diffuse.shapes()
     slopes = terms[0, 1:2].sum(axis=0) + terms[0, 0] * np.tensordot(change[:, 1:2].sum(axis=1), shapes, 1)
     slope = slopes.sum() / (terms[0, 0].sum() + 1e-300)
-    x = np.linspace(lever.min(), lever.max(), _FREQUENCIES)
+    x = np.linspace(log_frequency.min(), log_frequency.max(), _FREQUENCIES)
     powers = np.vander(x, terms.shape[1], increasing=True)
     factors = np.exp(powers @ change.T - slope * x[:, None])
     by_node = np.einsum("sx,xk,xt->stk", np.linalg.pinv(powers), factors, powers)

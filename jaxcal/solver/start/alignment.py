@@ -121,7 +121,7 @@ class Aligner:
         """The state with those gains, and the share of the data's power that it leaves, beyond chance."""
         data, (intervals, antennas) = self.forward.data, self.at.state.noise.alive.shape
         ones = np.ones((intervals, antennas), complex)
-        flat = np.ones((len(data.lever), min(data.equation.feeds, 2), antennas), complex)
+        flat = np.ones((len(data.log_frequency), min(data.equation.feeds, 2), antennas), complex)
         (in_time, total), in_frequency = self._sums(ones, flat, False), self._by_channel(ones)
 
         def option(normal: _Normal, varies: bool, bandpass: np.ndarray) -> _Option:
@@ -153,7 +153,9 @@ class Aligner:
 
     def _by_channel(self, gains: np.ndarray) -> _Normal:
         data = self.forward.data
-        return self._sums(gains, np.ones((len(data.lever), min(data.equation.feeds, 2), gains.shape[1])), True)[0]
+        return self._sums(gains, np.ones((len(data.log_frequency), min(data.equation.feeds, 2), gains.shape[1])), True)[
+            0
+        ]
 
     def _sums(self, gains: np.ndarray, bandpass: np.ndarray, over_time: bool) -> tuple[_Normal, float]:
         data = self.forward.data

@@ -12,7 +12,7 @@ from jaxcal.model.skies.components import FOUND, POSITION, STOKES, Components
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit import noise
-from jaxcal.solver.misfit.forward import Forward, Reach
+from jaxcal.solver.misfit.forward import Forward, Scope
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import layers
 from jaxcal.solver.sky.detection import Finder
@@ -36,7 +36,7 @@ def blank(forward: Forward) -> State:
     """No sky, and gains of 1."""
     data, screen = forward.data, forward.screen
     alive = data.axes.by_interval(data.found.samples)[:, data.axes.antennas] > 0
-    (intervals, antennas), channels, modes = alive.shape, len(data.lever), len(forward.modes[0])
+    (intervals, antennas), channels, modes = alive.shape, len(data.log_frequency), len(forward.modes[0])
     rms = np.zeros(0) if screen is None else np.asarray(screen.rms, float)
     by_time = Series.off(intervals, antennas, modes + len(rms)).switched_on(modes + np.arange(len(rms)), rms**2, False)
     factors = np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels)
@@ -174,7 +174,7 @@ def misfit(forward: Forward, state: State) -> float:
     """Under the data's own weights."""
     plain = replace(state.noise, variance=1.0)
     return forward.evaluate(
-        state, noise.weighting(forward, forward.evaluate(state, None), plain, False).weights, Reach.NONE
+        state, noise.weighting(forward, forward.evaluate(state, None), plain, False).weights, Scope.NONE
     ).misfit
 
 
@@ -188,4 +188,4 @@ def _refitted(forward: Forward, state: State) -> Components:
     """The sky with the fluxes that fit best under these gains."""
     weighting = noise.weighting(forward, forward.evaluate(state, None), state.noise, True)
     objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
-    return objective.sky_step(objective.evaluate(state), 1e-4, Reach.NONE, fluxes_only=True).at.state.sky
+    return objective.sky_step(objective.evaluate(state), 1e-4, Scope.NONE, fluxes_only=True).at.state.sky

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcal.model.skies.components import FLUX, Components, PerComponent
 from jaxcal.runtime.newton import conjugate_gradients, host_loop
 from jaxcal.solver.gains.evidence import Information
-from jaxcal.solver.misfit.forward import Evaluation, Forward, Reach, Vector
+from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope, Vector
 from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import image_step
@@ -57,7 +57,7 @@ class Objective:
     weighting: Weighting
     prior: SkyPrior
 
-    def evaluate(self, state: State, gradient: Reach = Reach.ALL) -> Evaluation:
+    def evaluate(self, state: State, gradient: Scope = Scope.ALL) -> Evaluation:
         return self.forward.evaluate(state, self.weighting.weights, gradient)
 
     def value(self, at: Evaluation) -> float:
@@ -89,7 +89,7 @@ class Objective:
         return self.evaluate(replace(at.state, sky=sky.scaled(np.where(wrong, np.maximum(1 - excess, 0.02), 1))))
 
     def joint_step(
-        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: Reach = Reach.ALL
+        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: Scope = Scope.ALL
     ) -> Outcome:
         """Move the gains and the brightest sources together, since each can mimic the other."""
         state, slope, bright = at.state, self.gradient(at), at.placement.bright
@@ -110,7 +110,7 @@ class Objective:
         return self._search(at, lambda length: take(step, length), expected, damping, gradient)
 
     def sky_step(
-        self, at: Evaluation, damping: float, gradient: Reach = Reach.ALL, fluxes_only: bool = False
+        self, at: Evaluation, damping: float, gradient: Scope = Scope.ALL, fluxes_only: bool = False
     ) -> Outcome:
         """Move every source, under the gains as they are."""
         state, slope = at.state, self.gradient(at).sky
@@ -132,7 +132,7 @@ class Objective:
             at, lambda length: replace(state, sky=sources.take(length * step.sky)), expected, damping, gradient
         )
 
-    def image_step(self, at: Evaluation, allowed: np.ndarray | None, gradient: Reach = Reach.ALL) -> Outcome:
+    def image_step(self, at: Evaluation, allowed: np.ndarray | None, gradient: Scope = Scope.ALL) -> Outcome:
         """Move the image, under the gains and components as they are.
 
         Its prior changes with every step, so the step is judged by the misfit, which the prior may raise a little.
@@ -152,12 +152,12 @@ class Objective:
         """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
         modes, active, alive = self.forward.modes[0], at.state.by_time.active, at.state.noise.alive
         mean, own = np.tensordot(alive, step.by_time, 2) / max(alive.sum(), 1), active[active < len(modes)]
-        central = modes.profiles[own, np.abs(self.forward.data.lever).argmin()] * (modes.part[own] == 0)
+        central = modes.profiles[own, np.abs(self.forward.data.log_frequency).argmin()] * (modes.part[own] == 0)
         moving = np.isin(np.arange(len(at.state.sky)), at.placement.bright)
         return 2 * (mean[: len(own)] * central) @ at.placement.shapes[own] * moving
 
     def _search(
-        self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: Reach
+        self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: Scope
     ) -> Outcome:
         """Shorten the step until the objective falls."""
         before = after = self.value(at)

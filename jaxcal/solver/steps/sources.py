@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
 from jaxcal.model.skies import components as column
-from jaxcal.model.skies.block import SPREAD
+from jaxcal.model.skies.block import TAPER
 from jaxcal.model.skies.components import Components, covariance
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
@@ -49,7 +49,7 @@ class SkyPrior:
         precision[column.INDEX : column.INDEX + spectral_terms] = SETTINGS.spectrum_rms**-2
         weight = 1 / (1 + _SECURE**2 / (sketch.power(sky) * sensitivity + 1e-300))
         mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
-        return SkyPrior(mean, precision, np.sqrt(sensitivity), SPREAD * sketch.shortest**2)
+        return SkyPrior(mean, precision, np.sqrt(sensitivity), TAPER * sketch.shortest**2)
 
     def gradient(self, sky: Components) -> PerParameter:
         gradient, seen = (
@@ -129,14 +129,14 @@ class SourceStep:
         return free
 
     @cached_property
-    def reach(self) -> Float[np.ndarray, "member step"]:
+    def trust(self) -> Float[np.ndarray, "member step"]:
         """How far the linearisation can be trusted."""
-        sky, reach = self.sky, np.full(self.free.shape, np.inf)
+        sky, trust = self.sky, np.full(self.free.shape, np.inf)
         widths2 = sky.axes()[0] + self.forward.data.sketch.resolution**2
-        reach[:, column.SPECTRUM], reach[:, column.POSITION] = 1.0, np.sqrt(widths2.mean(axis=1, keepdims=True))
-        reach[:, [MAJOR, MINOR]], reach[:, TWIST] = widths2, np.sqrt(widths2.prod(axis=1)) / 2
-        reach[:, column.ROTATION :] = 0.5 / max(self._faraday_rms, 1e-9)
-        return reach
+        trust[:, column.SPECTRUM], trust[:, column.POSITION] = 1.0, np.sqrt(widths2.mean(axis=1, keepdims=True))
+        trust[:, [MAJOR, MINOR]], trust[:, TWIST] = widths2, np.sqrt(widths2.prod(axis=1)) / 2
+        trust[:, column.ROTATION :] = 0.5 / max(self._faraday_rms, 1e-9)
+        return trust
 
     @cached_property
     def own(self) -> Float[np.ndarray, "member step step"]:
@@ -152,7 +152,7 @@ class SourceStep:
     @cached_property
     def stiffness(self) -> Float[np.ndarray, "member step"]:
         """What the prior and the damping add to the diagonal."""
-        return self.prior.precision + self.reach**-2 + self.damping * np.diagonal(self.own, 0, 1, 2)
+        return self.prior.precision + self.trust**-2 + self.damping * np.diagonal(self.own, 0, 1, 2)
 
     def widen(self, step: Float[np.ndarray, "member step"]) -> PerParameter:
         """As a change of every component's values."""
@@ -200,14 +200,14 @@ class SourceStep:
 
     def take(self, step: Float[np.ndarray, "member step"]) -> Components:
         """The whole sky after a step. Where a bound cuts it short, the source's other parameters make up for that."""
-        sky, lower = self.sky, -self.reach
+        sky, lower = self.sky, -self.trust
         lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
-        cut = np.clip(step, lower, self.reach) - step
+        cut = np.clip(step, lower, self.trust) - step
         others = self.free & (cut == 0)
         matrix = (self.own + self.stiffness[..., None] * np.eye(step.shape[1])) * others[..., None] * others[:, None]
         pull = (self.own @ cut[..., None]) * others[..., None]
         amends = np.linalg.solve(matrix + ~others[..., None] * np.eye(step.shape[1]), pull)[..., 0]
-        change = self.widen(np.clip(step + cut - amends, lower, self.reach))
+        change = self.widen(np.clip(step + cut - amends, lower, self.trust))
         return feasible(self.whole.changed(slice(change.shape[1]), self.whole.values[:, : change.shape[1]] + change))
 
     @cached_property
@@ -216,7 +216,7 @@ class SourceStep:
 
     @cached_property
     def _faraday_rms(self) -> float:
-        return float(np.sqrt(np.mean(np.expm1(-2 * self.forward.data.sketch.lever) ** 2)))
+        return float(np.sqrt(np.mean(np.expm1(-2 * self.forward.data.sketch.log_frequency) ** 2)))
 
 
 def feasible(sky: Components) -> Components:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxcal.runtime.cluster import Spread
+from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.gains.evidence import Information
 from jaxcal.solver.gains.smoothing import Series
@@ -40,7 +40,7 @@ class System:
 
     forward: Forward
     at: Evaluation
-    weights: Spread
+    weights: Batched
     sources: SourceStep
     information: tuple[Information, ...] = ()
 
