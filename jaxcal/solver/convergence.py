@@ -23,6 +23,11 @@ def is_settled(record: Record, samples: int) -> bool:
     )
 
 
+def is_stuck(record: Record) -> bool:
+    """Whether two cycles in a row fit clearly worse than the best, and the fit is not on its way back."""
+    return record.setbacks > 1 and bool(record.misfit[-1] > _STEADY * record.misfit[-2])
+
+
 def extended(
     old: Record, scores: Scores, count: int, steps: list[Descent], promised: float, samples: int, convergence: float
 ) -> Record:

@@ -120,7 +120,7 @@ class Solver:
             progress.advance(record.variance[-1])
             if best is None or record.misfit[-1] <= record.misfit.min():
                 best = at.state
-            elif record.setbacks > 1 and (undone := evidence.undone(self.forward, at.state, best)):
+            elif convergence.is_stuck(record) and (undone := evidence.undone(self.forward, at.state, best)):
                 at = self.forward.evaluate(undone, None)
             save(at.state, best)
         if best is not None and at.state.record.is_spoilt:

@@ -55,7 +55,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
         memory = ImageMemory(np.zeros(images.shape), np.zeros((9, *diffuse.grid.shape)), np.zeros(diffuse.terms.shape))
     start = Multipliers(memory.splitting / units, memory.subgradient / noise[0])
     terms, multipliers = compiled(deconvolve, SETTINGS.image_iterations)(*data.cast((problem, start)))
-    terms = np.asarray(terms) * units
+    terms, multipliers = np.asarray(terms) * units, Multipliers(*map(np.asarray, multipliers))
     if not np.isfinite(terms).all():
         raise FloatingPointError
 
