@@ -4,7 +4,7 @@ import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import layers, masking, nodes, update
+from jaxcal.solver.sky import layers, nodes, update
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
@@ -97,7 +97,7 @@ class Solver:
                 at, steps = self.fitted_sky(objective, revision.state, Scope.SIZES)
                 if not at.state.has_sky:
                     break
-                at = self.recorded(at, steps, 0.0)
+                at = self.recorded(_with_slope(at), steps, 0.0)
         return at.state
 
     def run(self, state: State, best: State | None, save: Callable[[State, State], None]) -> tuple[Evaluation, Status]:
@@ -144,15 +144,20 @@ class Solver:
         at = nights.revised(self.forward, polarisation.revised(self.forward, at), weighting.weights)
         objective, revision = self.revised_sky(at, weighting)
 
+        state = evidence.without_idle(self.forward, revision.state, self.forced)
+        # An image that changes must be degridded anew, so its gauge waits for its next step.
+        state = self.gauged(state, weighting) if state.diffuse is None else state
+        state = evidence.with_spots(self.forward, state, weighting.sensitivity.mean())
+        return objective, replace(revision, state=state)
+
+    def gauged(self, state: State, weighting: noise.Weighting) -> State:
+        """The same visibilities, with what the data cannot tell settled, and with nodes that suit the gains."""
         forward = self.forward
-        state = evidence.without_idle(forward, revision.state, self.forced)
         if len(state.record.variance) >= 2:  # the screens and the delays are on by now
             state = astrometry.anchored(forward, state, self.model, weighting.total)
         sky, diffuse = layers.confined(forward, state.sky, state.diffuse)
         state = gauge.centred(forward, replace(state, sky=sky, diffuse=diffuse))
-        state = evidence.with_spots(forward, state, weighting.sensitivity.mean())
-        state = nodes.with_nodes(forward, state, weighting.total)
-        return objective, replace(revision, state=state)
+        return nodes.with_nodes(forward, state, weighting.total)
 
     def revised_sky(self, at: Evaluation, weighting: noise.Weighting) -> tuple[Objective, Revision]:
         """The cycle's objective, and the sources that its residual calls for."""
@@ -175,7 +180,8 @@ class Solver:
         state, promised = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, of_sky)
         joint = objective.joint_step(replace(at, state=state), information, state.record.damping[_JOINT], Scope.SIZES)
         at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Scope.SIZES)
-        return self.recorded(_damped(at, _JOINT, joint.damping), [*steps, joint.descent], promised)
+        at = _with_slope(_damped(at, _JOINT, joint.damping))
+        return self.recorded(at, [*steps, joint.descent], promised)
 
     def fitted_sky(self, objective: Objective, state: State, gradient: Scope) -> tuple[Evaluation, list[Descent]]:
         """Under the gains as they are: a step of the components, and then steps of the image."""
@@ -188,7 +194,7 @@ class Solver:
             at = _damped(at, _SKY, damping)
             steps.append(descent)
         for _step in range(SETTINGS.image_steps if state.diffuse is not None else 0):
-            at, descent, _ = objective.image_step(at, masking.allowed(self.forward, at.state.diffuse), gradient)
+            at, descent, _ = objective.image_step(at, partial(self.gauged, weighting=objective.weighting), gradient)
             steps.append(descent)
             if descent.after > _QUICK * descent.before:
                 break
@@ -196,16 +202,20 @@ class Solver:
 
     def competition(
         self, objective: Objective, revision: Revision, steps: list[Descent], at: Evaluation
-    ) -> tuple[float, float]:
-        """The fall of χ² that new gains must promise, and that new screens must: more than the sky is still gaining."""
+    ) -> tuple[float, float, float]:
+        """The fall of χ² that new groups must promise: gains, the smoothest screens, and finer ones.
+
+        It is what the sky is still gaining, and more for those that mimic it best.
+        """
         state = at.state
         if at.misfit > SETTINGS.setback * objective.weighting.misfit:  # flux has moved to the image, and not settled
-            return np.inf, np.inf
+            return np.inf, np.inf, np.inf
         of_image = 2 * steps[-1].fall if state.diffuse is not None else 0.0
         of_sky = 2 * steps[-1].fall if steps and not len(self.model) else of_image
         if len(state.sky) == 1 and state.diffuse is None:  # a screen towards one source is a gain
-            return of_sky, np.inf
-        return of_sky, max(revision.missing / SETTINGS.artefacts, of_image)
+            return of_sky, np.inf, np.inf
+        missing = revision.missing / SETTINGS.artefacts
+        return of_sky, max(missing, of_image), max(missing, of_image / SETTINGS.artefacts)
 
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""
@@ -228,8 +238,12 @@ class Solver:
             state.diffuse and (*state.diffuse.grid.shape, len(state.diffuse.nodes)),
             len(state.by_time.active), len(state.by_channel.active),
         )  # fmt: skip
-        slope = at.gradient.sky * state.noise.variance
-        return replace(at, state=replace(state, noise=learnt, slope=slope, record=record))
+        return replace(at, state=replace(state, noise=learnt, record=record))
+
+
+def _with_slope(at: Evaluation) -> Evaluation:
+    """With the sources' gradient in its state, for the next cycle to revise them by."""
+    return replace(at, state=replace(at.state, slope=at.gradient.sky * at.state.noise.variance))
 
 
 def _damped(at: Evaluation, step: int, damping: float) -> Evaluation:

@@ -18,27 +18,25 @@ GRID = {"size": SURVEY["size"], "scale": SURVEY["scale"]}
 
 
 @pytest.mark.usefixtures("unoptimised")
-def test_without_a_prior_the_minor_cycle_is_bounded_least_squares():
+@pytest.mark.parametrize(("terms", "level"), [(1, 0.0), (2, 50.0)], ids=["at-the-bounds", "spectral"])
+def test_without_a_prior_the_minor_cycle_is_bounded_least_squares(terms, level):
     rng, side, padded = np.random.default_rng(0), 6, 10
     psfs = np.fft.irfft2(np.abs(np.fft.rfft2(rng.normal(size=(2, padded, padded)))) + 3)
     psfs /= psfs[:, 0, 0].sum()
-    spectra, residual = np.array([[1, -0.5], [1, 1.3]]), rng.normal(1, 1, (1, 2, padded, padded))
-    image, upper = np.zeros((1, 2, side, side)), np.full((side, side), np.inf)
-    upper[0] = 0
-    problem = Deconvolution(image, residual, psfs, spectra, np.full((1, 2), 1e6), upper, np.array(0.0))
+    spectra, residual = np.array([[1, -0.5], [1, 1.3]])[:, :terms], rng.normal(0.5, 1, (1, terms, padded, padded))
+    image, upper = np.full((1, terms, side, side), level), np.full((side, side), np.inf)
+    upper[0] = np.inf if level else 0
+    problem = Deconvolution(image, residual, psfs, spectra, np.full((1, terms), 1e6), upper, np.array(0.0))
     start = Multipliers(0 * residual, np.zeros((9, side, side)))
-    found = np.asarray(jax.jit(deconvolve, static_argnums=0)(300, problem, start)[0])[0]
+    found = np.asarray(jax.jit(deconvolve, static_argnums=0)(300, problem, start)[0])
 
-    # A pixel without flux has no spectral term either.
     y, x = np.indices((side, side)).reshape(2, -1)
     matrix = np.einsum("bs,bt,bij->sitj", spectra, spectra, psfs[:, y[:, None] - y, x[:, None] - x])
-    root = np.linalg.cholesky(matrix.reshape(2 * side**2, -1)).T
+    root = np.linalg.cholesky(matrix.reshape(terms * side**2, -1)).T
     target = np.linalg.solve(root.T, residual[0, :, 2:-2, 2:-2].ravel())
-    free = np.where(found[0].ravel() > 0, np.inf, 1e-12)
-    bounds = np.r_[0 * y, -free], np.r_[upper.ravel() + 1e-12, free]
-    wanted = optimize.lsq_linear(root, target, bounds, "bvls").x
-    assert 6 < np.count_nonzero(found[0] == 0) < 30
-    np.testing.assert_allclose(found.ravel(), wanted, atol=1e-4)
+    bounds = -level, np.tile(upper.ravel() + 1e-12, terms)
+    assert (np.count_nonzero(found == 0) > side) == (level == 0)
+    np.testing.assert_allclose(found.ravel() - level, optimize.lsq_linear(root, target, bounds, "bvls").x, atol=1e-4)
 
 
 def gaussians(count, beams, flux=1.0):
@@ -84,13 +82,13 @@ def test_a_field_of_compact_sources_has_no_image():
 
 
 def test_a_remnant_is_solved_with_no_model():
-    observation = extended_survey().observation
+    observation = extended_survey(remnant=0.3).observation
     held = np.random.default_rng(0).random(observation.weight.shape[:2]) < 0.1
     result = jaxcal.solve(replace(observation, weight=observation.weight * ~held[..., None]), **GRID)
     error = observation.weight * abs(jaxcal.predict(observation, result.sky, result.screens) - observation.vis) ** 2
     assert error[held].mean() < 1.5
     assert result.sky.diffuse.terms[0, 0].min() >= 0
-    assert result.sky.diffuse.terms[0, 0].sum() == pytest.approx(1, rel=0.2)
+    assert result.sky.diffuse.terms[0, 0].sum() == pytest.approx(0.3, rel=0.2)
 
 
 def test_a_model_of_only_faint_sources_neither_moves_nor_rescales_the_sky():

@@ -32,10 +32,7 @@ def assert_recovered(result, simulation):
 
 @pytest.mark.parametrize("case", CASES)
 @seeds
-def test_the_faint_sky_comes_back_at_the_noise(case, seed, request):
-    if case == "beyond" and seed:
-        reason = "on so small an array, a source's position and its own phases converge too slowly"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_the_faint_sky_comes_back_at_the_noise(case, seed):
     result, simulation = solved_survey(**CASES[case], **seed), survey(**CASES[case], **seed)
     assert result.settings["flux_scale"] == ("model" if case == "raw" else "data")
     if case == "raw":  # the scale is the catalogue's, and so has its error

@@ -155,12 +155,13 @@ def update(
     information: tuple[Information, Information],
     smooth: bool,
     forced: frozenset[str],
-    of_sky: tuple[float, float],
+    of_sky: tuple[float, float, float],
 ) -> tuple[State, float]:
     """Refit the priors, and switch groups on. Also returns the fall of χ² that such groups promise.
 
     A group waits while the sky gains more than it promises, since it could mimic what the sky still lacks. `of_sky`
-    is what those that are the same in all directions must promise together, and what the others must.
+    is what the groups that are the same in all directions must promise together; and what the screens must, for those
+    of the first rank and for the others.
     """
     state, barred = at.state, _barred(forward, at.state)
     candidates: list[_Candidate] = []
@@ -185,7 +186,7 @@ def update(
             continue
         expected += test.fall
         is_screen = stage >= 1
-        if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > of_sky[is_screen]:
+        if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > of_sky[min(int(stage), 2)]:
             chosen = np.flatnonzero(information[axis].group == test.group)
             refitted[axis] = refitted[axis].switched_on(chosen, test.variance, smooth or axis > 0)
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), expected

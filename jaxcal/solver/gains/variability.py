@@ -7,18 +7,19 @@ the gains give it back.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxcal.data.dishes import half_power_width
-from jaxcal.model.skies.components import POSITION, Components
+from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.model.skies.variations import Variations, within
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data import thermal
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.misfit.noise import weighting
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
@@ -61,14 +62,15 @@ def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     """With the variations that the data now show. It costs no pass over the data unless some object is suspect."""
     # In a mosaic, errors of the primary beam change an object's flux from one pointing to the next.
     for axis in (CHANNEL,) if forward.data.axes.layout.is_mosaic else (TIME, CHANNEL):
-        for circle in _suspects(forward, at.state, axis):
+        for circle in _suspects(forward, at, axis):
             state = _measured(forward, at, weights, circle, axis)
             at = at if state is at.state else forward.evaluate(state, None)
     return at
 
 
-def _suspects(forward: Forward, state: State, axis: int) -> list[Float[np.ndarray, " 3"]]:
+def _suspects(forward: Forward, at: Evaluation, axis: int) -> list[Float[np.ndarray, " 3"]]:
     """The circles of the objects that vary already, and of those whose variation the gains or the weights may hide."""
+    state = at.state
     data, sky, known = forward.data, state.sky, state.variations
     if not len(sky) or _present(forward, state, axis).sum() < _degree(forward, axis) + 3:
         return []
@@ -84,10 +86,20 @@ def _suspects(forward: Forward, state: State, axis: int) -> list[Float[np.ndarra
     shared = np.where(np.abs(gains.common) > _SURE * chance, np.abs(np.expm1(gains.common)), 0).max(axis=1)
     if axis == CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
         shared *= members @ power / power.sum() > _FLOORS[CHANNEL] * _SURE
-    shared += _FLOORS[axis] * ((state.noise.by_time, state.noise.by_channel)[axis] > 1).any()
-    hidden = shared * (members @ whole.flux)
+    hidden = shared * (members @ whole.flux) + np.abs(members[:, : len(sky)] @ _where_weighted_down(forward, at, axis))
     new = [circles[index] for index in np.argsort(-hidden, kind="stable")[:_MEASURED] if hidden[index] > 0]
     return varying + [circle for circle in new if not any(np.array_equal(circle, old) for old in varying)]
+
+
+def _where_weighted_down(forward: Forward, at: Evaluation, axis: int) -> Float[np.ndarray, " component"]:
+    """The flux that the residual has at each component, in the times or channels that fit far worse than the rest."""
+    name = ("by_time", "by_channel")[axis]
+    worse = getattr(at.state.noise, name) > 1
+    if not worse.any():
+        return np.zeros(len(at.state.sky))
+    only: dict[str, Any] = {name: np.where(worse, 1.0, np.inf)}
+    own = weighting(forward, at, replace(at.state.noise, **only), False)
+    return -forward.evaluate(at.state, own.weights).gradient.sky[:, FLUX] / (own.total + 1e-300)
 
 
 def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:

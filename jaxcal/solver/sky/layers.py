@@ -109,7 +109,7 @@ def promoted(
         if source.variance[0] < max(resolution, 1) ** 2 and np.sqrt(np.mean(np.abs(change) ** 2)) < least:
             sky += point
             terms[..., y, x] *= 1 - share
-    return sky, replace(diffuse, terms=terms)
+    return sky, diffuse if np.array_equal(terms, diffuse.terms) else replace(diffuse, terms=terms)
 
 
 def _as_component(

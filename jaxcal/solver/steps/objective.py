@@ -13,7 +13,7 @@ from jaxcal.solver.gains.evidence import Information
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope, Vector
 from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import image_step
+from jaxcal.solver.sky import image_step, masking
 from jaxcal.solver.state import State
 from jaxcal.solver.steps import resident
 from jaxcal.solver.steps.sources import SkyPrior, SourceStep
@@ -132,21 +132,22 @@ class Objective:
             at, lambda length: replace(state, sky=sources.take(length * step.sky)), expected, damping, gradient
         )
 
-    def image_step(self, at: Evaluation, allowed: np.ndarray | None, gradient: Scope = Scope.ALL) -> Outcome:
-        """Move the image, under the gains and components as they are.
+    def image_step(self, at: Evaluation, gauged: Callable[[State], State], gradient: Scope = Scope.ALL) -> Outcome:
+        """Move the image, under the gains and components as they are; `gauged` then changes no visibility.
 
         Its prior changes with every step, so the step is judged by the misfit, which the prior may raise a little.
         """
-        before, state = self.value(at), image_step.stepped(self.forward, at, self.weighting.weights, allowed)
-        trial = self.evaluate(state, gradient)
-        log.debug("    the image gives a fall of %.4g", before - self.value(trial))
+        allowed = masking.allowed(self.forward, at.state.diffuse)
+        state = image_step.stepped(self.forward, at, self.weighting.weights, allowed)
+        trial = self.evaluate(gauged(state), gradient)
+        log.debug("    the image gives a fall of %.4g", at.misfit - trial.misfit)
         if trial.misfit > SETTINGS.setback * at.misfit:
             assert state.diffuse is not None and at.state.diffuse is not None
             halfway = replace(state.diffuse, terms=(state.diffuse.terms + at.state.diffuse.terms) / 2)
             memory = replace(state.memory, velocity=0 * state.memory.velocity)
             del trial
-            trial = self.evaluate(replace(state, diffuse=halfway, memory=memory), gradient)
-        return Outcome(trial, Descent(before, self.value(trial), 0.0), 0.0)
+            trial = self.evaluate(gauged(replace(state, diffuse=halfway, memory=memory)), gradient)
+        return Outcome(trial, Descent(at.misfit, trial.misfit, 0.0), 0.0)
 
     def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
         """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
