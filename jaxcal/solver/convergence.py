@@ -10,22 +10,12 @@ from jaxcal.solver.state import Record
 from jaxcal.solver.steps.objective import Descent
 
 _PATIENCE = 4  # cycles
-_STEADY = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
 _SLOW = 5.0  # times the fall that counts as convergence
-_MANY_MODES = 0.04  # the fall of χ² for each sample, from which new modes leave the gains unsettled
-
-
-def is_settled(record: Record, samples: int) -> bool:
-    """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly."""
-    variance = record.variance
-    return bool(
-        record.promised <= _MANY_MODES * samples and len(variance) >= 2 and variance[-1] >= _STEADY * variance[-2]
-    )
 
 
 def is_stuck(record: Record) -> bool:
     """Whether two cycles in a row fit clearly worse than the best, and the fit is not on its way back."""
-    return record.setbacks > 1 and bool(record.misfit[-1] > _STEADY * record.misfit[-2])
+    return record.setbacks > 1 and bool(record.misfit[-1] > SETTINGS.steady * record.misfit[-2])
 
 
 def extended(
@@ -47,7 +37,7 @@ def extended(
 
     failed = not any(step.after <= step.before for step in steps) and expected > convergence
     # A setback gains nothing on the best cycle, and nor does the way back from one, but neither is rest.
-    steady = len(variance) < 2 or variance[-2:].min() > _STEADY * variance[-2:].max()
+    steady = len(variance) < 2 or variance[-2:].min() > SETTINGS.steady * variance[-2:].max()
     few_modes = promised < _SLOW * convergence * samples
     slow = gained(1) < _SLOW * convergence and (few_modes or gained(2) < _SLOW * convergence)
     growing = count > (1 + convergence) * old.count.max(initial=0) or old.structure > SETTINGS.structure

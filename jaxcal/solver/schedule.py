@@ -167,7 +167,7 @@ class Solver:
             sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
             return objective, Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
         self.before()  # the finder is ready with it
-        settled = convergence.is_settled(state.record, forward.data.samples)
+        settled = state.record.is_settled(forward.data.samples)
         return objective, update.revise(objective, at, self.finder, settled)
 
     def stepped(self, objective: Objective, revision: Revision) -> Evaluation:
@@ -215,7 +215,9 @@ class Solver:
         if len(state.sky) == 1 and state.diffuse is None:  # a screen towards one source is a gain
             return of_sky, np.inf, np.inf
         missing = revision.missing / SETTINGS.artefacts
-        return of_sky, max(missing, of_image), max(missing, of_image / SETTINGS.artefacts)
+        # Where some lengths of baseline fit worse than the rest, the image lacks structure on those scales.
+        by_length = 2 * at.misfit * (1 - 1 / state.noise.excess.mean()) * (state.diffuse is not None)
+        return of_sky, max(missing, of_image), max(missing, of_image / SETTINGS.artefacts, by_length)
 
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""

@@ -9,6 +9,8 @@ class Settings:
     cycles: int = 40
     convergence: float = 0.02
     structure: float = 64.0  # of χ², that one source could still explain and that is worth another cycle: 8σ
+    steady: float = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
+    many_modes: float = 0.04  # the fall of χ² for each sample, from which new modes leave the gains unsettled
     setback: float = 1.1  # the ratio to the best misfit so far, from which a cycle is clearly worse
     floor: float = 1e-10  # of σ², relative to the typical sample's power: single precision is no better
 
@@ -41,7 +43,7 @@ class Settings:
     most_parts: int = 6  # components of one extended object, from which pixels describe it better
     part_worth: float = 16.0  # beams' σ: the side of an image that costs as much as one Gaussian does
     image_threshold: float = 1.5  # of the noise on each scale; noise passes one of 1 in a third of the coefficients
-    image_artefacts: float = 1.5  # of the residual's rms on a scale, which then counts as its noise
+    image_artefacts: tuple[float, float] = (0.5, 1.5)  # of the residual's rms on a scale, after and before gains settle
     image_steps: int = 3  # in one cycle, at most
     image_iterations: int = 32  # of a minor cycle: about the cost of the major cycle's gridding
     image_momentum: float = 0.5  # more overshoots while the gains still move

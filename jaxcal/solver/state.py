@@ -62,6 +62,11 @@ class Record:
     searched: float = np.inf
     barred: Bool[np.ndarray, " group"] = field(default_factory=lambda: np.zeros(0, bool))
 
+    def is_settled(self, samples: int) -> bool:
+        """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly."""
+        steady = len(self.variance) >= 2 and self.variance[-1] >= SETTINGS.steady * self.variance[-2]
+        return bool(steady and self.promised <= SETTINGS.many_modes * samples)
+
     @property
     def misfit(self) -> Float[np.ndarray, " cycle"]:
         """What cycles are ranked by: the geometric mean of `plain` and `variance`.

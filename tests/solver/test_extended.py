@@ -26,7 +26,9 @@ def test_without_a_prior_the_minor_cycle_is_bounded_least_squares(terms, level):
     spectra, residual = np.array([[1, -0.5], [1, 1.3]])[:, :terms], rng.normal(0.5, 1, (1, terms, padded, padded))
     image, upper = np.full((1, terms, side, side), level), np.full((side, side), np.inf)
     upper[0] = np.inf if level else 0
-    problem = Deconvolution(image, residual, psfs, spectra, np.full((1, terms), 1e6), upper, np.array(0.0))
+    problem = Deconvolution(
+        image, residual, psfs, spectra, np.full((1, terms), 1e6), upper, np.array(0.0), np.array(0.0)
+    )
     start = Multipliers(0 * residual, np.zeros((9, side, side)))
     found = np.asarray(jax.jit(deconvolve, static_argnums=0)(300, problem, start)[0])
 

@@ -24,7 +24,6 @@ from jaxcal.priors import wavelets
 from jaxcal.priors.sparsity import Dual, Sara
 from jaxcal.runtime.arithmetic import scaled
 from jaxcal.runtime.programs import record
-from jaxcal.solver.settings import SETTINGS
 
 Terms = Float[Array, "stokes term y x"]
 Padded = Float[Array, "stokes term rows columns"]
@@ -45,6 +44,7 @@ class Deconvolution(NamedTuple):
         term_rms: The prior's rms of each term, over the first of Stokes I.
         upper: The bound on that term: infinite, or 0 where a mask allows no emission.
         threshold: The weight of r, in units of the noise on each scale.
+        artefacts: This times the residual's rms on a scale counts as its noise, if that is more.
     """
 
     image: Terms
@@ -54,6 +54,7 @@ class Deconvolution(NamedTuple):
     term_rms: Float[Array, "stokes term"]
     upper: Float[Array, "y x"]
     threshold: Float[Array, ""]
+    artefacts: Float[Array, ""]
 
 
 @record
@@ -78,7 +79,9 @@ def deconvolve(iterations: int, problem: Deconvolution, start: Multipliers) -> t
     curvature = jnp.einsum("bs,bt,bvu->stvu", problem.spectra, problem.spectra, density, precision="highest")
     terms = np.arange(len(curvature))
     inverse = _inverse(curvature.at[terms, terms].add(_STIFFNESS))
-    prior = reweighted(problem.image[0, 0], problem.residual[0, 0], curvature[0, 0], window, problem.threshold)
+    prior = reweighted(
+        problem.image[0, 0], problem.residual[0, 0], curvature[0, 0], window, problem.threshold, problem.artefacts
+    )
     first = pad(problem.image)
 
     def iterate(carry: tuple[Terms, Padded, Dual], _: None) -> tuple[tuple[Terms, Padded, Dual], None]:
@@ -103,6 +106,7 @@ def reweighted(
     density: Float[Array, "v u"],
     window: tuple,
     threshold: Float[Array, ""],
+    artefacts: Float[Array, ""] | float = 0.0,
 ) -> Sara:
     """Each scale's threshold follows its thermal noise, or its artefacts while those are larger.
 
@@ -115,8 +119,7 @@ def reweighted(
     of_noise, of_residual, of_image = jax.lax.map(plain.analyse, images)
     thermal = _rms_by_scale(of_noise)
     highest = _by_scale(jnp.abs(of_residual), partial(jnp.max, initial=0))
-    artefacts = jnp.minimum(SETTINGS.image_artefacts * _rms_by_scale(of_residual), _DEPTH * highest)
-    level = jnp.maximum(thermal, artefacts)
+    level = jnp.maximum(thermal, jnp.minimum(artefacts * _rms_by_scale(of_residual), _DEPTH * highest))
     error = level / jnp.maximum(len(of_noise) * thermal**2, _UNSEEN)
     return Sara(threshold * level * error / (error + jnp.abs(of_image)), iterations=1)
 

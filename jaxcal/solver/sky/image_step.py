@@ -50,6 +50,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
         rms,
         np.where(np.ones(diffuse.grid.shape, bool) if allowed is None else allowed, np.inf, 0.0),
         SETTINGS.image_threshold,
+        SETTINGS.image_artefacts[not at.state.record.is_settled(data.samples)],
     )))  # fmt: skip
     if memory.velocity.shape != diffuse.terms.shape:
         memory = ImageMemory(np.zeros(images.shape), np.zeros((9, *diffuse.grid.shape)), np.zeros(diffuse.terms.shape))
