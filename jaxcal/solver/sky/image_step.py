@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft
@@ -56,7 +57,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
         memory = ImageMemory(np.zeros(images.shape), np.zeros((9, *diffuse.grid.shape)), np.zeros(diffuse.terms.shape))
     start = Multipliers(memory.splitting / units, memory.subgradient / noise[0])
     terms, multipliers = compiled(deconvolve, SETTINGS.image_iterations)(*data.cast((problem, start)))
-    terms, multipliers = np.asarray(terms) * units, Multipliers(*map(np.asarray, multipliers))
+    terms, multipliers = np.asarray(terms) * units, jax.device_get(multipliers)
     if not np.isfinite(terms).all():
         raise FloatingPointError
 
