@@ -133,7 +133,13 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None) -> Box |
     label = objects(sky, sketch.resolution)
     for own in np.argsort(-np.bincount(label), kind="stable"):
         parts = sky[label == own]
-        if is_compact(parts, sketch.resolution).all():
+        # The gains would take up the structure of a bright object before enough Gaussians were found.
+        whole = parts.merged(np.zeros(len(parts), int))
+        is_large = whole.variance[0] > (SETTINGS.large * sketch.resolution) ** 2
+        is_complex = len(parts) > 2 and whole.variance[0] > (SETTINGS.compact * sketch.resolution / 2) ** 2
+        is_bright = sketch.power(parts).sum() > _DOMINANT * whole_power
+        is_urgent = is_bright and (is_complex or (is_large and len(parts) > 1))
+        if not is_urgent and is_compact(parts, sketch.resolution).all():
             continue
         extent = _EXTENT * np.sqrt(parts.values[:, [column.NN, column.EE]] + sketch.resolution**2)
         bounds = np.array([(parts.pixels(grid) - extent).min(axis=0), (parts.pixels(grid) + extent).max(axis=0)])
@@ -143,9 +149,6 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None) -> Box |
         joined = bounds if box is None else np.array([np.minimum(box[0], bounds[0]), np.maximum(box[1], bounds[1])])
 
         touches = box is not None and (bounds[0] < box[1]).all() and (bounds[1] > box[0]).all()
-        # The gains would take up the structure of a large, bright object before enough Gaussians were found.
-        is_large = parts.merged(np.zeros(len(parts), int)).variance[0] > (SETTINGS.large * sketch.resolution) ** 2
-        is_urgent = is_large and len(parts) > 1 and sketch.power(parts).sum() > _DOMINANT * whole_power
         # Empty sky between two objects costs as much as theirs, so a small and distant one stays as components.
         worth = _area(bounds) + len(parts) * (SETTINGS.part_worth * sketch.resolution) ** 2
         is_near = box is None or _area(joined) - _area(box) < 4 * worth
