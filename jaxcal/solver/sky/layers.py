@@ -51,16 +51,19 @@ def stands_out(forward: Forward, sky: Components, diffuse: Diffuse, noise: float
 
 
 def handed_over(
-    forward: Forward, sky: Components, diffuse: Diffuse | None, noise: float = 0.0
+    forward: Forward, sky: Components, diffuse: Diffuse | None, noise: float = 0.0, stuck: bool = False
 ) -> tuple[Components, Diffuse | None]:
-    """With the extended objects in the image, and the components that do not stand out of it."""
+    """With the extended objects in the image, and the components that do not stand out of it.
+
+    `stuck` tells that the fit is far from the noise, although no new source stands out of its residual.
+    """
     resolution = forward.data.sketch.resolution
-    box = _needed(forward, sky, diffuse) if forward.mask is None else masking.bounds(forward.mask)
+    box = _needed(forward, sky, diffuse, stuck) if forward.mask is None else masking.bounds(forward.mask)
     if box is None:
         return sky, diffuse
     diffuse = _widened(forward, diffuse, box, sky)
     movable = sky.inside(diffuse.grid) & (sky.origin < 0)
-    wide = movable & ~is_compact(sky, resolution)
+    wide = movable & (~is_compact(sky, resolution) | (stuck & (sky.variance > resolution**2)))
     diffuse = masking.cleared(forward, _with(diffuse, sky[wide], resolution))
     lost = movable & ~wide & ~stands_out(forward, sky, diffuse, noise)
     return confined(forward, sky[~wide & ~lost], _with(diffuse, sky[lost], resolution))
@@ -124,7 +127,7 @@ def _as_component(
     return one.changed(column.INDEX, index).changed(slice(column.Q, column.Q + len(total) - 1), total[1:, 0])
 
 
-def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None) -> Box | None:
+def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: bool = False) -> Box | None:
     """The box around the image so far and the objects that should join it, if there is either."""
     grid, sketch = forward.data.grid, forward.data.sketch
     box = None if diffuse is None else _of_image(grid, diffuse)
@@ -136,7 +139,7 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None) -> Box |
         # The gains would take up the structure of a bright object before enough Gaussians were found.
         whole = parts.merged(np.zeros(len(parts), int))
         is_large = whole.variance[0] > (SETTINGS.large * sketch.resolution) ** 2
-        is_complex = len(parts) > 2 and whole.variance[0] > (SETTINGS.compact * sketch.resolution / 2) ** 2
+        is_complex = (len(parts) > 2 or stuck) and whole.variance[0] > (SETTINGS.compact * sketch.resolution / 2) ** 2
         is_bright = sketch.power(parts).sum() > _DOMINANT * whole_power
         is_urgent = is_bright and (is_complex or (is_large and len(parts) > 1))
         if not is_urgent and is_compact(parts, sketch.resolution).all():

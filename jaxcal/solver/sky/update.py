@@ -70,8 +70,9 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     merged = replace(reviser, sky=old).merged()
     sky = replace(reviser, sky=merged).pruned(found.roughness)
     log.debug("  %d components are new, and %d are merged or dropped", len(new), len(old) - len(sky))
+    stuck = not len(new) and unexplained > chi2 / 2
     error = weighting.total**-0.5
-    sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error)
+    sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error, stuck)
     if diffuse is not None:
         diffuse = layers.grown(forward, diffuse, new)
         new = new[layers.stands_out(forward, new, diffuse, error) | ~new.inside(diffuse.grid)]
