@@ -17,7 +17,7 @@ from jaxcal.model.equation import Fields, radiate
 from jaxcal.model.skies.block import Matrices, baselines, by_source, envelope, hold_each
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.data.arrays import Batch, Fitted, Tables, Unknowns, both_hands
-from jaxcal.solver.misfit.tiles import LocalGains, Model, Tile, View, in_order, over_chunks
+from jaxcal.solver.misfit.tiles import BatchTile, LocalGains, Model, View, in_order, over_chunks
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Evaluate(Model):
         tiles = self.tiles(batch)
         gains, to_unknowns = jax.vjp(lambda *own: self.gains(batch, tiles, tables, *own), *point[:2])
 
-        def visit(to_sky: Any, place: tuple[Tile, LocalGains]) -> tuple[Any, Any]:
+        def visit(to_sky: Any, place: tuple[BatchTile, LocalGains]) -> tuple[Any, Any]:
             (tile, gains), view = place, View(self, batch, place[0], tables)
             vis = tile.take(batch.vis)
             parts = jnp.zeros((2, *vis.shape), vis.dtype)
@@ -88,7 +88,7 @@ class Multiply(Model):
         counts = jnp.minimum(tables.counts, 1) if self.joint else tables.counts
         resolving = tuple(block.sized for block in self.equation.blocks)
 
-        def visit(to_sky: Any, place: tuple[Tile, LocalGains, LocalGains]) -> tuple[Any, LocalGains]:
+        def visit(to_sky: Any, place: tuple[BatchTile, LocalGains, LocalGains]) -> tuple[Any, LocalGains]:
             (tile, gains, change), view = place, View(self, batch, place[0], tables)
             weights = tile.weights(weight)
             moved, to_gains = jnp.zeros_like(weights), jax.tree.map(jnp.zeros_like, gains)
@@ -134,7 +134,7 @@ class Curvature(Model):
         tables, point = shared
         tiles, antennas = self.tiles(batch), batch.orientation.shape[1]
 
-        def visit(place: tuple[Tile, LocalGains]) -> Array:
+        def visit(place: tuple[BatchTile, LocalGains]) -> Array:
             (tile, gains), view = place, View(self, batch, place[0], tables)
             root = jnp.sqrt(both_hands(tile.weights(weight), antennas))[:, :, :, None]
             rest = tile.take(fitted.rest)[:, :, :1]

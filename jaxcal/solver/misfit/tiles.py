@@ -29,7 +29,7 @@ class LocalGains(NamedTuple):
     custom: Float[Array, "time antenna parameter"]
 
 
-class Tile(NamedTuple):
+class BatchTile(NamedTuple):
     """Some of a batch's times, with some channels of each. `share` is 0 for padding, and above 1 when thinned."""
 
     time: Int[Array, " time"]
@@ -59,7 +59,7 @@ class Model:
     def signature(self) -> str | None:
         return None if self.custom else repr(self)
 
-    def tiles(self, batch: Batch) -> Tile:
+    def tiles(self, batch: Batch) -> BatchTile:
         """Every tile, along a leading axis."""
         (times, channels), (every_time, every_channel) = batch.vis.shape[:2], self.strides
         used_times, used_channels = -(-times // every_time), -(-channels // every_channel)
@@ -78,9 +78,9 @@ class Model:
         starts = jnp.asarray(np.random.default_rng(0).integers(channels, size=(_ORDERS, _ORDERS), dtype=np.int32))
         channel = first + (turn + starts[run % _ORDERS, kept % _ORDERS]) % size
         share = jnp.asarray(((time < times)[..., None] & (slot < used_channels)) * every_time * size, batch.vis.dtype)
-        return Tile(jnp.minimum(time, times - 1), channel, share)
+        return BatchTile(jnp.minimum(time, times - 1), channel, share)
 
-    def gains(self, batch: Batch, tile: Tile, tables: Tables, by_time: Array, by_channel: Array) -> LocalGains:
+    def gains(self, batch: Batch, tile: BatchTile, tables: Tables, by_time: Array, by_channel: Array) -> LocalGains:
         own, modes = by_time[batch.interval[tile.time]], len(tables.placing)
         return LocalGains(
             einsum("stam,mfh->stfha", own[..., :modes], tables.placing),
@@ -92,7 +92,7 @@ class Model:
 class View:
     """The forward model on one tile."""
 
-    def __init__(self, model: Model, batch: Batch, tile: Tile, tables: Tables) -> None:
+    def __init__(self, model: Model, batch: Batch, tile: BatchTile, tables: Tables) -> None:
         self.model, self.tile, self.tables, self.interval = model, tile, tables, batch.interval[tile.time]
         self.time = batch.time[tile.time]
         self.profiles, self.waves, misclosure = (
