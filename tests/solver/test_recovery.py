@@ -185,6 +185,7 @@ def test_a_stored_result_predicts_the_same_and_starts_another_solve(tmp_path):
     assert np.mean((observation.weight * abs(after - observation.vis) ** 2)[observation.weight > 0]) < 1.2
     again = jaxcal.solve(observation, start=loaded, cycles=2)
     assert again.diagnostics.chi2 < 1.5 < result.diagnostics.chi2_by_cycle[1]
+    assert again.diagnostics.chi2_by_cycle[1] < result.diagnostics.chi2_by_cycle[1]
 
 
 def test_a_solve_with_every_term_resumes_to_the_same_result(tmp_path):

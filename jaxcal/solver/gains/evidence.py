@@ -14,6 +14,7 @@ from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.layers import is_compact
 from jaxcal.solver.sky.revision import crowding
 from jaxcal.solver.state import State
 
@@ -211,7 +212,7 @@ def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
         SETTINGS.spot_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
     )
     # Gains of their own would let a wide source drift, and the parts of one object mimic its structure.
-    compact = sky.variance < (3 * forward.data.sketch.resolution) ** 2
+    compact = is_compact(sky, forward.data.sketch.resolution)
     lead = (state.spot_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
     for spot in np.flatnonzero(~compact[lead]):  # its source has turned out wide
         modes, spots[spot] = forward.modes[0], _NOWHERE

@@ -71,8 +71,8 @@ def handed_over(
 
 def grown(forward: Forward, diffuse: Diffuse, new: Components) -> Diffuse:
     """The image on a window that also holds the new wide sources which touch it."""
-    box = _needed(forward, new, diffuse)
-    return diffuse if forward.mask is not None or box is None else _widened(forward, diffuse, box, new)
+    box = _needed(forward, new, diffuse) if forward.mask is None else None
+    return diffuse if box is None else _widened(forward, diffuse, box, new)
 
 
 def confined(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:

@@ -35,7 +35,8 @@ def components_of(known: Sky, data: Dataset) -> Components:
         sky += _gathered(pixels, np.hypot(data.sketch.resolution, whole.grid.cell / grid.cell / 2), FWHM)
     if whole.diffuse is not None:
         own = whole.diffuse
-        listed_patches = patches(own).to_sources(("",) * len(patches(own)), own.grid, own.frequency)
+        parts = patches(own)
+        listed_patches = parts.to_sources(("",) * len(parts), own.grid, own.frequency)
         parts = Components.from_sources(listed_patches, grid, data.frequency, data.axes.layout.frequency)
         sky += replace(parts, origin=np.full(len(parts), FROM_IMAGE))
     sky, reach = sky[sky.flux > 0], FWHM
