@@ -66,7 +66,6 @@ class Case:
 
         self.state = replace(state, by_time=random(state.by_time), by_channel=random(state.by_channel))
         self.state.by_time.values[..., ~forward.modes[0].constant] *= not flat
-        self.flat = flat
 
     def residual(self, state):
         """(time, baseline, channel, product), in Jy."""
@@ -79,14 +78,10 @@ class Case:
         return Objective(self.forward, weighting, SkyPrior.of(self.forward, self.state.sky, weighting.total))
 
     def direction(self, part):
-        """A random step in one of the three parts of the unknowns. Points stay points.
-
-        The solver neglects that a source which moves gets other gains, so sources move only under flat screens.
-        """
+        """A random step in one of the three parts of the unknowns. Points stay points."""
         state, rng = self.state, np.random.default_rng(1)
         sky = rng.normal(size=(len(state.sky), self.forward.data.equation.parameters))
         sky[state.sky.variance == 0, components.SIZE] = 0
-        sky[:, components.POSITION] *= self.flat
         step = rng.normal(size=state.by_time.values.shape), rng.normal(size=state.by_channel.values.shape), sky
         return Vector(*(values * (name == part) for name, values in zip(Vector._fields, step, strict=True)))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from forward_case import EQUATIONS, simulated
@@ -13,11 +14,13 @@ from jaxcal.data.grid import direction_cosines
 from jaxcal.data.parallactic import dish_angles
 from jaxcal.data.pointings import Pointings
 from jaxcal.io.scratch import spill_to_disk
-from jaxcal.model.skies.components import Components
+from jaxcal.model.skies.components import POSITION, Components
+from jaxcal.models import ScreenModel
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.runtime.job import Job
 from jaxcal.solver.finish import storing
 from jaxcal.solver.finish.true_sky import evened
+from jaxcal.solver.misfit import noise
 from jaxcal.solver.setup import set_up
 from jaxcal.solver.start import first_state
 
@@ -42,21 +45,32 @@ def direct_sum(observation, ra, dec, flux):
     return np.array(vis)
 
 
-def pointed(aims):
+def pointed(aims, screen=None, precision=None):
     simulation = simulated(EQUATIONS["two-hands"])
     grid, layout = simulation.truth.grid, simulation.observation.layout
     directions = np.transpose(grid.radec(*np.transpose(aims)))
     pointings = Pointings(("",) * len(aims), directions, np.arange(4) % len(aims))
     layout = replace(layout, dish_diameter=SIZES, pointings=pointings, telescope="MeerKAT")
     observation, beam = replace(simulation.observation, layout=layout), choose_beam("meerkat", layout)
-    options = jaxcal.Options(terms="feeds", support=3)
-    forward = set_up(observation, grid, jaxcal.Sky(), options, beam, None, Job(spill_to_disk))[0]
+    options = jaxcal.Options(terms="feeds", support=3, precision=precision)
+    forward = set_up(observation, grid, jaxcal.Sky(), options, beam, screen, Job(spill_to_disk))[0]
     return observation, beam, options, forward
 
 
-@pytest.mark.parametrize("aims", [[[36, 28]], MOSAIC], ids=["one-pointing", "mosaic"])
-def test_sources_are_seen_through_each_dishs_own_turning_beam(aims):
-    observation, beam, options, forward = pointed(aims)
+def cone(parameters, position, frequency):
+    """A screen with no derivative at the centre, where the empty places of a chunk lie."""
+    return jnp.exp(parameters[0] * jnp.linalg.norm(position, axis=1))
+
+
+# The two tests share their programs.
+each_layout = pytest.mark.parametrize(
+    ("aims", "screen"), [([[36, 28]], ScreenModel(cone, np.ones(1))), (MOSAIC, None)], ids=["one-pointing", "mosaic"]
+)
+
+
+@each_layout
+def test_sources_are_seen_through_each_dishs_own_turning_beam(aims, screen):
+    observation, beam, options, forward = pointed(aims, screen, "double")
     layout, grid = observation.layout, forward.data.grid
     data, (ra, dec) = forward.data, grid.radec(*PIXELS.T)
     sky = Components.of(np.ones(4), *np.divide(grid.lm(*PIXELS.T), grid.cell))
@@ -77,6 +91,23 @@ def test_sources_are_seen_through_each_dishs_own_turning_beam(aims):
     listed = jaxcal.Sky(grid=grid, sources=sky.to_sources(tuple("abcd"), grid, data.frequency))
     predicted = np.einsum("...pp->...p", predict_coherencies(observation, listed, screens, 1e-5))
     np.testing.assert_allclose(predicted, model, atol=1e-4)
+
+
+@each_layout
+def test_the_gradient_in_a_position_follows_the_beam_and_a_users_screen(aims, screen):
+    forward = pointed(aims, screen, "double")[3]
+    grid, state = forward.data.grid, first_state.blank(forward)
+    state.by_time.values[..., len(forward.modes[0]) :] = 0.5
+    sky = Components.of(np.ones(4), *np.divide(grid.lm(*PIXELS.T + 0.123), grid.cell))
+    weights = noise.weighting(forward, forward.evaluate(state, None), state.noise, False).weights
+    step = np.random.default_rng(0).normal(size=(4, 2))
+
+    def moved(length):
+        moved_sky = sky.changed(POSITION, sky.values[:, POSITION] + length * step)
+        return forward.evaluate(replace(state, sky=moved_sky), weights)
+
+    slope = np.vdot(moved(0).gradient.sky[:, POSITION], step)
+    assert slope == pytest.approx((moved(1e-6).misfit - moved(-1e-6).misfit) / 2e-6, rel=1e-5)
 
 
 def test_the_solver_sees_a_mosaics_extended_emission_as_its_true_sky_is_predicted():

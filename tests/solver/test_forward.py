@@ -21,7 +21,6 @@ from jaxcal.solver.misfit.forward import Vector
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-STEPS = [("by_time", False), ("by_channel", False), ("sky", False), ("sky", True)]
 each_equation = pytest.mark.parametrize("name", EQUATIONS)
 
 
@@ -69,20 +68,20 @@ def test_the_residual_and_the_prediction_equal_a_direct_sum(name):
     np.testing.assert_allclose(own.residual(own.state)[weight > 0], (vis - products)[weight > 0], atol=1e-6)
 
 
-@pytest.mark.parametrize(("part", "flat"), STEPS)
+@pytest.mark.parametrize("part", Vector._fields)
 @each_equation
-def test_the_gradient_equals_finite_differences_of_the_objective(name, part, flat):
-    own = case(name, flat)
+def test_the_gradient_equals_finite_differences_of_the_objective(name, part):
+    own = case(name)
     objective, step = own.objective(), own.direction(part)
     above, below = (objective.value(objective.evaluate(own.moved(step, length))) for length in (1e-6, -1e-6))
     slope = dot(objective.gradient(objective.evaluate(own.state)), step)
     assert slope == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.parametrize(("part", "flat", "joint"), [*((*step, True) for step in STEPS), ("sky", True, False)])
+@pytest.mark.parametrize(("part", "joint"), [*((part, True) for part in Vector._fields), ("sky", False)])
 @pytest.mark.parametrize("name", ["not-closing", "two-hands", "circular"])
-def test_the_gauss_newton_product_equals_differences_of_the_gradient_at_zero_residual(name, part, flat, joint):
-    own = case(name, flat)
+def test_the_gauss_newton_product_equals_differences_of_the_gradient_at_zero_residual(name, part, joint):
+    own = case(name, not joint)  # the matrix of the sources alone takes the gains towards each as fixed
     data, objective, step = own.forward.data, own.objective(), own.direction(part)
     fitted = own.forward.evaluate(own.state, None).fitted
     perfect = [batch._replace(vis=batch.vis - part.residual) for batch, part in data.rows(fitted)]

@@ -42,6 +42,7 @@ class Anchors(NamedTuple):
         position: In fields of view.
         log_sensitivity: A mosaic's, towards each source.
         variations: `Variations.logs`, if any source varies.
+        slopes: The derivatives of the first four for a pixel east and one north, along an axis after the chunks'.
     """
 
     lmn: Float[Host, "chunk 3 part source"] | Any
@@ -49,6 +50,7 @@ class Anchors(NamedTuple):
     position: Float[Host, "chunk 2 source"]
     log_sensitivity: Float[Host, "chunk source"] | None
     variations: tuple[Float[Host, "chunk interval source"], Float[Host, "chunk channel source"]] | None = None
+    slopes: Any = None
 
 
 class Tables(NamedTuple):

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
@@ -28,6 +29,7 @@ from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit.beams import Departures, MosaicTables
 from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Multiply
 from jaxcal.solver.misfit.shares import node_places, with_shares
+from jaxcal.solver.misfit.slopes import slopes_of
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import State
 
@@ -171,6 +173,11 @@ class Forward:
         if len(state.variations):
             logs = zip(*(self._chunks(members, part) for part in state.variations.logs(sky)), strict=True)
             anchors = [block._replace(variations=own) for block, own in zip(anchors, logs, strict=True)]
+        slopes, tree = jax.tree.flatten(slopes_of(state, modes, data.grid, sensitivity))
+        by_block = zip(*(self._chunks(members, part) for part in slopes), strict=True)
+        anchors = [
+            block._replace(slopes=jax.tree.unflatten(tree, own)) for block, own in zip(anchors, by_block, strict=True)
+        ]
         placing = np.zeros((len(modes), self._profiles.shape[-1], len(distinct)), data.dtype)
         placing[np.arange(len(modes)), profile, shape] = 1
         log_frequency, waves, cell, mean = data.cast(

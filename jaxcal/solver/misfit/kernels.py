@@ -101,7 +101,7 @@ class Multiply(Model):
             for block, count in enumerate(counts):
 
                 def add(index: Array, moved: Array, block: int = block) -> Array:
-                    chunk, values = view.chunk(block, index, resolving[block]), point.sky[block][index]
+                    chunk, values = view.chunk(block, index, resolving[block], self.joint), point.sky[block][index]
                     if self.joint:
                         return moved + jax.jvp(chunk, (gains, values), (change, step.sky[block][index]))[1]
                     return moved + jax.jvp(lambda own: chunk(gains, own), (values,), (step.sky[block][index],))[1]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,11 @@ from jaxtyping import Array, Float, Int
 from jaxcal.model.diffuse import Shares, correlate_image
 from jaxcal.model.equation import Equation, Fields, Geometry, as_fields, correlate
 from jaxcal.model.skies.block import Matrices
+from jaxcal.model.skies.components import POSITION
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.data.arrays import Anchors, Batch, Tables
 from jaxcal.solver.misfit.beams import When
+from jaxcal.solver.misfit.slopes import change_with_position, moved
 from jaxcal.units import SPEED_OF_LIGHT
 
 _ORDERS = 32  # runs of times, and of channels, after which the order repeats
@@ -108,7 +111,9 @@ class View:
         )
 
     def fields(self, gains: LocalGains, shapes: Array) -> Fields:
-        screens = einsum("tfha,hk->tfka", gains.screens, shapes)
+        # Broadcasting first makes the derivative in the shapes one batched product and one sum.
+        shapes = jnp.broadcast_to(shapes, (*gains.screens.shape[:2], *shapes.shape))
+        screens = einsum("tfha,tfhk->tfka", gains.screens, shapes)
         return tuple(
             einsum("tcgf,tfka->tcgka", profiles, screens) + bandpass[..., None, :]
             for profiles, bandpass in zip(self.profiles, gains.bandpass, strict=True)
@@ -133,18 +138,25 @@ class View:
             fields = fields[0] + real[:, :, None], fields[1] + imag[:, :, None], *fields[2:]
         return fields
 
-    def _custom(self, gains: LocalGains, position: Array) -> tuple[Array, Array]:
+    def _custom(self, gains: LocalGains, position: Array) -> Float[Array, "2 time channel source antenna"]:
         assert self.model.custom is not None
         function = self.model.custom[0]
 
-        def one(parameters: Array, waves: Array) -> tuple[Array, Array]:
+        def one(parameters: Array, waves: Array, position: Array) -> Array:
             gain = jnp.broadcast_to(function(parameters, position, waves * SPEED_OF_LIGHT), (len(waves), len(position)))
-            return jnp.log(jnp.abs(gain)).astype(waves.dtype), jnp.angle(gain).astype(waves.dtype)
+            return jnp.stack([jnp.log(jnp.abs(gain)), jnp.angle(gain)]).astype(waves.dtype)
 
-        return jax.vmap(jax.vmap(one, (0, None), -1))(gains.custom, self.waves)
+        logs = partial(jax.vmap(jax.vmap(one, (0, None, None), -1), (0, 0, None), 1), gains.custom, self.waves)
+        return logs(jax.lax.stop_gradient(position)) + change_with_position(logs, position)
 
-    def chunk(self, block: int, index: Array | int, resolving: bool) -> Callable[[LocalGains, Array], Matrices]:
-        """One chunk's visibilities, as a function of the gains and of its sources' values."""
+    def chunk(
+        self, block: int, index: Array | int, resolving: bool, regained: bool = False
+    ) -> Callable[[LocalGains, Array], Matrices]:
+        """One chunk's visibilities, as a function of the gains and of its sources' values.
+
+        If `regained`, the derivative in a position includes the change of the gains towards the source. That is about
+        a thousandth of it, and nearly free only where the gains are differentiated too.
+        """
         anchors, equation = jax.tree.map(lambda part: part[index], self.tables.anchors[block]), self.model.equation
         return lambda gains, values: correlate(
             equation,
@@ -152,7 +164,7 @@ class View:
             self.geometry,
             anchors.lmn,
             values,
-            self.towards(gains, anchors),
+            self.towards(gains, moved(anchors, values[POSITION]) if regained else anchors),
             resolving,
         )
 
@@ -182,9 +194,8 @@ class View:
         for block, count in enumerate(counts):
 
             def add(index: Array, total: Any, block: int = block) -> Any:
-                to_gains, to_values = jax.vjp(self.chunk(block, index, resolving[block]), gains, sky[block][index])[1](
-                    residual
-                )
+                chunk = self.chunk(block, index, resolving[block], moves)
+                to_gains, to_values = jax.vjp(chunk, gains, sky[block][index])[1](residual)
                 to_sky = (*total[1][:block], total[1][block].at[index].add(to_values), *total[1][block + 1 :])
                 return jax.tree.map(jnp.add, total[0], to_gains) if moves else total[0], to_sky
 
