@@ -29,11 +29,14 @@ def extended(
     """
     variance = np.r_[old.variance, scores.variance]
     earlier = old.plain if len(old.plain) == len(old.variance) else np.full(len(old.variance), np.nan)
+    plain = np.r_[earlier, scores.held_plain]
     fall = sum(step.fall for step in steps) / samples
     expected = sum(step.expected for step in steps) / samples
 
     def gained(cycles: int) -> float:
-        return 1 - variance[-cycles:].min() / variance[:-cycles].min() if len(variance) > cycles else 1.0
+        if len(variance) <= cycles:
+            return 1.0
+        return float(np.nanmax([1 - each[-cycles:].min() / each[:-cycles].min() for each in (variance, plain)]))
 
     failed = not any(step.after <= step.before for step in steps) and expected > convergence
     # A setback gains nothing on the best cycle, and nor does the way back from one, but neither is rest.
@@ -46,7 +49,7 @@ def extended(
     return replace(
         old,
         variance=variance,
-        plain=np.r_[earlier, scores.held_plain],
+        plain=plain,
         count=np.r_[old.count, count],
         objective=np.r_[old.objective, np.reshape([step[:2] for step in steps], (-1, 2))],
         promised=promised,

@@ -3,6 +3,10 @@
 The likelihood is a Student-t, taken by reweighting: a sample with q = weight · |residual|² / variance counts
 (ν + 2) / (ν + 2q) times. Variances come from the mean of log q, which a few outliers hardly move. Where all baselines
 of some length fit badly, the sky is at fault and they are no outliers, so ν grows with their level.
+
+Until the fit has settled, nor is a residual an outlier if it is small beside the model's own visibility. The few
+baselines between outer antennas are all that tell those antennas' gains from the sky's fine structure. They are the
+last to fit, and would never do so if they were weighted down.
 """
 
 from dataclasses import dataclass, replace
@@ -31,14 +35,14 @@ class _Shared(NamedTuple):
     by_row: 1 / the factors of an antenna and of the square root of a time's; 0 if the antenna has no signal.
     power: |gain|² of each antenna, as a product.
     freedom: The Student-t's ν.
-    constants: The variance, and 1 if the held rows are let in.
+    constants: The variance; 1 if the held rows are let in; and the share of the model that it may be wrong by.
     """
 
     by_row: Float[Array, "time antenna"]
     by_channel: Float[Array, " channel"]
     power: tuple[Float[Array, "interval antenna"], Float[Array, "channel antenna"]]
     freedom: Float[Array, "antenna antenna"]
-    constants: Float[Array, " 2"]
+    constants: Float[Array, " 3"]
 
 
 @record
@@ -91,13 +95,14 @@ class Weighting:
 @kept
 def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sums]:
     """A `Cluster.sweep` kernel."""
-    (variance, let_in), antennas = shared.constants, batch.orientation.shape[1]
+    (variance, let_in, model_error), antennas = shared.constants, batch.orientation.shape[1]
     freedom = jnp.tile(shared.freedom, (1, 1, 1, *[batch.vis.shape[-1] // antennas] * 2))
     row = jnp.tile(shared.by_row[batch.time], (1, batch.vis.shape[-1] // antennas))[:, None, None]
     weight = (
         batch.weight * row[..., None] * row[..., None, :] * (shared.by_channel / variance)[None, :, None, None, None]
     )
-    q = jnp.abs(weight) * (fitted.residual**2 + fitted.residual.swapaxes(-1, -2) ** 2) / 2
+    q = jnp.abs(weight) * _power(fitted.residual)
+    freedom += 2 * model_error**2 * jnp.abs(weight) * _power(batch.vis - fitted.residual)
     log, held = jnp.log(jnp.maximum(q, 1e-30)), (weight < 0).astype(q.dtype)
     weight = jnp.maximum(weight, -let_in * weight)
     used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q)
@@ -110,6 +115,11 @@ def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sum
     misfit = (robust * fitted.residual**2).sum() / 2
     of_held = jnp.stack([held.sum(), (held * q).sum(), -(held * batch.weight * fitted.residual**2).sum()])
     return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, of_held, by_row[3], misfit)
+
+
+def _power(matrices: Matrices) -> Matrices:
+    """|V|², at both (a, b) and (b, a)."""
+    return (matrices**2 + matrices.swapaxes(-1, -2) ** 2) / 2
 
 
 def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> Weighting:
@@ -182,6 +192,7 @@ def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tupl
         np.exp(2 * state.by_channel.values @ (along_frequency.part == 0)),
     )
     freedom = SETTINGS.freedom * noise.excess**2 if robust else 1e12 * noise.excess
-    constants = np.array([noise.variance, len(state.record.held) > 0])
+    let_in = len(state.record.held) > 0
+    constants = np.array([noise.variance, let_in, 0 if let_in else SETTINGS.model_error])
     shared = _Shared(*data.cast((by_row, 1 / noise.by_channel, power, freedom, constants)))
     return data.cluster.sweep(weigh, data.batches, at.fitted, shared=shared)
