@@ -7,8 +7,11 @@ import numpy as np
 from handmade_results import make_diffuse, make_result
 
 import jaxcal
+from jaxcal.beams import choose_beam
+from jaxcal.beams.sensitivity import mosaic_of
 from jaxcal.data.chain import Chain, GainPrior, GainTerm, Shapes
 from jaxcal.data.correlations import Correlations, stokes_i
+from jaxcal.data.pointings import Pointings
 from jaxcal.data.screens import checksum
 from jaxcal.imaging.restoring import drawn
 from jaxcal.prediction.visibilities import predict_coherencies
@@ -20,6 +23,7 @@ CASES = {
     "points": {"feeds": 1, "gaussians": False, "image": False},
     "stokes-i": {"feeds": 1},
     "two-hands": {"feeds": 2, "image": False},
+    "mosaic": {"feeds": 2, "gaussians": False, "mosaic": True},
     "linear": {"feeds": 4, "gaussians": False},
     "circular": {"feeds": 4, "circular": True, "closes": False, "image": False},
 }
@@ -71,7 +75,7 @@ def terms_for(feeds, frequency, intervals):
     return tuple(terms)
 
 
-def build(feeds, circular=False, closes=True, gaussians=True, image=True, times=TIMES):
+def build(feeds, circular=False, closes=True, gaussians=True, image=True, mosaic=False, times=TIMES):
     """The grid's centre is not the phase centre, one row is missing, and each interval holds two times."""
     kind = "circular" if circular else "linear"
     array = {"antennas": ANTENNAS, "times": times, "channels": CHANNELS, "interval": 12000 / times}
@@ -93,6 +97,11 @@ def build(feeds, circular=False, closes=True, gaussians=True, image=True, times=
     screens = jaxcal.Screens(
         coefficients, layout.time.reshape(-1, 2), solved, layout.antenna_names, grid, 1, band, chain
     )
+    if mosaic:  # three pointings, and two sizes of a dish whose beam turns and differs between the feeds
+        aims = Pointings(("",) * 3, np.transpose(grid.radec([32, 40, 14], [16, 48, 30])), np.arange(times) % 3)
+        layout = replace(layout, pointings=aims, dish_diameter=np.resize([13.5, 15], ANTENNAS), telescope="MeerKAT")
+        observation = replace(observation, layout=layout)
+        screens = replace(screens, mosaic=mosaic_of(choose_beam("meerkat", layout), layout, feeds))
     result = replace(make_result((64, 64)), sky=sky, screens=screens, settings={"noise": NOISE, "spectral_index": True})
     return observation, result
 

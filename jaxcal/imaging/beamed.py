@@ -99,6 +99,17 @@ class BeamedGridder:
             terms[:, *window] += spectra[node, :, None, None] * image
         return terms if self.sensitivity is None else terms / self.sensitivity
 
+    def tabulated(
+        self, subsets: Int[np.ndarray, " subset"], spectra: Float[np.ndarray, "channel term"], accuracy: float
+    ) -> tuple[Float[np.ndarray, "subset node y x"], Int[np.ndarray, " node"], Float[np.ndarray, "channel node"]]:
+        """What `project` uses: each subset's beam in a few channels, those channels, and every channel's shares."""
+        nodes = self._interpolation(accuracy, 1)[0]
+        beams, weights = np.zeros((len(subsets), len(nodes), *self.grid.shape)), np.zeros((len(spectra), len(nodes)))
+        for rows, window, _, beam, node, channels, shares in self._passes(subsets, spectra, accuracy, 1):
+            place = nodes.tolist().index(node)
+            beams[rows, place, *window], weights[channels, place] = beam, shares
+        return beams, nodes, weights
+
     def _passes(self, subsets: np.ndarray, spectra: np.ndarray, accuracy: float, least: int) -> Iterator[tuple]:
         """For each transform: its rows, window, grid, beam and channel, and the channels that take shares of it."""
         nodes, weights = self._interpolation(accuracy, least)

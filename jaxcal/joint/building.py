@@ -19,13 +19,14 @@ from jaxcal.data.sky import Sky, is_drawing
 from jaxcal.data.statistics import antenna_uvw, rephase
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
-from jaxcal.imaging.gridding import Cells, back_project, project
+from jaxcal.imaging.gridding import Cells, project
 from jaxcal.imaging.restoring import equals_drawing
 from jaxcal.joint.components import ComponentList
 from jaxcal.joint.curvature import RoughHessian, Sensitivities
 from jaxcal.joint.gains import GainTables, free_terms
 from jaxcal.joint.image import plan_image
 from jaxcal.joint.model import JointModel
+from jaxcal.joint.mosaic import ObservedMosaic, dirty_image
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.joint.predictor import Predictor, Snapshots, Structure, matrix_entries
 from jaxcal.joint.priors import JointPrior, image_prior
@@ -33,7 +34,7 @@ from jaxcal.joint.result import Origin, PerProduct, central_gains, corrected
 from jaxcal.model.equation import Equation
 from jaxcal.model.skies.gaussians import ExactGaussians
 from jaxcal.model.skies.points import Points
-from jaxcal.prediction.coherency import antenna_places
+from jaxcal.prediction.coherency import antenna_places, feeds_differ
 from jaxcal.runtime import hardware
 from jaxcal.runtime.arithmetic import complex_type, split
 from jaxcal.solver.data.inspection import Products
@@ -83,12 +84,15 @@ def as_model(
     free, coefficients = free_terms(screens, chain)
     start = components.parameters()._replace(gains=coefficients, image=sky.diffuse and sky.diffuse.terms)  # type: ignore[arg-type]
 
+    vis, weight = _data(observation, result, equation.feeds, intervals)
+    mosaic = ObservedMosaic.of(layout, screens, weight)
     first, second = [np.searchsorted(antennas, end) for end in (layout.antenna1, layout.antenna2)]
-    image, uv_places = plan_image(phased, sky.diffuse, grid, accuracy, dtype) if sky.diffuse else (None, None)
+    image, uv_places = plan_image(phased, sky.diffuse, grid, mosaic, accuracy, dtype) if sky.diffuse else (None, None)
     sampling: Any = (
         split(position[:, None, antennas] * waves[:, None, None], dtype).transpose(0, 3, 4, 1, 2),
         None if equation.closes else _antisymmetric(misclosure, first, second, len(antennas)),
         feed_orientations(layout, chain.rotated)[:, antennas],
+        np.arange(len(intervals)),
         intervals,
         placed / factor + 0j,
         uv_places,
@@ -97,12 +101,12 @@ def as_model(
         equation, components, free, matrix_entries(equation, first, second, len(antennas)), *_lengths(layout, equation)
     )
     gains = GainTables.of(chain, free, equation, antenna_places(layout, screens)[antennas], channels)
-    arrays: Any = Snapshots(*sampling), np.log(layout.frequency / frequency), waves, gains, image, structure
-    predictor, parameters = _on_device((Predictor(*arrays), start), dtype)
+    arrays: Any = Snapshots(*sampling), np.log(layout.frequency / frequency), waves, gains, image
+    predictor = Predictor(*arrays, mosaic.tables if mosaic else None, structure)  # type: ignore[call-arg]
+    predictor, parameters = _on_device((predictor, start), dtype)
 
-    vis, weight = _data(observation, result, equation.feeds, intervals)
     vis, variation = vis / np.asarray(factor)[..., None], np.ones((1, 1, len(components.names)))
-    origin = Origin(result, start, layout, uvw, factor)
+    origin = Origin(result, start, layout, uvw, factor, mosaic)
     unweighted: Any = *_on_device((vis, weight, variation), dtype), predictor, None, None, origin
     model = JointModel(*unweighted)
     predicted = np.asarray(model.correlations(parameters))
@@ -121,8 +125,6 @@ def _chain_of(result: Result) -> Chain:
             "these gains are Fourier screens, from the paper's method or from edited coefficients; "
             "give a result of the default solver, or use jaxcal.measure"
         )
-    if result.screens.mosaic is not None:
-        raise InputError("this result is of a mosaic, whose beams the model lacks; solve one pointing with --field")
     if sky.image is not None and np.any(sky.image):
         has_parts = sky.components is not None or sky.diffuse is not None
         if not (has_parts and (is_drawing(sky) or equals_drawing(sky))):
@@ -156,7 +158,7 @@ def _equation(layout: Layout, sky: Sky, screens: Screens, chain: Chain) -> Equat
     polarised = any(part.polarisation is not None for part in (sky.sources, sky.components) if part)
     polarised |= sky.diffuse is not None and len(sky.diffuse.terms) > 1
     full = polarised or chain.rotated or screens.form == "full"
-    equation = Equation(4 if full else 2 if screens.form == "diagonal" else 1, full and chain.feeds == "circular")
+    equation = Equation(4 if full else 2 if feeds_differ(screens) else 1, full and chain.feeds == "circular")
     if len(layout.products) < equation.feeds:
         raise InputError(
             f"the result is of {equation.feeds} correlations, and these data hold only {' '.join(layout.products)}; "
@@ -250,14 +252,18 @@ def _priors(
     if diffuse is not None and coverage.density is not None:
         values = corrected(origin, result.screens, structure.equation.circular, weight, vis - predicted)[0][0]
         values = 2 * values.reshape(-1, len(layout.frequency)) * diffuse.spectra(layout.frequency)[:, 0]
-        residual = back_project(diffuse.grid, origin.uvw.reshape(-1, 3), layout.frequency, values)
-        of_image = image_prior(
-            np.asarray(diffuse.terms, float), residual.astype(float), coverage.density, coverage.sensitivity
-        )
-    precision = None if of_image is None else np.asarray(of_image.precision)
+        residual = dirty_image(origin.mosaic, diffuse.grid, origin.uvw.reshape(-1, 3), layout.frequency, values)
+        terms, beam = np.asarray(diffuse.terms, float), _beam_over(origin, diffuse)
+        of_image = image_prior(terms, beam, residual.astype(float), coverage.density, coverage.sensitivity)
     size = np.asarray(origin.parameters.size)
-    hessian = RoughHessian(components, size, structure.free, diffuse, coverage, sketch, of_components, precision)
-    return JointPrior(of_image, of_components), hessian
+    hessian = RoughHessian(components, size, structure.free, diffuse, coverage, sketch, of_components, of_image)
+    towards: Any = origin.mosaic.towards(components.solved) if origin.mosaic else np.ones(1)
+    return JointPrior(of_image, towards, of_components), hessian
+
+
+def _beam_over(origin: Origin, diffuse: Diffuse) -> Float[np.ndarray, "#y #x"]:
+    """`ImagePrior.beam`."""
+    return origin.mosaic.sensitivity.over(diffuse.grid).astype(float) if origin.mosaic else np.ones((1, 1))
 
 
 def _sketch(origin: Origin, weight: Float[np.ndarray, "time baseline channel"], components: ComponentList) -> Sketch:
@@ -266,7 +272,8 @@ def _sketch(origin: Origin, weight: Float[np.ndarray, "time baseline channel"], 
     time, baseline, channel = np.unravel_index(np.searchsorted(cumulative, marks), weight.shape)
     frequency = origin.layout.frequency[channel]
     uvw = origin.uvw[time, baseline] * frequency[:, None] / SPEED_OF_LIGHT
-    return Sketch(uvw, np.log(frequency / components.frequency), components.grid)
+    beam = origin.mosaic.towards if origin.mosaic else None
+    return Sketch(uvw, np.log(frequency / components.frequency), components.grid, beam)
 
 
 def _coverage(
@@ -310,5 +317,7 @@ def _of_image(
     index = cells.index(origin.uvw.reshape(-1, 3), origin.layout.frequency)
     density = np.bincount(index.ravel(), of_unit_source.ravel(), math.prod(cells.shape)).reshape(cells.shape)
     density[:, 0] += np.roll(density[::-1, 0], 1)  # this column holds both a cell and its mirror
-    samples = project(diffuse.grid, sketch.uvw, np.array([SPEED_OF_LIGHT]), diffuse.terms[0, 0])
+    samples = project(
+        diffuse.grid, sketch.uvw, np.array([SPEED_OF_LIGHT]), _beam_over(origin, diffuse) * diffuse.terms[0, 0]
+    )
     return density * diffuse.grid.size / 2, float(np.mean(np.abs(samples) ** 2))

@@ -17,6 +17,7 @@ from scipy import linalg
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.joint.components import ComponentList
 from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms
+from jaxcal.joint.priors import ImagePrior
 from jaxcal.joint.whitening import ChannelRoot, Compensation, ComponentRoot, Errors, TimeRoot, Whitening
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import rotation_unit
@@ -62,7 +63,6 @@ class RoughHessian:
 
     Attributes:
         size: `JointParameters.size`.
-        image_precision: `ImagePrior.precision`.
     """
 
     components: ComponentList
@@ -72,7 +72,7 @@ class RoughHessian:
     coverage: Sensitivities
     sketch: Sketch
     prior: SkyPrior
-    image_precision: Float[np.ndarray, "stokes term y x"] | None
+    image_prior: ImagePrior | None
 
     def whitening(self) -> Whitening:
         """With NumPy arrays."""
@@ -274,13 +274,13 @@ class RoughHessian:
     def _image_filter(self) -> tuple[np.ndarray, np.ndarray] | None:
         """`Whitening.image`. Where the data have no say, the priors are taken to be as stiff as the data on average."""
         coverage = self.coverage
-        if self.diffuse is None or coverage.density is None or self.image_precision is None:
+        if self.diffuse is None or coverage.density is None or self.image_prior is None:
             return None
         spectra = self.diffuse.spectra(self.components.frequency * np.exp(coverage.log_frequency))
         of_term = np.maximum(coverage.band @ spectra**2, 1e-12)[:, None, None]
-        stiffness = 1 + self.image_precision / (of_term * coverage.sensitivity)
+        stiffness = 1 + np.asarray(self.image_prior.precision) / (of_term * coverage.sensitivity)
         stiffness[0, 0] = _SARA
-        return (of_term * (coverage.density + coverage.sensitivity)) ** -0.5, stiffness**-0.5
+        return (of_term * (coverage.density + coverage.sensitivity)) ** -0.5, stiffness**-0.5 / self.image_prior.beam
 
 
 def _seen(part: Any) -> Any:

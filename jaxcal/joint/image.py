@@ -1,7 +1,7 @@
 """The extended emission of a `JointModel`, through the non-uniform FFT of `fourier/operators`."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxcal.fourier.operators.facets import Entries
 from jaxcal.fourier.operators.interface import Targets
 from jaxcal.fourier.operators.lags import Lags, Lattice
 from jaxcal.fourier.operators.planning import Planner, Spectrum
+from jaxcal.imaging.beamed import BeamedGridder
+from jaxcal.joint.mosaic import ObservedMosaic
+from jaxcal.runtime.arithmetic import complex_type, einsum
 
 
 class UvPlaces(NamedTuple):
@@ -25,6 +28,18 @@ class UvPlaces(NamedTuple):
     corner: Int[Array, "*time channel baseline 2"]
     distance: Float[Array, "*time channel baseline 2"]
     turns: Float[Array, "*time channel baseline 2"]
+    beam: Int[Array, "*time baseline"] | None = None  # a mosaic's row of `ImageBeams.power`
+
+
+class ImageBeams(NamedTuple):
+    """A mosaic's beams over the image, in the few channels between which `BeamedGridder` interpolates.
+
+    Attributes:
+        spectra: What multiplies each of the image's terms in those channels.
+    """
+
+    power: Float[Array, "subset plane y x"]
+    spectra: Float[Array, "plane term"]
 
 
 @jax.tree_util.register_dataclass
@@ -35,22 +50,42 @@ class ImageOperator:
     Attributes:
         shares: Each node's share of the gain, at each pixel.
         position: Of the nodes, as `Grid.field_position` gives it on the grid of the gains.
-        spectra: What multiplies each of the image's terms in each channel.
+        spectra: What multiplies each of the image's terms in each channel; for a mosaic, each plane of its `beams`.
     """
 
     shares: Float[Array, "node y x"]
     position: Float[Array, "node 2"]
     spectra: Float[Array, "channel term"]
+    beams: ImageBeams | None
     lattice: Lattice = field(metadata={"static": True})
 
     def transform(
         self, image: Float[Array, "stokes term y x"], places: UvPlaces
     ) -> Complex[Array, "time channel baseline node stokes"]:
         """At a run of times."""
+        if self.beams is None or places.beam is None:
+            return self._without_beam(image, places)
+        planes, owner = einsum("pt,styx->spyx", self.beams.spectra, image), places.beam[:, None, :, None, None]
+
+        def add(total: Array, subset: tuple[Array, Array]) -> tuple[Array, None]:
+            own, power = owner == subset[0], subset[1]
+
+            def filled() -> Array:
+                return jnp.where(own, self._without_beam(planes * power[None], places), total)
+
+            return jax.lax.cond(own.any(), filled, lambda: total), None
+
+        zero = jnp.zeros((*places.turns.shape[:3], len(self.shares), len(image)), complex_type(image.dtype))
+        subsets = jnp.arange(len(self.beams.power), dtype=owner.dtype), self.beams.power
+        return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zero, subsets)[0]
+
+    def _without_beam(
+        self, image: Float[Array, "stokes term y x"], places: UvPlaces
+    ) -> Complex[Array, "time channel baseline node stokes"]:
         times, channels, baselines = places.turns.shape[:3]
         slot = jnp.repeat(jnp.arange(times * channels, dtype=jnp.int32), baselines)
         samples = Entries((times, channels, 0), slot, slot, slot, self.spectra)  # `view` needs no antennas
-        form = Lags(samples, self.lattice, *(part.reshape(-1, 2) for part in places))
+        form = Lags(samples, self.lattice, *(part.reshape(-1, 2) for part in places[:3]))
         targets = Targets(self.lattice.grid.size, jnp.ones((1, 1)))
         pieces = self.shares[:, None, None] * image[None]
         values = jax.lax.map(
@@ -60,7 +95,7 @@ class ImageOperator:
 
 
 def plan_image(
-    phased: Observation, diffuse: Diffuse, grid: Grid, accuracy: float, dtype: np.dtype
+    phased: Observation, diffuse: Diffuse, grid: Grid, mosaic: ObservedMosaic | None, accuracy: float, dtype: np.dtype
 ) -> tuple[ImageOperator, UvPlaces]:
     """With NumPy arrays, for an observation that is phased to `grid`."""
     if (diffuse.grid.centre, diffuse.grid.cell) != (grid.centre, grid.cell):
@@ -75,7 +110,16 @@ def plan_image(
     form = planner.form(lattice, everything)
     assert isinstance(form, Lags)
     times, baselines, channels = layout.shape
-    places = (part.reshape(times, channels, baselines, 2) for part in (form.corner, form.distance, form.turns))
+    places: list[Any] = [
+        part.reshape(times, channels, baselines, 2) for part in (form.corner, form.distance, form.turns)
+    ]
+    spectra, beams = diffuse.spectra(layout.frequency), None
+    if mosaic is not None:
+        subsets, row = np.unique(mosaic.subsets, return_inverse=True)
+        gridder = BeamedGridder(mosaic.sensitivity.mosaic, diffuse.grid, layout.frequency)
+        power, planes, weights = gridder.tabulated(subsets, spectra, accuracy)
+        beams, spectra = ImageBeams(power, spectra[planes]), weights  # type: ignore[arg-type]
+        places.append(row.reshape(times, baselines))
     position = grid.field_position(*grid.pixel(*diffuse.node_directions()))
-    operator = ImageOperator(diffuse.shapes(), position, diffuse.spectra(layout.frequency), lattice)  # type: ignore[arg-type]
+    operator = ImageOperator(diffuse.shapes(), position, spectra, beams, lattice)  # type: ignore[arg-type]
     return operator, UvPlaces(*places)

@@ -15,9 +15,12 @@ from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms, GainTables, Shape
 from jaxcal.joint.image import ImageOperator, UvPlaces
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.model.diffuse import unit_sources
-from jaxcal.model.equation import Equation, Fields, Geometry, correlate
+from jaxcal.model.equation import Equation, Fields, Geometry, correlate, direction_change
 from jaxcal.model.skies.block import Matrices, outer
+from jaxcal.model.skies.components import POSITION
 from jaxcal.runtime.arithmetic import scaled, split
+from jaxcal.solver.data.arrays import Anchors
+from jaxcal.solver.misfit.beams import MosaicTables, When
 
 _recomputed = partial(jax.checkpoint, prevent_cse=False)  # a gradient then keeps only the inputs of a loop's body
 
@@ -28,13 +31,14 @@ class Snapshots(NamedTuple):
     Attributes:
         uvw: The antennas' positions in wavelengths, `split`.
         misclosure: In metres; None if it is negligible.
-        interval: The solution interval.
+        time, interval: The time's index in the observation, and its solution interval.
         factor: Turns a visibility about the grid's centre into one about the phase centre; 0 where there is no UVW.
     """
 
     uvw: Float[Array, "*time 3 part channel antenna"]
     misclosure: Float[Array, "*time 3 antenna antenna"] | None
     orientation: Float[Array, "*time antenna 2 2"]
+    time: Int[Array, " *time"]
     interval: Int[Array, " *time"]
     factor: Complex[Array, "*time baseline #channel"]
     places: UvPlaces | None
@@ -60,7 +64,7 @@ class Structure:
 
 
 class _Chunks(NamedTuple):
-    """Chunks of one block's components. An empty place has the `member` −1."""
+    """Chunks of one block's components. `lmn` is where they were solved. An empty place has the `member` −1."""
 
     lmn: Float[Array, "*chunk 3 part source"]
     values: Float[Array, "*chunk parameter source"]
@@ -76,6 +80,7 @@ class Predictor:
     Attributes:
         log_frequency: ln(ν / ν₀).
         waves: 1 / λ, in 1/m.
+        beams: A mosaic's, towards the components.
     """
 
     sampling: Snapshots
@@ -83,6 +88,7 @@ class Predictor:
     waves: Float[Array, " channel"]
     gains: GainTables
     image: ImageOperator | None
+    beams: MosaicTables | None
     structure: Structure = field(metadata={"static": True})
 
     def each_time(
@@ -101,7 +107,7 @@ class Predictor:
             sampling, coefficients, own_variation, transforms, own_data = inputs
             fields = partial(self.gains.fields, self.gains.screens(coefficients), bandpass, sampling.interval)
             geometry = self._geometry(sampling)
-            values = self._of_components(geometry, fields, sources, own_variation)
+            values = self._of_components(sampling, geometry, fields, sources, own_variation)
             if transforms is not None:
                 values = values + self._of_image(geometry, fields, transforms)
             return function(values.swapaxes(0, 1) * sampling.factor[..., None], *own_data)
@@ -152,6 +158,7 @@ class Predictor:
 
     def _of_components(
         self,
+        sampling: Snapshots,
         geometry: Geometry,
         fields: Callable[[ShapeValues], Fields],
         sources: dict[int, _Chunks],
@@ -165,11 +172,22 @@ class Predictor:
             def add(total: Matrices, chunk: _Chunks, block: int = block) -> tuple[Matrices, None]:
                 spectra = jnp.where(chunk.member[None] >= 0, variation[:, chunk.member], 0)
                 spectra = jnp.broadcast_to(spectra, (channels, len(chunk.member)))
-                arguments = geometry, chunk.lmn, chunk.values, fields(chunk.shapes)
+                arguments = geometry, chunk.lmn, chunk.values, self._with_beams(fields(chunk.shapes), sampling, chunk)
                 return total + correlate(equation, equation.blocks[block], *arguments, spectra=spectra), None
 
             total = jax.lax.scan(_recomputed(add), total, chunks)[0]
         return self._baselines(total[0])
+
+    def _with_beams(self, fields: Fields, sampling: Snapshots, chunk: _Chunks) -> Fields:
+        if self.beams is None:
+            return fields
+        lmn = chunk.lmn.sum(axis=1)
+        lmn += direction_change(lmn, chunk.values[POSITION] * self.structure.components.grid.cell)
+        towards = Anchors(lmn[:, None], None, None, jnp.zeros_like(lmn[0]))  # the sky is the true one
+        channel = jnp.arange(len(self.waves))[None]
+        return self.beams.added(
+            fields, towards, When(sampling.time[None], sampling.interval[None], channel, self.waves[None])
+        )
 
     def _of_image(
         self,

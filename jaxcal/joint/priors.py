@@ -27,29 +27,41 @@ class ImagePrior:
     """Reweighted SARA on the first term of Stokes I, Σ |weights · Ψᵀ·image|, and a Gaussian on each other term.
 
     |c| is taken as √(c² + δ²) − δ, which differs from it by less than δ, so that the cost has second derivatives.
+
+    Attributes:
+        beam: Both priors are of the image times this: a mosaic's combined beam, or 1.
     """
 
     weights: Float[Array, "basis y x"]
     precision: Terms
+    beam: Float[Array, "#y #x"]
 
     def penalty(self, image: Terms) -> Scalar:
-        return (jnp.hypot(self._weighted(image), _ROUNDING) - _ROUNDING).sum() + (self.precision * image**2).sum() / 2
+        return (jnp.hypot(self._weighted(image), _ROUNDING) - _ROUNDING).sum() + self._squares(image) / 2
 
     def quadratic(self, image: Terms, step: Terms) -> Scalar:
         """The second-order term of the parabolas that touch `penalty` at `image`, and nowhere lie under it."""
         of_sara = self._weighted(step) ** 2 / jnp.hypot(self._weighted(image), _ROUNDING)
-        return (of_sara.sum() + (self.precision * step**2).sum()) / 2
+        return (of_sara.sum() + self._squares(step)) / 2
 
     def _weighted(self, image: Terms) -> Float[Array, "basis y x"]:
-        return self.weights * Sara().analyse(image[0, 0])
+        return self.weights * Sara().analyse(self.beam * image[0, 0])
+
+    def _squares(self, image: Terms) -> Scalar:
+        return (self.precision * (self.beam[None, None] * image) ** 2).sum()
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class JointPrior:
-    """The priors of the components and of the image. Those of the gains are in the `Structure`."""
+    """The priors of the components and of the image. Those of the gains are in the `Structure`.
+
+    Attributes:
+        beam: As that of the `ImagePrior`, towards each component.
+    """
 
     image: ImagePrior | None
+    beam: Float[Array, " #component"]
     components: SkyPrior = field(metadata={"static": True})
 
     def penalty(self, structure: Structure, parameters: JointParameters) -> Scalar:
@@ -59,7 +71,8 @@ class JointPrior:
 
     def smooth_penalty(self, structure: Structure, parameters: JointParameters) -> Scalar:
         """Without the image's."""
-        total = self.components.penalty_of(structure.components.table(parameters), jnp)
+        apparent = parameters._replace(flux=self.beam * parameters.flux)
+        total = self.components.penalty_of(structure.components.table(apparent), jnp)
         for free in filter(len, structure.free):
             total = total + free.prior.penalty(free.join(parameters.gains) - free.centre[None, None])
         return total
@@ -67,6 +80,7 @@ class JointPrior:
 
 def image_prior(
     image: Float[np.ndarray, "stokes term y x"],
+    beam: Float[np.ndarray, "#y #x"],
     residual: Float[np.ndarray, "y x"],
     density: Float[np.ndarray, "v u"],
     sensitivity: float,
@@ -74,16 +88,16 @@ def image_prior(
     """As the solver's next cycle would set it, with NumPy arrays.
 
     Args:
-        residual: Minus the misfit's gradient in the first term of Stokes I.
+        residual: Minus the misfit's gradient in the first term of Stokes I, times `beam`.
         density: The misfit's curvature in that term, in each cell of its real FFT.
         sensitivity: Its curvature in one pixel.
     """
-    noise = sensitivity**-0.5
+    noise, image = sensitivity**-0.5, beam * image
     weights = _sara_weights(image[0, 0] / noise, residual * noise, density / sensitivity)
     precision = np.empty(image.shape)
     precision[:] = (SETTINGS.image_term_rms * np.maximum(image[0, 0], _FAINTEST * noise)) ** -2
     precision[0, 0] = 0
-    return ImagePrior(*cast(Any, (np.asarray(weights) / noise, precision)))
+    return ImagePrior(*cast(Any, (np.asarray(weights) / noise, precision, beam)))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """From the parameters of a `JointModel` back to a `Result`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -11,10 +12,11 @@ from jaxcal.data.observation import Layout
 from jaxcal.data.result import Polarised, Result
 from jaxcal.data.screens import Screens, checksum
 from jaxcal.data.sky import Sources
-from jaxcal.imaging.gridding import Cells, back_project, briggs_taper
+from jaxcal.imaging.gridding import Cells, briggs_taper
 from jaxcal.imaging.restoring import convolve, drawn, render, render_polarised
 from jaxcal.joint.components import with_rows
 from jaxcal.joint.gains import with_coefficients
+from jaxcal.joint.mosaic import ObservedMosaic, dirty_image
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.joint.predictor import Structure
 from jaxcal.prediction.coherency import antenna_places
@@ -40,6 +42,7 @@ class Origin:
     layout: Layout
     uvw: Float[np.ndarray, "time baseline 3"]
     factor: Complex[np.ndarray, "time baseline channel"] | float
+    mosaic: ObservedMosaic | None
 
 
 def assemble(
@@ -62,7 +65,11 @@ def assemble(
 
     residuals, models = _residual_images(origin, screens, structure.equation.circular, weight, residual), [render(sky)]
     models += list(render_polarised(sky)) if len(residuals) > 1 else []
-    images = np.array([convolve(model, old.beam, grid) for model in models]) + residuals
+    beam: Any = 1.0
+    if origin.mosaic is not None:  # the restored images have even noise, and true fluxes where the beam peaks
+        sensitivity = origin.mosaic.sensitivity
+        beam, residuals = sensitivity.over(grid) / sensitivity.peak, residuals / sensitivity.peak
+    images = np.array([convolve(beam * model, old.beam, grid) for model in models]) + residuals
     figures = old.diagnostics or Diagnostics()
     return replace(
         old,
@@ -138,6 +145,5 @@ def _residual_images(
     density = np.bincount(index.ravel(), weight.ravel(), np.prod(cells.shape))
     taper = briggs_taper(density, settings.get("weighting", "briggs"), settings.get("briggs", 0.0))[index]
     taper /= (taper * weight).sum()
-    return np.array(
-        [back_project(grid, uvw, layout.frequency, taper * own.reshape(taper.shape)) for own in planes], float
-    )
+    tapered = (taper * own.reshape(taper.shape) for own in planes)
+    return np.array([dirty_image(origin.mosaic, grid, uvw, layout.frequency, own) for own in tapered], float)

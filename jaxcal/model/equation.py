@@ -134,9 +134,8 @@ def radiate(
     spectra: Float[Array, "channel source"] | None = None,
 ) -> Chunk:
     """Each antenna's factors of the sources' visibilities."""
-    uvw, (l, m, n) = geometry.uvw.sum(axis=1), lmn.sum(axis=1)
-    east, north = values[column.POSITION] * geometry.cell
-    offset = jnp.stack([east, north, -(l * east + m * north) / jnp.maximum(1 + n, 1e-3)])
+    uvw, direction = geometry.uvw.sum(axis=1), lmn.sum(axis=1)
+    offset = direction_change(direction, values[column.POSITION] * geometry.cell)
     feeds = fields[0].shape[2]
     each_feed = jnp.repeat(geometry.uvw[..., None, :], feeds, axis=-2)
     turns = path_turns(each_feed[..., None, :], lmn[:, :, None, None, None, :, None])
@@ -163,11 +162,17 @@ def radiate(
         left=tuple(part for real, imag in lefts for part in (real + imag, imag - real)),
         right=tuple(part for pair in rights for part in pair),
         size=values[column.SIZE],
-        lmn=jnp.stack([l, m, n]) + offset,
+        lmn=direction + offset,
         uv=uv,
         misclosure=misclosure,
         cell=geometry.cell,
     )
+
+
+def direction_change(lmn: Float[Array, "3 source"], offset: Float[Array, "2 source"]) -> Float[Array, "3 source"]:
+    """What small offsets in l and m add to (l, m, n − 1)."""
+    (l, m, n), (east, north) = lmn, offset
+    return jnp.stack([east, north, -(l * east + m * north) / jnp.maximum(1 + n, 1e-3)])
 
 
 def _polarise(

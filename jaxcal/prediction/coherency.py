@@ -50,6 +50,11 @@ def is_circular(layout: Layout, screens: Screens | None) -> bool:
     return chain.feeds == "circular" if chain else layout.products[0] == "RR"
 
 
+def feeds_differ(screens: Screens) -> bool:
+    """Whether the two feeds have different gains, or different beams in a mosaic."""
+    return screens.form != "scalar" or (screens.mosaic is not None and screens.mosaic.maps.voltage.shape[-1] > 1)
+
+
 def correlate_sources(
     observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float
 ) -> Coherencies:
@@ -91,15 +96,11 @@ class _Correlator:
         )
         error = np.abs(self._misclosure).max() * self._waves[-1] * np.linalg.norm(self._lmn, axis=0).max()
 
-        form = screens.form if screens else "scalar"
-        if form == "scalar" and screens and screens.mosaic and screens.mosaic.maps.voltage.shape[-1] > 1:
-            form = "diagonal"
         turning = screens is not None and turns(screens)
-        full = form == "full" or turning or sources.polarisation is not None
+        full = (screens is not None and screens.form == "full") or turning or sources.polarisation is not None
         circular = full and is_circular(layout, screens)
-        self.equation = Equation(
-            4 if full else 2 if form == "diagonal" else 1, circular, bool(2 * math.pi * error < accuracy), _PLAIN
-        )
+        feeds: Any = 4 if full else 2 if screens and feeds_differ(screens) else 1
+        self.equation = Equation(feeds, circular, bool(2 * math.pi * error < accuracy), _PLAIN)
         self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
         self._orientation = feed_orientations(layout, turning)[:, self.antennas]
 

@@ -75,6 +75,14 @@ def test_the_gradient_of_every_leaf_equals_finite_differences(name):
         assert dot(gradient, direction) == pytest.approx((ahead - behind) / 2e-7, rel=1e-5)
 
 
+def test_a_source_that_moves_in_a_mosaic_moves_through_the_beams():
+    (model, parameters), observation = modelled("mosaic"), case("mosaic")[0]
+    moved = parameters._replace(position=parameters.position + 0.01)
+    change = np.asarray(model.correlations(moved) - model.correlations(parameters))
+    expected = products_of(observation, model.result(moved)) - case("mosaic")[2]
+    np.testing.assert_allclose(change, expected, atol=1e-4 * abs(change).max())
+
+
 def test_hessian_products_equal_finite_differences_of_the_gradient():
     """In the Gaussians' sizes too, whose faster form in the solver has only first derivatives."""
     model, parameters = modelled("stokes-i")

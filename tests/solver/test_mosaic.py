@@ -87,6 +87,15 @@ def test_a_stored_mosaic_is_written_into_each_set(sets, result, tmp_path):
         assert np.std(column(path, "RESIDUAL")) == pytest.approx(NOISE, rel=0.1)
 
 
+def test_the_model_of_a_mosaic_has_its_fit_and_its_images(sets, result):
+    model, parameters = jaxcal.as_model(jaxcal.read_visibilities(sets), result)
+    assert np.std(model.vis - model.correlations(parameters)) == pytest.approx(NOISE, rel=0.1)
+    fainter = model.result(parameters._replace(flux=0.99 * parameters.flux))
+    y, x = np.rint(PIXELS[0]).astype(int)
+    assert fainter.residual[y, x] == pytest.approx(0.01 * result.image[y, x], rel=0.2)
+    assert fainter.image[y, x] == pytest.approx(result.image[y, x], rel=2e-3)
+
+
 def test_one_pointing_alone_agrees_with_the_mosaic(sets, result):
     alone = jaxcal.solve(jaxcal.open_visibilities(sets[0]), beam=f"airy:{DIAMETER}", **GRID).catalogue
     rows = matches(alone.sources)

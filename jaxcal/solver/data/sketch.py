@@ -1,5 +1,6 @@
 """A few thousand samples that stand for all the data, wherever the sources' curvature is needed only roughly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxcal.data.grid import Grid
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.block import TAPER
-from jaxcal.model.skies.components import Components
+from jaxcal.model.skies.components import Components, PerComponent
 
 SAMPLES = 2048
 PARAMETERS = column.Q  # those of Stokes I
@@ -23,11 +24,13 @@ class Sketch:
     Attributes:
         uvw: In wavelengths.
         log_frequency: log(ν / ν₀).
+        beam: The rms factor on each component's visibilities, if the sky is not the apparent one.
     """
 
     uvw: Float[np.ndarray, "sample 3"]
     log_frequency: Float[np.ndarray, " sample"]
     grid: Grid
+    beam: Callable[[Components], PerComponent] | None = None
 
     @cached_property
     def resolution(self) -> float:
@@ -50,7 +53,8 @@ class Sketch:
     def amplitudes(self, sky: Components) -> Float[np.ndarray, "component sample"]:
         """|V| for a flux of 1."""
         linear = [column.INDEX, column.CURVATURE, column.EE, column.EN, column.NN]
-        return np.exp(np.maximum(sky.values[:, linear].astype(np.float32) @ self._factors[linear].real, -30))
+        amplitudes = np.exp(np.maximum(sky.values[:, linear].astype(np.float32) @ self._factors[linear].real, -30))
+        return amplitudes if self.beam is None else amplitudes * self.beam(sky)[:, None].astype(np.float32)
 
     def visibilities(self, sky: Components) -> Complex[np.ndarray, "component sample"]:
         """V for a flux of 1."""
