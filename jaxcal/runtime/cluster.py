@@ -1,7 +1,7 @@
 """Run one function on every batch of the data, over all devices and processes, within a memory budget.
 
 A `Batched` holds one pytree for each batch. Batches go in rounds of one a device; a round's arrays are sharded
-along a leading axis. Only what `sweep` sums ever leaves a device.
+along a leading axis. Only what `sweep` sums or collects ever leaves a device.
 """
 
 import math
@@ -9,8 +9,7 @@ import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, Protocol
 
 import jax
@@ -19,8 +18,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcal.runtime import hardware
-from jaxcal.runtime.programs import Program
+from jaxcal.runtime.programs import Effort, Program
 from jaxcal.runtime.resources import release_memory
+from jaxcal.runtime.threads import in_threads
 
 _AXIS = "time"
 
@@ -32,14 +32,24 @@ class Spill(Protocol):
 
 
 Batched = list[Callable[[], Any]]  # fetches each round's pytree
+Kernel = Callable[..., tuple[Any, Any]]
+
+
+class Stages:
+    """A kernel that only passes a batch from one kernel to the next. Others can then share those compiled programs.
+
+    It is called as `stages(run, *batch_values, shared)`, and calls `run(kernel, *batch_values, shared=shared)`.
+    """
 
 
 class Cluster:
-    """Attributes:
-    batches: Their number, a multiple of the devices'.
-    budget: Bytes of `Batched`s that this process keeps in memory; the rest is spilled to disk.
-    workers: Rounds in flight at once.
-    ceiling: The bytes of this process above which freed memory is given back after a sweep.
+    """The devices of all processes, and this process's share of the batches.
+
+    Attributes:
+        batches: Their number, a multiple of the devices'.
+        budget: Bytes of `Batched`s that this process keeps in memory; the rest is spilled to disk.
+        workers: Rounds in flight at once.
+        ceiling: The bytes of this process above which freed memory is given back after a sweep.
     """
 
     def __init__(self, devices: list[Any], batches: int, budget: float, spill: Spill, workers: int = 1) -> None:
@@ -63,35 +73,56 @@ class Cluster:
 
     def spread(self, build: Callable[[int], Any]) -> Batched:
         """`build(batch)` for each batch. A process builds only those of its own devices."""
-        spread = []
-        for first in range(0, self.batches, self.mesh.size):
-            own = [build(first + index) for index in self._own]
-            spread.append(self._keep(jax.tree.map(lambda *parts: self._shard(np.stack(parts)), *own)))
-        return spread
+        return [self._keep(fetch()) for fetch in self.on_demand(build)]
 
-    def sweep(self, function: Callable[..., tuple[Any, Any]], *spreads: Batched, shared: Any) -> tuple[Batched, Any]:
+    def on_demand(self, build: Callable[[int], Any]) -> Batched:
+        """As `spread`, but built anew at each use, and so in no budget."""
+
+        def fetch(first: int) -> Any:
+            own = [build(first + index) for index in self._own]
+            return jax.tree.map(lambda *parts: self._shard(np.stack(parts) if parts[1:] else parts[0][None]), *own)
+
+        return [partial(fetch, first) for first in range(0, self.batches, self.mesh.size)]
+
+    def sweep(
+        self, function: Kernel, *spreads: Batched, shared: Any, collect: Callable[[int, Any], None] | None = None
+    ) -> tuple[Batched, Any]:
         """Call `function(*batch_values, shared) -> (kept, summed)`, compiled, on each batch.
 
         Returns the first results as a `Batched`, and the sum of the second as NumPy arrays.
-        """
-        compiled, double = compile_sweep(function, self.mesh), jax.enable_x64.value
 
-        def run(round_: int) -> tuple[Callable[[], Any], Any]:
+        With `collect`, the first result is a pair, of which only the first part is kept. The second goes, as NumPy
+        arrays, to `collect(batch, values)`, for each batch of this process in turn.
+        """
+        double, on_host = jax.enable_x64.value, self.hardware.on_host
+
+        def run(round_: int) -> tuple[Callable[[], Any], Any, dict[int, Any]]:
             with jax.enable_x64(double):  # the setting is local to a thread
-                kept, summed = compiled(tuple(spread[round_]() for spread in spreads), shared)
-                if self.hardware.on_host:  # an accelerator works through its queue, and is read once at the end
-                    summed = self.fetch(jax.block_until_ready((kept, summed))[1])
-                return self._keep(kept), summed
+                kept, summed = _on_round(function, self.mesh, False, *(own[round_]() for own in spreads), shared=shared)
+                kept, collected = (kept[0], self._by_batch(round_, kept[1])) if collect else (kept, {})
+                if on_host:  # an accelerator works through its queue, and is read once at the end
+                    summed, collected = self.fetch(jax.block_until_ready((kept, (summed, collected)))[1])
+                return self._keep(kept), summed, collected
+
+        def hand_over(collected: dict[int, Any]) -> None:
+            for batch, values in collected.items() if collect else ():
+                collect(batch, jax.tree.map(lambda part: part[0], values))  # type: ignore[misc]
 
         results, total = [], None
+        queued: dict[int, Any] = {}
         rounds = range(self.batches // self.mesh.size)
-        with ThreadPoolExecutor(self.workers) as pool:
-            for kept, summed in pool.map(run, rounds) if self.workers > 1 else map(run, rounds):
-                results.append(kept)
-                total = summed if total is None else jax.tree.map(operator.add, total, summed)
+        for kept, summed, collected in in_threads(run, rounds, self.workers) if self.workers > 1 else map(run, rounds):
+            results.append(kept)
+            total = summed if total is None else jax.tree.map(operator.add, total, summed)
+            if on_host:
+                hand_over(collected)
+            else:
+                queued |= collected
         if self.ceiling < math.inf:
             release_memory(self.ceiling)
-        return results, self.fetch(total)
+        total, queued = self.fetch((total, queued))
+        hand_over(queued)
+        return results, total
 
     def on_accelerator(self, *spreads: Batched) -> list[tuple[Any, ...]] | None:
         """Each round's arrays, for `sum_rounds`, if the devices are not the host and all the data fit on them."""
@@ -119,6 +150,13 @@ class Cluster:
             tree = fetch()
             for shard in range(len(self._own)):
                 yield jax.tree.map(lambda leaf: np.asarray(leaf.addressable_shards[shard].data)[0], tree)  # noqa: B023
+
+    def _by_batch(self, round_: int, tree: Any) -> dict[int, Any]:
+        """This process's parts of a round, still on their devices, and with their leading axis."""
+        return {
+            round_ * self.mesh.size + index: jax.tree.map(lambda leaf: leaf.addressable_shards[shard].data, tree)  # noqa: B023
+            for shard, index in enumerate(self._own)
+        }
 
     def _shard(self, own: np.ndarray) -> jax.Array:
         return jax.make_array_from_process_local_data(NamedSharding(self.mesh, PartitionSpec(_AXIS)), own)
@@ -149,28 +187,46 @@ def _own_part(array: jax.Array) -> np.ndarray:
 
 
 @cache
-def compile_sweep(function: Callable[..., tuple[Any, Any]], mesh: Mesh) -> Program:
-    """One round of `Cluster.sweep`. A function with a `signature` is kept between runs under that name."""
+def compile_sweep(function: Kernel, mesh: Mesh) -> Program:
+    """One round of `Cluster.sweep`. A function with a `signature` is kept between runs under that name.
+
+    It may also have an `effort`.
+    """
 
     def on_device(own: tuple[Any, ...], shared: Any) -> tuple[Any, Any]:
         kept, summed = function(*jax.tree.map(lambda array: array[0], own), shared)
         return jax.tree.map(lambda array: array[None], kept), jax.lax.psum(summed, _AXIS) if mesh.size > 1 else summed
 
     on_device.__name__ = function.__name__
+    effort = getattr(function, "effort", Effort.FULL)
     if mesh.size == 1:
-        return Program(on_device, getattr(function, "signature", None))
+        return Program(on_device, getattr(function, "signature", None), effort)
     specs = PartitionSpec(_AXIS), PartitionSpec()
-    return Program(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False), None)
+    return Program(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False), None, effort)
 
 
-def sum_rounds(function: Callable[..., tuple[Any, Any]], mesh: Mesh, rounds: list[Any], shared: Any) -> Any:
-    """The sum that `Cluster.sweep` gives, as part of a larger compiled program, which holds the kernel only once."""
-    program, choices = compile_sweep(function, mesh).jitted, [lambda own=own: own for own in rounds]
+def _on_round(function: Kernel, mesh: Mesh, traced: bool, *own: Any, shared: Any) -> tuple[Any, Any]:
+    """`traced` tells whether this is a part of a larger program."""
+    if isinstance(function, Stages):
+        return function(lambda stage, *own, shared: _on_round(stage, mesh, traced, *own, shared=shared), *own, shared)
+    program = compile_sweep(function, mesh)
+    return (program.jitted if traced else program)(own, shared)
+
+
+def sum_rounds(work: Callable[..., Any], mesh: Mesh, rounds: list[Any]) -> Any:
+    """Σ work(run, *batch_values), as a part of a larger compiled program, which holds each kernel only once.
+
+    `run` is as for `Stages`. The values have a leading axis of devices.
+    """
+    choices = [lambda own=own: own for own in rounds]
+
+    def on_round(own: tuple[Any, ...]) -> Any:
+        return work(lambda kernel, *own, shared: _on_round(kernel, mesh, True, *own, shared=shared), *own)
 
     def add(index: jax.Array, total: Any) -> Any:
-        return jax.tree.map(operator.add, total, program(jax.lax.switch(index, choices), shared)[1])
+        return jax.tree.map(operator.add, total, on_round(jax.lax.switch(index, choices)))
 
-    zero = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(program, rounds[0], shared)[1])
+    zero = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(on_round, rounds[0]))
     return jax.lax.fori_loop(np.int32(0), np.int32(len(rounds)), add, zero)
 
 

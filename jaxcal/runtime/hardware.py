@@ -7,19 +7,22 @@ import jax
 
 @dataclass(frozen=True)
 class Machine:
-    """Attributes:
-    batch_bytes: Of one array of a batch.
-    tile_elements: Of the matrices that a kernel works on at once.
-    on_host: Whether the devices share the host's memory and cores, so that reading their results costs nothing.
+    """The sizes of work that suit one kind of device.
+
+    Attributes:
+        batch_bytes: Of one array of a batch, at most.
+        tile_elements, tile_slots: The most numbers, and the most matrices, that a kernel works on at once.
+        on_host: Whether the devices share the host's memory and cores, so that reading results costs nothing.
     """
 
     batch_bytes: int
     tile_elements: int
+    tile_slots: int
     on_host: bool
 
 
-CPU = Machine(2**23, 2**16, True)  # a tile fits one core's cache
-ACCELERATOR = Machine(2**27, 2**21, False)  # a tile gives each of tens of thousands of lanes some work
+CPU = Machine(2**23, 2**16, 8, True)  # a tile fits one core's cache
+ACCELERATOR = Machine(2**27, 2**21, 1024, False)  # a tile gives each of tens of thousands of lanes some work
 
 
 def current() -> Machine:

@@ -6,6 +6,7 @@ import os
 import tempfile
 import threading
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -18,15 +19,28 @@ from jaxcal.runtime.resources import release_memory
 from jaxcal.source_files import source_checksum
 
 
+class Effort(Enum):
+    """How hard XLA works on a program for a CPU.
+
+    `LOW` saves about a third of the time to compile. `LEAST` saves two thirds, with XLA's older code generator. That
+    does not vectorise a loop which overwrites its own input, so a program with a costly one runs more slowly.
+    """
+
+    FULL = auto()
+    LOW = auto()
+    LEAST = auto()
+
+
 class Program:
     """A jitted function. Where JAX has a compilation cache, what it lowers to is kept beside that.
 
     `name` must tell the function from all others, given jaxcal's source; None keeps nothing.
     """
 
-    def __init__(self, function: Callable[..., Any], name: str | None) -> None:
+    def __init__(self, function: Callable[..., Any], name: str | None, effort: Effort = Effort.FULL) -> None:
         self.jitted, self.__name__, self._name = jax.jit(function), getattr(function, "__name__", ""), name
-        self._direct = cache(lambda: jax.jit(function, compiler_options=_options()))
+        self._options = partial(_options, effort)
+        self._direct = cache(lambda: jax.jit(function, compiler_options=self._options()))
         self._loaded: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
@@ -50,7 +64,8 @@ class Program:
             exported = jax.export.export(flat)(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
             if path := _entry("lowered", self._name, key):  # asked again, since tracing may have imported newer files
                 _store(path, bytes(exported.serialize()))
-        call = jax.jit(exported.call).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile(_options())
+        lowered = jax.jit(exported.call).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+        call = lowered.compile(self._options())
         release_memory()
         return lambda *leaves: _rich(call(*leaves))
 
@@ -73,8 +88,9 @@ def meet(shape: str) -> None:
 
 
 def kept(kernel: Any) -> Any:
-    """Marks a function whose `Program` may be kept between runs."""
+    """Marks a simple kernel, whose `Program` may be kept between runs and is not worth much `Effort`."""
     kernel.signature = f"{kernel.__module__}.{kernel.__name__}"
+    kernel.effort = Effort.LEAST
     return kernel
 
 
@@ -106,9 +122,26 @@ def _rich(tree: Any) -> Any:
     return tuple(map(_rich, tree)) if isinstance(tree, tuple) else tree
 
 
-def _options() -> dict[str, Any]:
+def _options(effort: Effort) -> dict[str, Any]:
     """On a CPU, XLA drops optimisation barriers before it fuses, and then repeats what they hold in each consumer."""
-    return {"xla_disable_hlo_passes": "cse_barrier_expander"} if jax.default_backend() == "cpu" else {}
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    if effort is not Effort.FULL and not jax.config.values["jax_disable_most_optimizations"]:
+        options |= _if_known("xla_backend_optimization_level", 1)
+    if effort is Effort.LEAST:
+        options |= _if_known("xla_cpu_use_fusion_emitters", False)
+    return options
+
+
+@cache
+def _if_known(option: str, value: Any) -> dict[str, Any]:
+    """XLA refuses an option that it has dropped."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return {option: value}
 
 
 def _folder() -> Path | None:

@@ -18,9 +18,9 @@ def cores() -> int:
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST)
 
 
-def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """As `map`, with one item in flight for each core. The order is kept, so sums of the results repeat exactly."""
-    guarded, threads = np.errstate(**np.geterr())(function), cores()  # that setting is local to a thread
+def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int = 0) -> Iterator[Outcome]:
+    """As `map`, on so many `threads`, or one for each core. The order is kept, so sums repeat exactly."""
+    guarded, threads = np.errstate(**np.geterr())(function), threads or cores()  # that setting is local to a thread
     pending: deque[Future[Outcome]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

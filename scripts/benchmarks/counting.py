@@ -21,31 +21,29 @@ counts: dict[str, Counter[str]] = defaultdict(Counter)
 _sweep = Cluster.sweep
 
 
-def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any) -> Any:
+def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any, **others: Any) -> Any:
     start = time.perf_counter()
-    kept, summed = _sweep(cluster, function, *spreads, shared=shared)
+    kept, summed = _sweep(cluster, function, *spreads, shared=shared, **others)
     traffic = sum(leaf.nbytes for leaf in jax.tree.leaves(summed))
     counts[function.__name__].update(calls=1, seconds=time.perf_counter() - start, traffic=traffic)
     if function is kernels.multiply:
         shapes, components = shared[0].shape_of.shape[1], shared[2].shape[1]
         counts["multiply"].update(components=components, shape_components=shapes * components)
     elif isinstance(function, Evaluate | Multiply):
-        counts[function.__name__].update(operations=cluster.batches * operations(function, spreads[0][0](), shared))
+        slots = sum(np.count_nonzero(tiles.repeats) for tiles in cluster.own(spreads[1]))
+        counts[function.__name__].update(operations=slots * operations(function, spreads[0][0](), shared))
     return kept, summed
 
 
 def operations(kernel: Evaluate | Multiply, batch: Any, shared: Any) -> float:
-    """The least arithmetic in one batch of a kernel of the default solver.
+    """The least arithmetic in one slot of a kernel of the default solver.
 
     A source adds two real outer products to each matrix of visibilities, or four with leakage. That sum is done once
     for a prediction, twice more for a gradient, and four times for a Gauss-Newton product.
     """
     chunks, widths = np.asarray(shared[0].counts), [block.width for block in kernel.equation.blocks]
-    if isinstance(kernel, Evaluate):
-        sums = chunks + 2 * np.asarray(shared[2]).sum(axis=0)
-    else:
-        sums = 4 * (np.minimum(chunks, 1) if kernel.joint else chunks)
-    elements = math.prod(batch.vis.shape[1:]) / math.prod(kernel.strides)
+    sums = chunks + 2 * shared[2].sum(axis=0) if isinstance(kernel, Evaluate) else 4 * shared[3].chunks
+    elements = math.prod(batch.vis.shape[2:])
     return float(2 * (4 if kernel.equation.feeds == 4 else 2) * elements * (sums @ widths))
 
 

@@ -35,7 +35,7 @@ def programs(monkeypatch):
 def test_the_fast_solver(programs, stokes):
     simulation = survey() if stokes == "I" else polarised_survey()
     solve_survey(simulation.observation, simulation.known, stokes=stokes, cycles=4)
-    assert {"evaluate", "multiply", "curvature", "weigh", "correct"} <= {name for name, _ in programs}
+    assert {"predict", "push", "pull", "curvature", "weigh", "correct"} <= {name for name, _ in programs}
     for program, arguments in programs.values():
         check(program, *arguments)
 

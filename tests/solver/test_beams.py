@@ -120,7 +120,10 @@ def test_the_solver_sees_a_mosaics_extended_emission_as_its_true_sky_is_predicte
     forward.place(replace(state, diffuse=even, beam_width=1.0))  # whose transforms must not be taken for these
     batches = forward.place(replace(state, diffuse=even)).batches
     model = np.concatenate(
-        [data.unpack(own.shares.sum(axis=0)[:, :, None].repeat(2, 2)) for own in data.cluster.own(batches)]
+        [
+            data.unpack(data.batching.as_times(own.shares.sum(axis=0))[:, :, None].repeat(2, 2))
+            for own in data.cluster.own(batches)
+        ]
     )
 
     screens = replace(storing.screens_of(forward, state, options, np.zeros(4), False), mosaic=sensitivity.mosaic)

@@ -85,7 +85,10 @@ def test_the_gauss_newton_product_equals_differences_of_the_gradient_at_zero_res
     data, objective, step = own.forward.data, own.objective(), own.direction(part)
     fitted = own.forward.evaluate(own.state, None).fitted
     perfect = [batch._replace(vis=batch.vis - part.residual) for batch, part in data.rows(fitted)]
-    forward = replace(own.forward, data=replace(data, batches=data.cluster.spread(perfect.__getitem__)))
+    forward = replace(
+        own.forward,
+        data=replace(data, batches=data.cluster.spread(lambda index: data.batching.for_kernels(perfect[index]))),
+    )
     weights = objective.weighting.weights
     at = forward.evaluate(own.state, weights)
     assert at.misfit < 1e-20

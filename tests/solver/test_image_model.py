@@ -66,7 +66,10 @@ def test_the_gains_derivatives_take_in_the_image(part):
     assert dot(at.gradient, step) == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
     perfect = [batch._replace(vis=batch.vis - fitted.residual) for batch, fitted in data.rows(at.fitted)]
-    forward = replace(own.forward, data=replace(data, batches=data.cluster.spread(perfect.__getitem__)))
+    forward = replace(
+        own.forward,
+        data=replace(data, batches=data.cluster.spread(lambda index: data.batching.for_kernels(perfect[index]))),
+    )
     above, below = (forward.evaluate(moved(length), weights).gradient for length in (1e-6, -1e-6))
     expected = jax.tree.map(lambda a, b: (a - b) / 2e-6, above, below)
     product = forward.multiply(forward.evaluate(state, weights), weights, step, True)

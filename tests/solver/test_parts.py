@@ -97,7 +97,7 @@ def test_code_that_was_imported_before_an_upgrade_shares_no_program_with_the_new
     assert len(list(cache_folder.glob("lowered-*"))) == 1
 
 
-def test_a_solve_needs_few_programs_and_another_sky_needs_no_more(monkeypatch):
+def test_a_solve_needs_few_programs_and_other_skies_times_and_channels_need_no_more(monkeypatch):
     """Each kernel is traced once for each set of its arguments' shapes."""
     solved_survey()
     signatures, compile_sweep = set(), cluster.compile_sweep
@@ -114,7 +114,7 @@ def test_a_solve_needs_few_programs_and_another_sky_needs_no_more(monkeypatch):
     solve_survey()
     first = len(signatures)
     assert 5 <= first <= 10
-    other = survey(seed=1, faint=40)
+    other = survey(seed=1, faint=40, times=5, channels=7)
     solve_survey(other.observation, other.known, size=256)
     assert len(signatures) == first
 

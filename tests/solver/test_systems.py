@@ -121,7 +121,7 @@ def test_one_program_gives_the_hosts_step_and_lowers_for_accelerators(joint, req
 
     monkeypatch.setattr(resident, "run", guarded)
     data = system.forward.data
-    rounds = data.cluster.on_accelerator(data.batches, system.weights, system.at.fitted)
+    rounds = data.cluster.on_accelerator(*system.forward.operands(system.at, system.weights, joint)[0])
     step, promised, count = resident.solve(system, right, rounds, iterations=4, forcing=0.0, negligible=0.0)
     assert (len(rounds), count, len(calls), len(copies)) == (2, 4, 1, 1)
     assert promised == pytest.approx(fall, rel=1e-3)

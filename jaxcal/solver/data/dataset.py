@@ -1,7 +1,7 @@
 """The data as the fast solver's kernels take them: real matrices in batches of times, in units of their own scale."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, pairwise
@@ -18,9 +18,10 @@ from jaxcal.data.schedule import pointing_starts, scan_starts, track_starts
 from jaxcal.model.equation import Equation
 from jaxcal.runtime import hardware
 from jaxcal.runtime.arithmetic import split
-from jaxcal.runtime.cluster import Batched, Cluster, Spill, sum_over_processes
+from jaxcal.runtime.cluster import Batched, Cluster, Kernel, Spill, sum_over_processes
 from jaxcal.runtime.threads import cores
 from jaxcal.solver.data.arrays import Batch
+from jaxcal.solver.data.batching import Batching
 from jaxcal.solver.data.held_out import held_rows, held_share
 from jaxcal.solver.data.inspection import Inspection, Products
 from jaxcal.solver.data.sketch import SAMPLES, Sketch
@@ -93,12 +94,22 @@ class Axes:
             return by_time
         return np.add.reduceat(by_time, self.intervals[:-1])
 
+    def add_by_interval(self, totals: np.ndarray, times: slice, by_time: np.ndarray) -> None:
+        """Add the values of some consecutive times to the `totals` of their intervals."""
+        interval = self.interval_of[times]
+        first = np.flatnonzero(np.diff(interval, prepend=-1))
+        totals[interval[0] : interval[-1] + 1] += (
+            np.add.reduceat(by_time, first) if len(first) < len(interval) else by_time
+        )
+
 
 class Tracks(NamedTuple):
-    """Attributes:
-    mean: Each antenna's (u, v), in wavelengths of the first channel.
-    blur: Their variance within an interval.
-    radians: The phase of one such wavelength, towards a source that is one pixel off.
+    """The antennas' paths through the uv plane.
+
+    Attributes:
+        mean: Each antenna's (u, v), in wavelengths of the first channel.
+        blur: Their variance within an interval.
+        radians: The phase of one such wavelength, towards a source that is one pixel off.
     """
 
     mean: Float[np.ndarray, "interval antenna 2"]
@@ -108,13 +119,14 @@ class Tracks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Attributes:
-    unit: The Jy in one unit of `Batch.vis`.
-    weight_unit: The data's weight in one unit of `Batch.weight`, which is their mean.
-    frequency: The sky's reference frequency.
-    length: The times in a batch.
-    turning: Whether the feeds turn against the sky.
-    sensitivity: A mosaic's, for the beam's nominal width. `Forward.sensitivity` gives that of a state.
+    """An observation, read into batches, with what the solver needs to know of it.
+
+    Attributes:
+        unit: The Jy in one unit of `Batch.vis`.
+        weight_unit: The data's weight in one unit of `Batch.weight`, which is their mean.
+        frequency: The sky's reference frequency.
+        turning: Whether the feeds turn against the sky.
+        sensitivity: A mosaic's, for the beam's nominal width. `Forward.sensitivity` gives that of a state.
     """
 
     axes: Axes
@@ -125,7 +137,7 @@ class Dataset:
     weight_unit: float
     frequency: float
     dtype: np.dtype
-    length: int
+    batching: Batching
     cluster: Cluster
     batches: Batched
     sketch: Sketch
@@ -207,20 +219,31 @@ class Dataset:
         """Real numbers and arrays in the solver's precision."""
         return jax.tree.map(lambda value: np.asarray(value, self.dtype), tree)
 
-    def join(self, spread: Batched) -> np.ndarray:
-        """The values that a kernel kept for each time, in order."""
-        values = self.cluster.gather(spread)
-        return values.reshape(-1, *values.shape[2:])[: len(self.axes.layout.time)]
+    def local(self, build: Callable[[Int[np.ndarray, " time"]], Any]) -> Batched:
+        """A kernel's argument that `build` makes from each batch's times, whenever it is needed."""
+        return self.cluster.on_demand(lambda batch: build(self.batching.times_of(batch)))
+
+    def sweep(
+        self, kernel: Kernel, *spreads: Batched, shared: Any, collect: Callable[[slice, Any], None]
+    ) -> tuple[Batched, Any]:
+        """As `Cluster.sweep`, but `collect` is told the times of each batch that has any."""
+
+        def of_batch(batch: int, values: Any) -> None:
+            if batch < self.batching.count:
+                collect(self.batching.span_of(batch), values)
+
+        return self.cluster.sweep(kernel, *spreads, shared=shared, collect=of_batch)
 
     def rows(self, *spreads: Batched) -> Iterator[tuple[Any, ...]]:
-        """For each batch of this process, the batch and its part of each spread, as NumPy arrays."""
-        yield from zip(*map(self.cluster.own, (self.batches, *spreads)), strict=True)
+        """For each batch of this process, the batch and its part of each spread, as NumPy (time, channel, ...)."""
+        for batch, *others in zip(*map(self.cluster.own, (self.batches, *spreads)), strict=True):
+            yield self.batching.for_host(batch), *jax.tree.map(self.batching.as_times, others)
 
     def batch_groups(self, grid: Grid) -> Iterator[tuple[Float[np.ndarray, "time baseline 3"], np.ndarray]]:
         """The UVW and the times of this process's batches, as many at once as suit an image on `grid`."""
-        each = self.length * len(self.axes.baselines) * len(self.log_frequency)
-        batches = self.cluster.own(self.batches)
-        while group := [(own.baselines, own.time) for own in islice(batches, math.ceil(samples_at_once(grid) / each))]:
+        each = self.batching.length * len(self.axes.baselines) * len(self.log_frequency)
+        rows = self.rows()
+        while group := [(own.baselines, own.time) for (own,) in islice(rows, math.ceil(samples_at_once(grid) / each))]:
             baselines, times = zip(*group, strict=True)
             yield np.concatenate(baselines), np.concatenate(times)
 
@@ -234,12 +257,8 @@ def samples_at_once(grid: Grid) -> int:
     return max(2 * grid.size, 2**20)
 
 
-def batch_length(axes: Axes, equation: Equation, dtype: np.dtype) -> int:
-    """Batches come in pairs on a CPU, whatever its devices, so that the result does not depend on them."""
-    times, kind = len(axes.layout.time), hardware.current()
-    each = len(axes.layout.frequency) * equation.feeds * len(axes.antennas) ** 2 * dtype.itemsize
-    lanes = 2 if kind.on_host else jax.device_count()
-    return math.ceil(times / (lanes * math.ceil(times * each / kind.batch_bytes / lanes)))
+def plan_batches(axes: Axes, equation: Equation, dtype: np.dtype) -> Batching:
+    return Batching.plan(len(axes.layout.time), len(axes.layout.frequency), len(axes.antennas), equation.feeds, dtype)
 
 
 def workers(batches: int) -> int:
@@ -261,9 +280,9 @@ def load(
     room: tuple[float, Spill],
 ) -> Dataset:
     """Read every batch. `room` is the bytes that may stay in memory, and the place for the rest."""
-    layout, length, devices = source.layout, batch_length(axes, equation, dtype), jax.devices()
-    times, count = len(layout.time), _count(found, layout, equation)
-    batches = math.ceil(math.ceil(times / length) / len(devices)) * len(devices)
+    layout, batching, devices = source.layout, plan_batches(axes, equation, dtype), jax.devices()
+    count = _count(found, layout, equation)
+    batches = math.ceil(batching.count / len(devices)) * len(devices)
     cluster = Cluster(devices, batches, *room, workers(batches))
     unit, weight_unit = found.typical_amplitude, float(found.weight.sum()) / count
     waves, (first, second), antennas = layout.frequency / SPEED_OF_LIGHT, axes.ends, len(axes.antennas)
@@ -272,9 +291,9 @@ def load(
     marks, sketch = (np.arange(SAMPLES) + 0.5) * before[-1] / SAMPLES, np.zeros((SAMPLES, 4))
 
     def build(batch: int) -> Batch:
-        time = np.minimum(batch * length + np.arange(length), times - 1)
+        time, span = batching.times_of(batch), batching.span_of(batch)
         products = Products.of(source.read(int(time[0]), int(time[-1]) + 1), grid)
-        places, present = time - time[0], batch * length + np.arange(length) < times
+        places, present = time - time[0], np.arange(len(time)) < span.stop - span.start
         vis, weight = (part[:, axes.baselines].swapaxes(1, 2) for part in products.for_feeds(equation.feeds))
         position, misclosure = products.positions()
         uvw = np.nan_to_num(products.observation.uvw[:, axes.baselines])
@@ -307,7 +326,7 @@ def load(
             interval=axes.interval_of[time].astype(np.int32),
         )
 
-    spread = cluster.spread(build)
+    spread = cluster.spread(lambda batch: batching.for_kernels(build(batch)))
     sketch = sum_over_processes(sketch)
     sample = Sketch(sketch[:, :3], np.log(sketch[:, 3] / frequency), grid)
     return Dataset(
@@ -319,7 +338,7 @@ def load(
         weight_unit,
         frequency,
         dtype,
-        length,
+        batching,
         cluster,
         spread,
         sample,

@@ -14,7 +14,7 @@ from jaxcal.runtime import hardware, programs
 from jaxcal.runtime.cluster import Cluster
 from jaxcal.runtime.resources import gigabytes, peak_memory
 from jaxcal.runtime.threads import cores
-from jaxcal.solver.data.dataset import Axes, batch_length, samples_at_once, workers
+from jaxcal.solver.data.dataset import Axes, plan_batches, samples_at_once, workers
 
 log = logging.getLogger(__name__)
 
@@ -50,14 +50,15 @@ class MemoryPlan:
 
     def __post_init__(self) -> None:
         times, channels, antennas = len(self.axes.layout.time), len(self.axes.layout.frequency), len(self.axes.antennas)
-        length, each = batch_length(self.axes, self.equation, self.dtype), self.dtype.itemsize * self.equation.feeds
+        batching, each = plan_batches(self.axes, self.equation, self.dtype), self.dtype.itemsize * self.equation.feeds
+        length = batching.length
         each *= channels * antennas**2
         self._one_array = times * each / jax.process_count()
         self._data, self._window = _KEPT * self._one_array, 0.0
         self._flying = workers(-(-times // length)) * jax.local_device_count() * length * each * _IN_FLIGHT
         samples = times * channels * len(self.axes.baselines)
         self._imaging = _GRIDDED * min(samples, cores() * samples_at_once(self.grid))
-        self._shape = repr((times, channels, antennas, len(self.axes.intervals), self.equation, self.dtype))
+        self._shape = repr((batching.slots, batching.padded_length, antennas, self.equation, self.dtype))
         self._runtime = _RUNTIME + _COMPILER * (not programs.has_met(self._shape))
         self._before, self.announced = peak_memory(), self.peak()
         if (need := self._need(_FIRST_MODES)) > self.limit:

@@ -98,7 +98,7 @@ def _of_residual(data: Dataset, fitted: Batched, alive: np.ndarray | None, batch
     sums = Differences.empty(len(axes.antennas), *axes.layout.shape[::2])
     hands = slice(None, None, 3 if data.equation.feeds == 4 else 1)
     for batch, own in islice(data.rows(fitted), batches):
-        if batches is not None and batch.time[0] >= batches * data.length:
+        if batches is not None and batch.time[0] >= batches * data.batching.length:
             continue  # those of another process come first
         weight = np.abs(data.unpack(batch.weight).real)
         if alive is not None:

@@ -46,7 +46,8 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     across = strength * np.mean((radians - pattern @ modes.profiles[own]) ** 2)
     stiffness = strength * np.mean(radians**2) * blur + across * np.mean((tracks - steady) ** 2)
 
-    phases = project @ forward.central_fields(state, slice(None))[:, :, :2].imag.mean(axis=2)
+    runs = np.array_split(np.arange(len(alive)), data.batching.count)  # all channels of all at once are too large
+    phases = np.concatenate([project @ forward.central_fields(state, run)[:, :, :2].imag.mean(axis=2) for run in runs])
     both = np.concatenate([phases.swapaxes(1, 2), tracks], axis=-1) * alive[..., None]
     linked = alive[1:] & alive[:-1] & data.axes.tied[0][1:, None]
     series = (

@@ -102,7 +102,9 @@ class _Candidate(NamedTuple):
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
     """Along time, and along frequency."""
     (along_time, along_frequency), placement, tied = forward.modes, at.placement, forward.data.axes.tied
-    blocks, pairs = forward.curvature(at, weighting.weights)
+    nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
+    used = np.flatnonzero(np.r_[placement.bright >= 0, np.arange(placement.node_shapes.shape[1]) < nodes, True])
+    blocks, pairs = forward.curvature(at, weighting.weights, used)
     by_channel = pairs.sum(axis=2)
     bright, share = placement.bright, by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300)
     shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
@@ -119,9 +121,6 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
     overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * halved
     spread = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
     directions = np.c_[np.c_[shapes, 0 * rest][:, bright], of_nodes, rest]
-    nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
-    used = np.r_[bright >= 0, np.arange(of_nodes.shape[1]) < nodes, True]
-    blocks = blocks if used.all() else blocks[..., used, :][..., used]
     in_time = Information(
         blocks,
         directions[:, used],

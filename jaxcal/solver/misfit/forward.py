@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -16,18 +16,18 @@ from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.chain import ELEMENTS, GainTerm
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import SPEED_OF_LIGHT
-from jaxcal.model.equation import Equation
 from jaxcal.model.gains.modes import NO_SPOTS, Modes
 from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.model.skies import components as column
 from jaxcal.models import ScreenModel
 from jaxcal.runtime.arithmetic import split
-from jaxcal.runtime.cluster import Batched
-from jaxcal.solver.data.arrays import Anchors, Tables, Unknowns
+from jaxcal.runtime.cluster import Batched, sum_over_processes
+from jaxcal.solver.data.arrays import Anchors, SkyChunks, Tables
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit.beams import Departures, MosaicTables
-from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Multiply
+from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Moving, Multiply
+from jaxcal.solver.misfit.local_gains import Bandpass, GainLayout, GainSums
 from jaxcal.solver.misfit.shares import node_places, with_shares
 from jaxcal.solver.misfit.slopes import slopes_of
 from jaxcal.solver.settings import SETTINGS
@@ -35,6 +35,7 @@ from jaxcal.solver.state import State
 
 PerParameter = Float[np.ndarray, "component parameter"]
 _FEWEST_PLACES = 512
+_FEWEST_TIMES = 16  # of a thinned matrix: the samples of one time say much the same
 
 
 class Scope(Enum):
@@ -51,7 +52,7 @@ class Scope(Enum):
 
 
 class Vector(NamedTuple):
-    """A step or a gradient, for every mode and component."""
+    """A step or a gradient, for the modes along time and along frequency, and for the components."""
 
     by_time: Coefficients
     by_channel: Coefficients
@@ -67,6 +68,7 @@ class Placement:
         bright: Those of the first chunks, which the joint step moves; −1 is an empty place.
         shapes: Each mode's, towards each component.
         power: Each component's mean |V|².
+        gains, sky: The point at which the kernels work.
         batches: The data's, with the image's shares if there is one.
         node_shapes: Each mode's, towards the image's nodes and their padding.
     """
@@ -77,7 +79,8 @@ class Placement:
     rest: Float[np.ndarray, " mode"]
     power: Float[np.ndarray, " component"]
     tables: Tables
-    point: Unknowns
+    gains: Batched
+    sky: SkyChunks
     batches: Batched
     node_shapes: Float[np.ndarray, "mode node"]
 
@@ -95,12 +98,14 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False)
 class Forward:
-    """Attributes:
-    spectral_terms: How many of the sources' index and curvature are fitted.
-    beam: Fixed terms, by which one field's primary beam departs from its mean.
-    screen: A user's term. Its parameters follow the modes along time.
-    calibrators: The rows of the known list that give a polarisation. Their fractions of Q, U and V are held.
-    mask: The pixels of the sky's grid in which extended emission may lie, if the user said.
+    """The model of one data set: it evaluates a `State`, and multiplies by the misfit's Gauss-Newton matrix.
+
+    Attributes:
+        spectral_terms: How many of the sources' index and curvature are fitted.
+        beam: Fixed terms, by which one field's primary beam departs from its mean.
+        screen: A user's term. Its parameters follow the modes along time.
+        calibrators: The rows of the known list that give a polarisation. Their fractions of Q, U and V are held.
+        mask: The pixels of the sky's grid in which extended emission may lie, if the user said.
     """
 
     data: Dataset
@@ -120,6 +125,10 @@ class Forward:
     @property
     def custom(self) -> tuple[Any, int] | None:
         return None if self.screen is None else (self.screen.function, int(np.size(self.screen.rms)))
+
+    @cached_property
+    def gain_layout(self) -> GainLayout:
+        return GainLayout(self.data, self.modes[0], self.custom[1] if self.custom else 0)
 
     @cached_property
     def follows(self) -> np.ndarray:
@@ -165,7 +174,7 @@ class Forward:
         lmn, beam = np.moveaxis(split(sky.lmn(data.grid), data.dtype), 1, 0), None
         if sensitivity := self.sensitivity(state):
             beam = self._chunks(members, np.log(sensitivity.at(*sky.lmn(data.grid)[:2])))
-        distinct, (_, profile), (_, shape) = modes.shape_index[0], modes.profile_index, modes.shape_index
+        distinct = modes.shape_index[0]
         parts = zip(*(self._chunks(members, part) for part in (lmn, shapes[distinct].T, position)), strict=True)
         anchors = [
             Anchors(lmn, own, at, None if beam is None else beam[block]) for block, (lmn, own, at) in enumerate(parts)
@@ -178,18 +187,12 @@ class Forward:
         anchors = [
             block._replace(slopes=jax.tree.unflatten(tree, own)) for block, own in zip(anchors, by_block, strict=True)
         ]
-        placing = np.zeros((len(modes), self._profiles.shape[-1], len(distinct)), data.dtype)
-        placing[np.arange(len(modes)), profile, shape] = 1
-        log_frequency, waves, cell, mean = data.cast(
-            (data.log_frequency, data.axes.layout.frequency / SPEED_OF_LIGHT, data.grid.cell, rest[distinct])
-        )
+        by_channel = data.log_frequency, data.axes.layout.frequency / SPEED_OF_LIGHT, self._profiles
+        log_frequency, waves, profiles = map(data.batching.pad_channels, data.cast(by_channel))
+        cell, constant, mean = data.cast((data.grid.cell, modes.constant[distinct], rest[distinct]))
         counts = np.array([-(-len(own) // n) for own, n in zip(members, widths, strict=True)], np.int32)
-        tables = Tables(log_frequency, waves, cell, placing, self._profiles, tuple(anchors), mean, counts)
-        if state.nights.values.size:
-            tables = tables._replace(nights=(data.axes.night_of.astype(np.int32), data.cast(state.by_night)))
-        values = sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]
-        point = self._unknowns(members, Vector(state.by_time.values, state.by_channel.values, values))
-        point.by_channel[:, :2, 1] += self._mixed(state.offsets)
+        tables = Tables(log_frequency, waves, cell, profiles, constant, tuple(anchors), mean, counts)
+        values = tuple(self._chunks(members, sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]))
         batches, node_shapes = data.batches, shapes[:, :0]
         if (diffuse := state.diffuse) is not None:
             by_width = self._shares.setdefault(diffuse, {})
@@ -200,51 +203,72 @@ class Forward:
             node_shapes = modes.shapes(NO_SPOTS, nodes)
             towards = Anchors(None, data.cast(node_shapes[distinct]), data.cast(nodes.T), None)
             tables = tables._replace(nodes=towards)
-        tables, point = data.cluster.share((tables, point))
+        tables, values = data.cluster.share((tables, values))
         tables = tables._replace(beam=self._beam_of(state))
-        return Placement(members, bright, shapes, rest, power, tables, point, batches, node_shapes)
+        return Placement(members, bright, shapes, rest, power, tables, self._gains(state), values, batches, node_shapes)
 
     def evaluate(self, state: State, weights: Batched | None, gradient: Scope = Scope.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
         data, placement = self.data, self.place(state)
-        shared = (
-            placement.tables,
-            placement.point,
-            self._chunks_in_gradient(placement, gradient if weights else Scope.NONE),
-        )
-        kernel, weights = Evaluate(*self._model((1, 1))), weights or self._any_weights
-        fitted, (misfit, slope) = data.cluster.sweep(kernel, placement.batches, weights, shared=shared)
-        return Evaluation(state, placement, fitted, float(misfit), self._vector(placement, slope))
+        scope = gradient if weights else Scope.NONE
+        every = np.arange(len(state.by_time.level))
+        sums = GainSums(self.gain_layout, every)
+        kernel = Evaluate(data.equation, self.custom, scope in (Scope.STRONG, Scope.ALL))
+        spreads = placement.batches, self._tiles((1, 1)), placement.gains, weights or self._any_weights
+        shared = placement.tables, placement.sky, self._chunks_in_gradient(placement, scope)
+        fitted, (misfit, to_sky) = data.sweep(kernel, *spreads, shared=shared, collect=sums.add)
+        slope = self._vector(placement, sums, to_sky)
+        for part in slope if kernel.of_gains else [slope.sky]:  # zeros that are not touched take no memory
+            part *= -1
+        return Evaluation(state, placement, fitted, float(misfit), slope)
 
     def multiply(self, at: Evaluation, weights: Batched, step: Vector, joint: bool) -> Vector:
-        """The misfit's Gauss-Newton matrix times `step`; see `kernels.Multiply`."""
-        data, placement = self.data, at.placement
-        batches, tables = self.moved(placement, joint)
-        shared = tables, placement.point, self._unknowns(placement.members, step)
-        kernel = self.multiplier(len(step.sky), joint)
-        return self._vector(placement, data.cluster.sweep(kernel, batches, weights, at.fitted, shared=shared)[1])
+        """The misfit's Gauss-Newton matrix times `step`. Along time, both hold only the active modes.
 
-    def moved(self, placement: Placement, joint: bool) -> tuple[Batched, Tables]:
-        """The batches and tables of `multiply`. The image takes no part unless the gains move."""
-        if joint:
-            return placement.batches, placement.tables
-        return self.data.batches, placement.tables._replace(nodes=None)
+        If `joint`, the step is of the gains and of each block's first chunk. The other sources then count as one, which
+        has the gains of their mean direction. Otherwise it is of all the sources, and holds no modes along time.
+        """
+        data, placement, modes = self.data, at.placement, at.state.by_time.active[: None if joint else 0]
+        change = self.gain_layout.spread(
+            modes, step.by_time[..., : len(modes)], joint * self._by_channel(step.by_channel)
+        )
+        sums = GainSums(self.gain_layout, modes)
+        spreads, tables, moving = self.operands(at, weights, joint)
+        shared = tables, placement.sky, data.cluster.share(tuple(self._chunks(placement.members, step.sky))), moving
+        to_sky = data.sweep(Multiply(data.equation, self.custom), *spreads, change, shared=shared, collect=sums.add)[1]
+        return self._vector(placement, sums, [to_sky])
+
+    def operands(self, at: Evaluation, weights: Batched, joint: bool) -> tuple[tuple[Batched, ...], Tables, Moving]:
+        """What `Multiply` takes, besides the step. The image takes no part unless the gains move."""
+        placement, counts = at.placement, np.asarray(at.placement.tables.counts)
+        tiles = self._tiles(self._gain_strides if joint else self._sky_strides(len(placement.power)))
+        spreads = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
+        return spreads, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))
 
     @property
     def thins_gains(self) -> bool:
         """Whether the joint step's matrix is from some of the channels only."""
         return self._gain_strides[1] > 1
 
-    def multiplier(self, components: int, joint: bool) -> Multiply:
-        """The kernel of `multiply`."""
-        return Multiply(*self._model(self._gain_strides if joint else self._sky_strides(components)), joint)
+    def curvature(
+        self, at: Evaluation, weights: Batched, directions: Int[np.ndarray, " direction"]
+    ) -> tuple[Float[np.ndarray, "interval antenna direction direction"], Float[np.ndarray, "channel antenna antenna"]]:
+        """`kernels.Curvature`'s blocks for some of its directions, and its power for each channel and baseline."""
+        data, placement, antennas = self.data, at.placement, len(self.data.axes.antennas)
+        blocks = np.zeros((len(data.axes.spans), antennas, len(directions), len(directions)), data.dtype)
+        power = np.zeros((data.batching.channels, antennas, antennas))
 
-    def curvature(self, at: Evaluation, weights: Batched) -> tuple[np.ndarray, np.ndarray]:
-        """`kernels.Curvature`'s blocks for each interval, and its power for each channel and baseline."""
-        data, shared = self.data, (at.placement.tables, at.placement.point)
-        kernel = Curvature(*self._model((1, max(len(data.log_frequency) // SETTINGS.curvature_channels, 1))))
-        blocks, power = data.cluster.sweep(kernel, at.placement.batches, weights, at.fitted, shared=shared)
-        return data.axes.by_interval(data.join(blocks)), power + power.mT
+        def collect(times: slice, values: tuple[np.ndarray, np.ndarray]) -> None:
+            count = times.stop - times.start
+            data.axes.add_by_interval(blocks, times, values[0][:count].take(directions, 2).take(directions, 3))
+            power[:] += data.batching.as_times(values[1])[:count].sum(axis=0)
+
+        tiles = self._tiles((1, max(data.batching.channels // SETTINGS.curvature_channels, 1)))
+        spreads = placement.batches, tiles, placement.gains, weights, at.fitted
+        data.sweep(
+            Curvature(data.equation, self.custom), *spreads, shared=(placement.tables, placement.sky), collect=collect
+        )
+        return sum_over_processes(blocks), sum_over_processes(power + power.mT)
 
     def central_fields(
         self, state: State, rows: Any, towards: Float[np.ndarray, " 2"] | None = None
@@ -268,8 +292,24 @@ class Forward:
         """What each mode adds to the fields."""
         return self.data.equation.mixing()[:, modes.part // 2][:, None] * (modes.part % 2 == np.arange(2)[:, None])
 
-    def _model(self, strides: tuple[int, int]) -> tuple[Equation, int, tuple[int, int], Any]:
-        return self.data.equation, self.data.cluster.hardware.tile_elements, strides, self.custom
+    def _gains(self, state: State) -> Batched:
+        modes = np.flatnonzero(state.by_time.values.any(axis=(0, 1)))
+        bandpass = self._by_channel(state.by_channel.values)
+        bandpass[:, :2, 1] += self._mixed(state.offsets)
+        by_night = state.by_night if state.nights.values.size else None
+        return self.gain_layout.spread(modes, state.by_time.values[..., modes], bandpass, by_night)
+
+    @cached_property
+    def _tiles(self) -> Callable[[tuple[int, int]], Batched]:
+        """For some strides along time and frequency."""
+        cluster, batching = self.data.cluster, self.data.batching
+
+        @cache
+        def of(strides: tuple[int, int]) -> Batched:
+            rounds = [fetch() for fetch in cluster.on_demand(partial(batching.tiles, strides=strides))]
+            return [lambda own=own: own for own in rounds]  # type: ignore[misc]  # too small to be worth a file
+
+        return of
 
     def _chunks_in_gradient(self, placement: Placement, scope: Scope) -> Int[np.ndarray, "2 block"]:
         """How many of each block's chunks `Evaluate` differentiates: as they are, and with the sizes of points."""
@@ -301,7 +341,7 @@ class Forward:
         rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
         samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.log_frequency)
         stride = 2 ** int(np.log2(max(samples / rows, 1)))
-        return max(min(stride // channels, self.data.length // 8), 1), min(stride, channels)
+        return max(min(stride // channels, self.data.batching.times // _FEWEST_TIMES), 1), min(stride, channels)
 
     @cached_property
     def _widened(self) -> Callable[[float], Sensitivity]:
@@ -346,7 +386,7 @@ class Forward:
         hands = min(self.data.equation.feeds, 2)
         return self.data.equation.mixing()[:hands, :hands] @ offsets[:, :hands]
 
-    def _by_channel(self, values: Coefficients) -> Float[np.ndarray, "channel element 2 antenna"]:
+    def _by_channel(self, values: Coefficients) -> Bandpass:
         return np.einsum("epm,cam->cepa", self.effects(self.modes[1]), values)
 
     def _chunks(self, members: tuple[np.ndarray, ...], values: np.ndarray) -> list[np.ndarray]:
@@ -360,16 +400,13 @@ class Forward:
             parts.append(np.ascontiguousarray(np.moveaxis(padded.reshape(-1, block.width, *values.shape[1:]), 1, -1)))
         return parts
 
-    def _unknowns(self, members: tuple[np.ndarray, ...], vector: Vector) -> Unknowns:
-        by_time, by_channel = self.data.cast((vector.by_time, self._by_channel(vector.by_channel)))
-        return Unknowns(by_time, by_channel, tuple(self._chunks(members, vector.sky)))
-
-    def _vector(self, placement: Placement, unknowns: Unknowns) -> Vector:
+    def _vector(self, placement: Placement, gains: GainSums, parts: list[SkyChunks]) -> Vector:
         sky = np.zeros((len(placement.power), self.data.equation.parameters))
-        for own, chunks in zip(placement.members, unknowns.sky, strict=True):
-            sky[own] = np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
-        by_channel = np.einsum("epm,cepa->cam", self.effects(self.modes[1]), unknowns.by_channel)
-        return Vector(np.asarray(unknowns.by_time), by_channel, sky)
+        for part in parts:
+            for own, chunks in zip(placement.members, part, strict=True):
+                sky[own] += np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
+        by_time, bandpass = gains.totals()
+        return Vector(by_time, np.einsum("epm,cepa->cam", self.effects(self.modes[1]), bandpass), sky)
 
 
 def _is_flat(by_channel: np.ndarray) -> bool:

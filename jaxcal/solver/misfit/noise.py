@@ -10,18 +10,17 @@ last to fit, and would never do so if they were weighted down.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy import ndimage
 
-from jaxcal.model.skies.block import Matrices
-from jaxcal.runtime.cluster import Batched
-from jaxcal.runtime.programs import kept, record
+from jaxcal.runtime.cluster import Batched, sum_over_processes
+from jaxcal.runtime.programs import kept
 from jaxcal.solver.data import thermal
-from jaxcal.solver.data.arrays import Batch, Fitted, both_hands
+from jaxcal.solver.data.arrays import Batch, Fitted, Host, Samples, both_hands
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import Noise, State
@@ -31,30 +30,40 @@ _FENCE = 4.0  # standard errors of a mean logarithm, each of whose terms has a v
 
 
 class _Shared(NamedTuple):
-    """Attributes:
-    by_row: 1 / the factors of an antenna and of the square root of a time's; 0 if the antenna has no signal.
-    power: |gain|² of each antenna, as a product.
-    freedom: The Student-t's ν.
-    constants: The variance; 1 if the held rows are let in; and the share of the model that it may be wrong by.
+    """What the weights of all batches depend on.
+
+    Attributes:
+        freedom: The Student-t's ν.
+        let_in: 1 if the held rows are let in.
+        model_error: The share of the model that it may be wrong by.
     """
 
-    by_row: Float[Array, "time antenna"]
-    by_channel: Float[Array, " channel"]
-    power: tuple[Float[Array, "interval antenna"], Float[Array, "channel antenna"]]
-    freedom: Float[Array, "antenna antenna"]
-    constants: Float[Array, " 3"]
+    freedom: Float[Host, "antenna antenna"]
+    let_in: Float[Host, ""]
+    model_error: Float[Host, ""]
 
 
-@record
+class _Factors(NamedTuple):
+    """What the weights of one batch depend on.
+
+    Attributes:
+        inverse: A sample's weight is multiplied by those of its two antennas. It is 0 if an antenna has no signal.
+        power: |gain|².
+    """
+
+    inverse: Float[Host, "slot antenna"]
+    power: Float[Host, "slot antenna"]
+
+
 class _Sums(NamedTuple):
     """Over ordered pairs. The first axis of the first three holds the count, Σ log q and Σ q."""
 
-    by_row: Float[Array, "3 time antenna"]
-    by_channel: Float[Array, "3 channel"]
-    by_pair: Float[Array, "3 antenna antenna"]
-    held: Float[Array, " 3"]
-    sensitivity: Float[Array, "time antenna"]
-    misfit: Float[Array, ""]
+    by_row: Float[np.ndarray, "3 time antenna"]
+    by_channel: Float[np.ndarray, "3 channel"]
+    by_pair: Float[np.ndarray, "3 antenna antenna"]
+    held: Float[np.ndarray, " 3"]
+    sensitivity: Float[np.ndarray, "time antenna"]
+    misfit: Float[np.ndarray, ""]
 
 
 class Scores(NamedTuple):
@@ -93,31 +102,27 @@ class Weighting:
 
 
 @kept
-def weigh(batch: Batch, fitted: Fitted, shared: _Shared) -> tuple[Matrices, _Sums]:
-    """A `Cluster.sweep` kernel."""
-    (variance, let_in, model_error), antennas = shared.constants, batch.orientation.shape[1]
-    freedom = jnp.tile(shared.freedom, (1, 1, 1, *[batch.vis.shape[-1] // antennas] * 2))
-    row = jnp.tile(shared.by_row[batch.time], (1, batch.vis.shape[-1] // antennas))[:, None, None]
-    weight = (
-        batch.weight * row[..., None] * row[..., None, :] * (shared.by_channel / variance)[None, :, None, None, None]
-    )
+def weigh(batch: Batch, fitted: Fitted, factors: _Factors, shared: _Shared) -> tuple[Any, Any]:
+    """A `Cluster.sweep` kernel. It keeps the weights, and collects the sums of each slot and antenna."""
+    (freedom, let_in, model_error), antennas = shared, batch.orientation.shape[1]
+    freedom = jnp.tile(freedom, (1, 1, *[batch.vis.shape[-1] // antennas] * 2))
+    row = jnp.tile(factors.inverse, (1, batch.vis.shape[-1] // antennas))[:, None]
+    weight = batch.weight * row[..., None] * row[..., None, :]
     q = jnp.abs(weight) * _power(fitted.residual)
     freedom += 2 * model_error**2 * jnp.abs(weight) * _power(batch.vis - fitted.residual)
     log, held = jnp.log(jnp.maximum(q, 1e-30)), (weight < 0).astype(q.dtype)
     weight = jnp.maximum(weight, -let_in * weight)
     used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q)
     parts = [both_hands(part, antennas) for part in (used, used * log, used * q)]
-    sums, by_pair = (jnp.stack([part.sum(axis=axis) for part in parts]) for axis in (-1, (0, 1)))
-    power = shared.power[0][batch.interval][:, None] * shared.power[1][None]
-    sensitivity = ((both_hands(robust, antennas) * power[:, :, None]).sum(axis=-1) * power).sum(axis=1)
-    everywhere = jnp.zeros((4, *shared.by_row.shape), q.dtype).at[:, batch.time]
-    by_row = everywhere.add(jnp.concatenate([sums.sum(axis=2), sensitivity[None]]))
+    sensitivity = (both_hands(robust, antennas) * factors.power[:, None]).sum(axis=-1) * factors.power
+    by_slot = *(part.sum(axis=-1) for part in parts), sensitivity
+    by_pair = jnp.stack([part.sum(axis=0) for part in parts])
     misfit = (robust * fitted.residual**2).sum() / 2
     of_held = jnp.stack([held.sum(), (held * q).sum(), -(held * batch.weight * fitted.residual**2).sum()])
-    return robust, _Sums(by_row[:3], sums.sum(axis=(1, 3)), by_pair, of_held, by_row[3], misfit)
+    return (robust, by_slot), (by_pair, of_held, misfit)
 
 
-def _power(matrices: Matrices) -> Matrices:
+def _power(matrices: Samples) -> Samples:
     """|V|², at both (a, b) and (b, a)."""
     return (matrices**2 + matrices.swapaxes(-1, -2) ** 2) / 2
 
@@ -192,7 +197,22 @@ def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tupl
         np.exp(2 * state.by_channel.values @ (along_frequency.part == 0)),
     )
     freedom = SETTINGS.freedom * noise.excess**2 if robust else 1e12 * noise.excess
+    of_channel = (noise.by_channel * noise.variance)[None, :, None] ** -0.5
+
+    def factors(time: np.ndarray) -> _Factors:
+        parts = by_row[time, None] * of_channel, power[0][data.axes.interval_of[time], None] * power[1][None]
+        return _Factors(*map(data.batching.as_slots, data.cast(parts)))
+
+    by_time, by_channel = np.zeros((4, *by_row.shape)), np.zeros((3, len(noise.by_channel)))
+
+    def collect(times: slice, by_slot: tuple[np.ndarray, ...]) -> None:
+        sums = np.array([data.batching.as_times(part)[: times.stop - times.start] for part in by_slot], float)
+        by_time[:, times] = sums.sum(axis=2)
+        by_channel[:] += sums[:3].sum(axis=(1, 3))
+
     let_in = len(state.record.held) > 0
-    constants = np.array([noise.variance, let_in, 0 if let_in else SETTINGS.model_error])
-    shared = _Shared(*data.cast((by_row, 1 / noise.by_channel, power, freedom, constants)))
-    return data.cluster.sweep(weigh, data.batches, at.fitted, shared=shared)
+    shared = data.cast(_Shared(freedom, let_in, 0 if let_in else SETTINGS.model_error))
+    weights, totals = data.sweep(weigh, data.batches, at.fitted, data.local(factors), shared=shared, collect=collect)
+    by_pair, held, misfit = totals
+    of_times = sum_over_processes(by_time)
+    return weights, _Sums(of_times[:3], sum_over_processes(by_channel), by_pair, held, of_times[3], misfit)

@@ -60,8 +60,8 @@ def with_shares(data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None
     def build(_: int) -> np.ndarray:
         if not pending:
             shares = of_group(*next(groups))
-            pending.extend(np.split(shares, shares.shape[1] // data.length, axis=1))
-        return pending.pop(0)
+            pending.extend(np.split(shares, shares.shape[1] // data.batching.length, axis=1))
+        return np.stack([data.batching.as_slots(share) for share in pending.pop(0)])
 
     pairs = zip(data.batches, data.cluster.spread(build), strict=True)
     return [lambda batch=batch, shares=shares: batch()._replace(shares=shares()) for batch, shares in pairs]  # type: ignore[misc]

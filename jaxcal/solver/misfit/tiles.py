@@ -1,6 +1,5 @@
-"""A batch cut into tiles, each a few times and channels that suit the `Machine`, and the model on one tile."""
+"""The forward model on one tile, which is a few slots of a batch."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,137 +7,134 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxcal.model.diffuse import Shares, correlate_image
+from jaxcal.model.diffuse import correlate_image
 from jaxcal.model.equation import Equation, Fields, Geometry, as_fields, correlate
-from jaxcal.model.skies.block import Matrices
+from jaxcal.model.skies.block import Matrices, hold_each
 from jaxcal.model.skies.components import POSITION
 from jaxcal.runtime.arithmetic import einsum
-from jaxcal.solver.data.arrays import Anchors, Batch, Tables
+from jaxcal.runtime.programs import Effort
+from jaxcal.solver.data.arrays import Anchors, Batch, BatchGains, Samples, Tables, Tiles
 from jaxcal.solver.misfit.beams import When
 from jaxcal.solver.misfit.slopes import change_with_position, moved
 from jaxcal.units import SPEED_OF_LIGHT
 
-_ORDERS = 32  # runs of times, and of channels, after which the order repeats
 
+class TileGains(NamedTuple):
+    """The gains of one tile: the coefficient of each shape in each of the `Fields`, and a user's parameters."""
 
-class LocalGains(NamedTuple):
-    """The gains' coefficients at some times and channels."""
-
-    screens: Float[Array, "time profile shape antenna"]
-    bandpass: tuple[Float[Array, "time channel feed antenna"], ...]
-    custom: Float[Array, "time antenna parameter"]
-
-
-class BatchTile(NamedTuple):
-    """Some of a batch's times, with some channels of each. `share` is 0 for padding, and above 1 when thinned."""
-
-    time: Int[Array, " time"]
-    channel: Int[Array, "time channel"]
-    share: Float[Array, "time channel"]
-
-    def take(self, values: Array) -> Array:
-        return values.at[self.time[:, None], self.channel].get(mode="promise_in_bounds")
-
-    def weights(self, weight: Float[Array, "_ _ group row row"]) -> Matrices:
-        return self.take(weight) * self.share[:, :, None, None, None]
+    screens: tuple[Float[Array, "shape sample feed antenna"], ...]
+    custom: Float[Array, "sample antenna parameter"]
 
 
 @dataclass(frozen=True)
 class Model:
-    """Attributes:
-    strides: Only every so many times, and channels, are used; the choice of channels moves on with time.
-    custom: A user's screen function, and the number of its parameters, which are the last modes.
+    """All that selects a compiled kernel, besides the shapes of its arrays.
+
+    Attributes:
+        custom: A user's screen function, and the number of its parameters.
     """
 
     equation: Equation
-    tile_elements: int
-    strides: tuple[int, int] = (1, 1)
-    custom: tuple[Callable[..., Array], int] | None = None
+    custom: tuple[Callable[..., Array], int] | None
+    effort = Effort.LEAST
 
     @property
     def signature(self) -> str | None:
         return None if self.custom else repr(self)
 
-    def tiles(self, batch: Batch) -> BatchTile:
-        """Every tile, along a leading axis."""
-        (times, channels), (every_time, every_channel) = batch.vis.shape[:2], self.strides
-        used_times, used_channels = -(-times // every_time), -(-channels // every_channel)
-        slots = max(self.tile_elements // math.prod(batch.vis.shape[2:]), 1)
-        width = _even_parts(used_channels, max(slots, 8))
-        length = _even_parts(used_times, max(slots // width, 1))
-        time, slot = (
-            np.arange(-(-count // size) * size, dtype=np.int32).reshape(-1, size)
-            for count, size in ((used_times, length), (used_channels, width))
-        )
-        time, slot = np.repeat(time, len(slot), 0) * every_time, np.tile(slot, (len(time), 1))[:, None]
-        edges, kept = _bins(channels, used_channels), np.minimum(slot, used_channels - 1)
-        first, size = edges[kept], np.diff(edges)[kept]
-        # Each run of times sees every channel of a bin once. The order is random, so that no fringe can follow it.
-        run, turn = jnp.divmod(batch.time[np.minimum(time, times - 1)][..., None] // every_time, size)
-        starts = jnp.asarray(np.random.default_rng(0).integers(channels, size=(_ORDERS, _ORDERS), dtype=np.int32))
-        channel = first + (turn + starts[run % _ORDERS, kept % _ORDERS]) % size
-        share = jnp.asarray(((time < times)[..., None] & (slot < used_channels)) * every_time * size, batch.vis.dtype)
-        return BatchTile(jnp.minimum(time, times - 1), channel, share)
-
-    def gains(self, batch: Batch, tile: BatchTile, tables: Tables, by_time: Array, by_channel: Array) -> LocalGains:
-        own, modes = by_time[batch.interval[tile.time]], len(tables.placing)
-        return LocalGains(
-            einsum("stam,mfh->stfha", own[..., :modes], tables.placing),
-            as_fields(by_channel[tile.channel], 3),
-            own[..., modes:],
-        )
+    def over_tiles(
+        self, batch: Batch, tiles: Tiles, tables: Tables, visit: Callable[["View", Any], Any], total: Any
+    ) -> Any:
+        """`total = visit(view, total)` for each tile in turn."""
+        return repeat(tiles.count, lambda index, total: visit(View(self, batch, tiles, index, tables), total), total)
 
 
 class View:
-    """The forward model on one tile."""
+    """The forward model on one tile. It is given each sample as a time of its own, with one channel."""
 
-    def __init__(self, model: Model, batch: Batch, tile: BatchTile, tables: Tables) -> None:
-        self.model, self.tile, self.tables, self.interval = model, tile, tables, batch.interval[tile.time]
-        self.time = batch.time[tile.time]
-        self.profiles, self.waves, misclosure = (
-            as_fields(tables.profiles[tile.channel]),
-            tables.waves[tile.channel],
-            None,
-        )
+    def __init__(self, model: Model, batch: Batch, tiles: Tiles, index: Array, tables: Tables) -> None:
+        self.model = model
+        self.tables = tables
+        self._slot, self._time, channel, self._repeats = (part[index] for part in tiles[:4])
+        self._start = index * len(channel)
+        self._profiles = _rows(tables.profiles, channel)
+        waves = _rows(tables.waves, channel)[:, None]
+        self.when = When(self.at_times(batch.time), self.at_times(batch.interval), channel[:, None], waves)
+        misclosure = None
         if batch.misclosure is not None:
-            misclosure = batch.misclosure[tile.time].swapaxes(0, 1)[:, :, None] * self.waves[None, :, :, None, None]
-        uvw = jnp.moveaxis(tile.take(batch.uvw), (2, 3), (0, 1))
-        self.geometry = Geometry(
-            uvw, misclosure, tables.log_frequency[tile.channel], batch.orientation[tile.time], tables.cell
-        )
+            misclosure = self.at_times(batch.misclosure).swapaxes(0, 1)[:, :, None] * waves[None, :, :, None, None]
+        uvw = jnp.moveaxis(self.take(batch.uvw), (2, 3), (0, 1))
+        log_frequency = _rows(tables.log_frequency, channel)[:, None]
+        self.geometry = Geometry(uvw, misclosure, log_frequency, self.at_times(batch.orientation), tables.cell)
 
-    def fields(self, gains: LocalGains, shapes: Array) -> Fields:
-        # Broadcasting first makes the derivative in the shapes one batched product and one sum.
-        shapes = jnp.broadcast_to(shapes, (*gains.screens.shape[:2], *shapes.shape))
-        screens = einsum("tfha,tfhk->tfka", gains.screens, shapes)
-        return tuple(
-            einsum("tcgf,tfka->tcgka", profiles, screens) + bandpass[..., None, :]
-            for profiles, bandpass in zip(self.profiles, gains.bandpass, strict=True)
-        )
+    def take(self, by_slot: Array) -> Array:
+        """The tile's part of one of a batch's arrays."""
+        return _rows(by_slot, self._slot)[:, None]
 
-    def towards(self, gains: LocalGains, anchors: Anchors) -> Fields:
+    def at_times(self, by_time: Array) -> Array:
+        """Each sample's row of an array that has one for each of the batch's times."""
+        return _rows(by_time, self._time)
+
+    def add_at_times(self, by_time: Array, values: Array) -> Array:
+        """The transpose of `at_times`, added to `by_time`."""
+        return by_time.at[self._time].add(values, mode="promise_in_bounds")
+
+    def read(self, visited: Samples) -> Matrices:
+        """From an array that is in the order of the tiles. That is the order of the slots, unless they are thinned."""
+        return jax.lax.dynamic_slice_in_dim(visited, self._start, len(self._slot))[:, None]
+
+    def write(self, visited: Samples, values: Matrices) -> Samples:
+        """The inverse of `read`."""
+        return jax.lax.dynamic_update_slice_in_dim(visited, values[:, 0], self._start, 0)
+
+    def weights(self, weight: Samples) -> Matrices:
+        return self.take(weight) * self._repeats.astype(weight.dtype)[:, None, None, None, None]
+
+    def gains(self, batch_gains: BatchGains) -> TileGains:
+        return self._combined(self._own(batch_gains))
+
+    def add_gradient(self, total: BatchGains, gradient: TileGains) -> BatchGains:
+        """The transpose of `gains`, added to `total`."""
+        (own,) = jax.linear_transpose(self._combined, jax.eval_shape(self._own, total))(gradient)
+        bandpass = total.bandpass.at[self._slot].add(own.bandpass, mode="promise_in_bounds")
+        return BatchGains(self.add_at_times(total.by_time, own.by_time), bandpass)
+
+    def _own(self, gains: BatchGains) -> BatchGains:
+        return BatchGains(self.at_times(gains.by_time), _rows(gains.bandpass, self._slot))
+
+    def _combined(self, own: BatchGains) -> TileGains:
+        """Each sample's channel is known, so the profiles and the bandpass add up to one screen for each field."""
+        (samples, _, antennas), constant = own.by_time.shape, self.tables.constant
+        rows = self._profiles.shape[-1] * len(constant)
+        screens = own.by_time[:, :rows].reshape(samples, -1, len(constant), antennas)
+        profiles = self._profiles.reshape(samples, -1, self._profiles.shape[-1])
+        screens = jnp.matmul(profiles, screens.reshape(samples, profiles.shape[2], -1), precision="highest")
+        screens = jnp.moveaxis(screens.reshape(*own.bandpass.shape[:3], len(constant), antennas), 3, 0)
+        screens += constant[:, None, None, None, None] * own.bandpass[None]
+        return TileGains(as_fields(screens), own.by_time[:, rows:].mT)
+
+    def fields(self, gains: TileGains, shapes: Array) -> Fields:
+        """Of the built-in terms, towards the sources that have these `shapes`."""
+        shape = -1, *gains.screens[0].shape[1:]  # XLA transposes a product of plain matrices without copying them
+        products = tuple(einsum("hk,hn->kn", shapes, part.reshape(len(part), -1)) for part in gains.screens)
+        return hold_each(tuple(jnp.moveaxis(own.reshape(shape), 0, 2)[:, None] for own in hold_each(products)))
+
+    def towards(self, gains: TileGains, anchors: Anchors) -> Fields:
         fields = self.fields(gains, anchors.shapes)
         if self.tables.beam is not None:
-            fields = self.tables.beam.added(
-                fields, anchors, When(self.time, self.interval, self.tile.channel, self.waves)
-            )
+            fields = self.tables.beam.added(fields, anchors, self.when)
         if anchors.variations is not None:
             by_time, by_channel = anchors.variations
-            logs = by_time[self.interval][:, None] + by_channel[self.tile.channel]
+            logs = by_time[self.when.interval][:, None] + by_channel[self.when.channel]
             fields = fields[0] + logs[:, :, None, :, None], *fields[1:]
-        if self.tables.nights is not None:
-            night_of, table = self.tables.nights
-            real, imag = as_fields(table[night_of[self.interval][:, None], self.tile.channel][..., None, :])
-            fields = fields[0] + real, fields[1] + imag, *fields[2:]
         if self.model.custom is not None:
             real, imag = self._custom(gains, anchors.position.T)
             fields = fields[0] + real[:, :, None], fields[1] + imag[:, :, None], *fields[2:]
         return fields
 
-    def _custom(self, gains: LocalGains, position: Array) -> Float[Array, "2 time channel source antenna"]:
+    def _custom(self, gains: TileGains, position: Array) -> Float[Array, "2 time channel source antenna"]:
         assert self.model.custom is not None
         function = self.model.custom[0]
 
@@ -146,12 +142,12 @@ class View:
             gain = jnp.broadcast_to(function(parameters, position, waves * SPEED_OF_LIGHT), (len(waves), len(position)))
             return jnp.stack([jnp.log(jnp.abs(gain)), jnp.angle(gain)]).astype(waves.dtype)
 
-        logs = partial(jax.vmap(jax.vmap(one, (0, None, None), -1), (0, 0, None), 1), gains.custom, self.waves)
+        logs = partial(jax.vmap(jax.vmap(one, (0, None, None), -1), (0, 0, None), 1), gains.custom, self.when.waves)
         return logs(jax.lax.stop_gradient(position)) + change_with_position(logs, position)
 
     def chunk(
-        self, block: int, index: Array | int, resolving: bool, regained: bool = False
-    ) -> Callable[[LocalGains, Array], Matrices]:
+        self, block: int, index: Array, resolving: bool, regained: bool
+    ) -> Callable[[TileGains, Array], Matrices]:
         """One chunk's visibilities, as a function of the gains and of its sources' values.
 
         If `regained`, the derivative in a position includes the change of the gains towards the source. That is about
@@ -168,58 +164,28 @@ class View:
             resolving,
         )
 
-    def image(self, shares: Shares) -> Callable[[LocalGains], Matrices]:
+    def image(self, shares: Float[Array, "share slot antenna antenna"] | None) -> Callable[[TileGains], Matrices]:
         """The image's visibilities, as a function of the gains. `shares` are the whole batch's."""
-        own, equation = jax.vmap(self.tile.take)(shares), self.model.equation
+        assert shares is not None
+        own, equation = jax.vmap(self.take)(shares), self.model.equation
         return lambda gains: correlate_image(equation, self.geometry, own, self.towards_nodes(gains))
 
-    def towards_nodes(self, gains: LocalGains) -> Fields:
+    def towards_nodes(self, gains: TileGains) -> Fields:
         assert self.tables.nodes is not None
         return self.towards(gains, self.tables.nodes)
 
-    def pull_back(
-        self,
-        gains: LocalGains,
-        sky: Any,
-        total: Any,
-        residual: Matrices,
-        counts: Any,
-        resolving: tuple[bool, ...],
-        moves: bool,
-    ) -> Any:
-        """Add the adjoint of the Jacobian, applied to `residual`, to `total`: the gains' part and the sky's.
-
-        A block whose count is None is left out of the program.
-        """
-        for block, count in enumerate(counts):
-
-            def add(index: Array, total: Any, block: int = block) -> Any:
-                chunk = self.chunk(block, index, resolving[block], moves)
-                to_gains, to_values = jax.vjp(chunk, gains, sky[block][index])[1](residual)
-                to_sky = (*total[1][:block], total[1][block].at[index].add(to_values), *total[1][block + 1 :])
-                return jax.tree.map(jnp.add, total[0], to_gains) if moves else total[0], to_sky
-
-            total = total if count is None else over_chunks(count, add, total)
-        return total
+    def change_of_rest(self, rest: Samples, change: TileGains) -> Matrices:
+        """The first-order change of `Fitted.rest`, which is taken to have the gains of its sources' mean direction."""
+        model = self.take(rest)
+        real, imag = (part.reshape(model.shape[:-1]) for part in self.fields(change, self.tables.rest[:, None])[:2])
+        turned = (imag[..., None] - imag[..., None, :]) * model.swapaxes(-1, -2)
+        return (real[..., None] + real[..., None, :]) * model + turned
 
 
-def over_chunks(count: Array, body: Callable[[Array, Any], Any], start: Any) -> Any:
+def repeat(count: Array, body: Callable[[Array, Any], Any], start: Any) -> Any:
+    """A loop whose length is not compiled in."""
     return jax.lax.fori_loop(jnp.int32(0), count, body, start)
 
 
-def _bins(channels: int, count: int) -> Int[np.ndarray, " edge"]:
-    """Narrower towards the band's edges, as Chebyshev's nodes are, since smooth profiles change fastest there."""
-    place = np.arange(count + 1)
-    return (place + np.rint((channels - count) * (1 - np.cos(np.pi * place / count)) / 2)).astype(np.int32)
-
-
-def _even_parts(count: int, most: int) -> int:
-    """The length of the fewest equal parts, of at most `most`, that cover `count`."""
-    return -(-count // -(-count // most))
-
-
-def in_order(visited: Array, shape: tuple[int, ...]) -> Array:
-    """All the tiles of a batch as (time, channel, ...)."""
-    length, width = visited.shape[1:3]
-    grid = visited.reshape(-(-shape[0] // length), -(-shape[1] // width), length, width, *shape[2:]).swapaxes(1, 2)
-    return grid.reshape(len(grid) * length, -1, *shape[2:])[: shape[0], : shape[1]]
+def _rows(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

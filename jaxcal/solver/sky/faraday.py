@@ -9,6 +9,7 @@ from jaxcal.model.skies.components import Components
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.images import corrected_rows
 
 _SEARCHED = 16  # sources
 _OVERSAMPLING = 8
@@ -19,7 +20,7 @@ def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators
     bright, frequency = np.argsort(-data.sketch.power(sky), kind="stable")[:_SEARCHED], data.axes.layout.frequency
     own, waves = sky.values[bright], frequency / SPEED_OF_LIGHT
     sums = np.zeros((3, len(bright), len(frequency)))
-    for batch, (values, weight) in data.rows(residual):
+    for batch, values, weight in corrected_rows(data, residual):
         uvw = batch.baselines.reshape(-1, 3).astype(float)
         u, v = uvw[:, :2].T * data.grid.cell
         for source, (lmn, size) in enumerate(zip(sky[bright].lmn(data.grid).T, own[:, column.SIZE], strict=True)):

@@ -12,11 +12,11 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.imaging.gridding import ACCURATE, Cells, back_project, briggs_taper, halves
 from jaxcal.imaging.restoring import Image
-from jaxcal.model.skies.block import Matrices
-from jaxcal.runtime.arithmetic import einsum, power
+from jaxcal.runtime.arithmetic import complex_type, einsum, power
 from jaxcal.runtime.cluster import Batched, sum_over_processes
+from jaxcal.runtime.programs import Effort
 from jaxcal.runtime.threads import in_threads
-from jaxcal.solver.data.arrays import Batch, Fitted, as_complex
+from jaxcal.solver.data.arrays import Batch, Fitted, Samples, as_complex
 from jaxcal.solver.data.dataset import Dataset, samples_at_once
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 
@@ -32,47 +32,55 @@ class Correct:
     feeds: int
     circular: bool
     __name__ = "correct"
+    effort = Effort.LEAST
 
     @property
     def signature(self) -> str:
         return repr(self)
 
     def __call__(
-        self, batch: Batch, weight: Matrices, fitted: Fitted, shared: tuple[Array, Array, Array]
-    ) -> tuple[tuple[Complex[Array, "stokes row channel"], Float[Array, "row channel"]], None]:
-        gains, first, second = shared
-        gains, antennas = gains[batch.interval], batch.orientation.shape[1]
+        self, batch: Batch, weight: Samples, fitted: Fitted, given: tuple[Array, Array], ends: tuple[Array, Array]
+    ) -> tuple[tuple[Complex[Array, "slot stokes baseline"], Float[Array, "slot baseline"]], None]:
+        """`given` holds each slot's gains, and its time within the batch."""
+        (gains, time), (first, second), antennas = given, ends, batch.orientation.shape[1]
         gains = gains.reshape(weight.shape[:-1])
         product = gains[..., None] * gains[..., None, :].conj()
         values, weight = as_complex(weight * fitted.residual) * product.conj(), weight * power(product)
         if self.feeds < 4:
-            values, weight = values[..., first, second].sum(axis=2)[None], weight[..., first, second].sum(axis=2)
+            values, weight = values[..., first, second].sum(axis=1)[:, None], weight[..., first, second].sum(axis=1)
         else:
-            values, weight = (part.reshape(*part.shape[:2], 2, antennas, 2, antennas) for part in (values, weight))
-            values, weight = (jnp.moveaxis(part, (2, 4), (0, 1))[..., first, second] for part in (values, weight))
-            (cos, sin), _ = linear = jnp.moveaxis(batch.orientation, (-2, -1), (0, 1))
+            values, weight = (part.reshape(len(part), 2, antennas, 2, antennas) for part in (values, weight))
+            values, weight = (jnp.moveaxis(part, (1, 3), (0, 1))[..., first, second] for part in (values, weight))
+            (cos, sin), _ = linear = jnp.moveaxis(batch.orientation[time], (-2, -1), (0, 1))
             turn = [[cos - 1j * sin, 0 * cos], [0 * cos, cos + 1j * sin]] if self.circular else linear
             turns = jnp.array(turn, values.dtype)
             pauli = jnp.asarray(_LINEAR[[0, 2, 3, 1]] if self.circular else _LINEAR, values.dtype)
             values = einsum(
-                "prtb,pqtcb,qstb,xrs->xtcb", turns[..., first].conj(), values, turns[..., second], pauli.conj()
+                "prtb,pqtb,qstb,xrs->txb", turns[..., first].conj(), values, turns[..., second], pauli.conj()
             )
             weight = weight[0, 0] + weight[1, 1]
-        channels = weight.shape[1]
-        return (
-            values.swapaxes(2, 3).reshape(len(values), -1, channels),
-            weight.swapaxes(1, 2).reshape(-1, channels),
-        ), None
+        return (values, weight), None
 
 
 def corrected(forward: Forward, at: Evaluation, weights: Batched, towards: np.ndarray | None = None) -> Batched:
     """What `Imager.image` takes. With `towards`, a position in fields of view, the screens there are taken out too."""
-    data = forward.data
-    fields = forward.central_fields(at.state, slice(None), towards)[:, :, :2]
-    gains = np.exp(fields.astype(np.result_type(data.dtype, np.complex64)))
-    shared = gains, *(end.astype(np.int32) for end in data.axes.ends)
+    data, batching = forward.data, forward.data.batching
+
+    def given(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fields = forward.central_fields(at.state, data.axes.interval_of[time], towards)[:, :, :2]
+        gains = np.exp(fields.astype(complex_type(data.dtype)))
+        return batching.as_slots(gains), batching.as_slots(np.arange(len(time), dtype=np.int32)[:, None])
+
+    ends = tuple(end.astype(np.int32) for end in data.axes.ends)
     kernel = Correct(data.equation.feeds, data.equation.circular)
-    return data.cluster.sweep(kernel, data.batches, weights, at.fitted, shared=shared)[0]
+    return data.cluster.sweep(kernel, data.batches, weights, at.fitted, data.local(given), shared=ends)[0]
+
+
+def corrected_rows(data: Dataset, residual: Batched) -> Iterator[tuple[Batch, np.ndarray, np.ndarray]]:
+    """Each batch, with its part of `corrected`: values as (Stokes, row, channel), and weights as (row, channel)."""
+    for batch, (values, weight) in data.rows(residual):
+        _, channels, stokes, _ = values.shape
+        yield batch, values.transpose(2, 0, 3, 1).reshape(stokes, -1, channels), weight.mT.reshape(-1, channels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +183,7 @@ class Imager:
 def pieces(data: Dataset, residual: Batched, grid: Grid) -> Iterator[tuple[np.ndarray, ...]]:
     """UVW, values, weights and a mosaic's subsets, of as many batches at once as suit an image on `grid`."""
     pending: list[tuple[np.ndarray, ...]] = []
-    for batch, (values, weight) in data.rows(residual):
+    for batch, values, weight in corrected_rows(data, residual):
         subsets = data.subsets(batch.time).ravel() if data.sensitivity else np.zeros(len(weight), bool)
         pending.append((batch.baselines.reshape(-1, 3), values, weight, subsets))
         if len(pending) * weight.size >= samples_at_once(grid):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcal.model.skies.block import hold_each
+from jaxcal.runtime.arithmetic import complex_type
+from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.runtime.programs import kept
 from jaxcal.solver.data.arrays import Batch, Fitted, hand_matrices
 from jaxcal.solver.gains.smoothing import Series
@@ -68,45 +70,24 @@ class _Option(NamedTuple):
 
 
 @kept
-def correlate(batch: Batch, fitted: Fitted, shared: tuple[Array, Array, Array]) -> tuple[None, tuple[Array, ...]]:
-    """A `Cluster.sweep` kernel: the `_Normal` of each interval under a bandpass, or of each channel under gains.
+def correlate(batch: Batch, fitted: Fitted, given: tuple[Array, Array], _: None) -> tuple[Any, Array]:
+    """A `Cluster.sweep` kernel. `given` holds the gains to take out of each slot, and the row that the slot adds to.
 
-    The last shared value tells whether to sum over time; the other `_Normal` is 0.
+    It collects the real and imaginary product and the power of each row's `_Normal`, and sums the data's power.
     """
-    gains, bandpass = shared[0][batch.interval], shared[1]
+    gains, row = given
     vis, model, weight = (
-        hand_matrices(part, gains.shape[1]) for part in (batch.vis, batch.vis - fitted.residual, jnp.abs(batch.weight))
+        hand_matrices(part, gains.shape[-1]) for part in (batch.vis, batch.vis - fitted.residual, jnp.abs(batch.weight))
     )
     vis_mirror, model_mirror = hold_each((vis.mT, model.mT))
     strength = (vis**2 + vis_mirror**2) / 2
     weight /= jnp.maximum(strength / _CLIP**2, 1)
     real, imag = vis * model + vis_mirror * model_mirror, vis * model_mirror - vis_mirror * model
     parts = hold_each(tuple(weight / 2 * part for part in (real, imag, model**2 + model_mirror**2)))
-
-    def under(factors: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
-        pairs = factors[..., None].conj() * factors[..., None, :]
-        cos, sin = hold_each((pairs.real, pairs.imag))
-        terms = parts[0] * cos - parts[1] * sin, parts[0] * sin + parts[1] * cos, parts[2] * (cos**2 + sin**2)
-        real, imag, expected = (_added(term, axes) for term in terms)
-        return jax.lax.complex(real, imag), expected
-
-    def by_interval() -> tuple[Array, ...]:
-        return tuple(
-            jax.ops.segment_sum(part, batch.interval, len(shared[0])) for part in under(bandpass[None], (1, 2))
-        )
-
-    def by_channel() -> tuple[Array, ...]:
-        return under(gains[:, None, None], (0,))
-
-    zeros = [tuple(jnp.zeros_like(part) for part in jax.eval_shape(own)) for own in (by_interval, by_channel)]
-    sums = jax.lax.cond(shared[2], lambda: zeros[0] + by_channel(), lambda: by_interval() + zeros[1])
-    return None, (*sums, (weight * strength).sum())
-
-
-def _added(values: Array, axes: tuple[int, ...]) -> Array:
-    """The sum, as a matrix product, which a CPU does far faster over leading axes."""
-    ones = jnp.ones([values.shape[axis] for axis in axes], values.dtype)
-    return jnp.tensordot(ones, values, (tuple(range(len(axes))), axes), precision="highest")
+    pairs = gains[..., None].conj() * gains[..., None, :]
+    cos, sin = hold_each((pairs.real, pairs.imag))
+    terms = parts[0] * cos - parts[1] * sin, parts[0] * sin + parts[1] * cos, parts[2] * (cos**2 + sin**2)
+    return (None, tuple(jax.ops.segment_sum(term, row, len(row)) for term in terms)), (weight * strength).sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +139,29 @@ class Aligner:
         ]
 
     def _sums(self, gains: np.ndarray, bandpass: np.ndarray, over_time: bool) -> tuple[_Normal, float]:
-        data = self.forward.data
-        factors = (part.astype(np.result_type(data.dtype, np.complex64)) for part in (gains, bandpass))
-        sums = data.cluster.sweep(correlate, data.batches, self.at.fitted, shared=(*factors, np.bool(over_time)))[1]
-        own = sums[2:4] if over_time else sums[:2]
-        own = (part.reshape(-1, *part.shape[-2:]).astype(np.result_type(part, float)) for part in own)
-        return _Normal(*own), float(sums[-1])
+        """Of each channel and hand under the `gains`, or else of each interval under the `bandpass`."""
+        data, batching, antennas = self.forward.data, self.forward.data.batching, gains.shape[1]
+        sums = np.zeros((3, *(bandpass.shape if over_time else gains.shape), antennas))
+
+        def given(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            factors = (
+                gains[data.axes.interval_of[time], None, None] * np.ones(bandpass.shape)
+                if over_time
+                else bandpass[None]
+            )
+            row = np.indices((len(time), len(bandpass)), np.int32)[int(over_time)]
+            return batching.as_slots(factors.astype(complex_type(data.dtype))), batching.as_slots(row)
+
+        def collect(times: slice, parts: tuple[np.ndarray, ...]) -> None:
+            for total, part in zip(sums, parts, strict=True):
+                if over_time:
+                    total += part[: len(total)]
+                else:
+                    data.axes.add_by_interval(total, times, part[: times.stop - times.start].sum(axis=1))
+
+        total = data.sweep(correlate, data.batches, self.at.fitted, data.local(given), shared=None, collect=collect)[1]
+        real, imag, power = sum_over_processes(sums).reshape(3, -1, antennas, antennas)
+        return _Normal(real + 1j * imag, power.copy()), float(total)
 
     def _state(self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float) -> State:
         forward, state, data = self.forward, self.at.state, self.forward.data

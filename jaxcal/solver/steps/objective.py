@@ -188,8 +188,8 @@ def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, floa
     """The step, and the fall that it promises. On a CPU the loop is the host's, which shares batches among cores."""
     data, chance = system.forward.data, np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
     limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": chance}
-    batches = system.forward.moved(system.at.placement, bool(system.information))[0]
-    if rounds := data.cluster.on_accelerator(batches, system.weights, system.at.fitted):
+    spreads = system.forward.operands(system.at, system.weights, bool(system.information))[0]
+    if rounds := data.cluster.on_accelerator(*spreads):
         step, fall, count = resident.solve(system, right, rounds, **limits)
     else:
         step, fall, count = conjugate_gradients(system.multiply, system.precondition, right, loop=host_loop, **limits)

@@ -16,9 +16,9 @@ from scipy.linalg import solve_triangular
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.runtime.cluster import sum_rounds
 from jaxcal.runtime.newton import conjugate_gradients
-from jaxcal.solver.data.arrays import Host, Tables, Unknowns
+from jaxcal.solver.data.arrays import Batch, BatchGains, Host, SkyChunks, Tables
 from jaxcal.solver.misfit.forward import Vector
-from jaxcal.solver.misfit.kernels import Multiply
+from jaxcal.solver.misfit.kernels import Moving, Multiply
 from jaxcal.solver.steps.ripples import Ripples
 from jaxcal.solver.steps.system import System
 
@@ -27,7 +27,7 @@ class _Axis(NamedTuple):
     """The active modes along time or frequency.
 
     Attributes:
-        effects: What each adds to the kernels' unknowns.
+        effects: What each adds to the rows of the kernels' `BatchGains`.
         link: The prior's roughness between each place and the one before.
         halves: `Posterior.halves`.
     """
@@ -39,10 +39,12 @@ class _Axis(NamedTuple):
 
 
 class _Sources(NamedTuple):
-    """Attributes:
-    places: Of each member, in the chunks of all blocks; beyond them for padding.
-    steps: Those of each group, as flat indices; beyond them for padding.
-    alone: The preconditioner of the steps that are in no group.
+    """The sources that the step moves.
+
+    Attributes:
+        places: Of each member, in the chunks of all blocks; beyond them for padding.
+        steps: Those of each group, as flat indices; beyond them for padding.
+        alone: The preconditioner of the steps that are in no group.
     """
 
     places: Int[Host, " member"]
@@ -57,6 +59,7 @@ class _Operands(NamedTuple):
     """`pairs` holds, along a last axis, the columns whose outer products are the `Mimicry`'s preconditioner."""
 
     axes: tuple[_Axis, _Axis]
+    moving: Moving
     sources: _Sources
     faint: Float[Host, "active active"]
     sensitivity: Float[Host, "interval antenna"]
@@ -68,13 +71,12 @@ class _Operands(NamedTuple):
 def solve(system: System, right: Vector, rounds: list[Any], **limits: float) -> tuple[Vector, float, int]:
     """As `conjugate_gradients`, with the `limits` that it takes. `rounds` holds the kernel's arrays for each batch."""
     data, placement = system.forward.data, system.at.placement
-    kernel = system.forward.multiplier(len(placement.power), bool(system.information))
+    kernel = Multiply(data.equation, system.forward.custom)
     operands = jax.tree.map(
         lambda part: np.asarray(part, data.dtype if np.result_type(part).kind == "f" else np.int32),
         (_operands(system, right), limits),
     )
-    tables = system.forward.moved(placement, bool(system.information))[1]
-    shared = tables, placement.point, *data.cluster.share(operands)
+    shared = placement.tables, placement.sky, *data.cluster.share(operands)
     step, fall, count = data.cluster.fetch(run(kernel, data.cluster.mesh, rounds, *shared))
     step = jax.tree.map(lambda part, like: part[tuple(map(slice, like.shape))].astype(float), step, right)
     return step, float(fall), int(count)
@@ -82,23 +84,34 @@ def solve(system: System, right: Vector, rounds: list[Any], **limits: float) -> 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def run(
-    kernel: Multiply, mesh: Any, rounds: list[Any], tables: Tables, point: Unknowns, given: _Operands, limits: Any
+    kernel: Multiply, mesh: Any, rounds: list[Any], tables: Tables, point: SkyChunks, given: _Operands, limits: Any
 ) -> tuple[Vector, Array, Array]:
     """Every iteration, over every batch."""
-    sources, widths = given.sources, [chunks.shape[-1] for chunks in point.sky]
+    sources, widths = given.sources, [chunks.shape[-1] for chunks in point]
 
-    def widen(step: Vector) -> Unknowns:
-        by_time, by_channel = (einsum("pam,mu->pau", step[k], axis.effects) for k, axis in enumerate(given.axes))
-        table = jnp.zeros((len(widths) * point.sky[0][:, 0].size, point.sky[0].shape[1]), step.sky.dtype)
+    def widen(step: Vector) -> SkyChunks:
+        table = jnp.zeros((len(widths) * point[0][:, 0].size, point[0].shape[1]), step.sky.dtype)
         table = table.at[sources.places].set(einsum("kps,ks->kp", sources.frames, step.sky), mode="drop")
         blocks = zip(jnp.split(table, len(widths)), widths, strict=True)
-        sky = tuple(own.reshape(-1, width, own.shape[1]).swapaxes(1, 2) for own, width in blocks)
-        return Unknowns(by_time, by_channel.swapaxes(1, 2).reshape(point.by_channel.shape), sky)
+        return tuple(own.reshape(-1, width, own.shape[1]).swapaxes(1, 2) for own, width in blocks)
+
+    def of_round(step: Vector, call: Any, batch: Batch, *others: Any) -> Vector:
+        """As `Forward.multiply`, for one batch on each device."""
+        like = others[1].bandpass
+
+        def for_kernels(step: Vector) -> tuple[BatchGains, SkyChunks]:
+            channel = np.arange(like.shape[1], dtype=np.int32) % len(step.by_channel)
+            by_time = einsum("dtam,mr->dtra", step.by_time[batch.interval], given.axes[0].effects)
+            bandpass = einsum("sam,mr->sra", step.by_channel[channel], given.axes[1].effects)
+            return BatchGains(by_time, jnp.broadcast_to(bandpass.reshape(like.shape[1:]), like.shape)), widen(step)
+
+        (change, of_sky), narrow = jax.vjp(for_kernels, step)
+        (_, parts), to_sky = call(kernel, batch, *others, change, shared=(tables, point, of_sky, given.moving))
+        return narrow((jax.tree.map(lambda *own: sum(own), *parts), to_sky))[0]
 
     def multiply(step: Any) -> Vector:
         smooth = given.ripples.smooth(einsum, step.by_channel) if given.ripples else step.by_channel
-        change, narrow = jax.vjp(widen, step._replace(by_channel=smooth))
-        (product,) = narrow(sum_rounds(kernel, mesh, rounds, (tables, point, change)))
+        product = sum_rounds(partial(of_round, step._replace(by_channel=smooth)), mesh, rounds)
         if given.ripples:
             product = product._replace(by_channel=given.ripples.complete(einsum, step.by_channel, product.by_channel))
         by_time, by_channel = (product[k] + _prior(axis, step[k]) for k, axis in enumerate(given.axes))
@@ -160,7 +173,8 @@ def _operands(system: System, right: Vector) -> _Operands:
     if ripples := system.ripples:
         wide = 1, 1, shapes[1][2]
         ripples = ripples._replace(own=_padded(ripples.own, wide), other=_padded(ripples.other, wide))
-    return _Operands(axes, sources, faint, sensitivity, ripples, pairs, Vector(*map(_padded, right, shapes)))
+    moving = system.forward.operands(system.at, system.weights, bool(system.information))[2]
+    return _Operands(axes, moving, sources, faint, sensitivity, ripples, pairs, Vector(*map(_padded, right, shapes)))
 
 
 def _axis(system: System, axis: int) -> _Axis:
@@ -171,7 +185,7 @@ def _axis(system: System, axis: int) -> _Axis:
         for own in known.parts(series):
             places = np.searchsorted(active, own)
             halves[..., places[:, None], places] = known.posterior(series, own).halves()
-    effects = np.eye(len(series.level))
+    effects = np.equal.outer(forward.gain_layout.rows, np.arange(forward.gain_layout.size)).astype(float)
     if axis:
         effects = forward.effects(forward.modes[1]).reshape(2 * forward.data.equation.feeds, -1).T
     link = forward.data.axes.tied[axis][:, None, None] * _padded(series.roughness[active], (size,))
@@ -182,7 +196,7 @@ def _axis(system: System, axis: int) -> _Axis:
 
 def _sources(system: System) -> _Sources:
     sources, placement = system.sources, system.at.placement
-    room, (count, parameters) = placement.point.sky[0].size // sources.free.shape[1], sources.free.shape
+    room, (count, parameters) = placement.sky[0].size // sources.free.shape[1], sources.free.shape
     size, place = len(placement.bright) if system.information else room, np.zeros(len(placement.power), int)
     for block, members in enumerate(placement.members):
         place[members] = block * room + np.arange(len(members))

@@ -77,16 +77,15 @@ class System:
 
     def multiply(self, step: Vector) -> Vector:
         """The Gauss-Newton matrix of the misfit and the priors, times `step`."""
-        wide = [np.zeros(series.values.shape, self.forward.data.dtype) for series in self.series]
-        wide[0][..., self.active[0]] = step.by_time
-        wide[1][..., self.active[1]] = self.ripples.smooth(_einsum, step[1]) if self.ripples else step.by_channel
-        change = Vector(wide[0], wide[1], self.sources.widen(step.sky))
+        by_channel = np.zeros(self.series[1].values.shape)
+        by_channel[..., self.active[1]] = self.ripples.smooth(_einsum, step[1]) if self.ripples else step.by_channel
+        change = Vector(step.by_time, by_channel, self.sources.widen(step.sky))
         product = self.forward.multiply(self.at, self.weights, change, bool(self.information))
         of_sky = self.sources.narrow(product.sky) + self.sources.stiffness * step.sky
         if not self.information:
             return step._replace(sky=of_sky)
-        by_time, by_channel = (product[axis][..., active] for axis, active in enumerate(self.active))
-        by_time = by_time + self.information[0].sensitivity[..., None] * (step.by_time @ self.faint)
+        by_time = product.by_time + self.information[0].sensitivity[..., None] * (step.by_time @ self.faint)
+        by_channel = product.by_channel[..., self.active[1]]
         if self.ripples:
             by_channel = self.ripples.complete(_einsum, step.by_channel, by_channel)
         of_priors = [self.series[axis].gradient(step[axis], known.tied) for axis, known in enumerate(self.information)]
