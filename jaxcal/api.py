@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from jaxcal.models import ScreenModel
 
 log = logging.getLogger("jaxcal")
-_FAST_ONLY = ("solint_seconds", "terms", "without", "flux_scale", "stokes", "feed_rotation", "beam")
+_FAST_ONLY = ("solint_seconds", "terms", "without", "flux_scale", "stokes", "feed_rotation", "smearing", "beam")
 
 
 def solve(

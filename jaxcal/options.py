@@ -63,6 +63,7 @@ class Options:
     )
     stokes: str = option("I", str, "The Stokes parameters to solve for (fast).", choices=("I", "IQUV"))
     feed_rotation: bool | None = option(None, bool, "Whether the feeds turn against the sky in these data (IQUV).")
+    smearing: bool | None = option(None, bool, "Whether the data are averaged over their stated widths (fast).")
     beam: str | None = option(None, str, "The primary beam: airy, gaussian, tapered, meerkat or a FITS image.")
     frequency_terms: int | None = option(None, int, "Polynomial terms of a screen in frequency.", low=1, high=8)
     smooth_time: bool = option(True, bool, "Tie screens together in time, as tightly as the data suggest.")

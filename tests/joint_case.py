@@ -13,6 +13,7 @@ from jaxcal.data.chain import Chain, GainPrior, GainTerm, Shapes
 from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.data.pointings import Pointings
 from jaxcal.data.screens import checksum
+from jaxcal.data.smearing import Smearing
 from jaxcal.imaging.restoring import drawn
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.simulate import simulate
@@ -23,9 +24,9 @@ CASES = {
     "points": {"feeds": 1, "gaussians": False, "image": False},
     "stokes-i": {"feeds": 1},
     "two-hands": {"feeds": 2, "image": False},
-    "mosaic": {"feeds": 2, "gaussians": False, "mosaic": True},
+    "mosaic": {"feeds": 2, "gaussians": False, "mosaic": True, "smeared": True},
     "linear": {"feeds": 4, "gaussians": False},
-    "circular": {"feeds": 4, "circular": True, "closes": False, "image": False},
+    "circular": {"feeds": 4, "circular": True, "closes": False, "image": False, "smeared": True},
 }
 
 
@@ -75,7 +76,7 @@ def terms_for(feeds, frequency, intervals):
     return tuple(terms)
 
 
-def build(feeds, circular=False, closes=True, gaussians=True, image=True, mosaic=False, times=TIMES):
+def build(feeds, circular=False, closes=True, gaussians=True, image=True, mosaic=False, smeared=False, times=TIMES):
     """The grid's centre is not the phase centre, one row is missing, and each interval holds two times."""
     kind = "circular" if circular else "linear"
     array = {"antennas": ANTENNAS, "times": times, "channels": CHANNELS, "interval": 12000 / times}
@@ -97,6 +98,7 @@ def build(feeds, circular=False, closes=True, gaussians=True, image=True, mosaic
     screens = jaxcal.Screens(
         coefficients, layout.time.reshape(-1, 2), solved, layout.antenna_names, grid, 1, band, chain
     )
+    screens = replace(screens, smearing=Smearing(1.0, 1.0, 2e7, 100.0) if smeared else None)
     if mosaic:  # three pointings, and two sizes of a dish whose beam turns and differs between the feeds
         aims = Pointings(("",) * 3, np.transpose(grid.radec([32, 40, 14], [16, 48, 30])), np.arange(times) % 3)
         layout = replace(layout, pointings=aims, dish_diameter=np.resize([13.5, 15], ANTENNAS), telescope="MeerKAT")

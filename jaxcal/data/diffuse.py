@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.data.grid import Grid
+from jaxcal.data.grid import Grid, n_minus_one
 
 
 @jax.tree_util.register_dataclass
@@ -20,7 +20,7 @@ class Diffuse:
         V[a, b] = Σ_k J_a(node k) · F[a, b](shape_k · image) · J_b(node k)ᴴ
 
     F is the Fourier sum with the w-term, and shape_k is 1 at node k and 0 at the others. J is the chain of gains
-    without the terms that single sources have to themselves.
+    without the terms that single sources have to themselves. Smearing is interpolated in the same way.
 
     Attributes:
         terms: Jy/pixel, of Stokes I alone or of I, Q, U and V. The first term of I is not negative.
@@ -56,6 +56,11 @@ class Diffuse:
     def field_position(self, pixels: Float[np.ndarray, "pixel 2"], grid: Grid) -> Float[np.ndarray, "pixel 2"]:
         """`Grid.field_position` on the sky's `grid`, of some of the window's pixel coordinates."""
         return grid.field_position(*(pixels + np.subtract(grid.reference_pixel, self.grid.reference_pixel)).T)
+
+    def lmn(self, pixels: Float[np.ndarray, "pixel 2"]) -> Float[np.ndarray, "3 pixel"]:
+        """l, m and n − 1 of some of the window's pixel coordinates."""
+        l, m = self.grid.lm(*np.asarray(pixels).T)
+        return np.stack([l, m, n_minus_one(l, m)])
 
     def node_directions(self) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
         """Right ascension and declination of the nodes, in radians."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxcal.data.chain import Chain, jones_matrices
 from jaxcal.data.grid import Grid
 from jaxcal.data.mosaic import Mosaic
+from jaxcal.data.smearing import Smearing
 from jaxcal.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -71,6 +72,7 @@ class Screens:
         chain: The terms that were solved. They are then the gains, and may be edited; `coefficients` are only the
             nearest screens to their product. If you put other values in `coefficients`, those are the gains instead.
         mosaic: The beams of a mosaic, whose sky is the true one. Predictions apply them too; the methods here do not.
+        smearing: That which the solved data showed. Predictions apply it too.
     """
 
     coefficients: Complex[np.ndarray, "interval antenna term support support"]
@@ -82,6 +84,7 @@ class Screens:
     band: tuple[float, float] = field(metadata={"static": True})
     chain: Chain | None = None
     mosaic: Mosaic | None = None
+    smearing: Smearing | None = field(default=None, metadata={"static": True})
 
     @property
     def terms(self) -> tuple[str, ...]:

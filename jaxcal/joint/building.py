@@ -16,6 +16,7 @@ from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.result import Result
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky, is_drawing
+from jaxcal.data.smearing import Averaging
 from jaxcal.data.statistics import antenna_uvw, rephase
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY
@@ -33,7 +34,7 @@ from jaxcal.joint.priors import JointPrior, image_prior
 from jaxcal.joint.result import Origin, PerProduct, central_gains, corrected
 from jaxcal.model.equation import Equation
 from jaxcal.model.skies.gaussians import ExactGaussians
-from jaxcal.model.skies.points import Points
+from jaxcal.model.skies.points import ExactPoints
 from jaxcal.prediction.coherency import antenna_places, feeds_differ
 from jaxcal.runtime import hardware
 from jaxcal.runtime.arithmetic import complex_type, split
@@ -45,7 +46,7 @@ from jaxcal.solver.steps.sources import SkyPrior
 from jaxcal.units import SPEED_OF_LIGHT
 
 _BLOCK_SAMPLES = 2**17  # enough that the image's FFTs cost less than reading their results
-_BLOCKS = Points(), ExactGaussians()
+_BLOCKS = ExactPoints(), ExactGaussians()
 
 
 def as_model(
@@ -102,7 +103,8 @@ def as_model(
     )
     gains = GainTables.of(chain, free, equation, antenna_places(layout, screens)[antennas], channels)
     arrays: Any = Snapshots(*sampling), np.log(layout.frequency / frequency), waves, gains, image
-    predictor = Predictor(*arrays, mosaic.tables if mosaic else None, structure)  # type: ignore[call-arg]
+    averaging = Averaging.of(screens.smearing, layout, grid.centre)
+    predictor = Predictor(*arrays, mosaic.tables if mosaic else None, averaging, structure)  # type: ignore[call-arg]
     predictor, parameters = _on_device((predictor, start), dtype)
 
     vis, variation = vis / np.asarray(factor)[..., None], np.ones((1, 1, len(components.names)))
@@ -272,8 +274,10 @@ def _sketch(origin: Origin, weight: Float[np.ndarray, "time baseline channel"], 
     time, baseline, channel = np.unravel_index(np.searchsorted(cumulative, marks), weight.shape)
     frequency = origin.layout.frequency[channel]
     uvw = origin.uvw[time, baseline] * frequency[:, None] / SPEED_OF_LIGHT
-    beam = origin.mosaic.towards if origin.mosaic else None
-    return Sketch(uvw, np.log(frequency / components.frequency), components.grid, beam)
+    sketch = Sketch(uvw, np.log(frequency / components.frequency), time, channel, components.grid)
+    if mosaic := origin.mosaic:  # as in the solver, its sketch is not smeared
+        return replace(sketch, beam=lambda sky: mosaic.towards(sky)[:, None])
+    return sketch.smeared(Averaging.of(origin.result.screens.smearing, origin.layout, components.grid.centre))
 
 
 def _coverage(

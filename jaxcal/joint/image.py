@@ -50,11 +50,13 @@ class ImageOperator:
     Attributes:
         shares: Each node's share of the gain, at each pixel.
         position: Of the nodes, as `Grid.field_position` gives it on the grid of the gains.
+        lmn: Their l, m and n − 1.
         spectra: What multiplies each of the image's terms in each channel; for a mosaic, each plane of its `beams`.
     """
 
     shares: Float[Array, "node y x"]
     position: Float[Array, "node 2"]
+    lmn: Float[Array, "3 node"]
     spectra: Float[Array, "channel term"]
     beams: ImageBeams | None
     lattice: Lattice = field(metadata={"static": True})
@@ -121,5 +123,5 @@ def plan_image(
         beams, spectra = ImageBeams(power, spectra[planes]), weights  # type: ignore[arg-type]
         places.append(row.reshape(times, baselines))
     position = grid.field_position(*grid.pixel(*diffuse.node_directions()))
-    operator = ImageOperator(diffuse.shapes(), position, spectra, beams, lattice)  # type: ignore[arg-type]
+    operator = ImageOperator(diffuse.shapes(), position, diffuse.lmn(diffuse.nodes), spectra, beams, lattice)  # type: ignore[arg-type]
     return operator, UvPlaces(*places)

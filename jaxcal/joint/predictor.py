@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxcal.data.smearing import Averaging
 from jaxcal.joint.components import ComponentList
 from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms, GainTables, ShapeValues
 from jaxcal.joint.image import ImageOperator, UvPlaces
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.model.diffuse import unit_sources
 from jaxcal.model.equation import Equation, Fields, Geometry, correlate, direction_change
+from jaxcal.model.skies import smeared
 from jaxcal.model.skies.block import Matrices, outer
 from jaxcal.model.skies.components import POSITION
 from jaxcal.runtime.arithmetic import scaled, split
@@ -81,6 +83,7 @@ class Predictor:
         log_frequency: ln(ν / ν₀).
         waves: 1 / λ, in 1/m.
         beams: A mosaic's, towards the components.
+        averaging: None unless the data are smeared.
     """
 
     sampling: Snapshots
@@ -89,6 +92,7 @@ class Predictor:
     gains: GainTables
     image: ImageOperator | None
     beams: MosaicTables | None
+    averaging: Averaging | None
     structure: Structure = field(metadata={"static": True})
 
     def each_time(
@@ -152,8 +156,9 @@ class Predictor:
         if misclosure is not None:
             misclosure = misclosure[:, None, None] * self.waves[None, None, :, None, None]
         cell = jnp.asarray(self.structure.components.grid.cell, self.waves.dtype)
+        averaging = self.averaging and self.averaging.at(sampling.time[None, None], np.arange(len(self.waves))[None])
         return Geometry(
-            sampling.uvw[:, :, None], misclosure, self.log_frequency[None], sampling.orientation[None], cell
+            sampling.uvw[:, :, None], misclosure, self.log_frequency[None], sampling.orientation[None], cell, averaging
         )
 
     def _of_components(
@@ -199,9 +204,12 @@ class Predictor:
         assert self.image is not None
         shapes = self.gains.towards(self.image.position, spots=False)
         chunk = unit_sources(self.structure.equation, geometry, fields(shapes))
-        unit = self._baselines(jnp.moveaxis(outer(chunk.left, chunk.right)[0], 2, 0))
         nodes, stokes = transforms.shape[2:]
-        unit = unit.reshape(nodes, -1, *unit.shape[1:])[:, :stokes]
+        matrices = jnp.moveaxis(outer(chunk.left, chunk.right)[0], 2, 0)
+        matrices = matrices.reshape(nodes, -1, *matrices.shape[1:])[:, :stokes]
+        if geometry.averaging is not None:
+            matrices *= smeared.on_rows(chunk._replace(lmn=self.image.lmn))[:, :, :, None]
+        unit = self._baselines(matrices)
         return (unit * jnp.moveaxis(transforms, (2, 3), (0, 1))[..., None]).sum(axis=(0, 1))
 
     def _baselines(self, matrices: Float[Array, "*each group row row"]) -> Complex[Array, "*each baseline product"]:

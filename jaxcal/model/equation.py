@@ -2,6 +2,8 @@
 
     V[a, b] = Σ_k J_a(k) · B(k) · J_b(k)ᴴ · envelope(k) · exp(2πi (u l_k + v m_k + w (n_k − 1)))
 
+The envelope is that of a Gaussian's size, times that of the smearing.
+
 Matrices have one group with a row for each antenna (Stokes I), two such groups (the parallel hands), or one group
 with the rows of the first feed and then those of the second (all four correlations).
 """
@@ -15,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxcal.data.smearing import Averaging
 from jaxcal.model import skies
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.block import Block, Chunk, Matrices, hold_each
@@ -93,6 +96,7 @@ class Geometry(NamedTuple):
         log_frequency: log(ν / ν₀).
         orientation: The two feeds, as rows of vectors along north and east. Circular feeds turn as the first does.
         cell: The pixel size in radians.
+        averaging: `Averaging.at` these times and channels, if the data are smeared.
     """
 
     uvw: Float[Array, "3 part time channel antenna"]
@@ -100,6 +104,7 @@ class Geometry(NamedTuple):
     log_frequency: Float[Array, "time channel"]
     orientation: Float[Array, "time antenna 2 2"]
     cell: Float[Array, ""]
+    averaging: Averaging | None = None
 
 
 def as_fields(array: Any, axis: int = 2) -> tuple[Any, ...]:
@@ -150,10 +155,10 @@ def radiate(
     each = values[:, None, None, None, :, None]
     spectrum = jnp.exp(x * (each[column.INDEX] + x * each[column.CURVATURE]))
     spectrum = spectrum if spectra is None else spectrum * spectra[None, :, None, :, None]
-    uv, misclosure = uvw[:2] * geometry.cell, geometry.misclosure
+    misclosure = geometry.misclosure
     if equation.feeds == 4:
         lefts, rights = _polarise(equation, geometry, right, fields, each, spectrum)
-        uv = jnp.tile(uv, (1, 1, 1, 2))
+        uvw = jnp.tile(uvw, (1, 1, 1, 2))
         misclosure = None if misclosure is None else jnp.tile(misclosure, (1, 1, 1, 2, 2))
     else:
         flux = jnp.broadcast_to(each[column.FLUX] * spectrum, real.shape)
@@ -163,9 +168,10 @@ def radiate(
         right=tuple(part for pair in rights for part in pair),
         size=values[column.SIZE],
         lmn=direction + offset,
-        uv=uv,
+        uvw=uvw,
         misclosure=misclosure,
         cell=geometry.cell,
+        averaging=geometry.averaging,
     )
 
 

@@ -15,6 +15,7 @@ from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.rows import as_slice
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sources
+from jaxcal.data.smearing import Averaging
 from jaxcal.data.statistics import antenna_uvw, rephase
 from jaxcal.errors import InputError
 from jaxcal.model.equation import Equation, Fields, Geometry, as_fields, correlate
@@ -102,6 +103,7 @@ class _Correlator:
         feeds: Any = 4 if full else 2 if screens and feeds_differ(screens) else 1
         self.equation = Equation(feeds, circular, bool(2 * math.pi * error < accuracy), _PLAIN)
         self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else float)
+        self._averaging = Averaging.of(screens.smearing if screens else None, layout, grid.centre)
         self._orientation = feed_orientations(layout, turning)[:, self.antennas]
 
         # Each channel's flux is given apart from the other values, so that any spectrum is exact.
@@ -142,7 +144,13 @@ class _Correlator:
         uvw = split(position[:, None] * self._waves[:, None, None], self._dtype).transpose(0, 3, 4, 1, 2)
         log_frequency = np.tile(np.log(self._layout.frequency / self._frequency), (len(position), 1, 1))
         cell = np.full(len(position), self._grid.cell)
-        return Geometry(*self._cast((uvw[:, :, :, None], extra, log_frequency, self._orientation[times, None], cell)))
+        averaging = None
+        if self._averaging is not None:
+            channels = np.arange(len(self._waves))[None]
+            each = [self._averaging.at(np.array([[time]]), channels) for time in range(times.start, times.stop)]
+            averaging = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        parts = uvw[:, :, :, None], extra, log_frequency, self._orientation[times, None], cell, averaging
+        return Geometry(*self._cast(parts))
 
     def _fields(self, times: slice, sources: np.ndarray) -> Float[np.ndarray, "time channel element 2 source antenna"]:
         layout, feeds = self._layout.between(times.start, times.stop), self.equation.feeds

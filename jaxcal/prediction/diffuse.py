@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import Layout, Observation
 from jaxcal.data.screens import Screens, without_spots
+from jaxcal.data.smearing import Averaging
 from jaxcal.data.statistics import rephase
 from jaxcal.imaging.beamed import BeamedGridder
 from jaxcal.imaging.gridding import project
@@ -48,10 +49,15 @@ def correlate_diffuse(
         return brightness([transform(terms) for terms in diffuse.terms], circular)
     y, x = screens.grid.pixel(*diffuse.node_directions())
     smooth, shapes = without_spots(screens), diffuse.shapes()
+    averaging = Averaging.of(screens.smearing, layout, diffuse.grid.centre)
     scalar = len(diffuse.terms) == 1 and screens.form == "scalar" and not turns(screens)
 
     def through(node: int) -> np.ndarray:
         stokes = [transform(shapes[node] * terms) for terms in diffuse.terms]
+        if averaging is not None:
+            times, towards = np.arange(len(layout.time)), diffuse.lmn(diffuse.nodes)[:, node]
+            fall = averaging.of_rows(times, np.nan_to_num(phased.uvw), layout.frequency, towards)
+            stokes = [fall * values for values in stokes]
         jones = _jones(layout, smooth, y[node], x[node])
         if scalar:
             gain = jones[..., 0, 0]

@@ -54,7 +54,7 @@ def _of_sources_and_pixels(
     if sky.image is None and not sky.sources:
         return np.zeros((*observation.layout.shape, 2, 2), complex)
     polarised = sky.sources is not None and sky.sources.polarisation is not None
-    if not (polarised or (screens and (screens.exact or screens.mosaic))):
+    if not (polarised or (screens and (screens.exact or screens.mosaic or screens.smearing))):
         return _under_fourier_screens(observation, sky, grid, screens, accuracy)[..., None, None] * np.eye(2)
     sources = [part for part in (sky.sources, _as_points(sky)) if part is not None]
     return correlate_sources(observation, sources[0].join(*sources[1:]), grid, screens, accuracy)

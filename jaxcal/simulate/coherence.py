@@ -13,6 +13,7 @@ from jaxcal.data.grid import Grid, direction_cosines
 from jaxcal.data.observation import SPEED_OF_LIGHT, Observation
 from jaxcal.data.sky import Sources
 from jaxcal.simulate.arrays import Telescope
+from jaxcal.simulate.averaging import SampleWidths
 from jaxcal.simulate.gains import Gains
 from jaxcal.simulate.instrument import Hardware
 from jaxcal.simulate.measurement import layout_of, spoil
@@ -31,6 +32,7 @@ def observe_sources(
     noise: float,
     flagged: float,
     rng: np.random.Generator,
+    widths: SampleWidths | None = None,
 ) -> Observation:
     """As `observe`, with 1, 2 or 4 `correlations`. `noise` is that of Stokes I; each hand has √2 times as much.
 
@@ -39,7 +41,7 @@ def observe_sources(
     layout, tracks = layout_of(telescope, grid), telescope.tracks(grid)
     first, second, antennas = layout.antenna1, layout.antenna2, len(telescope.enu)
     optics = instrument.optics(screens, grid, *grid.pixel(sources.ra, sources.dec))
-    vis = coherences(sources, grid, tracks, layout.frequency, optics)
+    vis = coherences(sources, grid, tracks, layout.frequency, optics, widths)
     weight = spoil(vis, np.sqrt(2) * noise, flagged, rng)
     for time, receiver in enumerate(instrument.receiver.swapaxes(1, 2)):
         gain = (receiver[first, :, :, None] * receiver[second, :, None].conj()).reshape(vis.shape[1:])
@@ -66,6 +68,8 @@ def observe_sources(
         dish_diameter=np.full(antennas, instrument.dish) if instrument.dish else None,
         mounts=("alt-az" if instrument.angle.any() else "equatorial",) * antennas,
     )
+    if widths is not None:
+        layout = replace(layout, channel_width=widths.hertz, integration=widths.seconds)
     return replace(observation, layout=layout)
 
 
@@ -84,11 +88,21 @@ def coherences(
     tracks: Float[np.ndarray, "time antenna 3"],
     frequency: Float[np.ndarray, " channel"],
     jones: Iterable[Complex[np.ndarray, "channel antenna source 2 2"]],
+    widths: SampleWidths | None = None,
 ) -> Complex[np.ndarray, "time baseline channel 4"]:
-    """pp, pq, qp and qq of every pair a < b, without noise. `jones` yields the matrices of each time."""
+    """pp, pq, qp and qq of every pair a < b, without noise. `jones` yields the matrices of each time.
+
+    With `widths`, they are averaged over each channel and integration, in which the matrices stay as they are.
+    """
     times, antennas, _ = tracks.shape
     first, second = np.triu_indices(antennas, 1)
     direction = (direction_cosines(sources.ra, sources.dec, grid.centre) - [0, 0, 1]).T
+    if widths is not None:
+        averages = []
+        for track, matrices in zip(tracks, jones, strict=True):
+            nodes = widths.nodes(track, frequency, grid.centre, direction)
+            averages.append(sum(part * coherences(sources, grid, at[None], own, [matrices]) for part, at, own in nodes))
+        return np.concatenate(averages)
     sky, is_wide = brightness(sources, frequency), sources.shape[:, 0] > 0
     wide = np.flatnonzero(is_wide)
     blocks = np.array_split(wide, 1 + len(wide) * antennas**2 // _BLOCK_VALUES) if len(wide) else []

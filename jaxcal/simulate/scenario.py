@@ -69,7 +69,7 @@ _SURVEY = (
     _FIELD
     | dict.fromkeys(("off_pixel", "gaussians", "halo", "polarised", "rotation_measure"), 0.0)
     | {"remnant": 0.0, "radio_galaxy": 0.0, "extent": 40.0}
-    | dict.fromkeys(("dish", "feed_error", "delay", "ripple", "leakage"), 0.0)
+    | dict.fromkeys(("dish", "feed_error", "delay", "ripple", "leakage", "smearing"), 0.0)
     | {"outside": 0, "correlations": 1, "feeds": "linear", "mount": "alt-az", "raw": False}
 )
 # For each kind of sky and of screens, the options that it uses, with defaults for those that no preset sets.
@@ -187,6 +187,9 @@ class Scenario:
     delay: float | None = option(None, float, "The rms delay of an antenna, in seconds (survey).", low=0, high=1e-3)
     ripple: float | None = option(None, float, "The rms error of the bandpass, a fraction (survey).", low=0, high=1)
     leakage: float | None = option(None, float, "The rms leakage between the feeds (survey).", low=0, high=0.5)
+    smearing: float | None = option(
+        None, float, "The share of the steps in time and frequency that a sample averages (survey).", low=0, high=1
+    )
     raw: bool | None = option(None, bool, "Uncalibrated data: any phase, scale, delay and bandpass (survey).")
     noise: float | None = option(None, float, "The rms of a complex Stokes I visibility, in Jy.", low=0, high=1e12)
     flagged: float | None = option(None, float, "The fraction of rows to flag.", low=0, high=0.99)
@@ -244,6 +247,8 @@ def _check_together(values: dict[str, Any]) -> None:
         raise InputError("the corners of the image lie below the horizon; give a smaller size or scale")
     if values.get("outside") and size * values["scale"] >= 0.75:
         raise InputError("sources beyond so wide an image lie below the horizon; give outside 0, or a smaller scale")
+    if values.get("smearing") and values["coverage"] == "cells":
+        raise InputError("smearing needs the true tracks of the antennas; give coverage exact")
     if values.get("correlations") == 3:
         raise InputError("correlations is 3; give 1, 2 or 4")
     if values["bandwidth"] * (channels - 1) / channels >= 2 * values["frequency"]:

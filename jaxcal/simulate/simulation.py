@@ -15,6 +15,7 @@ from jaxcal.data.observation import Observation
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.simulate import arrays, gains, skies, survey
+from jaxcal.simulate.averaging import SampleWidths
 from jaxcal.simulate.coherence import observe_sources
 from jaxcal.simulate.gains import Gains
 from jaxcal.simulate.instrument import Hardware, complex_normal, receivers
@@ -186,5 +187,9 @@ def _survey(
     catalogue = survey.catalogued(catalogue_rng, seen, listed, grid, chosen.flux_error)
     known, truth, apparent = (Sky(None, grid, None, chosen.frequency, part) for part in (catalogue, sources, seen))
     recording = {name: getattr(chosen, name) for name in ("correlations", "noise", "flagged")}
+    if chosen.smearing:
+        width = chosen.smearing * chosen.bandwidth / chosen.channels
+        step = chosen.interval or _PAPER_TRACK / max(chosen.times - 1, 1)
+        recording["widths"] = SampleWidths(np.full(chosen.channels, width), chosen.smearing * step)
     observation = observe_sources(telescope, instrument, sources, grid, screens, **recording, rng=noise_rng)
     return Simulation(observation, known, truth, positions, screens, scenario, apparent, instrument)

@@ -13,6 +13,7 @@ from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.screens import Screens, without_spots
 from jaxcal.data.sky import Sky, Sources, is_drawing
 from jaxcal.errors import InputError
+from jaxcal.simulate.averaging import SampleWidths
 from jaxcal.simulate.coherence import coherences
 from jaxcal.simulate.gains import Gains
 
@@ -30,18 +31,20 @@ def solved_visibilities(
     if not is_drawing(sky) or (sky.components is None and diffuse is None):
         lists, diffuse = [sky.sources, _pixels(sky, grid)], None
     vis = np.zeros((len(layout.time), antennas * (antennas - 1) // 2, len(layout.frequency), 4), complex)
+    smearing = gains.smearing if isinstance(gains, Screens) else None
+    widths = None if smearing is None else SampleWidths(*smearing.widths(layout))
     for sources in filter(None, lists):
         jones = _jones(layout, gains, grid, *grid.pixel(sources.ra, sources.dec))
-        vis += coherences(sources, grid, tracks, layout.frequency, jones)
+        vis += coherences(sources, grid, tracks, layout.frequency, jones, widths)
     if diffuse is not None:
-        vis += _of_diffuse(layout, tracks, diffuse, grid, gains)
+        vis += _of_diffuse(layout, tracks, diffuse, grid, gains, widths)
     matrix = np.zeros((len(vis), antennas, antennas, len(layout.frequency)), complex)
     matrix[:, *np.triu_indices(antennas, 1)] = (vis[..., 0] + vis[..., 3]) / 2
     return matrix[:, layout.antenna1, layout.antenna2]
 
 
 def _of_diffuse(
-    layout: Layout, tracks: Tracks, diffuse: Diffuse, grid: Grid, gains: Screens | Gains
+    layout: Layout, tracks: Tracks, diffuse: Diffuse, grid: Grid, gains: Screens | Gains, widths: SampleWidths | None
 ) -> Complex[np.ndarray, "time pair channel 4"]:
     """Each node's share of each pixel is a point, with the gains towards that node."""
     if isinstance(gains, Screens):
@@ -53,11 +56,11 @@ def _of_diffuse(
     for channel, spectrum in enumerate(diffuse.spectra(layout.frequency)):
         flux, *others = np.einsum("t,stp->sp", spectrum, diffuse.terms[:, :, y, x])
         fractions = np.transpose(others / np.where(flux == 0, np.inf, flux)) if others else None
-        total = np.zeros((), complex)
+        total, own = np.zeros((), complex), widths and widths._replace(hertz=widths.hertz[[channel]])
         for node, share in enumerate(shares):
             sources = replace(points, flux=flux * share, polarisation=fractions)
             jones = at_nodes[:, [channel], :, node : node + 1]
-            total = total + coherences(sources, grid, tracks, layout.frequency[[channel]], jones)
+            total = total + coherences(sources, grid, tracks, layout.frequency[[channel]], jones, own)
         channels.append(total)
     return np.concatenate(channels, axis=2)
 

@@ -21,7 +21,7 @@ from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import layers, nodes, update
+from jaxcal.solver.sky import layers, nodes, smearing, update
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
@@ -85,7 +85,12 @@ class Solver:
             if not len(known) or first_state.holds(forward, first, known):
                 state = first_state.from_image(forward, self.empty, first, smooth)
         state = state or first_state.from_model(forward, self.empty, known, smooth)
-        return state if earlier is None else first_state.from_earlier(forward, state, known, earlier, smooth)
+        state = state if earlier is None else first_state.from_earlier(forward, state, known, earlier, smooth)
+        return replace(state, smearing=smearing.first_factors(forward, self.options.smearing, earlier))
+
+    def suited(self, state: State) -> "Solver":
+        """With the state's smearing in the rough curvatures too."""
+        return replace(self, forward=smearing.with_sketch(self.forward, state))
 
     def deconvolved(self, state: State) -> State:
         """Image the data as they came, with every gain held at 1, for as long as that gains quickly."""
@@ -104,12 +109,14 @@ class Solver:
         """Cycles until they stop gaining. `save` gets each state, and the best so far, which is the one returned."""
         at = self.forward.evaluate(state, None)
         at = at if len(state.record.variance) else self.measured(at)
+        solver = self
         while (status := self.status(state := at.state)) is None:
+            solver = solver.suited(state)
             try:
                 with np.errstate(over="raise", invalid="raise"):
-                    objective, revision = self.revised(at)
+                    objective, revision = solver.revised(at)
                     del at  # its residual is as large as the data
-                    at = self.stepped(objective, revision)
+                    at = solver.stepped(objective, revision)
                     del objective  # and so are its weights
             except _BREAKDOWNS:
                 at, status = self.forward.evaluate(state, None), Status.DIVERGED
@@ -145,6 +152,8 @@ class Solver:
         objective, revision = self.revised_sky(at, weighting)
 
         state = evidence.without_idle(self.forward, revision.state, self.forced)
+        if self.options.smearing is None:
+            state = smearing.revised(self.forward, at.state, state, weighting.total)
         # An image that changes must be degridded anew, so its gauge waits for its next step.
         state = self.gauged(state, weighting) if state.diffuse is None else state
         state = evidence.with_spots(self.forward, state, weighting.sensitivity.mean())

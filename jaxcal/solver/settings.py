@@ -38,6 +38,16 @@ class Settings:
     outer_field: float = 3.0  # fields of view that are searched for bright sources beyond the image
     deeper: float = 2.0  # the fall of the variance, after which the sky beyond the image is searched again
 
+    # Smearing
+    smearing_sources: int = 48  # the brightest, whose sizes are tested; each can say as much as a 3σ detection does
+    smearing_error: float = 2.0  # of a flux's error: so small an error in a point's visibilities cannot earn it a size
+    smearing_change: float = 2.0  # the significance of a new amount, once it is on; less would follow the noise
+    size_error: tuple[float, float, float] = (
+        0.2,  # of a source's apparent variance, which a Gaussian and a first-order step give only roughly
+        0.03,  # of the variance that the smearing adds, whose shape depends on the channels' response
+        0.05**2,  # of the beam's variance, which passes for an error of the gains
+    )
+
     # The image
     compact: float = 3.0  # beams' σ: a wider Gaussian is a part of some extended object
     large: float = 8.0  # beams' σ: a bright object of this σ goes to the image once one Gaussian will not do

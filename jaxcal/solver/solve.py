@@ -82,6 +82,7 @@ def solve_fast(
             job.store(identity, lambda: to_arrays(state) | to_arrays(earlier, "best.") | others, CHECKPOINT_VERSION)
 
         at, status = solver.run(state, best, after_cycle)
+        solver = solver.suited(at.state)
     with job.timing("restore"):
         if sensitivity := solver.forward.sensitivity(at.state):
             weights = noise.weighting(solver.forward, at, at.state.noise, options.robust).weights

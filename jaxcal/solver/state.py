@@ -114,6 +114,7 @@ class State:
         beam_width: Of a mosaic's beam, over that of its pattern.
         nights: Each night's departure from `by_channel`, if the data ask for one; see `gains.nights`.
         diffuse: The image of the extended emission, if there is any.
+        smearing: Factors on the stated channel width and integration time; see `sky.smearing`.
     """
 
     sky: Components
@@ -129,6 +130,7 @@ class State:
     nights: Series = field(default_factory=lambda: Series.off(0, 0, 0))
     diffuse: Diffuse | None = None
     memory: ImageMemory = field(default_factory=ImageMemory)
+    smearing: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.zeros(2))
 
     @property
     def has_sky(self) -> bool:

@@ -120,6 +120,14 @@ def facts(result: Result) -> list[str]:
     if figures.redundancy > 1:
         lines.append(f"Neighbouring channels share their noise: {figures.redundancy:.2g} of them count as one")
     lines.append(f"Terms of the {result.screens.form} gains: {', '.join(result.screens.terms) or 'none'}")
+    if (smearing := result.screens.smearing) is not None:
+        lines.append(
+            f"Smearing: over {smearing.bandwidth_factor:.3g} times the channel width of "
+            f"{smearing.channel_width / 1e6:.4g} MHz, and {smearing.time_factor:.3g} times the integration of "
+            f"{smearing.integration:.4g} s"
+        )
+    elif result.settings.get("smearing") is False:
+        lines.append("Smearing: none is modelled")
     ratio, known = figures.model_ratio, math.isfinite(figures.model_ratio)
     if figures.flux_scale == "data":
         lines.append("Flux scale: the data's" + f"; known sources have {ratio:.3g} times their listed flux" * known)

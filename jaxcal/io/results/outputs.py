@@ -151,6 +151,7 @@ def _write_summary(result: Result, folder: Path) -> None:
         "warnings": verdict.warnings_of(result),
         "residual_rms": verdict.rms(result.residual),
         "gain_terms": result.screens.terms,
+        "smearing": result.screens.smearing and vars(result.screens.smearing),
         "diagnostics": _figures(result),
         "pointings": _pointings(result),
         "settings": result.settings,

@@ -19,6 +19,7 @@ from jaxcal.data.pointings import Pointings
 from jaxcal.data.result import Beam, Polarised, Result, Status
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky, Sources, with_checksums
+from jaxcal.data.smearing import Smearing
 from jaxcal.errors import InputError
 from jaxcal.imaging.restoring import equals_drawing
 from jaxcal.io.hdf5 import creating
@@ -44,6 +45,7 @@ _TYPES: dict[str, Any] = {
     "prior": GainPrior,
     "shapes": Shapes,
     "mosaic": Mosaic,
+    "smearing": Smearing,
     "beam_maps": BeamMaps,
     "pointings": Pointings,
     "catalogue": Catalogue,
@@ -88,6 +90,7 @@ def write_solution(path: Path, result: Result) -> None:
         "sky_checksums": sky.checksums,
         "chain": screens.chain,
         "mosaic": screens.mosaic,
+        "smearing": screens.smearing,
         "catalogue": result.catalogue,
         "diagnostics": result.diagnostics,
     }
@@ -147,6 +150,7 @@ def _read(file: h5py.File) -> Result:
             band=tuple(record["band"]),
             chain=part("chain"),
             mosaic=part("mosaic"),
+            smearing=part("smearing"),
             **arrays("screens", _SCREENS),
         ),
         beam=Beam(*record["beam"]),

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxcal.data.smearing import Averaging
 from jaxcal.model.skies.components import Components
 
 Matrices = Float[Array, "time channel group row row"]
@@ -25,17 +26,24 @@ class Chunk(NamedTuple):
     Attributes:
         size: The covariance of each source in pixels²: east-east, east-north and north-north.
         lmn: l, m and n − 1.
-        uv: Each row's position, in cycles a pixel.
+        uvw: Each row's position, in wavelengths.
         misclosure: What each baseline's UVW, in wavelengths, has beyond a difference of positions, if anything.
+        averaging: At each time and channel, if the data are smeared.
     """
 
     left: Columns
     right: Columns
     size: Float[Array, "3 source"]
     lmn: Float[Array, "3 source"]
-    uv: Float[Array, "2 time channel row"]
+    uvw: Float[Array, "3 time channel row"]
     misclosure: Float[Array, "3 time channel row row"] | None
     cell: Float[Array, ""]
+    averaging: Averaging | None
+
+    @property
+    def uv(self) -> Float[Array, "2 time channel row"]:
+        """Each row's position, in cycles a pixel."""
+        return self.uvw[:2] * self.cell
 
 
 class Block(Protocol):

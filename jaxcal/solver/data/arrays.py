@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxcal.data.smearing import Averaging
 from jaxcal.runtime.programs import record
 
 Host = Any  # a NumPy array before it is sent to a device, and a JAX array there
@@ -85,6 +86,7 @@ class Tables(NamedTuple):
         counts: The chunks of each block that hold sources.
         beam: The tables of `misfit.beams`, if there is a primary beam.
         nodes: Those of the image, if there is one, as a single chunk.
+        averaging: None unless the data are smeared.
     """
 
     log_frequency: Float[Host, " channel"]
@@ -97,6 +99,7 @@ class Tables(NamedTuple):
     counts: Int[Host, " block"]
     beam: Any = None
     nodes: Anchors | None = None
+    averaging: Averaging | None = None
 
 
 @record

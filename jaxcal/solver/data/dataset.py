@@ -288,7 +288,7 @@ def load(
     waves, (first, second), antennas = layout.frequency / SPEED_OF_LIGHT, axes.ends, len(axes.antennas)
     share = held_share(count / len(waves) / min(equation.feeds, 2))
     before = np.r_[0, found.weight.cumsum()]
-    marks, sketch = (np.arange(SAMPLES) + 0.5) * before[-1] / SAMPLES, np.zeros((SAMPLES, 4))
+    marks, sketch = (np.arange(SAMPLES) + 0.5) * before[-1] / SAMPLES, np.zeros((SAMPLES, 5))
 
     def build(batch: int) -> Batch:
         time, span = batching.times_of(batch), batching.span_of(batch)
@@ -306,7 +306,7 @@ def load(
             cumulative = weight[place].sum(axis=-1, dtype=float).cumsum()
             drawn = np.searchsorted(cumulative, (1 - rng.random(len(chosen))) * cumulative[-1])
             channel, baseline = np.divmod(drawn, len(first))
-            sketch[chosen] = np.c_[uvw[place, baseline] * waves[channel, None], layout.frequency[channel]]
+            sketch[chosen] = np.c_[uvw[place, baseline] * waves[channel, None], np.full(len(chosen), index), channel]
         weight = (weight / weight_unit * np.where(held, -1, 1)[:, None, :, None]).astype(dtype)
         vis = (vis / unit * (weight != 0)).astype(np.result_type(dtype, np.complex64))
         extra = None
@@ -328,7 +328,9 @@ def load(
 
     spread = cluster.spread(lambda batch: batching.for_kernels(build(batch)))
     sketch = sum_over_processes(sketch)
-    sample = Sketch(sketch[:, :3], np.log(sketch[:, 3] / frequency), grid)
+    times_drawn, channels_drawn = sketch[:, 3:].T.astype(int)
+    log_frequency = np.log(layout.frequency[channels_drawn] / frequency)
+    sample = Sketch(sketch[:, :3], log_frequency, times_drawn, channels_drawn, grid)
     return Dataset(
         axes,
         grid,

@@ -1,16 +1,17 @@
 """A few thousand samples that stand for all the data, wherever the sources' curvature is needed only roughly."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxcal.data.grid import Grid
+from jaxcal.data.smearing import Averaging, sinc
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.block import TAPER
-from jaxcal.model.skies.components import Components, PerComponent
+from jaxcal.model.skies.components import Components
 
 SAMPLES = 2048
 PARAMETERS = column.Q  # those of Stokes I
@@ -24,13 +25,35 @@ class Sketch:
     Attributes:
         uvw: In wavelengths.
         log_frequency: log(ν / ν₀).
-        beam: The rms factor on each component's visibilities, if the sky is not the apparent one.
+        time, channel: Each sample's indices.
+        beam: Gives a factor for each component and sample, or one for all samples, if the sky is not the apparent one.
+        averaging: At each sample, if the data are smeared.
     """
 
     uvw: Float[np.ndarray, "sample 3"]
     log_frequency: Float[np.ndarray, " sample"]
+    time: Int[np.ndarray, " sample"]
+    channel: Int[np.ndarray, " sample"]
     grid: Grid
-    beam: Callable[[Components], PerComponent] | None = None
+    beam: Callable[[Components], Float[np.ndarray, "component #sample"]] | None = None
+    averaging: Averaging | None = None
+
+    def smeared(self, averaging: Averaging | None) -> "Sketch":
+        """The same samples, under the `averaging` of the whole observation."""
+        own = averaging and averaging.at(self.time[None], self.channel[None])
+        return replace(self, averaging=own and Averaging._make(part.astype(np.float32) for part in own))
+
+    def turns(self, lmn: Float[np.ndarray, "3 direction"]) -> list[Float[np.ndarray, "direction sample"]]:
+        """As `Averaging.turns`."""
+        assert self.averaging is not None
+        return self.averaging.turns(np.array(self.uvw.T[:, None], np.float32, order="C"), np.float32(lmn[..., None]))
+
+    def smearing(self, lmn: Float[np.ndarray, "3 direction"]) -> Float[np.ndarray, "direction sample"]:
+        """The factor on the visibilities of these directions."""
+        if self.averaging is None:
+            return np.ones((lmn.shape[1], len(self.uvw)), np.float32)
+        in_channel, in_integration = self.turns(lmn)
+        return sinc(in_channel) * sinc(in_integration)
 
     @cached_property
     def resolution(self) -> float:
@@ -44,17 +67,19 @@ class Sketch:
         return float(np.quantile(np.hypot(*self.uvw[:, :2].T), 0.003) * self.grid.cell)
 
     @cached_property
-    def _factors(self) -> Complex[np.ndarray, "parameter sample"]:
+    def factors(self) -> Complex[np.ndarray, "parameter sample"]:
         """The derivative of a source's log visibility in each of its parameters, with log flux for flux."""
         (u, v), x = self.uvw[:, :2].T * self.grid.cell, self.log_frequency
         sizes = -TAPER * np.stack([u * u, 2 * u * v, v * v])
         return np.stack([x**0, x, x * x, 2j * np.pi * u, 2j * np.pi * v, *sizes]).astype(np.complex64)
 
     def amplitudes(self, sky: Components) -> Float[np.ndarray, "component sample"]:
-        """|V| for a flux of 1."""
+        """V over the fringe, for a flux of 1. It is |V|, but for the sign that strong smearing can give."""
         linear = [column.INDEX, column.CURVATURE, column.EE, column.EN, column.NN]
-        amplitudes = np.exp(np.maximum(sky.values[:, linear].astype(np.float32) @ self._factors[linear].real, -30))
-        return amplitudes if self.beam is None else amplitudes * self.beam(sky)[:, None].astype(np.float32)
+        amplitudes = np.exp(np.maximum(sky.values[:, linear].astype(np.float32) @ self.factors[linear].real, -30))
+        if self.averaging is not None:
+            amplitudes *= self.smearing(sky.lmn(self.grid))
+        return amplitudes if self.beam is None else amplitudes * self.beam(sky).astype(np.float32)
 
     def visibilities(self, sky: Components) -> Complex[np.ndarray, "component sample"]:
         """V for a flux of 1."""
@@ -68,7 +93,7 @@ class Sketch:
 
     def own_curvature(self, sky: Components) -> Float[np.ndarray, "component parameter parameter"]:
         """Each source's own block of the Gauss-Newton matrix."""
-        pairs = (self._factors[:, None].conj() * self._factors).real.reshape(PARAMETERS**2, -1).astype(float)
+        pairs = (self.factors[:, None].conj() * self.factors).real.reshape(PARAMETERS**2, -1).astype(float)
         blocks = (np.square(self.amplitudes(sky), dtype=float) @ pairs.T).reshape(-1, PARAMETERS, PARAMETERS) / SAMPLES
         scale = _scales(sky)
         return blocks * scale[:, :, None] * scale[:, None]
@@ -83,7 +108,7 @@ class Sketch:
         source, step = np.nonzero(free)
         weights = (frames * _scales(sky)[:, :, None])[source, :, step]
         norm = np.linalg.norm(weights, axis=1) + 1e-300
-        design = (weights / norm[:, None]).astype(np.complex64) @ self._factors * self.visibilities(sky)[source]
+        design = (weights / norm[:, None]).astype(np.complex64) @ self.factors * self.visibilities(sky)[source]
         design = np.ascontiguousarray(design).view(np.float32)
         return (design @ design.T) * np.outer(norm, norm) / SAMPLES
 

@@ -99,6 +99,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
         "flux_scale": anchor,
         "terms": ",".join(screens.terms),
         "feed_rotation": data.turning if data.equation.feeds == 4 else None,
+        "smearing": screens.smearing is not None,
         **_smoothness(forward, at.state),
     }
     return Result(

@@ -11,6 +11,7 @@ from jaxcal.data.chain import Chain, GainTerm, Shapes
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.screens import Screens, checksum, fourier_basis, frequency_basis
 from jaxcal.data.sky import Sky, Sources
+from jaxcal.data.smearing import Smearing
 from jaxcal.imaging.restoring import drawn
 from jaxcal.model.gains.term import EVERYWHERE
 from jaxcal.model.skies import components as column
@@ -46,7 +47,8 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
     solved[:, axes.antennas] = state.noise.alive
     coefficients = nearest_screens(chain, solved.shape, support, period, len(forward.instrument.smooth), band)
     chain = replace(chain, checksum=checksum(coefficients))
-    return Screens(coefficients, axes.spans, solved, layout.antenna_names, data.grid, period, band, chain)
+    screens = Screens(coefficients, axes.spans, solved, layout.antenna_names, data.grid, period, band, chain)
+    return replace(screens, smearing=Smearing.of(layout, state.smearing))
 
 
 def sky_of(forward: Forward, sky: Components, known: Sky, diffuse: Diffuse | None = None) -> Sky:

@@ -16,6 +16,7 @@ from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.chain import ELEMENTS, GainTerm
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.data.smearing import Averaging, Smearing
 from jaxcal.model.gains.modes import NO_SPOTS, Modes
 from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.model.skies import components as column
@@ -143,6 +144,11 @@ class Forward:
         """A mosaic's, by which the state's sky is the true one multiplied."""
         return self._widened(state.beam_width) if self.data.sensitivity else None
 
+    def averaging(self, factors: Float[np.ndarray, " 2"]) -> Averaging | None:
+        """For factors such as `State.smearing`."""
+        layout = self.data.axes.layout
+        return Averaging.of(Smearing.of(layout, factors), layout, self.data.grid.centre)
+
     def image_unit(self, state: State) -> float:
         """The Jy in one unit of the state's sky, where the primary beam is highest."""
         return self.data.unit / (sensitivity.peak if (sensitivity := self.sensitivity(state)) else 1.0)
@@ -195,14 +201,18 @@ class Forward:
         values = tuple(self._chunks(members, sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]))
         batches, node_shapes = data.batches, shapes[:, :0]
         if (diffuse := state.diffuse) is not None:
-            by_width = self._shares.setdefault(diffuse, {})
-            if state.beam_width not in by_width:
-                by_width[state.beam_width] = with_shares(data, diffuse, sensitivity)
-            batches = by_width[state.beam_width]
+            by_width, key = self._shares.setdefault(diffuse, {}), (state.beam_width, *state.smearing)
+            if key not in by_width:
+                by_width[key] = with_shares(data, diffuse, sensitivity, self.averaging(state.smearing))
+            batches = by_width[key]
             nodes = np.resize(diffuse.field_position(diffuse.nodes, data.grid), (node_places(diffuse), 2))
             node_shapes = modes.shapes(NO_SPOTS, nodes)
             towards = Anchors(None, data.cast(node_shapes[distinct]), data.cast(nodes.T), None)
             tables = tables._replace(nodes=towards)
+        if averaging := self.averaging(state.smearing):
+            tolerance = SETTINGS.smearing_error * np.sqrt(state.noise.variance / (2 * data.samples))
+            spans = data.batching.pad_channels(averaging.spans.T).T
+            tables = tables._replace(averaging=data.cast(averaging._replace(spans=spans, tolerance=tolerance)))
         tables, values = data.cluster.share((tables, values))
         tables = tables._replace(beam=self._beam_of(state))
         return Placement(members, bright, shapes, rest, power, tables, self._gains(state), values, batches, node_shapes)
@@ -360,7 +370,7 @@ class Forward:
         return data.cluster.share(MosaicTables.of(data) if data.sensitivity else Departures.of(self.beam, data))
 
     @cached_property
-    def _shares(self) -> WeakKeyDictionary[Diffuse, dict[float, Batched]]:
+    def _shares(self) -> WeakKeyDictionary[Diffuse, dict[tuple[float, ...], Batched]]:
         return WeakKeyDictionary()
 
     @cached_property

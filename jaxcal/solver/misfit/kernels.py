@@ -17,6 +17,7 @@ from jaxtyping import Array, Int
 
 from jaxcal.model.diffuse import through_gains, unit_sources
 from jaxcal.model.equation import radiate
+from jaxcal.model.skies import smeared
 from jaxcal.model.skies.block import baselines, by_source, envelope, hold_each
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.runtime.cluster import Stages
@@ -102,7 +103,7 @@ class Multiply(Model, Stages):
 
 def _for_each_layer(tables: Tables) -> tuple[Tables, Tables]:
     """For the sources' programs and for the image's, so that neither is compiled anew when only the other grows."""
-    return tables._replace(nodes=None), tables._replace(anchors=())
+    return tables._replace(nodes=None), tables._replace(anchors=(), averaging=None)
 
 
 @dataclass(frozen=True)
@@ -305,6 +306,8 @@ class Curvature(Model):
             left, right = ([part[:, :, 0, :, :antennas] for part in side] for side in chunk[:2])
             u, v = baselines(chunk)[..., :antennas, None, :antennas]
             scale = root * envelope(chunk.size[:, None, None, None, :, None], u, v)
+            if chunk.averaging is not None:
+                scale *= jnp.moveaxis(smeared.on_rows(chunk)[..., :antennas, :antennas], 0, 3)
             products = []
             for own, other, last in ((left, right, rest), (right, left, rest.swapaxes(-1, -2))):
                 turned, held = hold_each(tuple(part.swapaxes(2, 3) for part in own)), hold_each(tuple(other))

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.diffuse import Diffuse
+from jaxcal.data.smearing import Averaging
 from jaxcal.imaging.gridding import ROUGH, project
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
@@ -22,7 +23,9 @@ def node_places(diffuse: Diffuse) -> int:
     return _FEW if len(diffuse.nodes) <= _FEW else math.comb(SETTINGS.most_node_degree + 2, 2)
 
 
-def with_shares(data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None) -> Batched:
+def with_shares(
+    data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None, averaging: Averaging | None
+) -> Batched:
     """The data's batches, with `Batch.shares`. Those of a mosaic are through each pointing's beam."""
     frequency, antennas = data.axes.layout.frequency, len(data.axes.antennas)
     spectra = diffuse.spectra(frequency).T.astype(data.dtype)
@@ -55,6 +58,11 @@ def with_shares(data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None
         list(in_threads(fill, range(len(images))))
         by_node = shares.reshape(-1, len(diffuse.terms), *shares.shape[1:])
         by_node[0] -= by_node[1 : len(shapes)].sum(axis=0)
+        if averaging is not None:
+            for own, lmn in zip(by_node, diffuse.lmn(diffuse.nodes).T, strict=False):
+                factor = averaging.of_rows(time, baselines, frequency, lmn).swapaxes(1, 2)
+                own[..., first, second] *= factor
+                own[..., second, first] *= factor
         return shares
 
     def build(_: int) -> np.ndarray:

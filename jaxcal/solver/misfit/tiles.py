@@ -67,7 +67,9 @@ class View:
             misclosure = self.at_times(batch.misclosure).swapaxes(0, 1)[:, :, None] * waves[None, :, :, None, None]
         uvw = jnp.moveaxis(self.take(batch.uvw), (2, 3), (0, 1))
         log_frequency = _rows(tables.log_frequency, channel)[:, None]
-        self.geometry = Geometry(uvw, misclosure, log_frequency, self.at_times(batch.orientation), tables.cell)
+        averaging = tables.averaging and tables.averaging.at(self.when.time[:, None], self.when.channel)
+        orientation = self.at_times(batch.orientation)
+        self.geometry = Geometry(uvw, misclosure, log_frequency, orientation, tables.cell, averaging)
 
     def take(self, by_slot: Array) -> Array:
         """The tile's part of one of a batch's arrays."""

@@ -10,6 +10,7 @@ from jaxcal.data.chain import Chain
 from jaxcal.data.diffuse import Diffuse, polynomials
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky import smearing
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
@@ -34,10 +35,11 @@ def with_nodes(forward: Forward, state: State, sensitivity: float) -> State:
     flux = ndimage.map_coordinates(ndimage.uniform_filter(diffuse.terms[0, 0], np.ceil(steps)), probes.T, order=1)
     flux = np.maximum(flux, 0) + 1e-300
     gains = _gains(forward, state, diffuse.field_position(probes, grid))
+    of_smearing = smearing.interpolation_error(forward, state, probes, flux)
 
     def error(own: Diffuse) -> float:
         missed = _gains(forward, state, own.field_position(own.nodes, grid)) @ own.shapes(probes) - gains
-        return float(np.average(np.square(np.abs(missed)).mean(axis=0), weights=flux))
+        return float(np.average(np.square(np.abs(missed)).mean(axis=0), weights=flux)) + of_smearing(own)
 
     best = diffuse
     for degree in range(max(diffuse.degree, least_degree), SETTINGS.most_node_degree + 1):
