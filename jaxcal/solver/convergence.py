@@ -9,7 +9,7 @@ from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import Record
 from jaxcal.solver.steps.objective import Descent
 
-_PATIENCE = 4  # cycles
+_PATIENCE = 4  # cycles that gain nothing, while sources are still being found; half as many for any other change
 _SLOW = 5.0  # times the fall that counts as convergence
 
 
@@ -43,8 +43,10 @@ def extended(
     steady = len(variance) < 2 or variance[-2:].min() > SETTINGS.steady * variance[-2:].max()
     few_modes = promised < _SLOW * convergence * samples
     slow = gained(1) < _SLOW * convergence and (few_modes or gained(2) < _SLOW * convergence)
-    growing = count > (1 + convergence) * old.count.max(initial=0) or old.structure > SETTINGS.structure
-    quiet = gained(_PATIENCE) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not growing)
+    growing = count > (1 + convergence) * old.count.max(initial=0)
+    patience = _PATIENCE if growing else _PATIENCE // 2
+    unfinished = growing or old.structure > SETTINGS.structure
+    quiet = gained(patience) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not unfinished)
     all_rows = len(old.held) > 0
     return replace(
         old,

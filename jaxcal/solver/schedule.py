@@ -177,7 +177,8 @@ class Solver:
             return objective, Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
         self.before()  # the finder is ready with it
         settled = state.record.is_settled(forward.data.samples)
-        return objective, update.revise(objective, at, self.finder, settled)
+        revision = update.revise(objective, at, self.finder, settled)
+        return replace(objective, peak=revision.peak), revision
 
     def stepped(self, objective: Objective, revision: Revision) -> Evaluation:
         """Its second half fits the model: first the sky, and then the gains with the brightest components."""
@@ -226,7 +227,9 @@ class Solver:
         missing = revision.missing / SETTINGS.artefacts
         # Where some lengths of baseline fit worse than the rest, the image lacks structure on those scales.
         by_length = 2 * at.misfit * (1 - 1 / state.noise.excess.mean()) * (state.diffuse is not None)
-        return of_sky, max(missing, of_image), max(missing, of_image / SETTINGS.artefacts, by_length)
+        # An image and the gains converge together, so its own step shows only a part of what it still lacks.
+        of_cycle = 2 * at.misfit * state.record.last_gain * (state.diffuse is not None)
+        return of_sky, max(missing, of_image), max(missing, max(of_image, of_cycle) / SETTINGS.artefacts, by_length)
 
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""

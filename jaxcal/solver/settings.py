@@ -59,7 +59,7 @@ class Settings:
     image_iterations: int = 32  # of a minor cycle: about the cost of the major cycle's gridding
     image_momentum: float = 0.5  # more overshoots while the gains still move
     image_term_rms: float = 0.5  # of a pixel's spectral slope and curvature, and of its fractional polarisation
-    image_accuracy: float = 1e-4  # of its visibilities, relative to their rms
+    gridding_error: float = 0.001  # of χ², that each of its transforms may add
     node_error: float = 0.01  # of χ², that interpolating the gains between the nodes may add
     most_node_degree: int = 5  # as the screens'; it takes 21 nodes
 
@@ -79,6 +79,8 @@ class Settings:
     iterations: int = 40  # of conjugate gradients in the joint step
     mimicked: int = 16  # sources; the screens have about as many shapes, so they cannot mimic more one by one
     sky_iterations: int = 8  # likewise for all the sources, whose preconditioner is nearly exact
+    blended: float = 100.0  # the significance of overlapping sources, from which a step's second order matters
+    blend_iterations: int = 4  # of that correction
     forcing: float = 0.02  # of the fall so far, that as many iterations again must promise
     rows_per_source: float = 24.0  # samples in a thinned Hessian; with half as many, steps overshoot
     unheard: float = 0.05  # of the faint sources' power, in the faintest: the gains' gradient does without it

@@ -21,6 +21,8 @@ class Noise:
     Attributes:
         alive: False where an antenna has no signal, so that its data are left out.
         excess: How much worse than the rest the baselines of each one's length fit.
+        thermal: The part of `variance` that no model could fit; NaN if that is not known.
+        redundancy: How many samples count as one, where neighbouring channels share their noise.
     """
 
     variance: float
@@ -29,6 +31,8 @@ class Noise:
     by_channel: Float[np.ndarray, " channel"]
     alive: Bool[np.ndarray, "interval antenna"]
     excess: Float[np.ndarray, "antenna antenna"]
+    thermal: float = np.nan
+    redundancy: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +81,9 @@ class Record:
         return np.sqrt(self.plain * self.variance) if whole else self.variance
 
     @property
-    def best(self) -> int:
-        """The cycle to return: the last, unless it fits clearly worse than an earlier one."""
-        return int(self.misfit.argmin()) if self.is_spoilt else len(self.variance) - 1
+    def last_gain(self) -> float:
+        """The share by which the last cycle lowered `misfit`."""
+        return max(1 - self.misfit[-1] / self.misfit[-2], 0.0) if len(self.variance) > 1 else 1.0
 
     @property
     def is_spoilt(self) -> bool:
@@ -115,6 +119,7 @@ class State:
         nights: Each night's departure from `by_channel`, if the data ask for one; see `gains.nights`.
         diffuse: The image of the extended emission, if there is any.
         smearing: Factors on the stated channel width and integration time; see `sky.smearing`.
+        accuracy: The error allowed in each node's share of the image, over the rms of the whole image's visibilities.
     """
 
     sky: Components
@@ -131,6 +136,7 @@ class State:
     diffuse: Diffuse | None = None
     memory: ImageMemory = field(default_factory=ImageMemory)
     smearing: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.zeros(2))
+    accuracy: Float[np.ndarray, " node"] = field(default_factory=lambda: np.zeros(0))
 
     @property
     def has_sky(self) -> bool:

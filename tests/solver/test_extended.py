@@ -77,8 +77,8 @@ def test_a_lone_peak_of_the_image_becomes_a_point():
 
 def test_cycles_that_fit_only_the_fitted_rows_better_are_setbacks():
     record = Record(variance=np.array([4, 2, 1.9, 1.8]), plain=np.array([4, 2, 3, 4.0]))
-    assert (record.setbacks, record.best) == (2, 1)
-    assert (replace(record, plain=record.variance).setbacks, replace(record, plain=record.variance).best) == (0, 3)
+    assert record.setbacks == 2
+    assert replace(record, plain=record.variance).setbacks == 0
 
 
 def test_a_field_of_compact_sources_has_no_image():

@@ -87,6 +87,10 @@ class Sketch:
         angle, amplitude = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32), self.amplitudes(sky)
         return amplitude * np.cos(angle) + 1j * (amplitude * np.sin(angle))
 
+    def derivatives(self, sky: Components) -> Complex[np.ndarray, "component parameter sample"]:
+        """Of each source's visibilities."""
+        return _scales(sky).astype(np.float32)[..., None] * self._factors * self.visibilities(sky)[:, None]
+
     def power(self, sky: Components) -> Float[np.ndarray, " component"]:
         """The mean of |V|²."""
         return sky.flux**2 * np.square(self.amplitudes(sky)).mean(axis=1, dtype=float)

@@ -80,7 +80,8 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
         polarised = Polarised(
             models, np.array(others), np.array([convolve(each, beam, grid) for each in models]) + others
         )
-    thermal = figures.thermal / data.unit / np.sqrt(data.weight_unit * state.noise.variance * weighting.total)
+    total_weight = data.weight_unit * state.noise.variance * state.noise.redundancy * weighting.total
+    thermal = figures.thermal / data.unit / np.sqrt(total_weight)
     figures = with_image(figures, residual, float(jansky * thermal * imager.noise()))
     figures = replace(
         figures, before=jansky * before, flux_scale=anchor,

@@ -203,7 +203,7 @@ class Forward:
         if (diffuse := state.diffuse) is not None:
             by_width, key = self._shares.setdefault(diffuse, {}), (state.beam_width, *state.smearing)
             if key not in by_width:
-                by_width[key] = with_shares(data, diffuse, sensitivity, self.averaging(state.smearing))
+                by_width[key] = with_shares(data, diffuse, state.accuracy, sensitivity, self.averaging(state.smearing))
             batches = by_width[key]
             nodes = np.resize(diffuse.field_position(diffuse.nodes, data.grid), (node_places(diffuse), 2))
             node_shapes = modes.shapes(NO_SPOTS, nodes)

@@ -41,6 +41,7 @@ class _Shared(NamedTuple):
     freedom: Float[Host, "antenna antenna"]
     let_in: Float[Host, ""]
     model_error: Float[Host, ""]
+    redundancy: Float[Host, ""]
 
 
 class _Factors(NamedTuple):
@@ -104,7 +105,7 @@ class Weighting:
 @kept
 def weigh(batch: Batch, fitted: Fitted, factors: _Factors, shared: _Shared) -> tuple[Any, Any]:
     """A `Cluster.sweep` kernel. It keeps the weights, and collects the sums of each slot and antenna."""
-    (freedom, let_in, model_error), antennas = shared, batch.orientation.shape[1]
+    (freedom, let_in, model_error, redundancy), antennas = shared, batch.orientation.shape[1]
     freedom = jnp.tile(freedom, (1, 1, *[batch.vis.shape[-1] // antennas] * 2))
     row = jnp.tile(factors.inverse, (1, batch.vis.shape[-1] // antennas))[:, None]
     weight = batch.weight * row[..., None] * row[..., None, :]
@@ -112,7 +113,7 @@ def weigh(batch: Batch, fitted: Fitted, factors: _Factors, shared: _Shared) -> t
     freedom += 2 * model_error**2 * jnp.abs(weight) * _power(batch.vis - fitted.residual)
     log, held = jnp.log(jnp.maximum(q, 1e-30)), (weight < 0).astype(q.dtype)
     weight = jnp.maximum(weight, -let_in * weight)
-    used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q)
+    used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q) / redundancy
     parts = [both_hands(part, antennas) for part in (used, used * log, used * q)]
     sensitivity = (both_hands(robust, antennas) * factors.power[:, None]).sum(axis=-1) * factors.power
     by_slot = *(part.sum(axis=-1) for part in parts), sensitivity
@@ -145,12 +146,12 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
     held_count, held_q, held_squares = np.asarray(sums.held, float)
     held = noise.variance * np.array([held_q / held_count if held_count else np.nan, plain.sum() / total])
     variance = noise.variance * np.exp(np.euler_gamma + mean) if robust else held[1]
+    measured = thermal.measure(forward.data, at.fitted, noise.alive, absorbed(forward, state), 1)
     if robust:
         old = noise.by_antenna, noise.by_time, noise.by_channel
         by_antenna = variance_factors(old[0], logs.sum(axis=0), count.sum(axis=0))
-        if (by_antenna > 1).any():  # a poor sky also misfits some antennas more than others, but adds no noise
-            measured = thermal.measure(forward.data, at.fitted, noise.alive, absorbed(forward, state), 1)
-            by_antenna = np.clip(measured.by_antenna, 1, by_antenna)
+        # A poor sky also misfits some antennas more than others, but adds no noise.
+        by_antenna = np.clip(measured.by_antenna, 1, by_antenna)
         by_time = variance_factors(old[1], logs.sum(axis=1) / 2, count.sum(axis=1) / 2)
         by_channel = variance_factors(old[2], logs_c / 2, count_c / 2)
         shares = 2 * count.sum(axis=0), count.sum(axis=1), count_c
@@ -160,13 +161,16 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
         noise = replace(noise, by_antenna=by_antenna, by_time=by_time, by_channel=by_channel, excess=excess)
     variance = max(variance / (1 - absorbed(forward, state)), SETTINGS.floor)
     held_plain = max(held_squares / held_count, SETTINGS.floor) if held_count else np.nan
-    return replace(noise, variance=variance), Scores(variance, held[0], held[1], held_plain)
+    share = float(np.fmin(measured.variance / variance, 1))
+    noise = replace(noise, variance=variance, thermal=measured.variance)
+    noise = replace(noise, redundancy=1 + (measured.redundancy - 1) * share)
+    return noise, Scores(variance, held[0], held[1], held_plain)
 
 
 def absorbed(forward: Forward, state: State) -> float:
     """The share of the noise that the unknowns fit."""
     unknowns = state.by_time.freedom + state.by_channel.freedom + state.nights.freedom + 3 * len(state.sky)
-    return min(unknowns / (2 * forward.data.samples), _MOST_ABSORBED)
+    return min(state.noise.redundancy * unknowns / (2 * forward.data.samples), _MOST_ABSORBED)
 
 
 def _excess(forward: Forward, sums: np.ndarray, mean: float) -> Float[np.ndarray, "antenna antenna"]:
@@ -211,7 +215,7 @@ def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tupl
         by_channel[:] += sums[:3].sum(axis=(1, 3))
 
     let_in = len(state.record.held) > 0
-    shared = data.cast(_Shared(freedom, let_in, 0 if let_in else SETTINGS.model_error))
+    shared = data.cast(_Shared(freedom, let_in, 0 if let_in else SETTINGS.model_error, noise.redundancy))
     weights, totals = data.sweep(weigh, data.batches, at.fitted, data.local(factors), shared=shared, collect=collect)
     by_pair, held, misfit = totals
     of_times = sum_over_processes(by_time)

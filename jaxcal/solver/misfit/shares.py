@@ -8,13 +8,13 @@ from jaxtyping import Float
 from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.smearing import Averaging
-from jaxcal.imaging.gridding import ROUGH, project
+from jaxcal.imaging.gridding import ACCURATE, ROUGH, project
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS
 
-_WEAK = 0.03  # about how much gains differ across an image, if a quadratic can follow them
+_SINGLE, _DOUBLE = 3e-5, 1e-8  # the best accuracy that is worth asking for, in each precision
 _FEW = 6  # nodes, for a quadratic
 
 
@@ -24,15 +24,22 @@ def node_places(diffuse: Diffuse) -> int:
 
 
 def with_shares(
-    data: Dataset, diffuse: Diffuse, sensitivity: Sensitivity | None, averaging: Averaging | None
+    data: Dataset,
+    diffuse: Diffuse,
+    by_node: Float[np.ndarray, " _"],
+    sensitivity: Sensitivity | None,
+    averaging: Averaging | None,
 ) -> Batched:
-    """The data's batches, with `Batch.shares`. Those of a mosaic are through each pointing's beam."""
+    """The data's batches, with `Batch.shares`. Those of a mosaic are through each pointing's beam.
+
+    `by_node` is `State.accuracy`.
+    """
     frequency, antennas = data.axes.layout.frequency, len(data.axes.antennas)
     spectra = diffuse.spectra(frequency).T.astype(data.dtype)
     shapes = diffuse.shapes()
     shapes[0] = 1  # the first share is the whole less the others, whose errors then count only as the gains differ
     images = [shape * terms for shape in shapes for terms in diffuse.terms]
-    accuracy = _accuracies(data, diffuse, images)
+    accuracy = _accuracies(data, diffuse, images, by_node)
     gridder = sensitivity and sensitivity.gridder(diffuse.grid, frequency)
     first, second = data.axes.ends
     pending: list[np.ndarray] = []
@@ -47,7 +54,8 @@ def with_shares(
             if gridder:
                 values = gridder.project(uvw, data.subsets(time).ravel(), images[index], spectra.T, accuracy[index, 0])
             else:
-                terms = zip(spectra, images[index], accuracy[index], strict=True)
+                needed = np.isfinite(accuracy[index])
+                terms = zip(spectra[needed], images[index][needed], accuracy[index][needed], strict=True)
                 values = np.asarray(
                     sum(spectrum * project(diffuse.grid, uvw, frequency, *own) for spectrum, *own in terms)
                 )
@@ -75,11 +83,20 @@ def with_shares(
     return [lambda batch=batch, shares=shares: batch()._replace(shares=shares()) for batch, shares in pairs]  # type: ignore[misc]
 
 
-def _accuracies(data: Dataset, diffuse: Diffuse, images: list[np.ndarray]) -> Float[np.ndarray, "share term"]:
-    """What each transform needs, so that all add about the same error. A rough one costs a fifth of an exact one."""
+def _accuracies(
+    data: Dataset, diffuse: Diffuse, images: list[np.ndarray], by_node: Float[np.ndarray, " _"]
+) -> Float[np.ndarray, "share term"]:
+    """What each transform needs, so that all add about the same error; infinite if it is not needed at all.
+
+    A rough one costs a fifth of an exact one.
+    """
     if data.dtype != np.float32:
-        return np.full((len(images), diffuse.terms.shape[1]), SETTINGS.image_accuracy**2)
+        return np.full((len(images), diffuse.terms.shape[1]), _DOUBLE)
+    if len(by_node) != len(diffuse.nodes):
+        by_node = np.full(len(diffuse.nodes), ACCURATE)
     rms = np.sqrt(np.square(diffuse.spectra(data.axes.layout.frequency)).mean(axis=0))
     size = np.array([np.abs(terms).sum(axis=(1, 2)) for terms in images]) * rms + 1e-300
-    size[len(diffuse.terms) :] *= _WEAK if len(diffuse.nodes) <= _FEW else 1.0
-    return np.clip(SETTINGS.image_accuracy * size[0, 0] / size, SETTINGS.image_accuracy, ROUGH)
+    needed = np.repeat(by_node, len(diffuse.terms))[:, None] * size[0, 0] / size
+    negligible = (needed > 1) & (np.arange(len(rms)) > 0)
+    needed[0, 0] = min(needed[0, 0], ACCURATE)
+    return np.where(negligible, np.inf, np.clip(needed, _SINGLE, ROUGH))

@@ -43,6 +43,7 @@ class Findings(NamedTuple):
     """Attributes:
     sure, every: New sources, without and with those that could be artefacts.
     fall, doubtful: The fall of χ² that the former bring, and that the latter add.
+    peak: The significance of the image's highest peak or deepest trough.
     roughness: Around each of some sources, the image's noise over what the residual's variance would give.
     """
 
@@ -50,6 +51,7 @@ class Findings(NamedTuple):
     every: Components
     fall: float
     doubtful: float
+    peak: float
     roughness: Callable[[Components], PerComponent]
 
 
@@ -122,7 +124,7 @@ class Finder:
                 np.maximum(deepest / (_USUAL_DEPTH * noise[0]), roughness[0]), max(dominant / SETTINGS.keeping, 1)
             )
 
-        return Findings(sure, every, of_sure, max(of_every - of_sure, 0.0), around)
+        return Findings(sure, every, of_sure, max(of_every - of_sure, 0.0), np.abs(residual).max() / noise[0], around)
 
     def _pursue(self, peaks: _Peaks, least: np.ndarray, noise: np.ndarray, most: int) -> tuple[Components, float]:
         """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""

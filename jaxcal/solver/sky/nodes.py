@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from scipy import linalg, ndimage
 
 from jaxcal.data.chain import Chain
@@ -16,46 +16,74 @@ from jaxcal.solver.state import State
 
 _PROBES = 24  # along each side of the window
 _INTERVALS = 8  # at which the gains are sampled
+_THINNING = 4  # of the sketch's samples, since the errors are needed only roughly
+_LEAST_DIFFERENCE = 0.01  # between two nodes' gains, that the next step may bring
 _EVEN = 0.05  # of the brightest probe's weight, that every other has at least, so that no polynomial runs away
 
 
 def with_nodes(forward: Forward, state: State, sensitivity: float) -> State:
-    """With nodes of at least their present degree. `sensitivity` is the misfit's curvature in the flux of a point."""
+    """With nodes of at least their present degree, and the accuracy that their shares need.
+
+    `sensitivity` is the misfit's curvature in the flux of a point.
+    """
     diffuse, grid = state.diffuse, forward.data.grid
-    if diffuse is None:
+    if diffuse is None or not diffuse.terms.any():
         return state
     parts = patches(diffuse)
-    power = np.square(np.abs(parts.flux @ forward.data.sketch.visibilities(parts))).mean()
-    power *= sensitivity / (2 * forward.data.samples)
-    # A screen can be tested only on an image that could show it: one of the next degree, once there are gains.
-    modes, active = forward.modes[0], state.by_time.level[: len(forward.modes[0])] > 0
-    least_degree = min(int(active.any()) + int((active & ~modes.constant).any()), forward.instrument.degree)
+    noise = np.sqrt(2 * forward.data.samples / sensitivity)  # of one sample
+    visibilities = parts.flux[:, None] * forward.data.sketch.visibilities(parts)[:, ::_THINNING] / noise
+    chain = _smooth_chain(forward, state)
+
+    def gains(own: Diffuse, pixels: np.ndarray) -> np.ndarray:
+        return _of_pairs(chain, state, own.field_position(pixels, grid), visibilities.shape[1])
+
+    centres = parts.pixels(diffuse.grid)
+    exact = gains(diffuse, centres)
+    snr = _rms(visibilities.sum(axis=0))
+    of_smearing = smearing.interpolation_error(forward, state, centres, parts.flux)
+
+    def error(own: Diffuse) -> float:
+        """What interpolation adds to the χ² of a sample."""
+        missed = gains(own, own.nodes) @ own.shapes(centres) - exact
+        return float(np.mean(np.abs(np.einsum("sp,ps->s", missed, visibilities)) ** 2) + snr**2 * of_smearing(own))
+
+    best, left = diffuse, error(diffuse)
+    for degree in range(max(diffuse.degree, _least_degree(forward, state)), SETTINGS.most_node_degree + 1):
+        moved = replace(diffuse, nodes=_fekete(diffuse, degree))
+        # The gains have been fitted through the present nodes, so those stay unless others are clearly better.
+        if (of_moved := error(moved)) < left / 4 or degree != diffuse.degree or not degree:
+            best, left = moved, of_moved
+        if left < SETTINGS.node_error:
+            break
+
+    # Every share but the first counts only as far as its gains differ from the first node's.
+    at_nodes = gains(best, best.nodes)
+    weight = np.maximum(_rms(at_nodes - at_nodes[:, :1]), _LEAST_DIFFERENCE)
+    weight[0] = 1
+    tolerance = np.sqrt(SETTINGS.gridding_error) / snr
+    return replace(state, diffuse=best, accuracy=tolerance / weight)
+
+
+def _least_degree(forward: Forward, state: State) -> int:
+    """A screen can be tested only on an image that could show it: one of the next degree, once there are gains."""
+    modes = forward.modes[0]
+    active = state.by_time.level[: len(modes)] > 0
+    return min(int(active.any()) + int((active & ~modes.constant).any()), forward.instrument.degree)
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.mean(np.abs(values) ** 2, axis=0)) + 1e-300
+
+
+def _fekete(diffuse: Diffuse, degree: int) -> Float[np.ndarray, "node 2"]:
+    """Pixels between which polynomials interpolate well where the flux is.
+
+    They are chosen by QR with pivoting (Sommariva and Vianello 2009). A single node lies at the centre of flux.
+    """
     steps = np.array(diffuse.grid.shape) / _PROBES
     probes = (np.indices((_PROBES, _PROBES)).reshape(2, -1).T + 0.5) * steps
     flux = ndimage.map_coordinates(ndimage.uniform_filter(diffuse.terms[0, 0], np.ceil(steps)), probes.T, order=1)
     flux = np.maximum(flux, 0) + 1e-300
-    gains = _gains(forward, state, diffuse.field_position(probes, grid))
-    of_smearing = smearing.interpolation_error(forward, state, probes, flux)
-
-    def error(own: Diffuse) -> float:
-        missed = _gains(forward, state, own.field_position(own.nodes, grid)) @ own.shapes(probes) - gains
-        return float(np.average(np.square(np.abs(missed)).mean(axis=0), weights=flux)) + of_smearing(own)
-
-    best = diffuse
-    for degree in range(max(diffuse.degree, least_degree), SETTINGS.most_node_degree + 1):
-        moved = replace(diffuse, nodes=_fekete(diffuse, probes, flux, degree))
-        # The gains have been fitted through the present nodes, so those stay unless others are clearly better.
-        best = diffuse if degree == diffuse.degree and degree and error(diffuse) <= 4 * error(moved) else moved
-        if error(best) * power < SETTINGS.node_error:
-            break
-    return replace(state, diffuse=best)
-
-
-def _fekete(
-    diffuse: Diffuse, probes: Float[np.ndarray, "probe 2"], flux: Float[np.ndarray, " probe"], degree: int
-) -> Float[np.ndarray, "node 2"]:
-    """Probes between which polynomials interpolate well where the flux is, by QR with pivoting (Sommariva and
-    Vianello 2009). A single node lies at the centre of flux."""
     if not degree:
         return np.average(probes, axis=0, weights=flux)[None]
     weighted = polynomials(probes, diffuse.grid, degree) * np.maximum((flux / flux.max()) ** 0.25, _EVEN)
@@ -63,11 +91,18 @@ def _fekete(
     return probes[order[: len(weighted)]]
 
 
-def _gains(forward: Forward, state: State, position: Float[np.ndarray, "direction 2"]) -> np.ndarray:
-    """(sample, direction): g_a · conj(g_b) of some pairs of antennas, from the smooth screens and the beam."""
-    frequency, (intervals, antennas) = forward.data.axes.layout.frequency, state.noise.alive.shape
+def _smooth_chain(forward: Forward, state: State) -> Chain:
+    """The terms that vary across the image: the smooth screens and the beam."""
     terms = [term for term in (*forward.terms_of(state), *forward.beam) if term.shapes.kind != "spot"]
-    chain = Chain(tuple(term for term in terms if term.shapes.nodes.any()), frequency)
+    return Chain(tuple(term for term in terms if term.shapes.nodes.any()), forward.data.axes.layout.frequency)
+
+
+def _of_pairs(
+    chain: Chain, state: State, position: Float[np.ndarray, "direction 2"], count: int
+) -> Complex[np.ndarray, "sample direction"]:
+    """g_a · conj(g_b) of `count` pairs of antennas, at several times and at both ends of the band."""
+    intervals, antennas = state.noise.alive.shape
     some = np.arange(intervals)[:: -(-intervals // _INTERVALS)]
-    fields = chain.fields(some, antennas, position, frequency[[0, -1]], elements=2).sum(axis=0)
-    return np.exp(fields + np.roll(fields, antennas // 2, axis=2).conj()).reshape(-1, len(position))
+    fields = chain.fields(some, antennas, position, chain.frequency[[0, -1]], elements=2).sum(axis=0)
+    logs = (fields + np.roll(fields, antennas // 2, axis=2).conj()).reshape(-1, len(position))
+    return np.exp(logs[np.linspace(0, len(logs) - 1, count).astype(int)])

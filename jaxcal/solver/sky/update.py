@@ -7,10 +7,8 @@ import numpy as np
 
 from jaxcal.imaging.gridding import ROUGH
 from jaxcal.model.skies.components import INDEX
-from jaxcal.solver.data import thermal
 from jaxcal.solver.gains import evidence
-from jaxcal.solver.misfit import noise
-from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import faraday, layers
 from jaxcal.solver.sky.detection import Finder
@@ -29,18 +27,21 @@ class Revision:
 
     Attributes:
         missing: The fall of χ² that sky could still bring, as far as the residual image shows. Screens could mimic it.
+        peak: The significance of that image's highest peak or deepest trough.
     """
 
     state: State
     missing: float
+    peak: float = 0.0
 
 
 def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) -> Revision:
     """`settled` tells whether the gains are so good that peaks between negative sidelobes may be believed."""
     forward, weighting, state = objective.forward, objective.weighting, at.state
     data, record = forward.data, state.record
-    chi2 = 2.0 * data.samples
-    unexplained = chi2 * _unexplained_share(forward, at)
+    chi2 = 2.0 * data.samples / state.noise.redundancy
+    beyond_thermal = np.maximum(1 - state.noise.thermal / state.noise.variance, SETTINGS.least_excess)
+    unexplained = chi2 * float(np.fmin(beyond_thermal, 1))
     reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
     slope = state.slope / state.noise.variance
     old, expected = reviser.reshaped(slope, settled, evidence.unmimicked(forward, state))
@@ -84,11 +85,4 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained, of_wide)
     of_shapes = (expected - doubt)[old.variance > 0].max(initial=0)
     record = replace(record, structure=max(found.fall / max(len(found.sure), 1), of_shapes))
-    return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing)
-
-
-def _unexplained_share(forward: Forward, at: Evaluation) -> float:
-    """The share of χ² that is beyond the thermal noise."""
-    state = at.state
-    least = thermal.measure(forward.data, at.fitted, state.noise.alive, noise.absorbed(forward, state), 1).variance
-    return float(np.fmin(np.maximum(1 - least / state.noise.variance, SETTINGS.least_excess), 1))
+    return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing, found.peak)

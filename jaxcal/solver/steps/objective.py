@@ -15,13 +15,14 @@ from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import image_step, masking
 from jaxcal.solver.state import State
-from jaxcal.solver.steps import resident
+from jaxcal.solver.steps import blends, resident
 from jaxcal.solver.steps.sources import SkyPrior, SourceStep
 from jaxcal.solver.steps.system import System
 
 log = logging.getLogger(__name__)
 _LENGTHS = (1.0, 0.4, 0.1, 0.02)
 _DAMPINGS = (1e-6, 1.0)
+_OF_PEAK = 0.05  # of the χ² in a peak that stands out: a smaller fall is not worth more iterations
 
 
 class Descent(NamedTuple):
@@ -51,11 +52,16 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The negative log posterior, for the weights and priors of one cycle."""
+    """The negative log posterior, for the weights and priors of one cycle.
+
+    Attributes:
+        peak: The significance of the residual image's highest peak or deepest trough.
+    """
 
     forward: Forward
     weighting: Weighting
     prior: SkyPrior
+    peak: float = 0.0
 
     def evaluate(self, state: State, gradient: Scope = Scope.ALL) -> Evaluation:
         return self.forward.evaluate(state, self.weighting.weights, gradient)
@@ -101,12 +107,13 @@ class Objective:
             moved = [replace(series, values=series.values.copy()) for series in (state.by_time, state.by_channel)]
             for axis, series in enumerate(moved):
                 series.values[..., series.active] += length * step[axis]
-            sky = _straightened(state.sky, sources.take(length * step.sky), length * self._brightening(at, step))
+            sky = blends.corrected(sources, sources.take(length * step.sky))
+            sky = _straightened(state.sky, sky, length * self._brightening(at, step))
             return replace(state, by_time=moved[0], by_channel=moved[1], sky=sky)
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
         system = System(self.forward, at, self.weighting.weights, sources, information)
-        step, expected = _solve(system, right, SETTINGS.iterations)
+        step, expected = _solve(system, right, SETTINGS.iterations, self.peak)
         return self._search(at, lambda length: take(step, length), expected, damping, gradient)
 
     def sky_step(
@@ -125,12 +132,13 @@ class Objective:
             fluxes_only,
         )
         right = Vector(state.by_time.values[..., :0], state.by_channel.values[..., :0], -sources.narrow(slope))
-        step, expected = _solve(
-            System(self.forward, at, self.weighting.weights, sources), right, SETTINGS.sky_iterations
-        )
-        return self._search(
-            at, lambda length: replace(state, sky=sources.take(length * step.sky)), expected, damping, gradient
-        )
+        system = System(self.forward, at, self.weighting.weights, sources)
+        step, expected = _solve(system, right, SETTINGS.sky_iterations, self.peak)
+
+        def take(length: float) -> State:
+            return replace(state, sky=blends.corrected(sources, sources.take(length * step.sky)))
+
+        return self._search(at, take, expected, damping, gradient)
 
     def image_step(self, at: Evaluation, gauged: Callable[[State], State], gradient: Scope = Scope.ALL) -> Outcome:
         """Move the image, under the gains and components as they are; `gauged` then changes no visibility.
@@ -184,10 +192,12 @@ def _straightened(old: Components, new: Components, brightening: PerComponent) -
     return new.scaled(np.where((new.flux > 0) & (np.abs(brightening) < 1), wanted / (new.flux + 1e-300), 1))
 
 
-def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, float]:
+def _solve(system: System, right: Vector, iterations: int, peak: float) -> tuple[Vector, float]:
     """The step, and the fall that it promises. On a CPU the loop is the host's, which shares batches among cores."""
-    data, chance = system.forward.data, np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
-    limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": chance}
+    data = system.forward.data
+    chance = np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
+    negligible = min(chance, _OF_PEAK * peak**2) if peak**2 > SETTINGS.structure else chance
+    limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": negligible}
     spreads = system.forward.operands(system.at, system.weights, bool(system.information))[0]
     if rounds := data.cluster.on_accelerator(*spreads):
         step, fall, count = resident.solve(system, right, rounds, **limits)
