@@ -89,7 +89,7 @@ class Sketch:
 
     def derivatives(self, sky: Components) -> Complex[np.ndarray, "component parameter sample"]:
         """Of each source's visibilities."""
-        return _scales(sky).astype(np.float32)[..., None] * self._factors * self.visibilities(sky)[:, None]
+        return _scales(sky).astype(np.float32)[..., None] * self.factors * self.visibilities(sky)[:, None]
 
     def power(self, sky: Components) -> Float[np.ndarray, " component"]:
         """The mean of |V|²."""
