@@ -30,7 +30,17 @@ if TYPE_CHECKING:
     from jaxcal.models import ScreenModel
 
 log = logging.getLogger("jaxcal")
-_FAST_ONLY = ("solint_seconds", "terms", "without", "flux_scale", "stokes", "feed_rotation", "smearing", "beam")
+_FAST_ONLY = (
+    "solint_seconds",
+    "terms",
+    "without",
+    "flux_scale",
+    "stokes",
+    "feed_rotation",
+    "smearing",
+    "average",
+    "beam",
+)
 
 
 def solve(

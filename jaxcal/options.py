@@ -64,6 +64,13 @@ class Options:
     stokes: str = option("I", str, "The Stokes parameters to solve for (fast).", choices=("I", "IQUV"))
     feed_rotation: bool | None = option(None, bool, "Whether the feeds turn against the sky in these data (IQUV).")
     smearing: bool | None = option(None, bool, "Whether the data are averaged over their stated widths (fast).")
+    average: float | None = option(
+        None,
+        float,
+        "Average channels until the image's corners lose this share on the longest baseline, such as 0.1 (fast).",
+        low=0,
+        high=0.5,
+    )
     beam: str | None = option(None, str, "The primary beam: airy, gaussian, tapered, meerkat or a FITS image.")
     frequency_terms: int | None = option(None, int, "Polynomial terms of a screen in frequency.", low=1, high=8)
     smooth_time: bool = option(True, bool, "Tie screens together in time, as tightly as the data suggest.")

@@ -48,6 +48,10 @@ class Settings:
         0.05**2,  # of the beam's variance, which passes for an error of the gains
     )
 
+    # Averaging
+    fewest_channels: int = 8  # that averaging leaves: enough for the gains' smooth terms, the spectra and a check
+    averaging_error: float = 0.05  # of the noise's variance, that changes of the gains within a bin may add
+
     # The image
     compact: float = 3.0  # beams' σ: a wider Gaussian is a part of some extended object
     large: float = 8.0  # beams' σ: a bright object of this σ goes to the image once one Gaussian will not do

@@ -19,6 +19,7 @@ from jaxcal.models import ScreenModel
 from jaxcal.options import Options
 from jaxcal.runtime import fingerprints, messages, progress
 from jaxcal.runtime.job import Job, digest
+from jaxcal.solver.data import averaging
 from jaxcal.solver.finish.result import check_flux_scale, finish
 from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
 from jaxcal.solver.gains import beam_width
@@ -49,6 +50,8 @@ def solve_fast(
     with job.timing("prepare"):
         grid = choose_grid(source, known, options)
         check_sky(source.layout, grid, known)
+        channels = averaging.binned(source, grid, options.average)
+        source = channels or source
         mask = _mask(options, grid)
         name = usual_beam(source.layout) if options.beam is None and source.layout.is_mosaic else options.beam
         beam = None if name is None else choose_beam(name, source.layout)
@@ -64,6 +67,8 @@ def solve_fast(
         arrays, best = job.stored(identity), None
         if arrays is None:
             solver, state = _started(forward, options, model, start.screens if start else None)
+            if channels is not None and options.smearing is None:  # this much is known
+                state = replace(state, smearing=np.r_[1, state.smearing[1]])
         else:
             turning = arrays["turning"] or not forward.data.turning
             solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
@@ -93,6 +98,8 @@ def solve_fast(
             result.settings.update(beam=name, beam_width=at.state.beam_width)
         else:
             result = finish(solver, at, status, known, beam)
+        if channels is not None:
+            result = averaging.checked(averaging.at_every_channel(result, channels), channels)
     return replace(result, settings=options.plain() | result.settings)
 
 

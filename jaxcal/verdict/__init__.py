@@ -120,6 +120,9 @@ def facts(result: Result) -> list[str]:
     if figures.redundancy > 1:
         lines.append(f"Neighbouring channels share their noise: {figures.redundancy:.2g} of them count as one")
     lines.append(f"Terms of the {result.screens.form} gains: {', '.join(result.screens.terms) or 'none'}")
+    if count := result.settings.get("averaged_channels"):
+        ratio = result.settings["unaveraged_chi2_ratio"]
+        lines.append(f"Averaging: up to {count} channels in one; single channels have {ratio:.3g} times that χ²")
     if (smearing := result.screens.smearing) is not None:
         lines.append(
             f"Smearing: over {smearing.bandwidth_factor:.3g} times the channel width of "
