@@ -61,7 +61,7 @@ class Settings:
     image_artefacts: tuple[float, float] = (0.5, 1.5)  # of the residual's rms on a scale, after and before gains settle
     image_steps: int = 3  # in one cycle, at most
     image_iterations: int = 32  # of a minor cycle: about the cost of the major cycle's gridding
-    image_momentum: float = 0.5  # more overshoots while the gains still move
+    image_momentum: float = 0.8  # at most: it suits modes that the gains and the image take a hundred turns to settle
     image_term_rms: float = 0.5  # of a pixel's spectral slope and curvature, and of its fractional polarisation
     gridding_error: float = 0.001  # of χ², that each of its transforms may add
     node_error: float = 0.01  # of χ², that interpolating the gains between the nodes may add

@@ -99,11 +99,16 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class ImageMemory:
-    """What one step of the image leaves for the next: its `Multipliers` in the data's units, and its momentum."""
+    """What one step of the image leaves for the next: its `Multipliers` in the data's units, and its momentum.
+
+    Attributes:
+        run: The steps in a row that have gone the way of the one before.
+    """
 
     splitting: Float[np.ndarray, "stokes term rows columns"] = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))
     subgradient: Float[np.ndarray, "basis y x"] = field(default_factory=lambda: np.zeros((0, 0, 0)))
     velocity: Float[np.ndarray, "stokes term y x"] = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))
+    run: int = 0
 
 
 @dataclass(frozen=True, eq=False)

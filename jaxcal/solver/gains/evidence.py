@@ -186,7 +186,10 @@ def update(
             continue
         expected += test.fall
         is_screen = stage >= 1
-        if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > of_sky[min(int(stage), 2)]:
+        # A screen of phase can warp an image, which then follows it, so it is held to the same bar as fine ones.
+        warps = is_screen and state.diffuse is not None and forward.modes[axis].groups[test.group].phase
+        needed = of_sky[2 if warps else min(int(stage), 2)]
+        if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > needed:
             chosen = np.flatnonzero(information[axis].group == test.group)
             refitted[axis] = refitted[axis].switched_on(chosen, test.variance, smooth or axis > 0)
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), expected

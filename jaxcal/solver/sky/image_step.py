@@ -61,14 +61,15 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     if not np.isfinite(terms).all():
         raise FloatingPointError
 
-    # Nesterov's momentum, which starts again whenever a step turns against it.
+    # Nesterov's momentum, which builds up, and starts again whenever a step turns against it.
     change = terms - diffuse.terms
-    keeps_on = np.vdot(change[0, 0], memory.velocity[0, 0]) > 0
-    velocity = change + SETTINGS.image_momentum * keeps_on * memory.velocity
-    terms = terms + SETTINGS.image_momentum * keeps_on * velocity
+    run = memory.run + 1 if np.vdot(change[0, 0], memory.velocity[0, 0]) > 0 else 0
+    momentum = min((run + 1) / (run + 3), SETTINGS.image_momentum) if run else 0.0
+    velocity = change + momentum * memory.velocity
+    terms = terms + momentum * velocity
     terms *= (terms[0, 0] > 0) & (allowed is None or allowed)
     memory = ImageMemory(
-        *data.cast((multipliers.splitting * units, multipliers.subgradient * float(noise[0]), velocity))
+        *data.cast((multipliers.splitting * units, multipliers.subgradient * float(noise[0]), velocity)), run
     )
     return replace(at.state, diffuse=replace(diffuse, terms=terms), memory=memory)
 
