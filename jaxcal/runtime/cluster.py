@@ -159,7 +159,10 @@ class Cluster:
         }
 
     def _shard(self, own: np.ndarray) -> jax.Array:
-        return jax.make_array_from_process_local_data(NamedSharding(self.mesh, PartitionSpec(_AXIS)), own)
+        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+        if self.mesh.size == 1:  # several times as fast
+            return jax.device_put(own, sharding)
+        return jax.make_array_from_process_local_data(sharding, own)
 
     def _keep(self, tree: Any) -> Callable[[], Any]:
         leaves, structure = jax.tree.flatten(tree)

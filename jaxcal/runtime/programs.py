@@ -145,8 +145,8 @@ def _if_known(option: str, value: Any) -> dict[str, Any]:
 
 
 def _folder() -> Path | None:
-    settings = jax.config.values
-    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    settings: Any = jax.config
+    folder = settings.jax_enable_compilation_cache and settings.jax_compilation_cache_dir
     return Path(folder) if folder and "://" not in folder and jax.device_count() == 1 else None
 
 

@@ -16,6 +16,7 @@ from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.model.equation import Equation
 from jaxcal.model.gains import TERMS
+from jaxcal.model.gains.modes import Modes
 from jaxcal.model.gains.term import Instrument
 from jaxcal.models import ScreenModel
 from jaxcal.options import Options
@@ -64,6 +65,17 @@ def set_up(
     used = layout.frequency[found.by_channel > 0]
     low, high = used[[0, -1]]
     frequency = float(known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2)
+    spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
+    degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
+    if options.support is None and max(grid.shape) * grid.cell < SETTINGS.isoplanatic * half_power_width(layout, low):
+        degree *= bool(forced & {"screen", "sources"})
+    profiles = options.frequency_terms or (3 if high / low >= SETTINGS.wide_band else 2)
+    instrument = Instrument(np.log(layout.frequency / frequency), feeds, degree, profiles)
+    barred |= {"screen", "sources"} - forced if screen is not None else set()
+    terms = {name: term for name, term in TERMS.items() if name not in barred}
+    if "gain" not in terms:
+        raise InputError("without names gain, which every solve needs; leave it out")
+
     turning = feeds == 4 and options.feed_rotation is not False
     if turning:
         warn_of_unknown_orientations(layout)
@@ -72,24 +84,14 @@ def set_up(
     fixed = () if beam is None or layout.is_mosaic else beam_terms(beam, layout, grid, axes.spans.mean(axis=1))
     # The terms stay for the result, and the kernels take a copy in their own precision.
     beam_bytes = sum(term.coefficients.size for term in fixed) * (8 + 2 * dtype.itemsize)
-    memory = MemoryPlan(axes, grid, equation, dtype, limit, beam_bytes)
+    memory = MemoryPlan(axes, grid, equation, dtype, limit, beam_bytes, len(Modes.of(terms, instrument)[0]))
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
     job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
     data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.spill))
-    memory.review(data.cluster, 0)
+    memory.review(data.cluster)
     if beam is not None and layout.is_mosaic:
         data = replace(data, sensitivity=replace(_sensitivity(data, beam), is_adjustable=options.beam is None))
 
-    spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
-    degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
-    if options.support is None and max(grid.shape) * grid.cell < SETTINGS.isoplanatic * half_power_width(layout, low):
-        degree *= bool(forced & {"screen", "sources"})
-    profiles = options.frequency_terms or (3 if high / low >= SETTINGS.wide_band else 2)
-    instrument = Instrument(data.log_frequency, feeds, degree, profiles)
-    barred |= {"screen", "sources"} - forced if screen is not None else set()
-    terms = {name: term for name, term in TERMS.items() if name not in barred}
-    if "gain" not in terms:
-        raise InputError("without names gain, which every solve needs; leave it out")
     listed = known.sources.polarisation if known.sources and feeds == 4 else None
     calibrators = () if listed is None else tuple(np.flatnonzero(np.any(listed, axis=1)).tolist())
     spectral_terms = min(len(used) - 1, 2) * bool(spectral)

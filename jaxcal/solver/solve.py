@@ -20,6 +20,7 @@ from jaxcal.options import Options
 from jaxcal.runtime import fingerprints, messages, progress
 from jaxcal.runtime.job import Job, digest
 from jaxcal.solver.data import averaging
+from jaxcal.solver.data.memory import ModelSize
 from jaxcal.solver.finish.result import check_flux_scale, finish
 from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
 from jaxcal.solver.gains import beam_width
@@ -78,10 +79,7 @@ def solve_fast(
             messages.repeat(arrays.get("warnings"))
 
         def after_cycle(state: State, best: State) -> None:
-            part = forward.modes[0].part[state.by_time.level[: len(forward.modes[0])] > 0]
-            image = state.diffuse
-            sizes = (image.grid.size, node_places(image) * len(image.terms)) if image else ()
-            memory.review(forward.data.cluster, int(np.bincount(part).max(initial=0)), *sizes)
+            memory.review(forward.data.cluster, _size_of(forward, state))
             others = {"turning": np.asarray(solver.forward.data.turning), "warnings": messages.stored()}
             earlier = None if best is state else best
             job.store(identity, lambda: to_arrays(state) | to_arrays(earlier, "best.") | others, CHECKPOINT_VERSION)
@@ -101,6 +99,16 @@ def solve_fast(
         if channels is not None:
             result = averaging.checked(averaging.at_every_channel(result, channels), channels)
     return replace(result, settings=options.plain() | result.settings)
+
+
+def _size_of(forward: Forward, state: State) -> ModelSize:
+    modes, equation, image = forward.modes[0], forward.data.equation, state.diffuse
+    largest = np.bincount(modes.part[state.by_time.level[: len(modes)] > 0]).max(initial=0)
+    members = equation.members(state.sky, forward.data.sketch.resolution)
+    bright = sum(min(len(own), block.width) for own, block in zip(members, equation.blocks, strict=True))
+    if image is None:
+        return ModelSize(largest, bright + 1)
+    return ModelSize(largest, bright + len(image.nodes) + 1, image.grid.size, node_places(image) * len(image.terms))
 
 
 def _mask(options: Options, grid: Grid) -> np.ndarray | None:

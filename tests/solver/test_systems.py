@@ -1,5 +1,7 @@
 """A step's linear system: thinned, preconditioned, and solved in one program as on an accelerator."""
 
+import os
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -99,6 +101,21 @@ def test_the_preconditioner_finds_a_flux_that_the_gains_undo():
     assert on_host(system, right, 2)[1] < 0.2 * best
 
 
+@pytest.mark.parametrize("every", [1, 2, 4])
+def test_curvatures_that_are_taken_a_few_intervals_at_a_time_equal_those_of_all(every, monkeypatch):
+    monkeypatch.setattr(evidence, "_AT_ONCE", 2 * SHAPE["antennas"])
+    _, at, (known, _) = case()
+    own = known.parts(at.state.by_time)[0]
+    cross = np.einsum("mi,taij->tamj", known.shapes[own], known.blocks)
+    among = np.ix_(own, own)
+    whole = cross @ known.shapes[own].T * known.overlap[among] + known.sensitivity[..., None, None] * known.faint[among]
+    np.testing.assert_allclose(known.between(own, own, every), whole[::every], atol=1e-6 * abs(whole).max())
+
+    cross, solve = np.tile(cross, 2), known.posterior(at.state.by_time, own).solver()
+    expected = np.tensordot(cross, solve(cross), ((0, 1, 2), (0, 1, 2)))
+    np.testing.assert_allclose(known.taken_up(cross.__getitem__, solve)[1], expected, atol=1e-6 * expected.max())
+
+
 @pytest.fixture
 def accelerator(monkeypatch):
     """The case's cluster behaves as an accelerator's. Lists each copy to the host."""
@@ -153,3 +170,18 @@ def test_threads_can_read_one_shelved_file_together():
     with ThreadPoolExecutor(4) as pool:
         for read in pool.map(lambda _: fetch(), range(200)):
             np.testing.assert_array_equal(read, arrays)
+
+
+def test_arrays_on_disk_share_one_file_and_reuse_its_space(monkeypatch, tmp_path):
+    files, make = [], tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **given: files.append(make(**given)) or files[-1])
+    stored = {value: spill_to_disk([np.full(100, value)]) for value in np.arange(10.0)}
+    for value in np.arange(10.0, 50):
+        del stored[value - 10]
+        stored[value] = spill_to_disk([np.full(100, value)])
+    assert all(np.array_equal(fetch(), [np.full(100, value)]) for value, fetch in stored.items())
+    (file,) = files
+    assert os.fstat(file.fileno()).st_size == 10 * 800
+    stored.clear()
+    assert file.closed

@@ -55,13 +55,12 @@ def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndar
     uv, _, shift = forward.data.tracks
     weight = known.sensitivity[..., None]
     uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-300)
-    projected = np.array(list(known.projected(own)))
-    projected *= (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
+    overlap = (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
     of_frame = np.zeros((len(at.state.sky), 2))
     for axis in range(2):
         alone = np.einsum("ta,taij->ij", uv[..., axis] ** 2, known.blocks) * (known.band @ shift**2)
-        cross = projected * uv[..., axis, None, None]
-        taken = np.tensordot(cross, solve(cross), ((0, 1, 2), (0, 1, 2)))
+        along = uv[..., axis, None, None] * overlap
+        taken = known.taken_up(lambda run, along=along: known.projected(own, run) * along[run], solve)[1]  # type: ignore[misc]
         ridge = np.diag(1e-7 * np.diag(alone) + 1e-12)
         excess = np.abs(np.diag(np.linalg.inv(alone - taken + ridge) - np.linalg.inv(alone + ridge)))[: len(bright)]
         of_frame[:, axis] = np.median(excess)

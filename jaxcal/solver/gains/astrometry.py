@@ -71,27 +71,29 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     state = replace(state, sky=sky, diffuse=diffuse, by_time=replace(state.by_time, values=values))
     if not len(ripple):
         return state
-    changes = [np.zeros((2, *each.values.shape)) for each in (state.by_time, state.by_channel)]
-    changes[0][..., own] = steady.T[:, None, :, None] * pattern
-    changes[1][..., ripple] = -steady.T[:, None, :, None] * radians[:, None, None]
+    changes = [np.zeros((2, *each.values.shape[:2], len(each.active))) for each in (state.by_time, state.by_channel)]
+    changes[0][..., np.searchsorted(state.by_time.active, own)] = steady.T[:, None, :, None] * pattern
+    changes[1][..., np.searchsorted(state.by_channel.active, ripple)] = (
+        -steady.T[:, None, :, None] * radians[:, None, None]
+    )
     return _traded(forward, state, changes, across * np.mean(steady**2), move)
 
 
 def _traded(forward: Forward, state: State, changes: list[np.ndarray], stiffness: float, exact: np.ndarray) -> State:
     """The gains and the bandpass share a steady shift as their priors prefer.
 
-    `changes` hand over one pixel of it, east and north. Any amount but `exact` raises the misfit, by its `stiffness`.
+    `changes` of the active modes hand over one pixel of it, east and north. Any amount but `exact` raises the misfit,
+    by its `stiffness`.
     """
     both, normal, pull = (state.by_time, state.by_channel), stiffness * np.eye(2), stiffness * exact
     for series, change, tied in zip(both, changes, forward.data.axes.tied, strict=True):
-        stiff = np.array([series.gradient(each[..., series.active], tied).ravel() for each in change])
-        normal += stiff @ change[..., series.active].reshape(2, -1).T
+        stiff = np.array([series.gradient(each, tied).ravel() for each in change])
+        normal += stiff @ change.reshape(2, -1).T
         pull -= stiff @ series.values[..., series.active].ravel()
-    by_time, by_channel = (
-        replace(series, values=series.values + np.tensordot(np.linalg.lstsq(normal, pull)[0], change, 1))
-        for series, change in zip(both, changes, strict=True)
-    )
-    return replace(state, by_time=by_time, by_channel=by_channel)
+    moved = [replace(series, values=series.values.copy()) for series in both]
+    for series, change in zip(moved, changes, strict=True):
+        series.values[..., series.active] += np.tensordot(np.linalg.lstsq(normal, pull)[0], change, 1)
+    return replace(state, by_time=moved[0], by_channel=moved[1])
 
 
 def _of_phases(

@@ -1,6 +1,6 @@
 """Which groups of modes the data call for, and how smooth each is."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from jaxcal.solver.state import State
 
 Index = Int[np.ndarray, " _"]
 _TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
+_AT_ONCE = 1024  # antennas and places that are worked on together: few enough for the cache
+_COLUMNS = 8  # that are solved for together, in double precision
 _NOWHERE = np.array([1e9, 1e9, 1e-9])  # a spot that reaches no source
 _FORCED_VARIANCE = 1e-3
 
@@ -52,27 +54,43 @@ class Information:
     band: Float[np.ndarray, " channel"]
     pairs: Float[np.ndarray, "channel antenna antenna"]
 
-    def projected(
-        self, modes: Index, places: slice = slice(None)
-    ) -> Iterator[Float[np.ndarray, "antenna mode direction"]]:
-        """For each place, the curvature between these modes' shapes and the log gain in each direction.
+    def runs(self, every: int = 1) -> Iterator[slice]:
+        """Every so many places, a few at a time. All at once would copy the blocks in double precision."""
+        places, antennas = self.sensitivity.shape
+        length = every * max(_AT_ONCE // antennas, 1)
+        return (slice(start, start + length, every) for start in range(0, places, length))
 
-        All places at once would copy the blocks, the largest of the host's arrays, in double precision.
-        """
-        shapes = self.shapes[modes]
-        for block in self.blocks[places]:
-            # The blocks are symmetric, so all antennas make one matrix product.
-            yield (block.reshape(-1, block.shape[-1]) @ shapes.T).reshape(*block.shape[:2], -1).mT
+    def projected(self, modes: Index, places: slice) -> Float[np.ndarray, "place antenna mode direction"]:
+        """The curvature between these modes' shapes and the log gain in each direction."""
+        blocks = self.blocks[places]  # they are symmetric, so all make one matrix product
+        return (blocks.reshape(-1, blocks.shape[-1]) @ self.shapes[modes].T).reshape(*blocks.shape[:3], -1).mT
 
-    def between(self, rows: Index, columns: Index, places: slice = slice(None)) -> np.ndarray:
-        """The curvature between two sets of modes."""
-        sensitivity = self.sensitivity[places]
+    def between(self, rows: Index, columns: Index, every: int = 1) -> Float[np.ndarray, "place antenna row column"]:
+        """The curvature between two sets of modes, at every so many places."""
         overlap = self.overlap[np.ix_(rows, columns)]
         faint = self.faint[np.ix_(rows, columns)]
-        result = np.empty((*sensitivity.shape, *overlap.shape))
-        for place, half in enumerate(self.projected(columns, places)):
-            result[place] = self.shapes[rows] @ half.mT * overlap + sensitivity[place, :, None, None] * faint
+        result = np.empty((*self.sensitivity[::every].shape, *overlap.shape))
+        for run in self.runs(every):
+            of_bright = self.shapes[rows] @ self.projected(columns, run).mT * overlap
+            result[run.start // every : run.stop // every] = of_bright + self.sensitivity[run, :, None, None] * faint
         return result
+
+    def taken_up(
+        self, cross_of: Callable[[slice], np.ndarray], solve: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[Float[np.ndarray, "place antenna mode change"], Float[np.ndarray, "change change"]]:
+        """The step of some modes that best mimics each of some changes of the sky, and the curvature that it takes up.
+
+        They are P⁻¹C and CᵀP⁻¹C. `cross_of` gives C, the curvature between the modes and the changes, at some places.
+        `solve` multiplies by P⁻¹, the inverse of the modes' posterior precision.
+        """
+        cross = np.concatenate([cross_of(run).astype(self.blocks.dtype) for run in self.runs()])
+        steps, changes = np.empty_like(cross), cross.shape[-1]
+        for first in range(0, changes, _COLUMNS):
+            steps[..., first : first + _COLUMNS] = solve(cross[..., first : first + _COLUMNS])
+        parts = (
+            cross[run].reshape(-1, changes).T @ steps[run].reshape(-1, changes).astype(float) for run in self.runs()
+        )
+        return steps, sum(parts, np.zeros((changes, changes)))
 
     def parts(self, series: Series) -> list[Index]:
         """The active modes of each part."""
@@ -243,8 +261,9 @@ def _reviewed(
 ) -> tuple[Series, list[_ScoreTest]]:
     """The series with its priors refitted, and the `_trials` of every part."""
     level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
-    slope = np.array(gradient, float)
-    slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)
+    every = max(known.sensitivity.size // _TESTED, 1)
+    slope = np.array(gradient[::every], float)
+    slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)[::every]
 
     def review(part: int) -> list[_ScoreTest]:
         own, posterior = series.active[known.part[series.active] == part], None
@@ -258,7 +277,7 @@ def _reviewed(
                 lift = np.maximum(variance / limits[known.group[own]] ** 2, 1)
                 level[own], roughness[own] = learnt[0] * lift, learnt[1] * lift
         off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
-        return list(_trials(known, slope, off, own, posterior)) if part >= 0 and len(off) else []
+        return list(_trials(known, slope, every, off, own, posterior)) if part >= 0 and len(off) else []
 
     trials = [trial for found in in_threads(review, np.unique(known.part)) for trial in found]
     return Series(series.values, level, roughness, determined), trials
@@ -305,24 +324,25 @@ def _barred(forward: Forward, state: State) -> list[np.ndarray]:
 
 
 def _trials(
-    known: Information, slope: Coefficients, off: Index, own: Index, posterior: Posterior | None
+    known: Information, slope: Coefficients, every: int, off: Index, own: Index, posterior: Posterior | None
 ) -> Iterator[_ScoreTest]:
     """The score test: each group that is `off` and should not be, the fall of χ² that it promises, and its variance.
 
-    What the active modes, `own`, can take up is removed from both the gradient and the curvature.
+    What the active modes, `own`, can take up is removed from both the gradient and the curvature. The test is made
+    at `every` so many places, at which `slope` is given.
     """
-    places, antennas = slope.shape[:2]
-    some = slice(None, None, max(places * antennas // _TESTED, 1))
+    places, antennas = known.sensitivity.shape
+    some = slice(None, None, every)
     blocks, shapes = known.blocks[some], known.shapes[off]
     pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(off), -1)
     curvature = (blocks.reshape(-1, pairs.shape[1]) @ pairs.T).reshape(len(blocks), antennas, -1)
     curvature = curvature * known.overlap[off, off] + known.sensitivity[some, :, None] * known.faint[off, off]
-    pull, least = slope[some][..., off], 1e-5 * curvature + 1e-300
+    pull, least = slope[..., off], 1e-5 * curvature + 1e-300
     if posterior is not None:
-        cross = known.between(off, own, some)
+        cross = known.between(off, own, every)
         taken = cross @ posterior.covariance[0][some]
         curvature = curvature - np.einsum("...j,...j", taken, cross)
-        pull = pull - (taken @ slope[some][..., own, None])[..., 0]
+        pull = pull - (taken @ slope[..., own, None])[..., 0]
     seen = curvature > least
     scores = np.where(seen, pull**2 / np.maximum(curvature, least) - 1, 0).sum(axis=(0, 1))
     counts, totals = seen.sum(axis=(0, 1)), (curvature * seen).sum(axis=(0, 1))

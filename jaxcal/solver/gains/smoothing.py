@@ -60,6 +60,8 @@ class Series:
         return Series(self.values, level, roughness, determined)
 
     def switched_off(self, modes: Bool[np.ndarray, " mode"]) -> "Series":
+        if not self.level[modes].any():
+            return self
         return Series(
             *(np.where(modes, 0, part) for part in (self.values, self.level, self.roughness, self.determined))
         )
@@ -108,6 +110,13 @@ class Posterior:
         blocks[..., diagonal, diagonal] += (self.level + ties[:, None] * self.roughness)[:, None]
         return blocks
 
+    @cached_property
+    def _layers(self) -> list[Int[np.ndarray, " _"]]:
+        """The first place of each run of tied ones, then the second, and so on. Runs are independent of each other."""
+        places = np.arange(len(self.tied))
+        depth = places - np.maximum.accumulate(np.where(self.tied, 0, places))
+        return np.split(np.argsort(depth, kind="stable"), np.bincount(depth).cumsum()[:-1])
+
     def solver(self) -> Callable[[Coefficients], Coefficients]:
         """Multiplies by the inverse. Antenna by antenna, the matrix is a band."""
         places, antennas, modes = self._blocks.shape[:3]
@@ -127,25 +136,24 @@ class Posterior:
 
     def halves(self) -> Blocks:
         """The inverse of the Cholesky factor of each block that eliminating forwards leaves."""
-        link, halves = self.tied[:, None] * self.roughness, np.zeros_like(self._blocks)
-        for place, block in enumerate(self._blocks):
-            before = halves[place - 1] * link[place]
-            halves[place] = np.linalg.inv(np.linalg.cholesky(block - before.mT @ before))
+        halves = np.zeros_like(self._blocks)
+        for depth, places in enumerate(self._layers):
+            before = halves[places - 1] * (self.roughness * (depth > 0))
+            halves[places] = np.linalg.inv(np.linalg.cholesky(self._blocks[places] - before.mT @ before))
         return halves
 
     @cached_property
     def covariance(self) -> tuple[Blocks, Coefficients]:
         """The inverse's blocks (i, i), and the diagonals of its blocks (i, i + 1)."""
-        link = self.tied[:, None] * self.roughness
         inverse, cross = np.empty_like(self._blocks), np.zeros(self._blocks.shape[:3])
-        for place, block in enumerate(self._blocks):
-            eliminated = np.outer(link[place], link[place]) * inverse[place - 1] if self.tied[place] else 0
-            inverse[place] = np.linalg.inv(block - eliminated)
-        for place in np.flatnonzero(self.tied)[::-1] - 1:
-            gain = inverse[place] * link[place + 1]
-            between = gain @ inverse[place + 1]
-            inverse[place] += between @ gain.swapaxes(1, 2)
-            cross[place] = np.diagonal(between, 0, 1, 2)
+        for depth, places in enumerate(self._layers):
+            eliminated = np.outer(self.roughness, self.roughness) * inverse[places - 1] if depth else 0
+            inverse[places] = np.linalg.inv(self._blocks[places] - eliminated)
+        for places in self._layers[:0:-1]:
+            gain = inverse[places - 1] * self.roughness
+            between = gain @ inverse[places]
+            inverse[places - 1] += between @ gain.mT
+            cross[places - 1] = np.diagonal(between, 0, 2, 3)
         return inverse, cross
 
     def learn(self, values: Coefficients, group: Int[np.ndarray, " mode"]) -> tuple[PerMode, PerMode, PerMode]:

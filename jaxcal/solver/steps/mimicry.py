@@ -68,25 +68,22 @@ class Mimicry:
             blurred = data.tracks.blur / np.mean(data.tracks.mean**2)
         weighted = profiles * known.band
         overlap = sources.forward.modes[0].profiles[modes] @ weighted.T
-        cross = np.empty((*factors.shape[:2], *overlap.shape))
         own = np.zeros((len(pairs), len(pairs)))
-        for place, projected in enumerate(known.projected(modes)):
-            factor = factors[place][:, which]
-            cross[place] = projected[..., source] * factor[:, None] * overlap
-            own += np.einsum("ajl,aj,al->jl", known.blocks[place][:, source[:, None], source], factor, factor)
+        directions, direction = np.unique(source, return_inverse=True)
+        for run in known.runs():
+            blocks = known.blocks[run][..., directions[:, None], directions]
+            sums = np.tensordot(factors[run][..., :, None] * factors[run][..., None, :], blocks, ((0, 1), (0, 1)))
+            own += sums[which[:, None], which, direction[:, None], direction]
         own *= profiles @ weighted.T
-        undoing = solve(cross)
-        curvature = own - cross.reshape(-1, len(pairs)).T @ undoing.reshape(-1, len(pairs))
+        undoing, taken = known.taken_up(
+            lambda run: known.projected(modes, run)[..., source] * factors[run][..., None, which] * overlap, solve
+        )
+        curvature = own - taken
         curvature += np.diag(blurred * np.diag(own) + np.tensordot(sources.stiffness, changes**2))
         scale = np.sqrt(np.diag(own)) + 1e-150
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
         vectors /= scale[:, None]
-        return Mimicry(
-            places,
-            changes,
-            undoing.astype(data.dtype, order="C"),
-            vectors / np.sqrt(np.maximum(values, sources.damping)),
-        )
+        return Mimicry(places, changes, undoing, vectors / np.sqrt(np.maximum(values, sources.damping)))
 
     def add(self, right: Vector, result: Vector) -> None:
         """Add the step along the pairs for `right` to `result`."""
