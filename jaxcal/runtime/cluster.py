@@ -85,7 +85,7 @@ class Cluster:
         return [partial(fetch, first) for first in range(0, self.batches, self.mesh.size)]
 
     def sweep(
-        self, function: Kernel, *spreads: Batched, shared: Any, collect: Callable[[int, Any], None] | None = None
+        self, function: Kernel, *batched: Batched, shared: Any, collect: Callable[[int, Any], None] | None = None
     ) -> tuple[Batched, Any]:
         """Call `function(*batch_values, shared) -> (kept, summed)`, compiled, on each batch.
 
@@ -98,7 +98,7 @@ class Cluster:
 
         def run(round_: int) -> tuple[Callable[[], Any], Any, dict[int, Any]]:
             with jax.enable_x64(double):  # the setting is local to a thread
-                kept, summed = _on_round(function, self.mesh, False, *(own[round_]() for own in spreads), shared=shared)
+                kept, summed = _on_round(function, self.mesh, False, *(own[round_]() for own in batched), shared=shared)
                 kept, collected = (kept[0], self._by_batch(round_, kept[1])) if collect else (kept, {})
                 if on_host:  # an accelerator works through its queue, and is read once at the end
                     summed, collected = self.fetch(jax.block_until_ready((kept, (summed, collected)))[1])
@@ -124,11 +124,11 @@ class Cluster:
         hand_over(queued)
         return results, total
 
-    def on_accelerator(self, *spreads: Batched) -> list[tuple[Any, ...]] | None:
+    def on_accelerator(self, *batched: Batched) -> list[tuple[Any, ...]] | None:
         """Each round's arrays, for `sum_rounds`, if the devices are not the host and all the data fit on them."""
         if self.hardware.on_host or self._spilled:
             return None
-        return [tuple(fetch() for fetch in round_) for round_ in zip(*spreads, strict=True)]
+        return [tuple(fetch() for fetch in round_) for round_ in zip(*batched, strict=True)]
 
     def fetch(self, tree: Any) -> Any:
         """Wait for arrays that every device has, and copy them to the host."""
@@ -139,14 +139,14 @@ class Cluster:
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         return jax.tree.map(lambda array: jax.make_array_from_process_local_data(everywhere, np.asarray(array)), tree)
 
-    def gather(self, spread: Batched) -> Any:
+    def gather(self, batched: Batched) -> Any:
         """Every batch's values, stacked on a leading axis, in every process."""
-        rounds = [multihost_utils.process_allgather(fetch(), tiled=True) for fetch in spread]
+        rounds = [multihost_utils.process_allgather(fetch(), tiled=True) for fetch in batched]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
 
-    def own(self, spread: Batched) -> Iterator[Any]:
+    def own(self, batched: Batched) -> Iterator[Any]:
         """The values of each of this process's batches, as NumPy arrays."""
-        for fetch in spread:
+        for fetch in batched:
             tree = fetch()
             for shard in range(len(self._own)):
                 yield jax.tree.map(lambda leaf: np.asarray(leaf.addressable_shards[shard].data)[0], tree)  # noqa: B023

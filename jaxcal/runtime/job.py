@@ -30,9 +30,11 @@ class Checkpoints(Protocol):
 
 @dataclass
 class Job:
-    """Attributes:
-    every: The least seconds between checkpoints.
-    seconds: The time that each part has taken.
+    """What a solve needs from outside: a place for its scratch data and checkpoints, and a record of its times.
+
+    Attributes:
+        every: The least seconds between checkpoints.
+        seconds: The time that each part has taken.
     """
 
     FREE_OPTIONS: ClassVar = ("memory", "cycles", "checkpoint_seconds", "weighting", "briggs", "flux_scale")

@@ -9,6 +9,8 @@ Linear = Callable[[Any], Any]
 
 
 class _Search(NamedTuple):
+    """The iteration's state. `fall` is that of the quadratic so far, and `last` that of the last iteration."""
+
     count: Any
     step: Any
     residual: Any

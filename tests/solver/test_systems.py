@@ -164,7 +164,7 @@ def test_data_that_have_gone_to_disk_are_left_to_the_hosts_loop(monkeypatch):
     assert cluster.on_accelerator(small, cluster.spread(lambda batch: np.ones(1000, np.float32))) is None
 
 
-def test_threads_can_read_one_shelved_file_together():
+def test_threads_can_read_one_scratch_file_together():
     arrays = [np.arange(k, k + 5000.0) for k in range(8)]
     fetch = spill_to_disk(arrays)
     with ThreadPoolExecutor(4) as pool:

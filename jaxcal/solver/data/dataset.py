@@ -224,7 +224,7 @@ class Dataset:
         return self.cluster.on_demand(lambda batch: build(self.batching.times_of(batch)))
 
     def sweep(
-        self, kernel: Kernel, *spreads: Batched, shared: Any, collect: Callable[[slice, Any], None]
+        self, kernel: Kernel, *batched: Batched, shared: Any, collect: Callable[[slice, Any], None]
     ) -> tuple[Batched, Any]:
         """As `Cluster.sweep`, but `collect` is told the times of each batch that has any."""
 
@@ -232,11 +232,11 @@ class Dataset:
             if batch < self.batching.count:
                 collect(self.batching.span_of(batch), values)
 
-        return self.cluster.sweep(kernel, *spreads, shared=shared, collect=of_batch)
+        return self.cluster.sweep(kernel, *batched, shared=shared, collect=of_batch)
 
-    def rows(self, *spreads: Batched) -> Iterator[tuple[Any, ...]]:
-        """For each batch of this process, the batch and its part of each spread, as NumPy (time, channel, ...)."""
-        for batch, *others in zip(*map(self.cluster.own, (self.batches, *spreads)), strict=True):
+    def rows(self, *batched: Batched) -> Iterator[tuple[Any, ...]]:
+        """For each batch of this process, the batch and its part of each argument, as NumPy (time, channel, ...)."""
+        for batch, *others in zip(*map(self.cluster.own, (self.batches, *batched)), strict=True):
             yield self.batching.for_host(batch), *jax.tree.map(self.batching.as_times, others)
 
     def batch_groups(self, grid: Grid) -> Iterator[tuple[Float[np.ndarray, "time baseline 3"], np.ndarray]]:
@@ -326,7 +326,7 @@ def load(
             interval=axes.interval_of[time].astype(np.int32),
         )
 
-    spread = cluster.spread(lambda batch: batching.for_kernels(build(batch)))
+    kept = cluster.spread(lambda batch: batching.for_kernels(build(batch)))
     sketch = sum_over_processes(sketch)
     times_drawn, channels_drawn = sketch[:, 3:].T.astype(int)
     log_frequency = np.log(layout.frequency[channels_drawn] / frequency)
@@ -342,7 +342,7 @@ def load(
         dtype,
         batching,
         cluster,
-        spread,
+        kept,
         sample,
         not np.allclose(orientation, np.eye(2), rtol=0, atol=1e-6),
     )

@@ -224,9 +224,9 @@ class Forward:
         every = np.arange(len(state.by_time.level))
         sums = GainSums(self.gain_layout, every)
         kernel = Evaluate(data.equation, self.custom, scope in (Scope.STRONG, Scope.ALL))
-        spreads = placement.batches, self._tiles((1, 1)), placement.gains, weights or self._any_weights
+        batched = placement.batches, self._tiles((1, 1)), placement.gains, weights or self._any_weights
         shared = placement.tables, placement.sky, self._chunks_in_gradient(placement, scope)
-        fitted, (misfit, to_sky) = data.sweep(kernel, *spreads, shared=shared, collect=sums.add)
+        fitted, (misfit, to_sky) = data.sweep(kernel, *batched, shared=shared, collect=sums.add)
         slope = self._vector(placement, sums, to_sky)
         for part in slope if kernel.of_gains else [slope.sky]:  # zeros that are not touched take no memory
             part *= -1
@@ -239,21 +239,21 @@ class Forward:
         has the gains of their mean direction. Otherwise it is of all the sources, and holds no modes along time.
         """
         data, placement, modes = self.data, at.placement, at.state.by_time.active[: None if joint else 0]
-        change = self.gain_layout.spread(
+        change = self.gain_layout.for_batches(
             modes, step.by_time[..., : len(modes)], joint * self._by_channel(step.by_channel)
         )
         sums = GainSums(self.gain_layout, modes)
-        spreads, tables, moving = self.operands(at, weights, joint)
+        batched, tables, moving = self.operands(at, weights, joint)
         shared = tables, placement.sky, data.cluster.share(tuple(self._chunks(placement.members, step.sky))), moving
-        to_sky = data.sweep(Multiply(data.equation, self.custom), *spreads, change, shared=shared, collect=sums.add)[1]
+        to_sky = data.sweep(Multiply(data.equation, self.custom), *batched, change, shared=shared, collect=sums.add)[1]
         return self._vector(placement, sums, [to_sky])
 
     def operands(self, at: Evaluation, weights: Batched, joint: bool) -> tuple[tuple[Batched, ...], Tables, Moving]:
         """What `Multiply` takes, besides the step. The image takes no part unless the gains move."""
         placement, counts = at.placement, np.asarray(at.placement.tables.counts)
         tiles = self._tiles(self._gain_strides if joint else self._sky_strides(len(placement.power)))
-        spreads = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
-        return spreads, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))
+        batched = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
+        return batched, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))
 
     @property
     def thins_gains(self) -> bool:
@@ -274,9 +274,9 @@ class Forward:
             power[:] += data.batching.as_times(values[1])[:count].sum(axis=0)
 
         tiles = self._tiles((1, max(data.batching.channels // SETTINGS.curvature_channels, 1)))
-        spreads = placement.batches, tiles, placement.gains, weights, at.fitted
+        batched = placement.batches, tiles, placement.gains, weights, at.fitted
         data.sweep(
-            Curvature(data.equation, self.custom), *spreads, shared=(placement.tables, placement.sky), collect=collect
+            Curvature(data.equation, self.custom), *batched, shared=(placement.tables, placement.sky), collect=collect
         )
         return sum_over_processes(blocks), sum_over_processes(power + power.mT)
 
@@ -307,7 +307,7 @@ class Forward:
         bandpass = self._by_channel(state.by_channel.values)
         bandpass[:, :2, 1] += self._mixed(state.offsets)
         by_night = state.by_night if state.nights.values.size else None
-        return self.gain_layout.spread(modes, state.by_time.values[..., modes], bandpass, by_night)
+        return self.gain_layout.for_batches(modes, state.by_time.values[..., modes], bandpass, by_night)
 
     @cached_property
     def _tiles(self) -> Callable[[tuple[int, int]], Batched]:

@@ -43,7 +43,7 @@ class GainLayout:
         (_, profile), (shapes, shape) = self.modes.profile_index, self.modes.shape_index
         return np.r_[profile * len(shapes) + shape, np.arange(self.size - self.parameters, self.size)]
 
-    def spread(self, modes: Index, values: Coefficients, bandpass: Bandpass, by_night: Any = None) -> Batched:
+    def for_batches(self, modes: Index, values: Coefficients, bandpass: Bandpass, by_night: Any = None) -> Batched:
         """The `BatchGains` for `values` of these `modes`. Each is made when needed. `by_night` is as in `State`."""
         data, batching = self.data, self.data.batching
         rows, row = np.unique(self.rows[modes], return_inverse=True)

@@ -198,8 +198,8 @@ def _solve(system: System, right: Vector, iterations: int, peak: float) -> tuple
     chance = np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
     negligible = min(chance, _OF_PEAK * peak**2) if peak**2 > SETTINGS.structure else chance
     limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": negligible}
-    spreads = system.forward.operands(system.at, system.weights, bool(system.information))[0]
-    if rounds := data.cluster.on_accelerator(*spreads):
+    batched = system.forward.operands(system.at, system.weights, bool(system.information))[0]
+    if rounds := data.cluster.on_accelerator(*batched):
         step, fall, count = resident.solve(system, right, rounds, **limits)
     else:
         step, fall, count = conjugate_gradients(system.multiply, system.precondition, right, loop=host_loop, **limits)
