@@ -30,17 +30,10 @@ if TYPE_CHECKING:
     from jaxcal.models import ScreenModel
 
 log = logging.getLogger("jaxcal")
-_FAST_ONLY = (
-    "solint_seconds",
-    "terms",
-    "without",
-    "flux_scale",
-    "stokes",
-    "feed_rotation",
-    "smearing",
-    "average",
-    "beam",
-)
+_SOLVERS = ("fast", "pixel")  # the methods of `jaxcal.solver`; the others are the paper's
+_COMPONENTS_ONLY = ("stokes", "feed_rotation", "smearing", "average", "beam", "screen", "start", "mask")
+_SOLVER_ONLY = ("solint_seconds", "terms", "without", "flux_scale")
+_PAPER_ONLY = ("nu", "theta", "box")
 
 
 def solve(
@@ -67,37 +60,32 @@ def solve(
         **options: The fields of `Options`.
     """
     settings = make_options(options)
-    joint = settings.method in ("fast", "pixel")
+    joint = settings.method in _SOLVERS
     if checkpoint is not None and not joint:
         raise InputError(f"the {settings.method} method keeps no checkpoints; leave them out, or use the fast method")
     if jax.process_count() > 1 and not joint:
         raise InputError(f"the {settings.method} method runs in one process; use the fast method across several")
     file = None if checkpoint is None else CheckpointFile(Path(checkpoint), resume)
-    given = [name for name in _FAST_ONLY if getattr(settings, name) != getattr(Options, name)]
-    others = {"screen": screen, "start": start, "mask": settings.mask}
-    given += [name for name, value in others.items() if value is not None]
-    job, reason = Job(spill_to_disk, progress, file, settings.checkpoint_seconds), _why_pixels(settings, file)
-    if reason and given:
-        raise InputError(f"{given[0]} needs points and Gaussians, and {reason} asks for pixels; leave one of them out")
-    if reason and settings.method == "fast":
-        log.info("The sky is solved for in pixels under Fourier screens, as %s asks.", reason)
-    precision = settings.precision or ("double" if reason else "single")
+    _check_use(settings, {"screen": screen, "start": start})
+    job = Job(spill_to_disk, progress, file, settings.checkpoint_seconds)
+    # Over the image, the modes of a screen whose period is longer are nearly parallel.
+    needs_double = not joint or (settings.why_pixels and settings.period != 1)
+    own = replace(settings, precision=settings.precision or ("double" if needs_double else "single"))
     # Idle BLAS threads spin, which takes cores from XLA.
-    with jax.enable_x64(precision == "double"), threadpool_limits(1, "blas"), messages.collecting() as logged:
-        if reason:
-            from jaxcal.pixel.solve import solve_gridded
-
-            own = replace(settings, precision=precision, method="fast" if joint else settings.method)
-            result = solve_gridded(observation, known, own, job)
-        else:
+    with jax.enable_x64(own.precision == "double"), threadpool_limits(1, "blas"), messages.collecting() as logged:
+        if joint:
             from jaxcal.solver.solve import solve_fast
 
-            result = solve_fast(observation, known, replace(settings, precision=precision), job, screen, start)
+            result = solve_fast(observation, known, own, job, screen, start)
+        else:
+            from jaxcal.paper.solve import solve_by_paper
+
+            result = solve_by_paper(observation, known, own, job)
     figures = result.diagnostics or verdict.estimate(observation, result, measured=settings.noise is None)
     release_memory()
     grid = result.screens.grid
     chosen = {
-        "sky": "pixels" if reason else "components",
+        "sky": "pixels" if settings.why_pixels else "components",
         "method": settings.method,
         "size": max(grid.shape),
         "scale": grid.cell,
@@ -118,16 +106,19 @@ def _judged(result: Result, earlier: list[str]) -> Result:
     return replace(result, status=status, diagnostics=diagnostics)
 
 
-def _why_pixels(settings: Options, file: CheckpointFile | None) -> str | None:
-    """What, if anything, has a meaning only for a sky of pixels under Fourier screens."""
-    if settings.method != "fast":
-        return f"the method {settings.method}"
-    if not (isinstance(settings.prior, str) and settings.prior == "l1"):
-        return "the prior"
-    for name in ("period", "eta", "tolerance"):
-        if getattr(settings, name) is not None:
-            return name
-    return "the checkpoint" if file and file.version() == 1 else None
+def _check_use(settings: Options, others: dict[str, Any]) -> None:
+    """Refuse what this method cannot take, and tell of what has no effect on it."""
+    given = [spec.name for spec in fields(Options) if getattr(settings, spec.name) is not None]
+    given = [name for name in given if name in ("mask", "prior") or getattr(settings, name) != getattr(Options, name)]
+    given += [name for name, value in others.items() if value is not None]
+    by_paper, reason = settings.method not in _SOLVERS, settings.why_pixels
+    for name in given:
+        if reason and name in _COMPONENTS_ONLY + _SOLVER_ONLY * by_paper:
+            raise InputError(f"{name} needs points and Gaussians, and {reason} asks for pixels; leave one of them out")
+        if name in _PAPER_ONLY and not by_paper:
+            log.info("%s is for the paper's methods, and has no effect here.", name)
+    if reason and settings.method == "fast":
+        log.info("The sky is solved for in pixels under Fourier screens, as %s asks.", reason)
 
 
 def measure(

@@ -120,12 +120,23 @@ class Options:
         if self.solint is not None and self.solint_seconds is not None:
             raise InputError("solint and solint_seconds both set the solution interval; give one of them")
 
+    @property
+    def why_pixels(self) -> str | None:
+        """What, if anything, has a meaning only for a sky of pixels under Fourier screens."""
+        if self.method != "fast":
+            return f"the method {self.method}"
+        if not (isinstance(self.prior, str) and self.prior == "l1"):
+            return "the prior"
+        return next((name for name in ("period", "eta", "tolerance") if getattr(self, name) is not None), None)
+
     def plain(self) -> dict[str, Any]:
-        """The options as Python values. A mask is its path, or the word "array"."""
+        """The options as Python values. A mask is its path, or the word "array"; a prior is the name of its kind."""
         values = {
             name: value.item() if isinstance(value, Real) and hasattr(value, "item") else value
             for name, value in vars(self).items()
         }
+        if not isinstance(self.prior, str):
+            values["prior"] = type(self.prior).__name__.lower()
         if self.mask is not None:
             values["mask"] = os.fspath(self.mask) if isinstance(self.mask, str | os.PathLike) else "array"
         return values

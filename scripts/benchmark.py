@@ -5,7 +5,7 @@ python scripts/benchmark.py quality      # a realistic survey field, also raw, p
 python scripts/benchmark.py peers        # that field beside QuartiCal + WSClean and DP3 + WSClean; then `kernels`
 python scripts/benchmark.py kernels      # the hot kernels' share of the time, and of the machine's limit
 python scripts/benchmark.py optimisers   # Adam and L-BFGS on the paper's objective, against the pixel and paper methods
-python scripts/benchmark.py scaling      # larger data and images; with --method pixel, also its cost model
+python scripts/benchmark.py scaling      # larger data and images
 """
 
 import argparse

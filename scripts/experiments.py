@@ -246,6 +246,8 @@ def main() -> None:
     for seed, name, method in product(range(arguments.realisations), arguments.experiments, arguments.methods):
         for point in EXPERIMENTS[name][0][: 1 if arguments.quick else None]:
             wanted = method == "pixel" or not arguments.quoted or point in QUOTED[method]
+            # The paper's methods take far longer to compile with SARA than toy sizes take to solve.
+            wanted &= method == "pixel" or not (arguments.quick and point.kappa)
             path = file_of(arguments, point, method, seed)
             if wanted and (method != "stefcal-dde" or name == method) and not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,8 @@
 Each term adds to one of four fields over time, frequency, antenna and direction, and the Jones matrix is
 
     J = diag(exp(both + difference), exp(both − difference)) · [[1, leak_pq], [leak_qp, 1]]
+
+Terms whose shapes are Fourier series are linear instead: together they add log(1 + their sum) to `both`.
 """
 
 import math
@@ -16,6 +18,7 @@ from jaxtyping import Bool, Complex, Float, Inexact
 ELEMENTS = ("both", "difference", "leak_pq", "leak_qp")
 Position = Float[np.ndarray, "direction 2"]
 MARGIN = 0.1  # fields of view beyond the image's edge, over which a polynomial fades to nothing
+_QUADRATURE = np.polynomial.legendre.leggauss(96)
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +30,8 @@ class Shapes:
         kind: "polynomial": products of Legendre polynomials, with an rms of 1 over the image, whose degrees along
             y and x are a node's first two numbers. "spot": Gaussians of peak 1, with the nodes (y, x, σ).
             "table": the weights of bilinear interpolation on a regular grid, with the nodes (y, x, step).
+            "fourier": products of 1, sin, cos, sin 2… along y and x, made orthonormal over the image in that order,
+            with the nodes (place along y, place along x, period). Beyond the image they are as at its nearest edge.
     """
 
     kind: str = field(metadata={"static": True})
@@ -44,8 +49,21 @@ class Shapes:
         y, x = np.meshgrid(*[np.linspace(-0.5, 0.5, side)] * 2, indexing="ij")
         return Shapes("table", np.stack([y.ravel(), x.ravel(), np.full(side**2, 1 / (side - 1))], axis=1))
 
+    @staticmethod
+    def fourier(support: int, period: int) -> "Shapes":
+        """Those that span support × support Fourier modes, in ascending order of their total degree."""
+        degrees = np.mgrid[:support, :support].reshape(2, -1).T
+        degrees = degrees[np.argsort(degrees.sum(axis=1), kind="stable")]
+        return Shapes("fourier", np.c_[degrees, np.full(len(degrees), float(period))])
+
     def __len__(self) -> int:
         return len(self.nodes)
+
+    def periodic(self, position: Position) -> Float[np.ndarray, "shape direction"]:
+        """The values of Fourier shapes, as they repeat beyond the image."""
+        degrees = self.nodes[:, :2].astype(int)
+        along_y, along_x = (_sinusoids(axis, degrees.max() + 1, self.nodes[0, 2]) for axis in position.T)
+        return along_y[degrees[:, 0]] * along_x[degrees[:, 1]]
 
     def at(self, position: Float[Any, "direction 2"], xp: Any = np) -> Float[np.ndarray, "shape direction"]:
         """Their values. Far beyond the image, only the constant polynomial and spots that lie there are not 0.
@@ -56,6 +74,8 @@ class Shapes:
             distance2 = xp.square(position[None] - self.nodes[:, None, :2]).sum(axis=-1)
             return xp.exp(-distance2 / (2 * self.nodes[:, 2:] ** 2))
         within = xp.clip(position, -0.5, 0.5)
+        if self.kind == "fourier":
+            return self.periodic(within)
         fade = xp.clip(1 - xp.abs(position - within).max(axis=1) / MARGIN, 0, 1)[None]
         if self.kind == "table":
             steps = xp.abs(within[None] - self.nodes[:, None, :2]) / self.nodes[:, None, 2:]
@@ -72,6 +92,18 @@ def _legendre(x: Position, highest: int, xp: Any) -> Float[np.ndarray, "degree d
     for degree in range(2, highest + 1):
         values.append((values[-1] * x * (2 * degree - 1) - values[-2] * (degree - 1)) / degree)
     return xp.stack([values[degree] * math.sqrt(2 * degree + 1) for degree in range(highest + 1)])
+
+
+def _sinusoids(x: Float[np.ndarray, " direction"], count: int, period: float) -> Float[np.ndarray, "degree direction"]:
+    """With a period above 1, plain sinusoids are nearly parallel over the image. These are much like Legendre's."""
+
+    def plain(x: np.ndarray) -> np.ndarray:
+        angle = 2 * np.pi / period * np.outer((np.arange(count) + 1) // 2, x)
+        return np.where(np.arange(count)[:, None] % 2, np.sin(angle), np.cos(angle))
+
+    nodes, weights = _QUADRATURE
+    triangle = np.linalg.qr((plain(nodes / 2) * np.sqrt(weights / 2)).T).R
+    return np.linalg.solve(triangle.T * np.sign(np.diag(triangle)), plain(x))
 
 
 @jax.tree_util.register_dataclass
@@ -143,11 +175,27 @@ class Chain:
         """The terms' names, each once."""
         return tuple(dict.fromkeys(term.name for term in self.terms))
 
+    @property
+    def has_fourier_screens(self) -> bool:
+        """Whether any term is linear in Fourier shapes."""
+        return any(term.shapes.kind == "fourier" for term in self.terms)
+
     def fields(
         self, intervals: np.ndarray, antennas: int, position: Position, frequency: np.ndarray, only: str | None = None,
         elements: int = len(ELEMENTS), dtype: Any = complex,
     ) -> Complex[np.ndarray, "element interval channel antenna direction"]:  # fmt: skip
         """The first `elements` fields in some solution intervals, from every term or from those named `only`."""
+        chosen = [term for term in self.terms if only in (None, term.name)]
+        where = intervals, antennas, position, frequency
+        total = self._summed([term for term in chosen if term.shapes.kind != "fourier"], *where, elements, dtype)
+        if linear := [term for term in chosen if term.shapes.kind == "fourier"]:
+            total[0] += np.log(1 + self._summed(linear, *where, 1, dtype)[0])
+        return total
+
+    def _summed(
+        self, terms: list[GainTerm], intervals: np.ndarray, antennas: int, position: Position, frequency: np.ndarray,
+        elements: int, dtype: Any,
+    ) -> Complex[np.ndarray, "element interval channel antenna direction"]:  # fmt: skip
         place = np.interp(frequency, self.frequency, np.arange(len(self.frequency)))
         below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), (place % 1)[:, None]
         total = np.zeros((elements, len(intervals), len(frequency), antennas, len(position)), dtype)
@@ -155,7 +203,7 @@ class Chain:
         for field_, element in zip(total, ELEMENTS, strict=False):
             screens: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}  # the terms of one profile add up first
             steady = np.zeros((), dtype)
-            for term in (term for term in self.terms if term.element == element and only in (None, term.name)):
+            for term in (term for term in terms if term.element == element):
                 own = term.coefficients[intervals] if len(term.coefficients) > 1 else term.coefficients
                 shapes = term.shapes.at(position)
                 if term.profiles is None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from scipy import fft
 
 from jaxcal.data.result import Beam
 from jaxcal.fourier.operators.interface import Operator, Targets, Visibilities
@@ -50,19 +49,6 @@ class PixelImager:
         return psf / psf[psf.shape[0] // 2, psf.shape[1] // 2]
 
     @cached_property
-    def transfer(self) -> Float[np.ndarray, "v u"]:
-        """The real FFT of the PSF, padded by half. A window ends the PSF smoothly, so that it is never negative."""
-        ny, nx = self.psf.shape
-        padded = np.zeros(padded_shape(self.psf.shape), self.psf.dtype)
-        padded[:ny, :nx] = self.psf * np.outer(_bohman(ny), _bohman(nx))
-        return np.maximum(fft.rfft2(np.roll(padded, (-(ny // 2), -(nx // 2)), (0, 1))).real, 0)
-
-    @cached_property
-    def correlation(self) -> Image:
-        """The inverse FFT of `transfer`: the correlation of two pixels, indexed by their offset."""
-        return fft.irfft2(self.transfer, padded_shape(self.psf.shape))
-
-    @cached_property
     def beam(self) -> Beam:
         """The Gaussian that fits the PSF's main lobe."""
         return fit_beam(self.psf, self._problem.grid)
@@ -85,23 +71,6 @@ class PixelImager:
 def imager(problem: Problem, weighting: str, briggs: float = 0.0) -> PixelImager:
     """The problem's one imager for this weighting, which keeps its PSF."""
     return problem.batches.imagers.setdefault((weighting, briggs), PixelImager(problem, weighting, briggs))
-
-
-def padded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
-    """Large enough to convolve with a PSF of the image's own size without wrapping."""
-    return fft.next_fast_len(shape[0] * 3 // 2 + 1, real=True), fft.next_fast_len(shape[1] * 3 // 2 + 1, real=True)
-
-
-def blur(image: Float[Array, "y x"], transfer: Float[Array, "v u"]) -> Float[Array, "y x"]:
-    """Convolve with the PSF whose `PixelImager.transfer` is given."""
-    padded = padded_shape(image.shape)
-    return jnp.fft.irfft2(scaled(jnp.fft.rfft2(image, padded), transfer), padded)[: image.shape[0], : image.shape[1]]
-
-
-def _bohman(size: int) -> np.ndarray:
-    """A smooth window whose transform is not negative."""
-    x = np.abs(np.arange(size) - size // 2) / max(size / 2, 1)
-    return (1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi
 
 
 def _cells(form: Lags, sign: int = 1) -> tuple[Array, Array]:

@@ -122,9 +122,9 @@ def as_model(
 def _chain_of(result: Result) -> Chain:
     """Refuse a result that is not of components and a chain."""
     sky, chain = result.sky, result.screens.exact
-    if chain is None:
+    if chain is None or chain.has_fourier_screens:
         raise InputError(
-            "these gains are Fourier screens, from the paper's method or from edited coefficients; "
+            "these gains are Fourier screens, from a solve in pixels or from edited coefficients; "
             "give a result of the default solver, or use jaxcal.measure"
         )
     if sky.image is not None and np.any(sky.image):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcal.data.result import Status
 from jaxcal.fourier.dirty import Residual, imager
 from jaxcal.fourier.planning.measurement import Measurement, measure_fourier
+from jaxcal.fourier.planning.preparation import PERIOD, SUPPORT
 from jaxcal.fourier.planning.problem import Problem, Solution
 from jaxcal.objective import misfit, sigma, unstack
 from jaxcal.paper.algorithm import run
@@ -17,9 +18,6 @@ from jaxcal.priors import L1, Prior, Sara
 from jaxcal.runtime import progress
 
 __all__ = ["CYCLES", "TOLERANCE", "solve_paper"]
-
-SUPPORT = 3
-PERIOD = 2
 
 _predict = jax.jit(Measurement.predict)
 
@@ -48,8 +46,7 @@ def solve_paper(problem: Problem) -> Solution:
     residual = Residual(left, measurement.weight, measurement.per_sample(z).sum(axis=-1))
     stages = [info] if info.start is None else [info.start] if info.start.diverged else [info.start, info]
     return Solution(
-        flux=np.r_[problem.known_flux[: problem.listed], np.ravel(sky)],
-        index=None,
+        image=np.asarray(sky, float),
         screens=problem.screens(np.asarray(z)[:, :, None], period),
         residual=imager(problem, options.weighting, options.briggs).image(problem.cluster.spread(lambda _: residual)),
         status=Status.DIVERGED if info.diverged else Status.CONVERGED if info.converged else Status.MAX_CYCLES,

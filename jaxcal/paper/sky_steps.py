@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
 
-from jaxcal.fourier.dirty import blur, padded_shape
 from jaxcal.fourier.operators.interface import Visibilities
 from jaxcal.fourier.planning.measurement import Measurement
 from jaxcal.objective import Box, Scalar, Stack, misfit, penalty, proximal, sigma, unstack
 from jaxcal.paper.state import Warm
 from jaxcal.priors import Prior
-from jaxcal.runtime.arithmetic import power
+from jaxcal.runtime.arithmetic import power, scaled
 
 Flux = Float[Array, "*sky"]
 Transfer = Float[Array, "v u"]
@@ -34,7 +34,7 @@ def sensitivity(measurement: Measurement, u1: Stack) -> Scalar:
 
 
 def psf_transfer(scalar: Measurement) -> Transfer | None:
-    """For `blur`: the transform of h's curvature about the middle pixel, scaled to a peak of 1. None for a list."""
+    """For `_blur`: the transform of h's curvature about the middle pixel, scaled to a peak of 1. None for a list."""
     if scalar.known.ndim != 2:
         return None
     ny, nx = scalar.known.shape
@@ -42,7 +42,7 @@ def psf_transfer(scalar: Measurement) -> Transfer | None:
     point = jnp.zeros_like(scalar.known).at[ny // 2, nx // 2].set(1)
     psf = jax.grad(lambda sky: misfit(scalar, forward(sky)))(point)
     psf *= jnp.asarray(np.outer(_taper(ny), _taper(nx)), psf.dtype) / psf[ny // 2, nx // 2]
-    padded = jnp.zeros(padded_shape((ny, nx)), psf.dtype).at[:ny, :nx].set(psf)
+    padded = jnp.zeros(_padded_shape((ny, nx)), psf.dtype).at[:ny, :nx].set(psf)
     return jnp.maximum(jnp.fft.rfft2(jnp.roll(padded, (-(ny // 2), -(nx // 2)), (0, 1))).real, 0)
 
 
@@ -84,7 +84,7 @@ def sky_steps(
 
         def step(inner: tuple[Flux, Any], _: None) -> tuple[tuple[Flux, Any], Scalar]:
             point, dual = inner
-            slope = exact if transfer is None else exact + blur(point - anchor, transfer)
+            slope = exact if transfer is None else exact + _blur(point - anchor, transfer)
             new, dual = proximal(known, point - length * slope, length * eta, box, prior, dual)
             return (new, dual), jnp.linalg.norm(new - point)
 
@@ -101,6 +101,16 @@ def sky_steps(
     start = jnp.int32(0), epsilon, warm.prox, residual, jnp.bool_(False)
     _, epsilon, dual, residual, _ = jax.lax.while_loop(lambda carry: (carry[0] < steps) & ~carry[-1], run, start)
     return epsilon, Warm(dual, leading), misfit(measurement, residual)
+
+
+def _padded_shape(shape: tuple[int, ...]) -> list[int]:
+    """Large enough to convolve with a PSF of the image's own size without wrapping."""
+    return [next_fast_len(side * 3 // 2 + 1, real=True) for side in shape]
+
+
+def _blur(image: Float[Array, "y x"], transfer: Transfer) -> Float[Array, "y x"]:
+    padded = _padded_shape(image.shape)
+    return jnp.fft.irfft2(scaled(jnp.fft.rfft2(image, padded), transfer), padded)[: image.shape[0], : image.shape[1]]
 
 
 def _taper(size: int) -> Float[np.ndarray, " pixel"]:

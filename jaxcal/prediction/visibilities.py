@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Complex
 
+from jaxcal.data.chain import Shapes
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import Layout, Observation
 from jaxcal.data.screens import Screens, fourier_basis, frequency_basis
@@ -43,7 +45,9 @@ def predict_coherencies(observation: Observation, sky: Sky, screens: Screens | N
         raise InputError("the sky and the screens are on different grids; give the sky on `screens.grid`")
     sky = exact(sky)
     coherencies = _of_sources_and_pixels(observation, sky, grid, screens, accuracy)
-    if sky.diffuse is not None:
+    if sky.diffuse is not None and screens and screens.exact and screens.exact.has_fourier_screens:
+        coherencies += _diffuse_under_fourier_screens(observation, sky.diffuse, screens, accuracy)
+    elif sky.diffuse is not None:
         coherencies += correlate_diffuse(observation, sky.diffuse, screens, accuracy)
     return coherencies
 
@@ -72,8 +76,22 @@ def _as_points(sky: Sky) -> Sources | None:
     )  # fmt: skip
 
 
+def _diffuse_under_fourier_screens(
+    observation: Observation, diffuse: Diffuse, screens: Screens, accuracy: float
+) -> Coherencies:
+    """Such screens are too rough for the nodes, so each feed's gains reach every pixel exactly."""
+    if diffuse.grid != screens.grid or len(diffuse.terms) > 1 or screens.form == "full":
+        raise InputError("Fourier screens apply only to unpolarised emission on their own grid; draw the sky on that")
+    spectra, hands = diffuse.spectra(observation.layout.frequency), []
+    for feed in range(1 if screens.form == "scalar" else 2):
+        skies = (Sky(image, diffuse.grid) for image in diffuse.terms[0])
+        terms = [_under_fourier_screens(observation, sky, diffuse.grid, screens, accuracy, feed) for sky in skies]
+        hands.append(np.einsum("ntbc,cn->tbc", terms, spectra))
+    return np.stack(hands, axis=-1)[..., None] * np.eye(2)
+
+
 def _under_fourier_screens(
-    observation: Observation, sky: Sky, grid: Grid, screens: Screens | None, accuracy: float
+    observation: Observation, sky: Sky, grid: Grid, screens: Screens | None, accuracy: float, feed: int = 0
 ) -> Values:
     layout = observation.layout
     placed = np.isfinite(observation.uvw[..., :1]) * np.ones(layout.shape)
@@ -114,7 +132,7 @@ def _under_fourier_screens(
         start = min(start, len(result) - step)  # blocks of one shape compile once
         block = wanted.read(start, start + step)
         forms = tuple(planner.form(recipe, block, step * math.prod(layout.shape[1:])) for recipe in recipes)
-        gains = _coefficients(block.layout, screens)[:, :, antennas]
+        gains = _coefficients(block.layout, screens, feed)[:, :, antennas]
         with jax.enable_x64(True):
             matrices = np.asarray(_predict(Operator(forms, tuple(targets)), np.hstack(flux), gains))
         result[start : start + step] = matrices[:, :, first, second].swapaxes(1, 2)
@@ -124,10 +142,18 @@ def _under_fourier_screens(
 _predict = Program(Operator.predict, "predict")
 
 
-def _coefficients(layout: Layout, screens: Screens | None) -> Complex[np.ndarray, "time channel antenna mode"]:
-    """The screens of the nearest interval, for antennas matched by name."""
+def _coefficients(
+    layout: Layout, screens: Screens | None, feed: int
+) -> Complex[np.ndarray, "time channel antenna mode"]:
+    """For antennas matched by name: the screens of the nearest interval, or those that a chain gives one feed."""
     if screens is None:
         return np.ones((len(layout.time), len(layout.frequency), len(layout.antenna_names), 1), complex)
+    if screens.exact:
+        position = Shapes.table(screens.support + 2).nodes[:, :2]
+        y, x = (position * screens.grid.shape + np.array(screens.grid.shape) // 2).T
+        both, difference = screens.fields(y, x, layout.frequency, layout.time, elements=2)
+        gains = np.exp(both + (-1) ** feed * difference)[:, :, antenna_places(layout, screens)]
+        return gains @ np.linalg.pinv(fourier_basis(screens.support, screens.period, position))
     chosen = screens.coefficients[screens.interval_of(layout.time)][:, antenna_places(layout, screens)]
     in_frequency = frequency_basis(chosen.shape[2], screens.band, layout.frequency)
     return np.einsum("cn,tans->tcas", in_frequency, chosen.reshape(*chosen.shape[:3], -1))

@@ -59,18 +59,6 @@ class Cluster:
         self.hardware, self.ceiling, self._spilled = hardware.current(), math.inf, False
         self._spill, self._resident, self._lock = spill, 0, threading.RLock()
 
-    def has_room(self, spare: Callable[[int], float]) -> bool:
-        """Whether `make_room` would succeed."""
-        return spare(len(self._own)) >= 0
-
-    def make_room(self, spare: Callable[[int], float]) -> bool:
-        """Give up workers, and budget, to fit `spare(batches in flight)` bytes. False if one worker is too many."""
-        for workers in range(self.workers, 0, -1):
-            if (room := spare(len(self._own) * workers)) >= 0:
-                self.workers, self.budget = workers, min(self.budget, room)
-                return True
-        return False
-
     def spread(self, build: Callable[[int], Any]) -> Batched:
         """`build(batch)` for each batch. A process builds only those of its own devices."""
         return [self._keep(fetch()) for fetch in self.on_demand(build)]

@@ -47,6 +47,8 @@ def extended(
     patience = _PATIENCE if growing else _PATIENCE // 2
     unfinished = growing or old.structure > SETTINGS.structure
     quiet = gained(patience) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not unfinished)
+    at_rest = old.sky_change < convergence / 4 and few_modes and not unfinished
+    settled = (slow and steady) or (old.sky_change < np.inf and few_modes)
     all_rows = len(old.held) > 0
     return replace(
         old,
@@ -55,7 +57,7 @@ def extended(
         count=np.r_[old.count, count],
         objective=np.r_[old.objective, np.reshape([step[:2] for step in steps], (-1, 2))],
         promised=promised,
-        finished=bool(quiet and steady and not failed and all_rows),
+        finished=bool(((quiet and steady) or at_rest) and not failed and all_rows),
         failures=(old.failures + 1) * failed,
-        held=np.array([scores.held, scores.fitted]) if slow and steady and not all_rows else old.held,
+        held=np.array([scores.held, scores.fitted]) if settled and not all_rows else old.held,
     )

@@ -20,8 +20,9 @@ from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights,
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
+from jaxcal.solver.misfit.fourier import FourierForward
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import layers, nodes, smearing, update
+from jaxcal.solver.sky import layers, nodes, pixel_update, smearing, update
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
@@ -60,7 +61,7 @@ class Solver:
         weighting = noise.weighting(forward, first, first.state.noise, options.robust)
         data = corrected(forward, first, weighting.weights)
         imager = Imager(forward.data, data)
-        finder = Finder(imager)
+        finder = Finder(imager, points_only=isinstance(forward, FourierForward))
 
         def image() -> np.ndarray:
             finder.prepare()
@@ -76,6 +77,8 @@ class Solver:
     def start(self, earlier: Screens | None) -> State:
         """From the model, unless there is none or it is only a part of what the data show as they are."""
         forward, known, smooth = self.forward, self.model, self.options.smooth_time
+        if isinstance(forward, FourierForward):
+            return pixel_update.start(forward, self.empty, self.finder, self.before(), self.sensitivity, smooth)
         state = None
         if not len(known) or first_state.lacks_brightest(forward, known, self.before()):
             first = first_state.brightest_peaks(
@@ -147,7 +150,8 @@ class Solver:
         """A cycle's first half changes what the model holds: its weights, its sources, and its gauge."""
         at, weighting = rescued(self.forward, at, self.options.robust)
         at = beam_width.revised(self.forward, at, weighting.weights)
-        at = variability.revised(self.forward, at, weighting.weights)
+        if not isinstance(self.forward, FourierForward):
+            at = variability.revised(self.forward, at, weighting.weights)
         at = nights.revised(self.forward, polarisation.revised(self.forward, at), weighting.weights)
         objective, revision = self.revised_sky(at, weighting)
 
@@ -171,6 +175,9 @@ class Solver:
     def revised_sky(self, at: Evaluation, weighting: noise.Weighting) -> tuple[Objective, Revision]:
         """The cycle's objective, and the sources that its residual calls for."""
         forward, state = self.forward, at.state
+        if isinstance(forward, FourierForward):
+            self.before()
+            return pixel_update.revise(forward, at, weighting, self.finder)
         objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
         if not len(state.record.variance):  # the first sources must be fitted before they can be judged
             sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
@@ -185,7 +192,7 @@ class Solver:
         at, steps = self.fitted_sky(objective, revision.state, Scope.STRONG)
         if not at.state.has_sky:
             return at
-        information = evidence.measure(self.forward, at, objective.weighting)
+        information = objective.information(at)
         of_sky = self.competition(objective, revision, steps, at)
         state, promised = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, of_sky)
         joint = objective.joint_step(replace(at, state=state), information, state.record.damping[_JOINT], Scope.SIZES)
@@ -234,6 +241,7 @@ class Solver:
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""
         learnt, _ = noise.learn(self.forward, at, self.options.robust)
+        learnt = pixel_update.cautious(learnt, 0.0) if isinstance(self.forward, FourierForward) else learnt
         return replace(at, state=replace(at.state, noise=learnt))
 
     def recorded(self, at: Evaluation, steps: list[Descent], promised: float) -> Evaluation:
@@ -243,6 +251,8 @@ class Solver:
         if options.noise is not None:  # it is approached by degrees, or the first steps would trust it too much
             given = options.noise**2 / data.weight_unit / data.unit**2
             learnt = replace(learnt, variance=max(given, state.noise.variance / 10))
+        elif isinstance(self.forward, FourierForward):
+            learnt = pixel_update.cautious(learnt, state.noise.variance)
         least = SETTINGS.convergence if options.convergence is None else options.convergence
         record = convergence.extended(state.record, scores, len(state.sky), steps, promised, data.samples, least)
         log.debug(

@@ -18,6 +18,7 @@ class Settings:
     freedom: float = 8.0  # of the Student-t: 96% efficient on Gaussian noise, and safe up to 16% of outliers
     model_error: float = 0.3  # of a visibility: what unfinished gains and sky can leave, and is then no outlier
     noisy: float = 2.0  # an antenna's variance may be this far above the rest through errors of the model alone
+    cooling: float = 5.0  # under Fourier screens, the most that the variance is taken to fall in one cycle
     very_noisy: float = 10.0  # and from here on it is reported
 
     # Sources

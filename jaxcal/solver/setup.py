@@ -26,6 +26,7 @@ from jaxcal.runtime.resources import check_image, default_memory
 from jaxcal.solver.data.dataset import Axes, Dataset, load
 from jaxcal.solver.data.inspection import Inspection, inspect
 from jaxcal.solver.data.memory import MemoryPlan
+from jaxcal.solver.fourier_setup import FourierPlan
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 
@@ -84,7 +85,12 @@ def set_up(
     fixed = () if beam is None or layout.is_mosaic else beam_terms(beam, layout, grid, axes.spans.mean(axis=1))
     # The terms stay for the result, and the kernels take a copy in their own precision.
     beam_bytes = sum(term.coefficients.size for term in fixed) * (8 + 2 * dtype.itemsize)
-    memory = MemoryPlan(axes, grid, equation, dtype, limit, beam_bytes, len(Modes.of(terms, instrument)[0]))
+    spectral_terms = min(len(used) - 1, 2) * bool(spectral)
+    fourier = FourierPlan.of(source, known, options, frequency, spectral_terms, limit) if options.why_pixels else None
+    if fourier:
+        axes, terms = replace(axes, longest_batch=fourier.longest_batch), fourier.terms(terms)
+    other_bytes = fourier.bytes_for(axes) if fourier else beam_bytes
+    memory = MemoryPlan(axes, grid, equation, dtype, limit, other_bytes, len(Modes.of(terms, instrument)[0]))
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
     job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
     data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.spill))
@@ -92,9 +98,10 @@ def set_up(
     if beam is not None and layout.is_mosaic:
         data = replace(data, sensitivity=replace(_sensitivity(data, beam), is_adjustable=options.beam is None))
 
+    if fourier:
+        return fourier.forward(data, terms, instrument), memory
     listed = known.sources.polarisation if known.sources and feeds == 4 else None
     calibrators = () if listed is None else tuple(np.flatnonzero(np.any(listed, axis=1)).tolist())
-    spectral_terms = min(len(used) - 1, 2) * bool(spectral)
     return Forward(data, terms, instrument, spectral_terms, fixed, screen, calibrators), memory
 
 

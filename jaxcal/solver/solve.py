@@ -1,4 +1,4 @@
-"""A whole solve by the fast method."""
+"""A whole solve, from the data to a `Result`."""
 
 import logging
 from dataclasses import replace
@@ -23,15 +23,20 @@ from jaxcal.solver.data import averaging
 from jaxcal.solver.data.memory import ModelSize
 from jaxcal.solver.finish.result import check_flux_scale, finish
 from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
+from jaxcal.solver.fourier_setup import for_pixels
 from jaxcal.solver.gains import beam_width
 from jaxcal.solver.misfit import noise
-from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.misfit.fourier import FourierForward
 from jaxcal.solver.misfit.shares import node_places
 from jaxcal.solver.schedule import Solver
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.setup import set_up, term_names
+from jaxcal.solver.sky import pixel_update
+from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.start.first_state import is_unturned
 from jaxcal.solver.start.known import components_of
+from jaxcal.solver.start.old_checkpoint import migrated
 from jaxcal.solver.state import State, from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
@@ -49,9 +54,12 @@ def solve_fast(
     """`start` gives the first gains, and the model too if there is no other."""
     known = known or (start.sky if start else Sky())
     with job.timing("prepare"):
+        given = source, known, options
+        if options.why_pixels:
+            known, options = for_pixels(source, known, options)
         grid = choose_grid(source, known, options)
         check_sky(source.layout, grid, known)
-        channels = averaging.binned(source, grid, options.average)
+        channels = None if options.why_pixels else averaging.binned(source, grid, options.average)
         source = channels or source
         mask = _mask(options, grid)
         name = usual_beam(source.layout) if options.beam is None and source.layout.is_mosaic else options.beam
@@ -70,6 +78,9 @@ def solve_fast(
             solver, state = _started(forward, options, model, start.screens if start else None)
             if channels is not None and options.smearing is None:  # this much is known
                 state = replace(state, smearing=np.r_[1, state.smearing[1]])
+        elif "identity" in arrays:
+            solver, state = _migrated(forward, options, model, *migrated(arrays, *given))
+            log.info("Resuming after cycle %d of an earlier release, from its sky and screens.", len(arrays["misfit"]))
         else:
             turning = arrays["turning"] or not forward.data.turning
             solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
@@ -98,11 +109,15 @@ def solve_fast(
             result = finish(solver, at, status, known, beam)
         if channels is not None:
             result = averaging.checked(averaging.at_every_channel(result, channels), channels)
+        if isinstance(forward, FourierForward):
+            result = _of_pixels(forward, solver, at, result)
     return replace(result, settings=options.plain() | result.settings)
 
 
 def _size_of(forward: Forward, state: State) -> ModelSize:
     modes, equation, image = forward.modes[0], forward.data.equation, state.diffuse
+    if isinstance(forward, FourierForward):  # all its modes share one block, and its image has no nodes
+        return ModelSize(len(state.by_time.active), 2 * len(forward.places))
     largest = np.bincount(modes.part[state.by_time.level[: len(modes)] > 0]).max(initial=0)
     members = equation.members(state.sky, forward.data.sketch.resolution)
     bright = sum(min(len(own), block.width) for own, block in zip(members, equation.blocks, strict=True))
@@ -142,12 +157,33 @@ def _started(forward: Forward, options: Options, model: Components, earlier: Scr
     return solver, state
 
 
+def _migrated(
+    forward: Forward, options: Options, model: Components, sky: Sky, screens: Screens
+) -> tuple[Solver, State]:
+    """Start from an earlier sky and screens. `model` still sets the frame and the flux scale."""
+    solver = _prepared(forward, options, model)
+    if isinstance(forward, FourierForward):
+        return solver, pixel_update.from_screens(forward, solver.empty, sky, screens, options.smooth_time)
+    return solver, replace(solver, model=components_of(sky, forward.data)).start(screens)
+
+
+def _of_pixels(forward: FourierForward, solver: Solver, at: Evaluation, result: Result) -> Result:
+    """Pixels have no catalogue, but they have settings of their own."""
+    eta = 0.0
+    if at.state.has_sky:
+        weighting = noise.weighting(forward, at, at.state.noise, solver.options.robust)
+        imager = Imager(forward.data, corrected(forward, at, weighting.weights))
+        eta = pixel_update.objective_of(forward, at.state, weighting, imager).pixels.eta
+    chosen = {"tolerance": forward.pixels.tolerance, "eta": eta if solver.options.eta is None else solver.options.eta}
+    return replace(result, catalogue=None, settings=result.settings | chosen)
+
+
 def _identity(
     forward: Forward, known: Sky, options: Options, start: Result | None, beam: PrimaryBeam | None
 ) -> dict[str, Any]:
     """All that a checkpoint's state depends on."""
     data, layout = forward.data, forward.data.axes.layout
-    screen = forward.screen
+    screen, prior = forward.screen, None if isinstance(options.prior, str) else options.prior
     return {name: value for name, value in options.plain().items() if name not in Job.FREE_OPTIONS} | {
         "data": digest((data.found.checksum, layout.time, layout.frequency, layout.antenna1, layout.antenna2)),
         "model": digest(
@@ -156,6 +192,8 @@ def _identity(
         "mask": None if forward.mask is None else digest(forward.mask),
         "gain terms": digest(([modes.group for modes in forward.modes], forward.screen)),
         "screen model": screen and fingerprints.of_screen(screen.function, screen.rms, layout.frequency),
+        "prior weights": prior and digest(prior),
+        "prior function": prior and fingerprints.of_penalty(prior.value, data.grid.shape),
         "primary beam": beam and fingerprints.of_beam(beam.voltage, beam.width, layout.frequency),
         "feed orientations": fingerprints.of_values(feed_orientations(layout, data.turning)),
     }

@@ -51,6 +51,8 @@ class Record:
         structure: The fall of χ² that one new or reshaped source was expected to bring, when the last cycle began.
         searched: The variance at the last search beyond the image.
         barred: The groups of modes, along time and then along frequency, that made the fit worse and stay off.
+        sky_change: The relative change of a sky of pixels in the last cycle, once the fit tells little: if it has
+            slowed down, or the gains would take up any further fall of the misfit. Otherwise it is infinite.
     """
 
     variance: Float[np.ndarray, " cycle"] = field(default_factory=lambda: np.zeros(0))
@@ -65,6 +67,7 @@ class Record:
     structure: float = 0.0
     searched: float = np.inf
     barred: Bool[np.ndarray, " group"] = field(default_factory=lambda: np.zeros(0, bool))
+    sky_change: float = np.inf
 
     def is_settled(self, samples: int) -> bool:
         """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly."""

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from jaxcal.cli import main, runtime
-from jaxcal.pixel import kernels
 from jaxcal.runtime.cluster import Cluster
 from jaxcal.runtime.job import Job
 from jaxcal.solver.misfit.kernels import Evaluate, Multiply
@@ -26,10 +25,7 @@ def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any, **other
     kept, summed = _sweep(cluster, function, *spreads, shared=shared, **others)
     traffic = sum(leaf.nbytes for leaf in jax.tree.leaves(summed))
     counts[function.__name__].update(calls=1, seconds=time.perf_counter() - start, traffic=traffic)
-    if function is kernels.multiply:
-        shapes, components = shared[0].shape_of.shape[1], shared[2].shape[1]
-        counts["multiply"].update(components=components, shape_components=shapes * components)
-    elif isinstance(function, Evaluate | Multiply):
+    if isinstance(function, Evaluate | Multiply):
         slots = sum(np.count_nonzero(tiles.repeats) for tiles in cluster.own(spreads[1]))
         counts[function.__name__].update(operations=slots * operations(function, spreads[0][0](), shared))
     return kept, summed

@@ -1,11 +1,11 @@
-"""Time and memory as data and image grow, and the pixel method's hot kernel against its cost model."""
+"""Time and memory as data and image grow."""
 
 import shutil
 from argparse import Namespace
 from pathlib import Path
 
 import jaxcal
-from benchmarks.common import TOY, counted, header, matrix_product_rate, quality, row, simulate_field
+from benchmarks.common import TOY, counted, header, quality, row, simulate_field
 
 # Each case's changes to the simulated field, and its flags.
 CASES: dict[str, tuple[dict[str, int], list[str]]] = {
@@ -20,10 +20,9 @@ _REPEATED = ("field", "single", "double")  # short enough for compiling to matte
 
 
 def run(folder: Path, arguments: Namespace) -> None:
-    of_kernel = ("K", "GFLOP/s", "Of the limit") if arguments.method == "pixel" else ()
     header(
         "Case", "Visibilities", "SNR", "Found", "Cycles", "Time", "Over the first", "Estimated memory", "Peak memory",
-        "Products", "Share of time", "Traffic a cycle", *of_kernel,
+        "Products", "Share of time", "Traffic a cycle",
     )  # fmt: skip
     first = None
     for name in arguments.cases or CASES:
@@ -36,7 +35,7 @@ def run(folder: Path, arguments: Namespace) -> None:
         result = jaxcal.load(work / "out")
         truth, known = (jaxcal.read_sky(work / file).image for file in ("truth.fits", "known.fits"))
         times, baselines, channels = jaxcal.open_visibilities(work / "obs.ms").layout.shape
-        cycles, hot = result.settings["cycles"], counts["multiply"]
+        cycles, hot = result.settings["cycles"], counts["normal" if arguments.method == "pixel" else "multiply"]
         traffic = sum(kernel.get("traffic", 0) for kernel in counts.values())
         estimate = f"{counts['memory']['bytes'] / 1e9:.1f} GB" if "memory" in counts else ""
         cells = [
@@ -44,10 +43,5 @@ def run(folder: Path, arguments: Namespace) -> None:
             f"{usage.seconds:.0f} s", f"{usage.seconds / first:.1f}", estimate, f"{usage.gigabytes:.1f} GB",
             hot["calls"], f"{hot['seconds'] / usage.seconds:.0%}", f"{traffic / cycles / 1e6:.0f} MB",
         ]  # fmt: skip
-        if of_kernel:
-            antennas = len(result.screens.antenna_names)
-            each = antennas * (16 * antennas * hot["components"] + 12 * hot["shape_components"])
-            rate, limit = times * channels * each / hot["seconds"], matrix_product_rate(result.settings["precision"])
-            cells += [hot["components"] // hot["calls"], f"{rate / 1e9:.0f}", f"{rate / limit:.0%}"]
         row(cells)
         shutil.rmtree(work)

@@ -48,7 +48,7 @@ def test_the_command_gives_the_librarys_result_and_records_its_choices(solved):
 
 def test_the_pixel_method_gives_the_librarys_result_and_records_its_choices(command):
     assert run(*command, "--method", "pixel") == 0
-    np.testing.assert_allclose(model(Path("out")), solved_pixels().model, atol=1e-5)
+    np.testing.assert_allclose(model(Path("out")), solved_pixels().model, atol=3e-4)  # the file rounds the data
     settings = json.loads(Path("out/summary.json").read_text())["settings"]
     assert all(settings[name] > 0 for name in ("noise", "eta", "support", "period", "cycles"))
     assert json.loads(Path("out/summary.json").read_text())["warnings"] == []
@@ -120,7 +120,7 @@ def set_column(name, value):
         (None, "--support 999", "from 1 to 21"),
         (None, "--size 100000", "16384"),
         (None, "--method pixel --size 64", "differ from the model"),
-        (None, "--method pixel --terms delay", "asks for pixels"),
+        (None, "--method pixel --beam airy", "asks for pixels"),
         (None, "--terms dealy", "dealy"),
         (None, "--stokes IQUV", "four correlations"),
         (None, "--scale 2.5", "unit"),

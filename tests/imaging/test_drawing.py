@@ -7,8 +7,9 @@ import pytest
 from scipy import ndimage
 
 from jaxcal.data.grid import Grid
+from jaxcal.data.result import Beam
 from jaxcal.data.sky import Sky, Sources
-from jaxcal.imaging.restoring import draw, exact, render
+from jaxcal.imaging.restoring import convolve, draw, exact, fit_beam, render
 
 GRID = Grid((71, 80), 1e-5, (1.0, -0.5), (0.25, -3.0))
 FWHM = np.sqrt(8 * np.log(2))
@@ -107,3 +108,12 @@ def test_joined_sources_keep_their_spectra_and_polarisation():
 def test_rounding_errors_do_not_change_the_pixels_of_a_point_half_way():
     below, above = (draw(sources_at(5.5 + error, 6.5 + error), GRID, 1e9)[0] for error in (-1e-8, 1e-8))
     np.testing.assert_allclose(below, above, atol=1e-6)
+
+
+def test_the_beam_of_a_restored_point_is_the_restoring_beam():
+    grid, beam = Grid((64, 48), 1e-5, (0.0, 0.0)), Beam(9e-5, 4e-5, 0.6)
+    point = np.zeros(grid.shape)
+    point[32, 24] = 1
+    restored = convolve(point, beam, grid)
+    assert restored[35, 22] > 2 * restored[35, 26]  # the major axis leans from north to east, which is left
+    np.testing.assert_allclose(fit_beam(restored, grid), beam, rtol=1e-6)

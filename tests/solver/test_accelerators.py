@@ -8,10 +8,10 @@ from small import field, polarised_survey, solve_pixels, solve_survey, survey
 
 import jaxcal
 from jaxcal import fitting, models, paper
-from jaxcal.pixel import minor
 from jaxcal.priors import Sara
 from jaxcal.runtime import cluster
 from jaxcal.simulate import simulate
+from jaxcal.solver.steps import pixel_system
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def programs(monkeypatch):
         return call
 
     monkeypatch.setattr(cluster, "compile_sweep", lambda *key: recording(compile_sweep(*key), key[0]))
-    monkeypatch.setattr(minor, "minimise", recording(minor.minimise))
+    monkeypatch.setattr(pixel_system, "minor_cycle", recording(pixel_system.minor_cycle))
     return calls
 
 
@@ -41,13 +41,13 @@ def test_the_fast_solver(programs, stokes):
 
 
 @pytest.mark.parametrize("prior", ["l1", "sara"])
-def test_the_pixel_solver(programs, prior):
+def test_pixels_under_fourier_screens(programs, prior):
     if prior == "l1":
-        solve_pixels(field().observation, field().known, precision="single")
+        solve_pixels(field().observation, field().known, precision="single", cycles=3)
     else:
         simulation = simulate(preset="extended", antennas=8, times=2, size=16, support=3, coverage="exact")
         solve_pixels(simulation.observation, simulation.known, prior=prior, support=1, cycles=2, precision="single")
-    assert {"move", "multiply", "factorise", "_image"} <= {name for name, _ in programs}
+    assert {"subtract", "linearise", "normal", "own_curvature"} <= {name for name, _ in programs}
     for program, arguments in programs.values():
         check(program, *arguments)
 

@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 from commands import difference, finish, run, start, write_case
 from places import TESTS
-from small import field, solve_pixels, solved_field, solved_pixels
+from small import field, solved_field, solved_pixels
 from visibility_files import contents
 
 import jaxcal
 from jaxcal import models, priors
+from jaxcal.data.chain import Chain, Shapes
 from jaxcal.io.results.checkpoint import CheckpointFile
 from jaxcal.runtime.arithmetic import phasor
 from jaxcal.runtime.cluster import Cluster
+from jaxcal.solver.schedule import Solver
+from jaxcal.solver.start import first_state
 
 # Sends this process a signal as it starts its n-th sweep over the data.
 STOP = """
@@ -135,17 +138,51 @@ def test_a_checkpoint_knows_a_users_function_by_its_values(tmp_path, monkeypatch
             solve(tmp_path / "state.h5", **{name: other})
 
 
-def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog):
-    data = TESTS / "stored"
-    with np.load(data / "checkpoint-v1-inputs.npz") as stored:
+def inputs_of_version_1():
+    with np.load(TESTS / "stored/checkpoint-v1-inputs.npz") as stored:
         inputs = dict(stored)
     grid = jaxcal.Grid(inputs["image"].shape, 2.4e-5, (1.0, -0.6))
     known = jaxcal.Sky(inputs.pop("image"), grid)
-    observation = jaxcal.Observation.from_rows(**inputs, phase_centre=grid.centre)
+    return jaxcal.Observation.from_rows(**inputs, phase_centre=grid.centre), known
+
+
+@pytest.mark.parametrize("method", ["fast", "pixel"])
+def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog, method, unoptimised):
+    observation, known = inputs_of_version_1()
+    path = shutil.copy(TESTS / "stored/checkpoint-v1.h5", tmp_path)
     with caplog.at_level("INFO", "jaxcal"):
-        result = solve(shutil.copy(data / "checkpoint-v1.h5", tmp_path), observation, known, support=1)
-    assert "Resuming after cycle 1" in caplog.text
-    np.testing.assert_allclose(result.model, solve_pixels(observation, known, support=1).model, atol=1e-4)
+        result = solve(path, observation, known, support=1, method=method)
+    assert "Resuming after cycle 1 of an earlier release" in caplog.text
+    afresh = jaxcal.solve(observation, known, support=1, method=method)
+    np.testing.assert_allclose(result.model, afresh.model, atol=1e-4 if method == "fast" else 3e-4)
+    np.testing.assert_array_equal(solve(path, observation, known, support=1, method=method).model, result.model)
+
+
+def test_the_sky_and_screens_of_version_1_become_the_start(tmp_path, monkeypatch, unoptimised):
+    def stop(solver, state, *_):
+        raise InterruptedError(solver.forward, state)
+
+    def first():
+        with pytest.raises(InterruptedError) as stopped:
+            solve(path, observation, known, method="pixel", support=3)
+        return stopped.value.args
+
+    monkeypatch.setattr(Solver, "run", stop)
+    observation, known = inputs_of_version_1()
+    path = shutil.copy(TESTS / "stored/checkpoint-v1-screens.h5", tmp_path)
+    forward, state = first()
+    with h5py.File(path, "r+") as file:
+        np.testing.assert_allclose(forward.pixels.values(state)[:, 0] * forward.data.unit, file["sky"][0])
+        mean_square = first_state.misfit(forward, state) / np.count_nonzero(observation.weight)
+        assert mean_square == pytest.approx(file["misfit"][-1], rel=0.4)  # the release's own, which held no rows out
+        z = file["z"][:] = np.random.default_rng(0).normal(size=(*file["z"].shape, 2)) @ [1, 1j]
+    forward, state = first()
+    position, frequency = np.array([[0.1, -0.3], [-0.4, 0.2]]), observation.layout.frequency
+    logs = Chain(tuple(forward.terms_of(state)), frequency).fields(np.arange(3), 6, position, frequency)[0, :, 0]
+    np.testing.assert_allclose(np.exp(logs), z @ Shapes.fourier(3, 3).at(position), atol=1e-8)
+    for cause, change in [("data", {"vis": 2 * observation.vis}), ("support", {})]:
+        with pytest.raises(jaxcal.InputError, match=f"other .*{cause}"):
+            solve(path, replace(observation, **change), known, method="pixel", support=5)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(tmp_path):

@@ -2,9 +2,7 @@ import re
 import socket
 from dataclasses import replace
 from functools import cache
-from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 from commands import difference, finish, run, start, write_case
@@ -12,14 +10,13 @@ from small import field, solved_field, solved_pixels
 
 import jaxcal
 from jaxcal import api
-from jaxcal.data.schedule import Schedule
 from jaxcal.runtime import cluster
+from jaxcal.solver.data.batching import Batching
 
 # Five scans of unequal length, so that neither two processes nor four devices divide them evenly.
 SCANS = np.array([0, 0, 1, 2, 3, 4])
 # Names the times that go into this process's batches.
-READS = {
-    "fast": """
+READS = """
 import sys
 from jaxcal.solver.data import dataset
 Batch = dataset.Batch
@@ -27,17 +24,7 @@ def logged(**parts):
     print("reads", *parts["time"][parts["weight"].any(axis=(1, 2, 3, 4))], file=sys.stderr)
     return Batch(**parts)
 dataset.Batch = logged
-""",
-    "pixel": """
-import sys
-from jaxcal.fourier.planning.batches import BatchStore
-read = BatchStore._read
-def logged(store, batch):
-    print("reads", *store._schedule.times(batch), file=sys.stderr)
-    return read(store, batch)
-BatchStore._read = logged
-""",
-}
+"""
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +36,7 @@ def case(tmp_path_factory):
         folder, simulation = tmp_path_factory.mktemp("scaling"), field()
         observation = replace(simulation.observation, layout=replace(simulation.observation.layout, scan=SCANS))
         command = [*write_case(folder, replace(simulation, observation=observation)), "--method", method]
-        command += ["--support", 3] if method == "pixel" else ["--precision", "double"]  # sums change their order
+        command += ["--cycles", 5] if method == "pixel" else ["--precision", "double"]  # sums change their order
         assert run(*command, "--out", folder / "one") == 0
         return command, folder / "one"
 
@@ -68,7 +55,7 @@ def two_processes(command, out, preludes):
             process.kill()
 
 
-@pytest.mark.parametrize("method", READS)
+@pytest.mark.parametrize("method", ["fast", "pixel"])
 def test_four_devices_match_one(case, tmp_path, method):
     command, one = case(method)
     status, messages = finish(start(*command, "--out", tmp_path, JAX_NUM_CPU_DEVICES="4"))
@@ -77,10 +64,10 @@ def test_four_devices_match_one(case, tmp_path, method):
     assert difference(one, tmp_path) < 1e-6
 
 
-@pytest.mark.parametrize("method", READS)
+@pytest.mark.parametrize("method", ["fast", "pixel"])
 def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path, method):
     command, one = case(method)
-    outcomes = two_processes(command, tmp_path, [READS[method]] * 2)
+    outcomes = two_processes(command, tmp_path, [READS] * 2)
     assert [status for status, _ in outcomes] == [0, 0], outcomes
     assert difference(one, tmp_path) < 1e-6
     first, second = ({*" ".join(re.findall("reads (.*)", messages)).split()} - {"-1"} for _, messages in outcomes)
@@ -112,16 +99,6 @@ def test_arrays_kept_on_disk_give_the_same_result(monkeypatch, method, solved, l
     np.testing.assert_array_equal(result.model, expected)
 
 
-def test_a_growing_model_takes_memory_from_the_workers_before_it_is_refused():
-    own = cluster.Cluster(jax.devices()[:1], batches=8, budget=100.0, spill=api.spill_to_disk, workers=4)
-    assert own.has_room(lambda batches: 50.0 - 20 * batches) and not own.has_room(lambda batches: 50.0 - 60 * batches)
-    assert (own.workers, own.budget) == (4, 100)
-    assert own.make_room(lambda batches: 50.0 - 20 * batches)
-    assert (own.workers, own.budget) == (2, 10)
-    assert not own.make_room(lambda batches: 50.0 - 60 * batches)
-    assert (own.workers, own.budget) == (2, 10)
-
-
 @pytest.mark.parametrize(("method", "need"), [("fast", r"\d+"), ("pixel", "46")])
 def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read(method, need):
     class Unread:
@@ -135,11 +112,10 @@ def test_an_image_that_cannot_fit_is_refused_before_any_data_are_read(method, ne
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_batches_hold_whole_windows_and_no_more_than_the_memory_allows(seed):
-    rng = np.random.default_rng(seed)
-    times, window, batch, devices = rng.integers(1, [300, 20, 60, 6])
-    layout = SimpleNamespace(time=np.arange(times) * 8.0, scan=np.cumsum(rng.random(times) < 0.03))
-    schedule = Schedule.plan(layout, 1, window, batch, devices)
-    assert schedule.length <= max(batch, window)
-    assert np.isin(schedule.batches, schedule.windows).all()
-    assert (schedule.batches[0], schedule.batches[-1], (len(schedule.batches) - 1) % devices) == (0, times, 0)
+def test_batches_for_fourier_screens_hold_every_time_and_no_more_than_the_memory_allows(seed):
+    times, channels, longest = map(int, np.random.default_rng(seed).integers(1, [300, 20, 60]))
+    batching = Batching.unpadded(times, channels, longest)
+    assert batching.length <= longest and batching.slots == batching.length * channels
+    assert [time for batch in range(batching.count) for time in range(times)[batching.span_of(batch)]] == [
+        *range(times)
+    ]

@@ -59,20 +59,23 @@ class AntennaProduct:
     def apply(self, targets: Targets, kernel: tuple[Gains, Gains], flux: Flux) -> Visibilities:
         return self.correlate(targets, self.view(targets, flux), *kernel)
 
-    def linearise(self, targets: Targets, flux: Flux, gains: Gains, sky_moves: bool) -> tuple[Spectra, Gains]:
+    def linearise(self, targets: Targets, flux: Flux, gains: Gains) -> tuple[Spectra, Gains]:
         return self.view(targets, flux), gains
 
     def design_at(self, targets: Targets, point: tuple[Spectra, Gains]) -> Design:
         return self.design(targets, *point)
 
-    def half_jacobian(self, targets: Targets, point: tuple[Spectra, Gains], flux: Flux, gains: Gains) -> Visibilities:
+    def half_jacobian(
+        self, targets: Targets, point: tuple[Spectra, Gains], flux: Flux | None, gains: Gains
+    ) -> Visibilities:
         def slot(phases: Pair, flux: Array, flux_step: Array, gains: Array, gains_step: Array) -> Array:
             _, change = jax.jvp(
                 lambda flux, gains: _radiate(targets, phases, flux, gains), (flux, gains), (flux_step / 2, gains_step)
             )
             return _outer(change, multiply(phases, targets.sample(gains)))
 
-        return self._over_slots(targets, slot, [point[0], self.view(targets, flux)], [point[1], gains])
+        step = jnp.zeros_like(point[0]) if flux is None else self.view(targets, flux)
+        return self._over_slots(targets, slot, [point[0], step], [point[1], gains])
 
     def _over_slots(
         self, targets: Targets, slot: Callable[..., Array], spectra: list[Spectra], gains: list[Gains], width: int = 1

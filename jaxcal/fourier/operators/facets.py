@@ -14,7 +14,7 @@ from jaxcal.fourier.operators.interface import Design, Flux, Gains, Targets, Vis
 from jaxcal.runtime.arithmetic import contract, einsum, phase, scaled
 
 PerDirection = Complex[Array, "sample direction"]
-Point = tuple[Design, tuple[Array, ...]]  # H, and the kernel if the sky moves
+Point = tuple[Design, tuple[Array, ...]]  # H, and the kernel
 
 
 @jax.tree_util.register_dataclass
@@ -95,17 +95,16 @@ class Facets(ABC):
         values = self._weigh(targets, kernel, flux)
         return self.samples.matrices(values[0], values[-1].conj())
 
-    def linearise(self, targets: Targets, flux: Flux, gains: Gains, sky_moves: bool) -> Point:
-        kernel = self.kernel(targets, gains, None) if sky_moves else ()
-        return self.design(targets, self.view(targets, flux), gains), kernel
+    def linearise(self, targets: Targets, flux: Flux, gains: Gains) -> Point:
+        return self.design(targets, self.view(targets, flux), gains), self.kernel(targets, gains, None)
 
     def design_at(self, targets: Targets, point: Point) -> Design:
         return point[0]
 
-    def half_jacobian(self, targets: Targets, point: Point, flux: Flux, gains: Gains) -> Visibilities:
+    def half_jacobian(self, targets: Targets, point: Point, flux: Flux | None, gains: Gains) -> Visibilities:
         design, kernel = point
         by_screens = einsum("tcabs,tcas->tcab", design, gains)
-        return by_screens + self.apply(targets, kernel, flux / 2) if kernel else by_screens
+        return by_screens if flux is None else by_screens + self.apply(targets, kernel, flux / 2)
 
     def _products(self, targets: Targets, left: Gains, right: Gains) -> tuple[PerDirection, PerDirection]:
         """The gains of V[a, b] and of conj(V[b, a])."""

@@ -61,12 +61,12 @@ class Form(Protocol):
 
     def apply(self, targets: Targets, kernel: Any, flux: Flux) -> Visibilities: ...
 
-    def linearise(self, targets: Targets, flux: Flux, gains: Gains, sky_moves: bool) -> Any:
+    def linearise(self, targets: Targets, flux: Flux, gains: Gains) -> Any:
         """What `half_jacobian` and `design_at` need."""
 
     def design_at(self, targets: Targets, point: Any) -> Design: ...
 
-    def half_jacobian(self, targets: Targets, point: Any, flux: Flux, gains: Gains) -> Visibilities:
+    def half_jacobian(self, targets: Targets, point: Any, flux: Flux | None, gains: Gains) -> Visibilities:
         """A matrix that, added to its conjugate transpose, is the derivative of V along (flux, gains)."""
 
 
@@ -112,19 +112,18 @@ class Operator:
         flux = jnp.zeros((planes, sum(targets.count for targets in self.targets)), vis.real.dtype)
         return adjoint_of(lambda flux: self.apply(kernel, flux), flux)(vis)[0]
 
-    def linearise(self, flux: Flux, gains: Gains, sky_moves: bool = True) -> tuple[Any, ...]:
-        """What `jacobian` needs at (flux, gains), where d1 = d2. Without `sky_moves`, its flux must be 0."""
-        return tuple(
-            form.linearise(targets, part, gains, sky_moves) for form, targets, part in self._with(self._divide(flux))
-        )
+    def linearise(self, flux: Flux, gains: Gains) -> tuple[Any, ...]:
+        """What `jacobian` needs at (flux, gains), where d1 = d2."""
+        return tuple(form.linearise(targets, part, gains) for form, targets, part in self._with(self._divide(flux)))
 
     def design_at(self, point: tuple[Any, ...]) -> Design:
         """`design`, at a point from `linearise`."""
         return _add([form.design_at(targets, part) for form, targets, part in self._with(point)])
 
-    def jacobian(self, point: tuple[Any, ...], flux: Flux, gains: Gains) -> Visibilities:
-        """The derivative of V at `point`, along the direction (flux, gains)."""
-        parts = zip(self._with(point), self._divide(flux), strict=True)
+    def jacobian(self, point: tuple[Any, ...], flux: Flux | None, gains: Gains) -> Visibilities:
+        """The derivative of V at `point`, along the direction (flux, gains). A flux of None is 0, and cheaper."""
+        fluxes: list[Any] = [None] * len(self.forms) if flux is None else self._divide(flux)
+        parts = zip(self._with(point), fluxes, strict=True)
         half = _add([form.half_jacobian(targets, own, part, gains) for (form, targets, own), part in parts])
         return half + hermitian(half)
 

@@ -5,34 +5,24 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcal.data.observation import Observation, VisibilitySource
 from jaxcal.data.schedule import Schedule
+from jaxcal.data.sky import Sources
 from jaxcal.data.statistics import rephase
-from jaxcal.fourier.operators.interface import Visibilities
-from jaxcal.fourier.operators.planning import Planner, Recipe, round_up
+from jaxcal.fourier.operators.interface import Targets, Visibilities
+from jaxcal.fourier.operators.planning import Basis, Planner, Recipe, round_up
 from jaxcal.runtime.cluster import Batched, Cluster
 
 _KEPT_FORMS = 4
 
 
 class MatrixBatch(NamedTuple):
-    """The data of some solution intervals. Weights are multiplied by `BatchStore.weight_scale`.
-
-    Attributes:
-        present: 0 where an interval is padding.
-        tied: 1 where an interval shares its window with the one before.
-    """
+    """The data of some solution intervals. Weights are multiplied by `BatchStore.weight_scale`."""
 
     vis: Visibilities
     weight: Float[Array, "time channel antenna antenna"]
-    present: Float[Array, " interval"]
-    tied: Float[Array, " interval"]
-
-    def by_interval(self, values: Array) -> Array:
-        """(time, ...) as (interval, time within it, ...)."""
-        return values.reshape(len(self.tied), -1, *values.shape[1:])
 
 
 class BatchStore:
@@ -43,25 +33,23 @@ class BatchStore:
     """
 
     def __init__(self, source: VisibilitySource, planner: Planner, schedule: Schedule, cluster: Cluster) -> None:
-        self._source, self._planner, self._schedule, self._cluster = source, planner, schedule, cluster
+        self._source, self.planner, self._schedule, self._cluster = source, planner, schedule, cluster
         self._forms: dict[Recipe, Batched] = {}
         self.imagers: dict[tuple[str, float], Any] = {}
 
     @cached_property
     def weight_scale(self) -> float:
         """Makes weight · |vis|² about 1, whatever the units."""
-        found = self._planner.survey
+        found = self.planner.survey
         return int(found.samples.sum()) / float(found.weight.sum()) / found.typical_amplitude**2
 
     @cached_property
     def data(self) -> Batched:
         def build(batch: int) -> MatrixBatch:
-            observation, planner = self._read(batch), self._planner
+            observation, planner = self._read(batch), self.planner
             return MatrixBatch(
                 planner.matrices(observation, observation.vis),
                 planner.matrices(observation, observation.weight * self.weight_scale),
-                planner.cast(1.0 * (self._schedule.times(batch)[:: self._schedule.solint] >= 0)),
-                planner.cast(1.0 * self._schedule.tied(batch)),
             )
 
         return self._cluster.spread(build)
@@ -69,25 +57,40 @@ class BatchStore:
     def form(self, recipe: Recipe) -> Batched:
         """Each batch's form. Those last used are kept."""
         if recipe not in self._forms:
-            counts = np.r_[0, self._planner.survey.samples.cumsum()][self._schedule.intervals[self._schedule.batches]]
+            counts = np.r_[0, self.planner.survey.samples.cumsum()][self._schedule.intervals[self._schedule.batches]]
             capacity = round_up(int(np.diff(counts).max()), 4)
             self._forms[recipe] = self._cluster.spread(
-                lambda batch: self._planner.form(recipe, self._read(batch), capacity)
+                lambda batch: self.planner.form(recipe, self._read(batch), capacity)
             )
         self._forms[recipe] = self._forms.pop(recipe)
         if len(self._forms) > _KEPT_FORMS:
             del self._forms[next(iter(self._forms))]
         return self._forms[recipe]
 
+    def operator(
+        self, recipe: Recipe, pixels: Int[np.ndarray, " pixel"] | None, sources: Sources | None, basis: Basis
+    ) -> tuple[Batched, tuple[Targets, ...]]:
+        """The forms and targets of an `Operator` on some listed sources, then these pixels (None is all)."""
+        recipes, targets = [recipe], [self.planner.pixel_targets(recipe, pixels, basis)]
+        if sources:
+            recipes.insert(0, self.planner.for_sources(sources))
+            targets.insert(0, self.planner.source_targets(sources, basis))
+        rounds = zip(*map(self.form, recipes), strict=True)
+        return [_together(fetches) for fetches in rounds], self._cluster.share(tuple(targets))
+
     def _read(self, batch: int) -> Observation:
         times = self._schedule.times(batch)
         start = max(int(times[0]), 0)
         read = cross_correlations(
-            rephase(self._source.read(start, max(int(times.max()), start) + 1), self._planner.grid)[0]
+            rephase(self._source.read(start, max(int(times.max()), start) + 1), self.planner.grid)[0]
         )
         places, present = np.maximum(times - start, 0), (times >= 0)[:, None, None]
         layout = replace(read.layout, time=read.layout.time[places], scan=read.layout.scan[places])
         return Observation(layout, read.uvw[places], read.vis[places] * present, read.weight[places] * present)
+
+
+def _together(fetches: tuple[Any, ...]) -> Any:
+    return lambda: tuple(fetch() for fetch in fetches)
 
 
 def cross_correlations(observation: Observation) -> Observation:

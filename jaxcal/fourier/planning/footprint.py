@@ -1,22 +1,19 @@
-"""The memory that a solve in pixels needs, and the batches that keep it within the limit."""
+"""The memory that the operators need."""
 
 import math
 from dataclasses import dataclass
 
-from jaxcal.data.observation import Layout
 from jaxcal.errors import InputError
 from jaxcal.fourier.operators.lags import Lattice
 from jaxcal.fourier.operators.planning import Planner, Recipe
 from jaxcal.runtime.resources import RUNTIME_BYTES, SLACK, gigabytes, image_bytes
 
 _BATCH_BYTES = 2.5e8
-_WINDOW_SAMPLES = 2**17
-_WINDOW_INTERVALS = 64
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """Bytes, for screens of `modes` coefficients on `shapes` spatial shapes.
+    """Bytes, for screens of `modes` coefficients.
 
     Attributes:
         images: Held by the process throughout.
@@ -33,7 +30,7 @@ class Footprint:
     batch: float
 
     @staticmethod
-    def of(planner: Planner, recipe: Recipe, pixels: int, shapes: int, modes: int, solint: int) -> "Footprint":
+    def of(planner: Planner, recipe: Recipe, pixels: int, modes: int, solint: int) -> "Footprint":
         number, antennas = 2 * planner.dtype.itemsize, len(planner.antennas)
         entries = solint * len(planner.spectrum.mix) * antennas**2
         samples = solint * float(planner.survey.samples.max())
@@ -42,7 +39,7 @@ class Footprint:
             cells, kernel = max(cells, math.prod(recipe.cells)), samples * recipe.patch**2
         elif recipe == "direct":
             kernel = samples * pixels
-        blocks, design = antennas * modes**2, entries * shapes
+        blocks, design = antennas * modes**2, entries * modes
         imaging = 30 * samples
         return Footprint(
             images=image_bytes(planner.grid, pixels == planner.grid.size),
@@ -53,28 +50,22 @@ class Footprint:
             * (6 * entries + blocks + 12 * antennas * modes + 5 * samples + kernel + design * (kernel > 0)),
         )
 
-    def in_flight(self, intervals: int, batches: int) -> float:
-        """The process's need, apart from `state`."""
-        return RUNTIME_BYTES + SLACK * (self.images + batches * (self.transform + intervals * self.work))
+    def in_flight(self, intervals: int) -> float:
+        """The process's need for one batch, apart from `state`."""
+        return RUNTIME_BYTES + SLACK * (self.images + self.transform + intervals * self.work)
 
     def kept(self, intervals: float) -> float:
         """The process's further need, if the `state` of so many intervals stays in memory."""
         return SLACK * self.state * intervals
 
-    def spare(self, intervals: int, batches: int, memory: float) -> float:
-        """The bytes of `state` that fit beside the batches in flight; negative if those do not fit."""
-        return (memory - self.in_flight(intervals, batches)) / SLACK
+    def spare(self, intervals: int, memory: float) -> float:
+        """The bytes of `state` that fit beside the batch in flight; negative if that does not fit."""
+        return (memory - self.in_flight(intervals)) / SLACK
 
-    def batching(self, layout: Layout, solint: int, memory: float, devices: int) -> tuple[int, int]:
-        """The intervals in a window, and the most in a batch of several. Only a tight limit shortens the windows."""
-        samples = solint * layout.shape[1] * layout.shape[2]
-        fitting = int(self.spare(0, devices, memory) / (devices * self.work))
-        if fitting < 1:
+    def require_room(self, memory: float) -> None:
+        """Refuse a solve of which not even one solution interval fits."""
+        if self.in_flight(1) > memory:
             raise InputError(
-                f"one solution interval needs {gigabytes(self.in_flight(1, devices))} and the memory limit is "
+                f"one solution interval needs {gigabytes(self.in_flight(1))} and the memory limit is "
                 f"{gigabytes(memory)}; raise the limit (--memory), or lower the support, solint, image size or channels"
             )
-        window = min(
-            max(_WINDOW_SAMPLES // samples, 4), _WINDOW_INTERVALS, max(int(8 * _BATCH_BYTES / self.work), 1), fitting
-        )
-        return window, min(int(self.batch / self.work), fitting // 2)

@@ -131,7 +131,7 @@ def measure_directions(problem: Problem, pixels: Pixels) -> Measurement:
 
 
 def _operator(problem: Problem, recipe: Recipe, basis: Basis, pixels: Pixels | None) -> Operator:
-    forms, targets = problem.operator(recipe, pixels, basis)
+    forms, targets = problem.batches.operator(recipe, pixels, problem.known.sources, basis)
     return Operator(_only_batch(forms), jax.tree.map(np.asarray, targets))
 
 

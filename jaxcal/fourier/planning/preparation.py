@@ -1,7 +1,6 @@
 """From what the user gave to a `Problem`: check it, survey the data, and plan the work."""
 
 import math
-import os
 from dataclasses import replace
 
 import jax
@@ -15,60 +14,37 @@ from jaxcal.errors import InputError
 from jaxcal.fourier.operators.planning import DEFAULT_ACCURACY, Planner, Spectrum
 from jaxcal.fourier.planning.batches import BatchStore, cross_correlations
 from jaxcal.fourier.planning.footprint import Footprint
-from jaxcal.fourier.planning.ladder import MOST_PIXELS, ladder
 from jaxcal.fourier.planning.problem import Problem
 from jaxcal.imaging.checks import check_sky, choose_grid
 from jaxcal.imaging.restoring import drawn
 from jaxcal.options import Options
-from jaxcal.priors import L1, Prior
+from jaxcal.priors import Prior
 from jaxcal.runtime.cluster import Cluster, Spill, own_share, sum_over_processes
 from jaxcal.runtime.resources import check_image, default_memory
 
-_WIDE_BAND = 1.1  # the ratio of the highest to the lowest frequency from which spectral indices are fitted
+SUPPORT = 3  # of the paper's screens, unless the user gives another
+PERIOD = 2
 
 
 def prepare(source: VisibilitySource, known: Sky | None, options: Options, spill: Spill) -> tuple[Problem, float]:
     """The problem, and the memory in bytes that this process is expected to use."""
     layout, memory = source.layout, options.memory or default_memory()
-    if layout.is_mosaic:
-        raise InputError("only the default method solves a mosaic; use that, or choose one pointing with --field")
-    if not isinstance(options.prior, str | Prior):
-        raise InputError(f"the prior {options.prior!r} lacks value, start or prox; wrap functions in priors.Custom")
     known = complete_sky(source, known or Sky(), options, memory)
-    assert known.grid is not None and known.image is not None
-    wide = layout.frequency[-1] / layout.frequency[0] >= _WIDE_BAND and options.method == "fast"
-    spectral = (wide if options.spectral_index is None else options.spectral_index) and len(layout.frequency) > 1
-    options = replace(options, spectral_index=bool(spectral), accuracy=options.accuracy or DEFAULT_ACCURACY)
+    options = replace(options, spectral_index=False, accuracy=options.accuracy or DEFAULT_ACCURACY)
     planner = plan(source, known, options)
 
     longest = int(np.diff([*scan_starts(layout), len(layout.time)]).max())
-    options = replace(options, solint=min(options.solint or _default_solint(planner, options), longest))
-    assert options.solint is not None
-    pixels = int(np.count_nonzero(known.image))
-    sparse = (
-        options.method == "fast" and (options.prior == "l1" or isinstance(options.prior, L1)) and pixels <= MOST_PIXELS
-    )
-    pixels = 512 if sparse else known.grid.size
-    rungs = ladder(layout, options, len(planner.antennas))
-    modes = rungs[min(2 if sparse else 1, len(rungs) - 1)]
-    recipe = planner.for_pixels(pixels, modes.support, modes.period)
-    footprint = Footprint.of(planner, recipe, pixels, len(modes.shapes), len(modes), options.solint)
-
-    devices = jax.devices() if options.method == "fast" else jax.local_devices()[:1]
-    own = len(devices) // jax.process_count()
-    window, batch = footprint.batching(layout, options.solint, memory, own)
-    schedule = Schedule.plan(layout, options.solint, window, batch if options.method == "fast" else 2**62, len(devices))
-    batches = len(schedule.batches) - 1
-    workers = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, batches, 8)
-    if len(devices) > 1 or devices[0].platform != "cpu":
-        workers = 1
-    while workers > 1 and footprint.in_flight(schedule.length, workers) > memory:
-        workers -= 1
-    in_flight = footprint.in_flight(schedule.length, own * workers)
-    kept = min(footprint.kept(schedule.length * batches / jax.process_count()), max(memory - in_flight, 0))
-    cluster = Cluster(devices, batches, max(footprint.spare(schedule.length, own * workers, memory), 0), spill, workers)
+    solint = min(options.solint or _default_solint(planner, options), longest)
+    support = options.support or SUPPORT
+    recipe = planner.for_pixels(planner.grid.size, support, options.period or PERIOD)
+    footprint = Footprint.of(planner, recipe, planner.grid.size, support**2, solint)
+    footprint.require_room(memory)
+    schedule = Schedule.plan(layout, solint)
+    in_flight = footprint.in_flight(schedule.length)
+    kept = min(footprint.kept(schedule.length), max(memory - in_flight, 0))
+    cluster = Cluster(jax.local_devices()[:1], 1, max(footprint.spare(schedule.length, memory), 0), spill)
     store = BatchStore(source, planner, schedule, cluster)
-    return Problem(source, known, options, planner, schedule, cluster, memory, store), in_flight + kept
+    return Problem(source, known, replace(options, solint=solint), planner, schedule, cluster, store), in_flight + kept
 
 
 def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:
@@ -103,6 +79,10 @@ def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:
 def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory: float) -> Sky:
     """The known sky with a grid, an image and a reference frequency within the band."""
     layout = source.layout
+    if layout.is_mosaic:
+        raise InputError("only the default method solves a mosaic; use that, or choose one pointing with --field")
+    if not isinstance(options.prior, str | Prior):
+        raise InputError(f"the prior {options.prior!r} lacks value, start or prox; wrap functions in priors.Custom")
     grid = choose_grid(source, known, options)
     if known.grid not in (None, grid):
         raise InputError("size and scale differ from the model image's, which sets this method's grid; leave them out")
@@ -122,10 +102,8 @@ def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory:
 
 
 def _default_solint(planner: Planner, options: Options) -> int:
-    """The pixel solver smooths in time instead. The others average until noise moves a screen by about 10%."""
-    if options.method == "fast":
-        return 1
+    """Long enough that noise moves a screen by about 10%."""
     found = planner.survey
     signal = found.typical_amplitude**2 * found.weight.sum() / found.active.sum()
-    modes = 1 if options.method == "stefcal" else (options.support or 3) ** 2
+    modes = 1 if options.method == "stefcal" else (options.support or SUPPORT) ** 2
     return max(math.ceil(100 * modes * found.noise_variance / (2 * signal)), 1)

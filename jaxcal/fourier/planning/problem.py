@@ -1,6 +1,6 @@
-"""What a solver is given: the data in batches, the known sky as one vector, and the operators between them."""
+"""What the paper's methods are given: the data, the known sky as one vector, and the operators between them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,29 +13,23 @@ from jaxcal.data.observation import Layout, VisibilitySource
 from jaxcal.data.result import Status
 from jaxcal.data.schedule import Schedule
 from jaxcal.data.screens import Screens
-from jaxcal.data.sky import Sky, Sources
-from jaxcal.fourier.operators.interface import Targets
-from jaxcal.fourier.operators.planning import Basis, Planner, Recipe, round_up
+from jaxcal.data.sky import Sky
+from jaxcal.fourier.operators.planning import Planner
 from jaxcal.fourier.planning.batches import BatchStore
 from jaxcal.options import Options
-from jaxcal.priors import L1, Prior, Sara
 from jaxcal.runtime.cluster import Batched, Cluster
-
-_FEWEST_PIXELS = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What a solver returns.
+    """What one of the paper's methods returns.
 
     Attributes:
-        flux: Jy at the reference frequency, for the known list's sources and then every pixel.
-        index: Spectral indices to add to the known ones, if they were fitted.
+        image: Jy at the reference frequency. The listed sources stay as they were known.
         chosen: The options that the solver chose from the data.
     """
 
-    flux: Float[np.ndarray, " component"]
-    index: Float[np.ndarray, " component"] | None
+    image: Float[np.ndarray, "y x"]
     screens: Screens
     residual: Float[np.ndarray, "y x"]
     status: Status
@@ -45,9 +39,10 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Attributes:
-    known: Always with an image, a grid and a frequency.
-    memory: The limit on this process, in bytes.
+    """The data as one batch, and the known sky, for the paper's methods and `jaxcal.measure`.
+
+    Attributes:
+        known: Always with an image, a grid and a frequency.
     """
 
     source: VisibilitySource
@@ -56,7 +51,6 @@ class Problem:
     planner: Planner
     schedule: Schedule
     cluster: Cluster
-    memory: float
     batches: BatchStore
 
     @property
@@ -75,11 +69,6 @@ class Problem:
     def listed(self) -> int:
         """The sources that come before the pixels in a sky vector."""
         return len(self.known.sources or ())
-
-    @cached_property
-    def prior(self) -> Prior:
-        prior = self.options.prior
-        return {"l1": L1, "sara": Sara}[prior]() if isinstance(prior, str) else prior
 
     @cached_property
     def known_flux(self) -> Float[np.ndarray, " component"]:
@@ -105,28 +94,6 @@ class Problem:
     def data(self) -> Batched:
         return self.batches.data
 
-    def operator(
-        self, recipe: Recipe, pixels: Int[np.ndarray, " pixel"] | None, basis: Basis
-    ) -> tuple[Batched, tuple[Targets, ...]]:
-        """The forms and targets of an `Operator` on the known list's sources, then these pixels (None is all)."""
-        recipes, targets = [recipe], [self.planner.pixel_targets(recipe, pixels, basis)]
-        if self.known.sources:
-            recipes.insert(0, self.planner.for_sources(self.known.sources))
-            targets.insert(0, self.planner.source_targets(self.known.sources, basis))
-        rounds = zip(*map(self.batches.form, recipes), strict=True)
-        return [_together(fetches) for fetches in rounds], self.cluster.share(tuple(targets))
-
-    def padded(self, pixels: Int[np.ndarray, " pixel"]) -> Int[np.ndarray, " component"]:
-        """The listed sources and these ascending pixel components, the last repeated up to one of a few lengths."""
-        length = max(round_up(len(pixels), 1), _FEWEST_PIXELS)
-        filler = pixels[-1] if len(pixels) else self.listed
-        return np.r_[np.arange(self.listed), pixels, np.full(length - len(pixels), filler)].astype(int)
-
-    @staticmethod
-    def first_of_each(components: Int[np.ndarray, " component"]) -> Bool[np.ndarray, " component"]:
-        """False at the repeats that `padded` adds."""
-        return np.diff(components, prepend=-1) != 0
-
     def positions(self, components: Int[np.ndarray, " component"]) -> Float[np.ndarray, "component 2"]:
         """Where in the field the screens are sampled for the listed sources and some pixels."""
         pixels = self.grid.field_position(*np.unravel_index(components[self.listed :] - self.listed, self.grid.shape))
@@ -135,10 +102,6 @@ class Problem:
     def cast(self, tree: Any) -> Any:
         """Real or complex numbers and arrays in the solver's precision."""
         return jax.tree.map(lambda value: self.planner.cast(np.asarray(value) * 1.0), tree)
-
-    def spread_screens(self, values: Complex[np.ndarray, "interval ..."]) -> Batched:
-        """Give each batch its intervals."""
-        return self.cluster.spread(lambda batch: self.cast(self.schedule.part(values, batch)))
 
     def spectra(self, components: Int[np.ndarray, " component"]) -> Float[np.ndarray, "plane component"]:
         """The known spectrum of each component, as a multiple of its flux at the reference frequency."""
@@ -164,39 +127,3 @@ class Problem:
         full = full.reshape(*full.shape[:3], support, support)
         spans = self.schedule.spans(self.layout)
         return Screens(full, spans, self.solved, self.layout.antenna_names, self.grid, period, self.band)
-
-    def sky(self, flux: Float[np.ndarray, " component"], index: Float[np.ndarray, " component"] | None) -> Sky:
-        """The `Sky` that a solver's vectors stand for."""
-        known, listed, shape = self.known, self.listed, self.grid.shape
-        spectral_index = known.spectral_index
-        if index is not None:
-            spectral_index = index[listed:].reshape(shape) + (0 if spectral_index is None else spectral_index)
-        sources = known.sources and self._refined(
-            known.sources, flux[:listed], None if index is None else index[:listed]
-        )
-        return replace(known, image=flux[listed:].reshape(shape), spectral_index=spectral_index, sources=sources)
-
-    def _refined(self, sources: Sources, flux: np.ndarray, index: np.ndarray | None) -> Sources:
-        """The list with new fluxes, and its spectra tilted by `index`."""
-        before = self.known_flux[: self.listed]
-        factor = flux / np.where(before == 0, 1, before)
-        spectrum = sources.spectrum * np.where(sources.logarithmic, 1, factor)[:, None]
-        if index is None:
-            return replace(sources, flux=sources.flux * factor, spectrum=spectrum)
-        spectrum = np.pad(
-            spectrum, ((0, 0), (0, max(5 - spectrum.shape[1], 0) if not sources.logarithmic.all() else 1))
-        )
-        spectrum[:, 0] += index
-        assert self.known.frequency is not None
-        refined = sources.flux * factor * (sources.reference_frequency / self.known.frequency) ** index
-        frequency = np.linspace(*self.band, 32)
-        tilted = sources.flux_at(frequency) * factor * (frequency[:, None] / self.known.frequency) ** index
-        for source in np.flatnonzero(~sources.logarithmic):  # a tilted polynomial must be fitted anew
-            offset = frequency / sources.reference_frequency[source] - 1
-            terms = np.linalg.lstsq(np.vander(offset, spectrum.shape[1] + 1, increasing=True), tilted[:, source])[0]
-            refined[source], spectrum[source] = terms[0], terms[1:]
-        return replace(sources, flux=refined, spectrum=spectrum)
-
-
-def _together(fetches: tuple[Any, ...]) -> Any:
-    return lambda: tuple(fetch() for fetch in fetches)

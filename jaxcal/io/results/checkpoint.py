@@ -1,4 +1,4 @@
-"""A solver's state between cycles, in HDF5: version 1 holds the pixel solver's, and version 2 the fast one's."""
+"""A solver's state between cycles, in HDF5. Version 1 is of earlier releases, and can only give a start."""
 
 import json
 from dataclasses import dataclass
@@ -24,14 +24,6 @@ class CheckpointFile:
     path: Path
     resume: bool
 
-    def version(self) -> int | None:
-        """That of the state to go on from. None if there is none, or if `read` will refuse it."""
-        try:
-            with h5py.File(self.path, "r") as file:
-                return int(file.attrs["version"]) if self.resume else None
-        except (OSError, KeyError):
-            return None
-
     def read(self, identity: dict[str, Any]) -> dict[str, np.ndarray] | None:
         return read_checkpoint(self.path, identity) if self.resume and self.path.exists() else None
 
@@ -54,7 +46,10 @@ def write_checkpoint(path: Path, identity: dict[str, Any], state: dict[str, np.n
 
 
 def read_checkpoint(path: Path, identity: dict[str, Any]) -> dict[str, np.ndarray]:
-    """The state, if the file was written for this `identity`."""
+    """The state, if the file was written for this `identity`.
+
+    That of version 1 is made in another way, so it is not checked here, and is among the arrays as "identity".
+    """
     try:
         with h5py.File(path, "r") as file:
             if file.attrs.get("format") != FORMAT:
@@ -63,9 +58,18 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> dict[str, np.ndarra
                 raise InputError(f"{path} has format version {file.attrs['version']}; upgrade jaxcal to resume it")
             stored = {"mask": None} | json.loads(file.attrs["identity"])  # the first solves could have none
             state = {name: file[name][()] for name in file}
+            if file.attrs["version"] == 1:
+                return state | {"identity": np.asarray(file.attrs["identity"])}
     except (OSError, KeyError):
         raise InputError(f"{path} is damaged or not a checkpoint; {_AFRESH}") from None
+    require_same(str(path), stored, identity)
+    return state
+
+
+def require_same(checkpoint: str, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Refuse the checkpoint of this name, unless all that it has `stored` of its identity still holds."""
     differing = [name for name, value in stored.items() if not agree(value, identity.get(name))]
     if differing:
-        raise InputError(f"{path} is from a solve with other {', '.join(differing)}; resume with the same, {_AFRESH}")
-    return state
+        raise InputError(
+            f"{checkpoint} is from a solve with other {', '.join(differing)}; resume with the same, {_AFRESH}"
+        )

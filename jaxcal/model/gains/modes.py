@@ -13,6 +13,7 @@ from jaxcal.model.gains.term import SPOTS, Group, Instrument, Term
 
 PerMode = Int[np.ndarray, " mode"]
 NO_SPOTS = Shapes("spot", np.zeros((0, 3)))
+LINEAR = 2 * len(ELEMENTS)  # the `Modes.part` of the real part of a Fourier screen, which adds to no field
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,9 @@ class Modes:
     @cached_property
     def part(self) -> PerMode:
         """The real field that each mode adds to: twice its element, plus 1 for the imaginary part."""
-        return self.each([2 * ELEMENTS.index(group.element) + group.phase for group in self.groups])
+        return self.each(
+            [(LINEAR if group.is_linear else 2 * ELEMENTS.index(group.element)) + group.phase for group in self.groups]
+        )
 
     @cached_property
     def constant(self) -> np.ndarray:

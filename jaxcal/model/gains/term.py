@@ -36,6 +36,11 @@ class Group:
     rank: float = 0
     limit: float = np.inf
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is of a Fourier screen, and so adds to the gain itself, not to its logarithm."""
+        return not isinstance(self.shapes, int) and self.shapes.kind == "fourier"
+
 
 @dataclass(frozen=True, eq=False)
 class Instrument:

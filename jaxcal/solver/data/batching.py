@@ -60,6 +60,12 @@ class Batching:
         tile = min(tile, length * channels)
         return Batching(times, channels, length, math.ceil(length * channels / tile) * tile, length, tile)
 
+    @staticmethod
+    def unpadded(times: int, channels: int, longest: int) -> "Batching":
+        """For kernels that take whole times, and at most `longest` of them."""
+        length = math.ceil(times / (2 * math.ceil(times / longest / 2)))
+        return Batching(times, channels, length, length * channels, length, channels)
+
     @property
     def count(self) -> int:
         """The batches that hold data."""

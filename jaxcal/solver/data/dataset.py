@@ -37,12 +37,14 @@ class Axes:
         intervals: Interval i holds the times intervals[i]:intervals[i + 1].
         antennas: Those of the layout that have data. The solver counts only these.
         baselines: Those of the layout between two of them.
+        longest_batch: The most times in a batch, if the forward model needs far more memory than the data.
     """
 
     layout: Layout
     intervals: Int[np.ndarray, " edge"]
     antennas: Int[np.ndarray, " antenna"]
     baselines: Int[np.ndarray, " baseline"]
+    longest_batch: int | None = None
 
     @staticmethod
     def plan(layout: Layout, found: Inspection, stamps: int, seconds: float | None) -> "Axes":
@@ -258,7 +260,10 @@ def samples_at_once(grid: Grid) -> int:
 
 
 def plan_batches(axes: Axes, equation: Equation, dtype: np.dtype) -> Batching:
-    return Batching.plan(len(axes.layout.time), len(axes.layout.frequency), len(axes.antennas), equation.feeds, dtype)
+    times, channels = len(axes.layout.time), len(axes.layout.frequency)
+    if axes.longest_batch:
+        return Batching.unpadded(times, channels, axes.longest_batch)
+    return Batching.plan(times, channels, len(axes.antennas), equation.feeds, dtype)
 
 
 def workers(batches: int) -> int:

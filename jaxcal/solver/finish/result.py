@@ -23,6 +23,7 @@ from jaxcal.solver.finish.sky_features import left_to_the_sky
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.misfit.fourier import FourierForward
 from jaxcal.solver.schedule import Solver
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.images import corrected
@@ -36,8 +37,9 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     forward, options, data = solver.forward, solver.options, solver.forward.data
     state, scatter, grid, layout = at.state, np.nan, data.grid, data.axes.layout
     weighting, absorbed = noise.weighting(forward, at, state.noise, options.robust), noise.absorbed(forward, state)
-    figures, errors = diagnose(forward, at), np.zeros((0, PARAMETERS))
-    if len(state.sky):
+    figures, errors = diagnose(forward, at), np.zeros((len(state.sky), PARAMETERS))
+    pixels = forward.pixels if isinstance(forward, FourierForward) else None
+    if len(state.sky) and not pixels:
         errors = uncertainty.errors(forward, at, evidence.measure(forward, at, weighting)[0], weighting.total, absorbed)
     if state.has_sky:
         at, figures = left_to_the_sky(forward, at, figures)
@@ -48,6 +50,8 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
 
     comparison = flux_scale.compare(forward, (state.sky + patches(state.diffuse)).scaled(data.unit), solver.model)
     anchor = options.flux_scale or flux_scale.choose(forward, state, comparison)
+    if pixels and (scale := pixels.scale(state)) > 0:  # each known flux has its counterpart
+        comparison, anchor = replace(comparison, ratio=scale * data.unit), options.flux_scale or "model"
     if anchor == "model" and not comparison.ratio > 0:
         log.warning("None of the model's sources is in the data, so the flux scale is the data's.")
         anchor = "data"

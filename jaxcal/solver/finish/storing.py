@@ -13,6 +13,7 @@ from jaxcal.data.screens import Screens, checksum, fourier_basis, frequency_basi
 from jaxcal.data.sky import Sky, Sources
 from jaxcal.data.smearing import Smearing
 from jaxcal.imaging.restoring import drawn
+from jaxcal.model.gains.fourier import usual_period
 from jaxcal.model.gains.term import EVERYWHERE
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import FOUND, FWHM, Components
@@ -42,7 +43,7 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
     polynomials = [term.shapes.nodes[:, :2].sum(axis=1).max() for term in terms if term.shapes.kind == "polynomial"]
     degree = max([2 * any(term.shapes.kind == "spot" for term in terms), *polynomials])
     support = options.support or (1 if degree == 0 else 3 if degree <= 2 else 5)
-    period, used = 3 if support <= 5 else 2, layout.frequency[data.found.by_channel > 0]
+    period, used = options.period or usual_period(support), layout.frequency[data.found.by_channel > 0]
     band, solved = (float(used[0]), float(used[-1])), np.zeros((len(axes.spans), len(layout.antenna_names)), bool)
     solved[:, axes.antennas] = state.noise.alive
     coefficients = nearest_screens(chain, solved.shape, support, period, len(forward.instrument.smooth), band)

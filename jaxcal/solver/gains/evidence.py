@@ -119,12 +119,12 @@ class _Candidate(NamedTuple):
 
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
     """Along time, and along frequency."""
-    (along_time, along_frequency), placement, tied = forward.modes, at.placement, forward.data.axes.tied
+    along_time, placement, tied = forward.modes[0], at.placement, forward.data.axes.tied
     nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
     used = np.flatnonzero(np.r_[placement.bright >= 0, np.arange(placement.node_shapes.shape[1]) < nodes, True])
     blocks, pairs = forward.curvature(at, weighting.weights, used)
-    by_channel = pairs.sum(axis=2)
-    bright, share = placement.bright, by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300)
+    in_frequency = along_frequency(forward, pairs)
+    bright, share = placement.bright, in_frequency.band
     shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
     group, part, of_nodes = along_time.group, along_time.part, placement.node_shapes
     if forward.screen is not None:
@@ -151,9 +151,14 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
         share,
         pairs,
     )
-    group, part = along_frequency.group, along_frequency.part
+    return in_time, in_frequency
+
+
+def along_frequency(forward: Forward, pairs: Float[np.ndarray, "channel antenna antenna"]) -> Information:
+    """From the model's weighted power on each baseline."""
+    group, part, by_channel = forward.modes[1].group, forward.modes[1].part, pairs.sum(axis=2)
     overlap = (part[:, None] == part) * np.where(part >= 4, 0.5, 1.0)
-    return in_time, Information(
+    return Information(
         by_channel[..., None, None],
         np.ones((len(part), 1)),
         overlap,
@@ -161,8 +166,8 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
         0 * by_channel,
         group,
         part,
-        tied[1],
-        share,
+        forward.data.axes.tied[1],
+        by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300),
         pairs,
     )
 
@@ -205,7 +210,9 @@ def update(
         expected += test.fall
         is_screen = stage >= 1
         # A screen of phase can warp an image, which then follows it, so it is held to the same bar as fine ones.
-        warps = is_screen and state.diffuse is not None and forward.modes[axis].groups[test.group].phase
+        # Under Fourier screens the image joins the gains' step, and is not left to follow.
+        group = forward.modes[axis].groups[test.group]
+        warps = is_screen and state.diffuse is not None and group.phase and not group.is_linear
         needed = of_sky[2 if warps else min(int(stage), 2)]
         if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > needed:
             chosen = np.flatnonzero(information[axis].group == test.group)

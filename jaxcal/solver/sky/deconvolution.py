@@ -13,7 +13,7 @@ uv coverage is. Fluxes are in units of the noise of a point's flux, and P has a 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,24 +67,29 @@ class Multipliers(NamedTuple):
 
 def deconvolve(iterations: int, problem: Deconvolution, start: Multipliers) -> tuple[Terms, Multipliers]:
     """The new image."""
-    shape, padded = problem.image.shape[2:], problem.residual.shape[2:]
-    margins = [((outer - inner) // 2,) * 2 for outer, inner in zip(padded, shape, strict=True)]
-    window = ..., *(slice(margin, margin + side) for (margin, _), side in zip(margins, shape, strict=True))
+    density, window = _curvature(problem)[0, 0], _window(problem)
+    prior = reweighted(
+        problem.image[0, 0], problem.residual[0, 0], density, window, problem.threshold, problem.artefacts
+    )
+    dual = Dual(start.subgradient[0], start.subgradient[1:], prior.synthesise(start.subgradient))
+    image, splitting, dual = admm(iterations, problem, prior, start.splitting, dual)
+    return image, Multipliers(splitting, jnp.concatenate([dual.pixels[None], dual.planes]))
+
+
+def admm(
+    iterations: int, problem: Deconvolution, prior: Any, splitting: Padded, dual: Any
+) -> tuple[Terms, Padded, Any]:
+    """The new image and multipliers, under any r that has the `prox` of a `Prior`. `dual` is that prox's state."""
+    padded, window, curvature = problem.residual.shape[2:], _window(problem), _curvature(problem)
 
     def pad(terms: Terms) -> Padded:
-        return jnp.pad(terms, [(0, 0), (0, 0), *margins])
+        return jnp.pad(terms, [(0, 0), (0, 0), *((side.start, side.start) for side in window[1:])])
 
-    # A truncated PSF has a transform that is negative in places. Its modulus bounds P from above.
-    density = jnp.abs(jnp.fft.rfft2(problem.psfs).real)
-    curvature = jnp.einsum("bs,bt,bvu->stvu", problem.spectra, problem.spectra, density, precision="highest")
     terms = np.arange(len(curvature))
     inverse = _inverse(curvature.at[terms, terms].add(_STIFFNESS))
-    prior = reweighted(
-        problem.image[0, 0], problem.residual[0, 0], curvature[0, 0], window, problem.threshold, problem.artefacts
-    )
     first = pad(problem.image)
 
-    def iterate(carry: tuple[Terms, Padded, Dual], _: None) -> tuple[tuple[Terms, Padded, Dual], None]:
+    def iterate(carry: tuple[Terms, Padded, Any], _: None) -> tuple[tuple[Terms, Padded, Any], None]:
         image, splitting, dual = carry
         right = jnp.fft.rfft2(problem.residual + _STIFFNESS * (pad(image) - splitting - first))
         change = sum(inverse[None, :, term].astype(right.dtype) * right[:, None, term] for term in terms)
@@ -95,9 +100,19 @@ def deconvolve(iterations: int, problem: Deconvolution, start: Multipliers) -> t
         image = (target[window] * variance / (1 + variance)).at[0, 0].set(flux)
         return (image, target - pad(image), dual), None
 
-    dual = Dual(start.subgradient[0], start.subgradient[1:], prior.synthesise(start.subgradient))
-    (image, splitting, dual), _ = jax.lax.scan(iterate, (problem.image, start.splitting, dual), length=iterations)
-    return image, Multipliers(splitting, jnp.concatenate([dual.pixels[None], dual.planes]))
+    return jax.lax.scan(iterate, (problem.image, splitting, dual), length=iterations)[0]
+
+
+def _window(problem: Deconvolution) -> tuple:
+    """The image's place in the padded arrays."""
+    sides = zip(problem.residual.shape[2:], problem.image.shape[2:], strict=True)
+    return ..., *(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sides)
+
+
+def _curvature(problem: Deconvolution) -> Float[Array, "term term v u"]:
+    """P in the uv plane. A truncated PSF's transform is negative in places; its modulus bounds P from above."""
+    density = jnp.abs(jnp.fft.rfft2(problem.psfs).real)
+    return jnp.einsum("bs,bt,bvu->stvu", problem.spectra, problem.spectra, density, precision="highest")
 
 
 def reweighted(

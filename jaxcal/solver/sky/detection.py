@@ -60,6 +60,7 @@ class Finder:
     """Matched filters for a point and for round Gaussians, each twice as wide as the last."""
 
     imager: Imager
+    points_only: bool = False
     _psfs: dict[float, Image] = field(default_factory=dict)
 
     @cached_property
@@ -67,7 +68,7 @@ class Finder:
         """Of each scale, in pixels². The widest is a tenth of the image, or the last that the array can see."""
         data = self.imager.data
         ladder = data.sketch.resolution * 2.0 ** np.arange(20)
-        variances = np.r_[0, ladder[ladder < min(data.grid.shape) / 10] ** 2]
+        variances = np.r_[0, ladder[ladder < min(data.grid.shape) / 10] ** 2][: 1 if self.points_only else None]
         return variances[TAPER * variances * data.sketch.shortest**2 < 1]
 
     @cached_property

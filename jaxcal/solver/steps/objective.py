@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcal.model.skies.components import FLUX, Components, PerComponent
 from jaxcal.runtime.newton import conjugate_gradients, host_loop
-from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.evidence import Information, measure
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope, Vector
 from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
@@ -84,6 +84,10 @@ class Objective:
         )
         return Vector(by_time, by_channel, at.gradient.sky + self.prior.gradient(state.sky))
 
+    def information(self, at: Evaluation) -> tuple[Information, Information]:
+        """The curvature in each antenna's own gains, along time and along frequency."""
+        return measure(self.forward, at, self.weighting)
+
     def tempered(self, at: Evaluation) -> Evaluation:
         """With the sources dimmed that are so much too bright that they would spoil the linearisation."""
         sky, data = at.state.sky, self.forward.data
@@ -114,7 +118,7 @@ class Objective:
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
         system = System(self.forward, at, self.weighting.weights, sources, information)
         step, expected = _solve(system, right, SETTINGS.iterations, self.peak)
-        return self._search(at, lambda length: take(step, length), expected, damping, gradient)
+        return self.search(at, lambda length: take(step, length), expected, damping, gradient)
 
     def sky_step(
         self, at: Evaluation, damping: float, gradient: Scope = Scope.ALL, fluxes_only: bool = False
@@ -138,7 +142,7 @@ class Objective:
         def take(length: float) -> State:
             return replace(state, sky=blends.corrected(sources, sources.take(length * step.sky)))
 
-        return self._search(at, take, expected, damping, gradient)
+        return self.search(at, take, expected, damping, gradient)
 
     def image_step(self, at: Evaluation, gauged: Callable[[State], State], gradient: Scope = Scope.ALL) -> Outcome:
         """Move the image, under the gains and components as they are; `gauged` then changes no visibility.
@@ -165,7 +169,7 @@ class Objective:
         moving = np.isin(np.arange(len(at.state.sky)), at.placement.bright)
         return 2 * (mean[: len(own)] * central) @ at.placement.shapes[own] * moving
 
-    def _search(
+    def search(
         self, at: Evaluation, take: Callable[[float], State], expected: float, damping: float, gradient: Scope
     ) -> Outcome:
         """Shorten the step until the objective falls."""

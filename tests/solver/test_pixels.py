@@ -1,3 +1,5 @@
+"""A sky of pixels under Fourier screens: `--method pixel`, and the options that ask for it."""
+
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -8,10 +10,9 @@ from small import field, snr, solve_pixels, solved_pixels
 
 import jaxcal
 from jaxcal import metrics, priors
-from jaxcal.fourier.planning.preparation import prepare
-from jaxcal.fourier.start import first_guess
-from jaxcal.pixel import driver
 from jaxcal.simulate import simulate
+from jaxcal.solver.schedule import Solver
+from jaxcal.solver.steps.pixel_objective import PixelObjective
 
 
 def test_it_recovers_the_faint_sky_without_bias_and_no_stage_rises():
@@ -57,7 +58,8 @@ def test_units_of_flux_and_weight_and_garbage_under_flags_change_nothing():
     result = solve_pixels(
         replace(observation, vis=vis, weight=observation.weight * 1e9), replace(known, image=known.image * 1e-4)
     )
-    np.testing.assert_allclose(result.model * 1e4, solved_pixels().model, atol=1e-6)
+    # Conjugate gradients magnify rounding, along the changes of the bright pixels that the screens mimic.
+    np.testing.assert_allclose(result.model * 1e4, solved_pixels().model, atol=3e-4)
 
 
 def test_interference_does_not_bend_the_screens():
@@ -91,18 +93,22 @@ def test_without_a_model_it_finds_the_whole_sky():
 
 
 @pytest.mark.parametrize("scrambled", [False, True])
-def test_only_data_with_random_phases_start_from_a_point_at_the_centre(scrambled, caplog):
-    simulation = simulate(preset="field", screens="none", antennas=8, times=1, size=64, bright=2, faint=0)
-    observation, layout, truth = simulation.observation, simulation.observation.layout, simulation.truth
-    phase = np.random.default_rng(0).uniform(0, 2 * np.pi, (8, 1)) * scrambled
-    vis = observation.vis * np.exp(1j * (phase[layout.antenna1] - phase[layout.antenna2]))
-    problem = prepare(
-        replace(observation, vis=vis),
-        jaxcal.Sky(grid=truth.grid),
-        jaxcal.Options(method="pixel", precision="double"),
-        None,
-    )[0]
-    assert np.flatnonzero(first_guess(problem).flux).tolist() == [32 * 64 + 32] * scrambled
+def test_only_data_with_random_phases_start_from_a_point_at_the_centre(scrambled, caplog, monkeypatch):
+    def stop(solver, state, *_):
+        raise InterruptedError(state)
+
+    simulation = field(screens="none", bright=2, faint=0)
+    observation, layout = simulation.observation, simulation.observation.layout
+    phase = np.random.default_rng(0).uniform(0, 2 * np.pi, (6, 24, 1)) * scrambled
+    vis = observation.vis * np.exp(1j * (phase[:, layout.antenna1] - phase[:, layout.antenna2]))
+    monkeypatch.setattr(Solver, "run", stop)
+    with pytest.raises(InterruptedError) as stopped:
+        solve_pixels(replace(observation, vis=vis), jaxcal.Sky(grid=simulation.truth.grid))
+    lit = np.flatnonzero(stopped.value.args[0].diffuse.terms[0, 0]).tolist()
+    if scrambled:
+        assert lit == [64 * 128 + 64]
+    else:
+        assert simulation.truth.image.argmax() in lit and 64 * 128 + 64 not in lit
     assert ("only relative" in caplog.text) == scrambled
 
 
@@ -158,21 +164,71 @@ def test_single_precision_matches_double():
 
 
 def test_false_pixels_go_out_without_a_remainder_from_rounding(monkeypatch):
-    cycle, rng, left = driver.PixelSolver.cycle, np.random.default_rng(0), []
+    stepped, rng, left = Solver.stepped, np.random.default_rng(0), []
 
-    def spoilt(solver, state):
-        if len(state.misfit) < 5:
-            return cycle(solver, state)
-        sky, false = state.sky.copy(), rng.choice(np.flatnonzero(field().truth.image == 0), 30)
-        sky[0, false] = rng.uniform(1e-4, 1e-3, 30)
-        state = cycle(solver, replace(state, sky=sky, carried=None))
-        left.extend(state.sky[0, false])
-        return state
+    def spoilt(solver, objective, revision):
+        state, sky = revision.state, solver.forward.pixels
+        if len(state.record.variance) < 5:
+            return stepped(solver, objective, revision)
+        values, false = sky.values(state), rng.choice(np.flatnonzero(field().truth.image == 0), 30)
+        values[false, 0] = rng.uniform(1e-4, 1e-3, 30) * sky.scale(state)
+        at = stepped(solver, objective, replace(revision, state=sky.with_values(state, values)))
+        left.extend(sky.values(at.state)[false, 0])
+        return at
 
-    monkeypatch.setattr(driver.PixelSolver, "cycle", spoilt)
+    monkeypatch.setattr(Solver, "stepped", spoilt)
     solve_pixels(field().observation, field().known, cycles=6)
     assert left.count(0) > 10
     assert not [flux for flux in left if 0 < flux < 1e-15]
+
+
+def test_the_result_has_what_programs_read(tmp_path):
+    result = solved_pixels()
+    assert result.catalogue is None and result.sky.components is None and result.model.min() >= 0
+    np.testing.assert_array_equal(result.sky.image, result.model)
+    assert result.screens.coefficients.shape == (6, 24, 2, 5, 5) and result.screens.period == 3
+    wanted = {"sky": "pixels", "method": "pixel", "prior": "l1", "tolerance": 0.1, "precision": "double"}
+    assert wanted.items() <= result.settings.items()
+    where = *field().positions.T, field().observation.layout.frequency
+    np.testing.assert_allclose(
+        replace(result.screens, chain=None).gains(*where), result.screens.gains(*where), atol=1e-3
+    )
+    jaxcal.save(result, tmp_path / "run")
+    np.testing.assert_array_equal(jaxcal.load(tmp_path / "run").screens.gains(*where), result.screens.gains(*where))
+    with pytest.raises(jaxcal.InputError, match="Fourier screens"):
+        jaxcal.as_model(field().observation, result)
+
+
+def test_a_tolerance_of_0_holds_the_known_fluxes_and_says_that_it_asks_for_pixels(caplog):
+    known = field().known.image
+    with caplog.at_level("INFO", "jaxcal"):
+        result = jaxcal.solve(field().observation, field().known, tolerance=0.0, nu=1.0, cycles=5)
+    assert "in pixels under Fourier screens, as tolerance asks" in caplog.text and "nu is for the paper" in caplog.text
+    np.testing.assert_allclose(result.model[known > 0], known[known > 0], rtol=1e-9)
+    assert abs(solved_pixels().model[known > 0] / known[known > 0] - 1).max() > 0.01
+
+
+def test_a_large_eta_leaves_only_the_known_sky():
+    eta = 1e9 * solved_pixels().settings["eta"]
+    result = jaxcal.solve(field().observation, field().known, eta=eta, cycles=5)
+    assert result.settings["eta"] == eta
+    np.testing.assert_array_equal(result.model > 0, field().known.image > 0)
+
+
+def test_the_other_terms_of_the_chain_join_the_fourier_screens():
+    simulation, rng = field(), np.random.default_rng(0)
+    observation, layout = simulation.observation, simulation.observation.layout
+    bandpass = np.exp(1j * rng.uniform(-3, 3, (24, 2)))
+    raw = replace(observation, vis=observation.vis * bandpass[layout.antenna1] * bandpass[layout.antenna2].conj())
+    result = jaxcal.solve(raw, simulation.known, period=3)
+    assert {"delay", "screen"} <= set(result.screens.terms) and snr(result, simulation) > 22
+    assert "screen" not in jaxcal.solve(raw, simulation.known, period=3, without="screen", cycles=3).screens.terms
+
+
+@pytest.mark.parametrize("option", [{"stokes": "IQUV"}, {"beam": "airy"}, {"terms": "sources"}, {"smearing": True}])
+def test_what_needs_components_is_refused(option):
+    with pytest.raises(jaxcal.InputError, match="period asks for pixels"):
+        jaxcal.solve(field().observation, field().known, period=1, **option)
 
 
 def ridge(image):
@@ -194,14 +250,15 @@ def test_extended_emission_under_other_priors(prior):
 
 def test_divergence_is_reported_with_the_last_good_state(monkeypatch):
     good = solve_pixels(field().observation, field().known, cycles=3)
-    step, calls = driver.joint_step, []
+    step, calls = PixelObjective.joint_step, []
 
     def failing(*arguments):
         calls.append(None)
-        point, values = step(*arguments)
-        return point, values if len(calls) <= 3 else (np.nan, np.nan)
+        if len(calls) > 3:
+            raise FloatingPointError
+        return step(*arguments)
 
-    monkeypatch.setattr(driver, "joint_step", failing)
+    monkeypatch.setattr(PixelObjective, "joint_step", failing)
     result = solve_pixels(field().observation, field().known)
     assert (good.status, result.status) == (jaxcal.Status.MAX_CYCLES, jaxcal.Status.DIVERGED)
     np.testing.assert_array_equal(result.model, good.model)

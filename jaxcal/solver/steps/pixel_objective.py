@@ -1,0 +1,172 @@
+"""The steps for a sky of pixels under Fourier screens.
+
+Rough screens can mimic much of any change of the sky. So the pixels join the gains' step, as bright components do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from jaxcal.model.gains.modes import LINEAR
+from jaxcal.solver.gains import evidence
+from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.smoothing import Coefficients
+from jaxcal.solver.misfit import noise
+from jaxcal.solver.misfit.forward import Evaluation, Scope
+from jaxcal.solver.misfit.fourier import FourierForward, PixelEvaluation
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.pixel_prior import PixelPrior
+from jaxcal.solver.state import State
+from jaxcal.solver.steps.objective import Objective, Outcome
+from jaxcal.solver.steps.pixel_system import PixelSystem, WindowedPsf, common_pattern, deconvolved, is_plain_gain
+
+_MIMICKING = 0.1  # the share of the noise that the gains fit, from which a whole image must move together with them
+_ABSORBING = 0.5  # and from which they would take up any further fall of the misfit, whatever the sky
+_LAG = 1.5  # of the variance in the weights, over that of the residual
+_ROUNDING = 1e-5  # of the curvature's diagonal: a block of fewer baselines than modes is singular but for rounding
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PixelObjective(Objective):
+    """An `Objective` whose sky has the penalties `pixels`, in place of the components' `prior`.
+
+    Attributes:
+        first: The state with which the cycle began.
+        anchor, amplitude_slope: In a joint step, the state at its start, and `_amplitude_slope` there.
+    """
+
+    forward: FourierForward
+    pixels: PixelPrior
+    psf: WindowedPsf
+    first: State
+    anchor: State | None = None
+    amplitude_slope: Coefficients | float = 0.0
+
+    def value(self, at: Evaluation) -> float:
+        state, tied = at.state, self.forward.data.axes.tied
+        values = state.by_time.values[..., state.by_time.active]
+        of_gains = state.by_time.penalty(tied[0]) + state.by_channel.penalty(tied[1])
+        if self.anchor is not None:
+            of_gains += np.vdot(values, common_pattern(self.forward, self.anchor, values)) / 2
+            of_gains += np.sum(self.amplitude_slope * (state.by_time.values - self.anchor.by_time.values))
+        return at.misfit + float(of_gains) + self.pixels.penalty(self.forward.pixels.values(state))
+
+    def information(self, at: Evaluation) -> tuple[Information, Information]:
+        """An antenna's amplitude, its phase and its screen share one block, since on a compact sky they are alike."""
+        forward, modes = self.forward, self.forward.modes[0]
+        blocks, pairs = forward.own_curvature(at, self.weighting.weights)
+        along_frequency = evidence.along_frequency(forward, pairs)
+        part = np.where((modes.part < 2) | (modes.part >= LINEAR), LINEAR, modes.part)
+        overlap = (modes.profiles * along_frequency.band) @ modes.profiles.T * (part[:, None] == part)
+        overlap[np.diag_indices(len(modes))] *= 1 + _ROUNDING
+        along_time = replace(
+            along_frequency, blocks=blocks, shapes=forward.places.T.reshape(len(modes), -1), overlap=overlap,
+            faint=0 * overlap, sensitivity=self.weighting.sensitivity, group=modes.group, part=part,
+            tied=forward.data.axes.tied[0],
+        )  # fmt: skip
+        return along_time, along_frequency
+
+    def tempered(self, at: Evaluation) -> Evaluation:
+        """The model is linear in every flux, so none can spoil the linearisation."""
+        return at
+
+    def joint_step(
+        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: Scope = Scope.ALL
+    ) -> Outcome:
+        """Move the gains and the sky together."""
+        assert isinstance(at, PixelEvaluation)
+        absorbed = noise.absorbed(self.forward, at.state)
+        pixels_move = absorbed > _MIMICKING or not self.forward.pixels.is_whole(at.operands.members)
+        own = replace(self, anchor=at.state, amplitude_slope=_amplitude_slope(self.forward, at.state))
+        outcome = own.step(at, information, damping, gradient, pixels_move)
+        state = outcome.at.state
+        # Until the weights have caught up with the residual, a slow step does not show that the fit is at rest.
+        caught_up = (state.noise.variance < _LAG * state.record.variance[-1:]).any()
+        is_slow = absorbed > _ABSORBING or (caught_up and outcome.at.misfit > SETTINGS.steady * at.misfit)
+        record = replace(state.record, sky_change=self._change(state) if is_slow else np.inf)
+        return outcome._replace(at=replace(outcome.at, state=replace(state, record=record)))
+
+    def sky_step(
+        self, at: Evaluation, damping: float, gradient: Scope = Scope.ALL, fluxes_only: bool = False
+    ) -> Outcome:
+        """Move the listed sources, and the pixels if they are few, under the gains as they are."""
+        assert isinstance(at, PixelEvaluation)
+        return self.step(at, (), damping, gradient, not self.forward.pixels.is_whole(at.operands.members))
+
+    def image_step(self, at: Evaluation, gauged: Callable[[State], State], gradient: Scope = Scope.ALL) -> Outcome:
+        """Move the pixels, under the gains as they are. A whole image takes a minor cycle under r itself."""
+        assert isinstance(at, PixelEvaluation)
+        sky = self.forward.pixels
+        if not sky.is_whole(at.operands.members):
+            return self.sky_step(at, 0.0, gradient)
+        values = sky.values(at.state)
+        slope = at.gradient.sky + self.pixels.exact.smooth_gradient(values)
+        change = deconvolved(self.pixels, values, slope, self.psf, self.weighting.total) - values
+        exact, expected = replace(self, pixels=self.pixels.exact), abs(np.vdot(slope, change)) / 2
+        return exact.search(at, lambda length: self._moved(at.state, values + length * change), expected, 0.0, gradient)
+
+    def step(
+        self, at: PixelEvaluation, information: tuple[Information, ...], damping: float, gradient: Scope,
+        pixels_move: bool,
+    ) -> Outcome:  # fmt: skip
+        """One Gauss-Newton step; the arguments are those of `PixelSystem`."""
+        tilted = replace(at, gradient=at.gradient._replace(by_time=at.gradient.by_time + self.amplitude_slope))
+        system = PixelSystem(
+            self.forward, tilted, self.weighting, self.pixels, self.psf, information, damping, pixels_move
+        )
+        step, expected = system.solve()
+
+        def take(length: float) -> State:
+            change, state = system.widened(step), at.state
+            of_times = _straightened(self.forward, length * change.by_time, system.active[0])
+            by_time = replace(state.by_time, values=state.by_time.values + of_times)
+            by_channel = replace(state.by_channel, values=state.by_channel.values + length * change.by_channel)
+            values = self.forward.pixels.values(state)
+            values[at.operands.members] += length * step.sky
+            return self._moved(replace(state, by_time=by_time, by_channel=by_channel), values)
+
+        return self.search(at, take, expected, damping, gradient)
+
+    def _moved(self, state: State, values: Float[np.ndarray, "every parameter"]) -> State:
+        values[:, 0] = np.clip(values[:, 0], self.pixels.lower, self.pixels.upper)
+        return self.forward.pixels.with_values(state, values)
+
+    def _change(self, state: State) -> float:
+        """That of the unknown pixels since the cycle began, at the array's resolution and relative to their size."""
+        sky, resolution = self.forward.pixels, self.forward.data.sketch.resolution
+        unknown = (sky.values(own)[:, 0] * (sky.known_values[:, 0] == 0) for own in (self.first, state))
+        old, new = (ndimage.gaussian_filter(own[sky.listed :].reshape(sky.grid.shape), resolution) for own in unknown)
+        return float(np.linalg.norm(new - old) / (np.linalg.norm(new) + 1e-300))
+
+
+def _amplitude_slope(forward: FourierForward, state: State) -> Coefficients:
+    """What the screens' prior would add to the gradient in the log amplitudes, if it were on the whole gain's modes.
+
+    On the modes relative to the amplitude, it rewards a high amplitude under a screen that is low towards the sky.
+    """
+    series, modes, alive = state.by_time, forward.modes[0], state.noise.alive
+    values = (series.values * (modes.part >= LINEAR))[..., series.active]
+    slope = (values * series.gradient(values, forward.data.axes.tied[0])).sum(axis=-1)
+    if not forward.pixels.has_model:  # nothing would hold the flux scale against it
+        slope -= np.average(slope, weights=alive + 1e-300)
+    return (slope * alive)[..., None] * is_plain_gain(modes, 0)
+
+
+def _straightened(forward: FourierForward, change: Coefficients, active: np.ndarray) -> Coefficients:
+    """The change of the coefficients that moves each antenna's whole gain in a straight line, as the step meant it to.
+
+    Towards a few sources, the screen can undo the logarithmic gain. A long step that way would leave the valley.
+    """
+    modes = forward.modes[0]
+    is_on = np.isin(np.arange(len(modes)), active)
+    amplitude, phase = (is_plain_gain(modes, part) & is_on for part in (0, 1))
+    factor = 1 + (change @ amplitude + 1j * (change @ phase))[..., None]
+    real, imag = modes.part == LINEAR, modes.part == LINEAR + 1
+    screens = (change[..., real] + 1j * change[..., imag]) / factor
+    result = change.copy()
+    result[..., amplitude], result[..., phase] = np.log(np.abs(factor)), np.angle(factor)
+    result[..., real], result[..., imag] = screens.real, screens.imag
+    return result * is_on
