@@ -151,7 +151,7 @@ class Solver:
         at, weighting = rescued(self.forward, at, self.options.robust)
         at = beam_width.revised(self.forward, at, weighting.weights)
         if not isinstance(self.forward, FourierForward):
-            at = variability.revised(self.forward, at, weighting.weights)
+            at = variability.revised(self.forward, at, weighting)
         at = nights.revised(self.forward, polarisation.revised(self.forward, at), weighting.weights)
         objective, revision = self.revised_sky(at, weighting)
 

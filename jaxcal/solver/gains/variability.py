@@ -18,8 +18,9 @@ from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.model.skies.variations import Variations, within
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data import thermal
-from jaxcal.solver.misfit.forward import Evaluation, Forward
-from jaxcal.solver.misfit.noise import weighting
+from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
+from jaxcal.solver.misfit.noise import Weighting, weighting
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
@@ -58,13 +59,18 @@ class _Fit(NamedTuple):
     error: Float[np.ndarray, "2 place"]
 
 
-def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
-    """With the variations that the data now show. It costs no pass over the data unless some object is suspect."""
+def revised(forward: Forward, at: Evaluation, cycle: Weighting) -> Evaluation:
+    """With the variations that the data now show. It costs no pass over the data unless some object is suspect.
+
+    A variation takes over what the gains or the residual held, so one that makes the fit clearly worse is an artefact.
+    """
     # In a mosaic, errors of the primary beam change an object's flux from one pointing to the next.
     for axis in (CHANNEL,) if forward.data.axes.layout.is_mosaic else (TIME, CHANNEL):
         for circle in _suspects(forward, at, axis):
-            state = _measured(forward, at, weights, circle, axis)
-            at = at if state is at.state else forward.evaluate(state, None)
+            state = _measured(forward, at, cycle.weights, circle, axis)
+            if state is not at.state:
+                trial = forward.evaluate(state, cycle.weights, Scope.NONE)
+                at = trial if trial.misfit <= SETTINGS.setback * cycle.misfit else at
     return at
 
 
@@ -257,7 +263,8 @@ def _regained(
     """With `logs` added to all antennas' power gains towards the object and the rest, as far as the modes allow."""
     if axis == CHANNEL:
         values = state.by_channel.values.copy()
-        values[..., (forward.modes[1].part == 0) & (state.by_channel.level > 0)] += logs[0, :, None, None] / 2
+        shared = np.average(logs, axis=0, weights=groups @ forward.data.sketch.power(_whole(state)) + 1e-300)
+        values[..., (forward.modes[1].part == 0) & (state.by_channel.level > 0)] += shared[:, None, None] / 2
         return replace(state, by_channel=replace(state.by_channel, values=values))
     active, shapes = _amplitude_modes(forward, state)
     flat = np.ptp(forward.modes[0].profiles[active], axis=1) < 1e-9
