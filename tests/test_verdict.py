@@ -73,6 +73,7 @@ POOR = {"chi2": 2.0, "chi2_plain": 2.0}
     "figures",
     [
         {},
+        {"image_lowest": -30.0, "image_apart": 4.0},  # beside a source that is far brighter still
         {"chi2_held": 1.6, "held_samples": 200},  # so few measure it poorly
         {"chi2_held": 1.5, "held_samples": 2000, "redundancy": 2.6},
         {"chi2_held": 3.0, "chi2_fitted": 2.6},  # the fit went on improving after they were let in
@@ -96,6 +97,7 @@ def test_a_fit_at_the_noise_is_good(figures):
         ({"chi2_held": 1.55}, "overfits"),
         ({"image_rms": 5.0}, "its rms is 5 times the thermal"),
         ({"image_highest": 12.0}, "(12σ)"),
+        ({"image_highest": 12.0, "image_apart": 9.0}, "(12σ)"),
         ({"image_lowest": -30.0}, "negative source of -27 mJy"),
         ({"off_source": ("time 2",)}, "No antenna has a signal at time 2."),
         ({"lines": ("RA 1°", "RA 2°")}, "spectral line: RA 1°; RA 2°."),

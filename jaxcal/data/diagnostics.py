@@ -15,6 +15,7 @@ class Diagnostics:
         thermal_image: The rms in Jy/beam that this noise alone would leave in the residual image.
         redundancy: The factor by which noise that neighbouring channels share raises the image's variance.
         image_rms, image_highest, image_lowest: The residual image's rms and extremes, over `thermal_image`.
+        image_apart: Likewise its worst pixel, apart from what the shape of a far brighter source beside it explains.
         chi2_plain: Of all the data, allowing for the fitted parameters, and for the thermal noise of each antenna,
             time and channel.
         chi2: The same, but robust: from the mean logarithm, which outliers and a few poor baselines hardly move.
@@ -77,6 +78,7 @@ class Diagnostics:
     image_rms: float = np.nan
     image_highest: float = np.nan
     image_lowest: float = np.nan
+    image_apart: float = np.nan
     chi2_plain: float = np.nan
     absorbed: float = 0.0
     samples: float = np.nan

@@ -33,6 +33,8 @@ class Settings:
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
     doubt: float = 0.01  # the share of a source's own unexplained power that errors of its gains can pass off as that
+    shape_error: float = 0.005  # of a source's peak, that Gaussians and pixels may leave of its shape
+    beside: float = 3.0  # beams' FWHM, within which they leave it
     spectrum_rms: float = 1.0  # of the index about the other sources', and of the curvature, as a primary beam gives
     wide_band: float = 1.1  # the ratio of frequencies from which spectra are fitted
     most_components: int = 16384

@@ -91,8 +91,9 @@ def _of_fit(figures: Diagnostics, settings: Settings) -> Iterator[str]:
     if is_negligible(figures):
         return
     chi2, level = plain_chi2(figures), max(figures.image_rms, 1)
-    worst = max(figures.image_highest, -figures.image_lowest)
-    negative = -figures.image_lowest > max(MOST_IMAGE_PEAK * level, _LOPSIDED * figures.image_highest)
+    worst = np.fmin(max(figures.image_highest, -figures.image_lowest), figures.image_apart)
+    has_peaks = worst > MOST_IMAGE_PEAK * level
+    negative = has_peaks and -figures.image_lowest > _LOPSIDED * figures.image_highest
     if chi2 > most_chi2(figures):
         share = f", and {100 * math.sqrt(1 - figures.explained):.2g}% of the data's" if figures.explained > 0.9 else ""
         yield (
@@ -105,9 +106,9 @@ def _of_fit(figures: Diagnostics, settings: Settings) -> Iterator[str]:
             f"The residual image is not at the noise: its rms is {figures.image_rms:.3g} times the thermal one. "
             f"{_effect(figures)}{_cause(figures, settings)}"
         )
-    elif worst > MOST_IMAGE_PEAK * level and not negative:
+    elif has_peaks and not negative:
         yield (
-            f"The residual image has peaks above its noise. {_effect(figures)}They usually lie beside the brightest "
+            f"The residual image has peaks above its noise. {_effect(figures)}They usually lie around the brightest "
             "sources; look at residual.fits before you believe anything as faint there."
         )
     if negative:

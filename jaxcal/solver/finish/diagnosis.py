@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.observation import SPEED_OF_LIGHT
+from jaxcal.imaging.restoring import Image
 from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.solver.data import thermal
 from jaxcal.solver.data.dataset import Dataset
@@ -86,17 +88,24 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
     )
 
 
-def with_image(figures: Diagnostics, residual: Float[np.ndarray, "y x"], independent: float) -> Diagnostics:
-    """With the figures of the residual image, whose thermal rms would be `independent` if no channels shared noise."""
+def with_image(figures: Diagnostics, residual: Image, restored: Image, beam: float, independent: float) -> Diagnostics:
+    """With the figures of the residual image.
+
+    Args:
+        beam: The restoring beam's FWHM, in pixels.
+        independent: The thermal rms of the image, if no channels shared noise.
+    """
     level = independent * figures.redundancy**0.5
     figures = replace(figures, thermal_image=level)
     if figures.lines or figures.variables or not level > 0:  # those are left in the image on purpose
         return figures
+    nearby = ndimage.maximum_filter(restored, 2 * int(SETTINGS.beside * beam) + 1)
     return replace(
         figures,
         image_rms=float(np.sqrt(np.mean(np.square(residual / level)))),
         image_highest=float(residual.max() / level),
         image_lowest=float(residual.min() / level),
+        image_apart=float(np.max(np.abs(residual) - SETTINGS.shape_error * np.maximum(nearby, 0)) / level),
     )
 
 

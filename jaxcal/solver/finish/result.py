@@ -86,7 +86,8 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
         )
     total_weight = data.weight_unit * state.noise.variance * state.noise.redundancy * weighting.total
     thermal = figures.thermal / data.unit / np.sqrt(total_weight)
-    figures = with_image(figures, residual, float(jansky * thermal * imager.noise()))
+    restored = convolve(image, beam, grid) + residual
+    figures = with_image(figures, residual, restored, beam.major / grid.cell, float(jansky * thermal * imager.noise()))
     figures = replace(
         figures, before=jansky * before, flux_scale=anchor,
         model_ratio=comparison.ratio, model_scatter=comparison.scatter, model_share=comparison.share,
@@ -108,7 +109,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
         **_smoothness(forward, at.state),
     }
     return Result(
-        sky, screens, image, residual, convolve(image, beam, grid) + residual, beam, status,
+        sky, screens, image, residual, restored, beam, status,
         tuple(np.minimum.accumulate(state.record.objective, axis=1)), chosen, {}, figures,
         catalogue if primary is None else _through(catalogue, primary, layout, data.frequency), polarised,
         None if primary is None else power_image(primary, layout, grid, data.frequency),

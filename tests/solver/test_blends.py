@@ -1,0 +1,37 @@
+"""Sources that overlap."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from small import SURVEY, set_up_survey, solve_survey, solved_survey, survey
+
+from jaxcal.data.correlations import Correlations, stokes_i
+from jaxcal.model.skies.components import FWHM, Components
+from jaxcal.prediction.visibilities import predict_coherencies
+from jaxcal.solver.data.sketch import PARAMETERS
+
+
+def test_the_sketchs_derivatives_are_those_of_its_visibilities():
+    sketch, step = set_up_survey().data.sketch, 1e-2
+    sky = Components.of([2.0], [3.0], [-2.0], variance=0.5)
+    for parameter in range(PARAMETERS):
+        moved = [sky.changed(parameter, sky.values[:, parameter] + change) for change in (step, -step)]
+        after, before = (own.flux @ sketch.visibilities(own) for own in moved)
+        derivative = sketch.derivatives(sky)[0, parameter]
+        assert np.linalg.norm((after - before) / (2 * step) - derivative) < 0.02 * np.linalg.norm(derivative)
+
+
+def test_a_companion_half_a_beam_from_the_brightest_source_keeps_its_flux():
+    observation, clean = survey().observation, solved_survey()
+    sources = clean.sky.sources
+    brightest = sources.select([sources.flux.argmax()])
+    apart = FWHM / 2 * set_up_survey().data.sketch.resolution * SURVEY["scale"]
+    companion = replace(brightest, dec=brightest.dec + apart, flux=0.3 * brightest.flux)
+    added = predict_coherencies(observation, replace(survey().known, sources=companion), clean.screens, 1e-6)
+    vis, weight = observation.by_product()
+    vis = (vis + np.diagonal(added, 0, -2, -1)) * (weight > 0)
+    changed = replace(observation, vis=stokes_i(vis, weight)[0], correlations=Correlations(vis, weight))
+    found = solve_survey(changed).catalogue.sources
+    distance = np.hypot((found.ra - companion.ra) * np.cos(found.dec), found.dec - companion.dec)
+    assert found.flux[distance < apart / 2].sum() == pytest.approx(companion.flux[0], rel=0.1)
