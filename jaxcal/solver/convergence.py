@@ -10,6 +10,7 @@ from jaxcal.solver.state import Record
 from jaxcal.solver.steps.objective import Descent
 
 _PATIENCE = 4  # cycles that gain nothing, while sources are still being found; half as many for any other change
+_UNSEEN = 1.25  # the held rows' variance over the others', that the noise of the fitted gains accounts for
 _SLOW = 5.0  # times the fall that counts as convergence
 
 
@@ -30,13 +31,14 @@ def extended(
     variance = np.r_[old.variance, scores.variance]
     earlier = old.plain if len(old.plain) == len(old.variance) else np.full(len(old.variance), np.nan)
     plain = np.r_[earlier, scores.held_plain]
+    unseen = np.maximum(plain, _UNSEEN * variance)
     fall = sum(step.fall for step in steps) / samples
     expected = sum(step.expected for step in steps) / samples
 
     def gained(cycles: int) -> float:
         if len(variance) <= cycles:
             return 1.0
-        return float(np.nanmax([1 - each[-cycles:].min() / each[:-cycles].min() for each in (variance, plain)]))
+        return float(np.nanmax([1 - each[-cycles:].min() / each[:-cycles].min() for each in (variance, unseen)]))
 
     failed = not any(step.after <= step.before for step in steps) and expected > convergence
     # A setback gains nothing on the best cycle, and nor does the way back from one, but neither is rest.

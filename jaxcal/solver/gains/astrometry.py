@@ -68,7 +68,8 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     sky = state.sky.changed(POSITION, state.sky.values[:, POSITION] + move)
     if (diffuse := state.diffuse) is not None:
         diffuse = replace(diffuse, grid=replace(diffuse.grid, offset=diffuse.grid.offset + move[::-1] * [-1, 1]))
-    state = replace(state, sky=sky, diffuse=diffuse, by_time=replace(state.by_time, values=values))
+    moved = replace(state, sky=sky, diffuse=diffuse, by_time=replace(state.by_time, values=values))
+    state = _with_screens_moved(forward, moved, whole, move, sensitivity)
     if not len(ripple):
         return state
     changes = [np.zeros((2, *each.values.shape[:2], len(each.active))) for each in (state.by_time, state.by_channel)]
@@ -77,6 +78,26 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
         -steady.T[:, None, :, None] * radians[:, None, None]
     )
     return _traded(forward, state, changes, across * np.mean(steady**2), move)
+
+
+def _with_screens_moved(
+    forward: Forward, state: State, before: Components, move: Float[np.ndarray, " 2"], sensitivity: float
+) -> State:
+    """With the gains towards each source as they were `before` it moved, as far as the active modes allow."""
+    grid, modes, series = forward.data.grid, forward.modes[0], state.by_time
+    active = series.active[series.active < len(modes)]
+    here = before.field_position(grid)
+    there = before.changed(POSITION, before.values[:, POSITION] + move).field_position(grid)
+    moved = replace(state, spots=state.spots + np.r_[there[0] - here[0], 0])
+    old, new = modes.shapes(state.spot_shapes, here)[active], modes.shapes(moved.spot_shapes, there)[active]
+    profiles, part = modes.profiles[active], modes.part[active]
+    overlap = profiles @ profiles.T / profiles.shape[1] * (part[:, None] == part)
+    weighted = new * forward.data.sketch.power(before) * sensitivity / state.noise.alive.size
+    normal = weighted @ new.T * overlap + np.diag(series.level[active])
+    change = np.linalg.solve(normal, weighted @ (old - new).T * overlap)
+    values = series.values.copy()
+    values[..., active] += series.values[..., active] @ change.T
+    return replace(moved, by_time=replace(series, values=values))
 
 
 def _traded(forward: Forward, state: State, changes: list[np.ndarray], stiffness: float, exact: np.ndarray) -> State:
