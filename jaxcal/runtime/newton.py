@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 Linear = Callable[[Any], Any]
+_OVERSTATED = 4.0  # the factor by which a fair preconditioner may overstate the fall that is left
 
 
 class _Search(NamedTuple):
@@ -40,11 +41,13 @@ def conjugate_gradients(
     """Minimise ½ x·multiply(x) − right·x. Returns x, the fall of that quadratic, and the iterations taken.
 
     It stops when as many iterations again, at the last one's rate, would add less than `negligible`, plus the share
-    `forcing` of the fall so far.
+    `forcing` of the fall so far. But one iteration may gain little where the next gains much, so it goes on while the
+    preconditioner expects far more than that.
     """
 
     def going(search: _Search) -> Any:
-        promising = search.count * search.last >= forcing * search.fall + negligible
+        least = forcing * search.fall + negligible
+        promising = (search.count * search.last >= least) | (search.energy / 2 >= _OVERSTATED * least)
         return (search.count < iterations) & (search.energy > 0) & ((search.count == 0) | promising)
 
     def iterate(search: _Search) -> _Search:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from small import SURVEY, set_up_survey, solve_survey, solved_survey, survey
+from small import set_up_survey, solve_survey, solved_survey, survey
 
 from jaxcal.data.correlations import Correlations, stokes_i
-from jaxcal.model.skies.components import FWHM, Components
+from jaxcal.model.skies.components import Components
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.data.sketch import PARAMETERS
 
@@ -26,7 +26,7 @@ def test_a_companion_half_a_beam_from_the_brightest_source_keeps_its_flux():
     observation, clean = survey().observation, solved_survey()
     sources = clean.sky.sources
     brightest = sources.select([sources.flux.argmax()])
-    apart = FWHM / 2 * set_up_survey().data.sketch.resolution * SURVEY["scale"]
+    apart = np.sqrt(clean.beam.major * clean.beam.minor) / 2
     companion = replace(brightest, dec=brightest.dec + apart, flux=0.3 * brightest.flux)
     added = predict_coherencies(observation, replace(survey().known, sources=companion), clean.screens, 1e-6)
     vis, weight = observation.by_product()
