@@ -47,7 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("vis")
     parser.add_argument("result")
-    parser.add_argument("--iterations", type=int, default=15, help="of L-BFGS")
+    parser.add_argument("--iterations", type=int, default=40, help="of L-BFGS")
     parser.add_argument("--steps", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

@@ -100,9 +100,9 @@ class Telescope:
     def fitted_to(self, grid: Grid) -> Self:
         """The array centred and scaled until its longest baseline could reach the edge of the uv grid."""
         centred = replace(self, enu=self.enu - self.enu.mean(axis=0))
-        reach = np.linalg.norm(centred._projected(grid.centre)[..., :2], axis=-1).max()
+        furthest = np.linalg.norm(centred._projected(grid.centre)[..., :2], axis=-1).max()
         room = ((np.array(grid.shape[::-1]) / 4 - 0.5) * self._uv_cell(grid)).min()
-        return replace(self, enu=centred.enu * room / reach)
+        return replace(self, enu=centred.enu * room / furthest)
 
     def _uv_cell(self, grid: Grid) -> Float[np.ndarray, " 2"]:
         return SPEED_OF_LIGHT / self.frequency[-1] / (np.array(grid.shape[::-1]) * grid.cell)

@@ -22,10 +22,12 @@ PerComponent = Float[np.ndarray, " component"]
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Attributes:
-    values: Positions are l and m in pixels, and sizes their covariance.
-    origin: A component's row in the known list, or `FOUND`, or `FROM_IMAGE`.
-    pinned: Held at its position, until the data ask for another.
+    """Points and Gaussians, with a row of `values` for each.
+
+    Attributes:
+        values: Positions are l and m in pixels, and sizes their covariance.
+        origin: A component's row in the known list, or `FOUND`, or `FROM_IMAGE`.
+        pinned: Held at its position, until the data ask for another.
     """
 
     values: Float[np.ndarray, "component 12"]
