@@ -20,8 +20,8 @@ from jaxcal.solver.data.dataset import Axes, plan_batches, samples_at_once, work
 log = logging.getLogger(__name__)
 
 # Bytes, measured on Linux.
-_RUNTIME, _COMPILER = 4.9e8, 1e8  # Python and the libraries; and what compiling leaves behind
-_IMAGE_PROGRAMS = 7e7  # those that only extended emission needs
+_RUNTIME, _COMPILER = 4.6e8, 7e7  # Python and the libraries; and what compiling leaves behind
+_IMAGE_PROGRAMS = 1e8  # those that only extended emission needs
 _PIXEL = {False: 150, True: 260}  # the PSF, the residual on each scale and the outputs, without and with Q, U and V
 _WINDOW = {False: 800, True: 2000}  # likewise, counted from the arrays of the image's minor cycle
 _IMAGES = 3  # whose visibilities are held at once: before and after a step, and of the best cycle
