@@ -68,9 +68,8 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     velocity = change + momentum * memory.velocity
     terms = terms + momentum * velocity
     terms *= (terms[0, 0] > 0) & (allowed is None or allowed)
-    memory = ImageMemory(
-        *data.cast((multipliers.splitting * units, multipliers.subgradient * float(noise[0]), velocity)), run
-    )
+    splitting, subgradient = data.cast((multipliers.splitting * units, multipliers.subgradient * float(noise[0])))
+    memory = ImageMemory(splitting, subgradient, data.cast(velocity), run)
     return replace(at.state, diffuse=replace(diffuse, terms=terms), memory=memory)
 
 
