@@ -127,6 +127,10 @@ class PixelPrior:
             gradient[self.sky.listed :, 0] += self.strength * self.jansky * np.ravel(of_r)
         return gradient
 
+    def shrinking(self, values: Table) -> float:
+        """The derivative of ηr in the logarithm of the whole sky's flux."""
+        return float(values[:, 0] @ (self.slope + (self.gradient(values) - self.smooth_gradient(values))[:, 0]))
+
     def majorant(self, values: Table) -> Float[Array, "basis y x"] | None:
         """The weights of the coefficients in the quadratic that touches the rounded SARA from above."""
         if not isinstance(self.prior, Sara):

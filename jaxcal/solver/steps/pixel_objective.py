@@ -3,6 +3,7 @@
 Rough screens can mimic much of any change of the sky. So the pixels join the gains' step, as bright components do.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -23,6 +24,7 @@ from jaxcal.solver.state import State
 from jaxcal.solver.steps.objective import Objective, Outcome
 from jaxcal.solver.steps.pixel_system import PixelSystem, WindowedPsf, common_pattern, deconvolved, is_plain_gain
 
+log = logging.getLogger(__name__)
 _MIMICKING = 0.1  # the share of the noise that the gains fit, from which a whole image must move together with them
 _ABSORBING = 0.5  # and from which they would take up any further fall of the misfit, whatever the sky
 _LAG = 1.5  # of the variance in the weights, over that of the residual
@@ -79,8 +81,12 @@ class PixelObjective(Objective):
         """Move the gains and the sky together."""
         assert isinstance(at, PixelEvaluation)
         absorbed = noise.absorbed(self.forward, at.state)
-        pixels_move = absorbed > _MIMICKING or not self.forward.pixels.is_whole(at.operands.members)
-        own = replace(self, anchor=at.state, amplitude_slope=_amplitude_slope(self.forward, at.state))
+        sky = self.forward.pixels
+        is_whole = sky.is_whole(at.operands.members)
+        pixels_move = absorbed > _MIMICKING or not is_whole
+        # Flux goes as the gains squared, so a pull on the gains of twice the sky's own leaves the scale where it is.
+        most = 0.0 if not sky.has_model else 2 * self.pixels.shrinking(sky.values(at.state)) if is_whole else np.inf
+        own = replace(self, anchor=at.state, amplitude_slope=_amplitude_slope(self.forward, at.state, most))
         outcome = own.step(at, information, damping, gradient, pixels_move)
         state = outcome.at.state
         # Until the weights have caught up with the residual, a slow step does not show that the fit is at rest.
@@ -142,16 +148,17 @@ class PixelObjective(Objective):
         return float(np.linalg.norm(new - old) / (np.linalg.norm(new) + 1e-300))
 
 
-def _amplitude_slope(forward: FourierForward, state: State) -> Coefficients:
+def _amplitude_slope(forward: FourierForward, state: State, most: float) -> Coefficients:
     """What the screens' prior would add to the gradient in the log amplitudes, if it were on the whole gain's modes.
 
     On the modes relative to the amplitude, it rewards a high amplitude under a screen that is low towards the sky.
+    The slopes add up to no more than `most`: any excess would brighten the unknown sky against the known.
     """
     series, modes, alive = state.by_time, forward.modes[0], state.noise.alive
     values = (series.values * (modes.part >= LINEAR))[..., series.active]
     slope = (values * series.gradient(values, forward.data.axes.tied[0])).sum(axis=-1)
-    if not forward.pixels.has_model:  # nothing would hold the flux scale against it
-        slope -= np.average(slope, weights=alive + 1e-300)
+    log.debug("    the screens pull at the amplitudes with %.4g, of at most %.4g", np.vdot(slope, alive), most)
+    slope -= max(np.vdot(slope, alive) - most, 0) / max(alive.sum(), 1)
     return (slope * alive)[..., None] * is_plain_gain(modes, 0)
 
 
