@@ -39,6 +39,7 @@ class Diagnostics:
         off_source: The times at which no antenna has a signal, such as "time 3".
         noisy: What has far more thermal noise than its weights say, such as "antenna m003" or "channel 7".
         lines, variables: The sources that have a spectral line, and those that vary in time, each in words.
+        negatives: Likewise the negative sources.
         shared_polarisation: The polarised fraction that all antennas show alike, and that is left in the residual.
         telescope, specsys, start: For the headers of images; `start` is the first time.
         warnings: Each gives what is wrong, the likely cause and the remedy.
@@ -73,6 +74,7 @@ class Diagnostics:
     warnings: tuple[str, ...] = ()
     lines: tuple[str, ...] = ()
     variables: tuple[str, ...] = ()
+    negatives: tuple[str, ...] = ()
     shared_polarisation: float = np.nan
     redundancy: float = 1.0
     image_rms: float = np.nan

@@ -240,6 +240,11 @@ def _of_sky(figures: Diagnostics) -> Iterator[str]:
             f"A source varies in time: {_listed(figures.variables, '; ')}. That was kept out of the gains, and the "
             "model holds only its usual flux; for a light curve, image the column of --write-residual in time."
         )
+    if figures.negatives:
+        yield (
+            f"The data have a negative source: {_listed(figures.negatives, '; ')}. It was kept out of the gains, and "
+            "is in the residual with its sidelobes. A source was probably over-subtracted; solve the data from before."
+        )
     if figures.shared_polarisation > 0:
         yield (
             f"All antennas show the same {figures.shared_polarisation:.0%} of polarisation, which the model's sources "

@@ -53,6 +53,23 @@ def test_a_line_and_a_flare_stay_in_the_residual_and_are_named():
     assert score(result, simulation).snr > score(clean, simulation).snr - 3
 
 
+def test_a_negative_source_stays_whole_in_the_residual_and_is_named():
+    simulation, clean = survey(**CALIBRATED), solved_survey(**CALIBRATED)
+    observation, grid = simulation.observation, simulation.truth.grid
+    ra, dec = grid.radec(np.array([100.3]), np.array([91.6]))
+    source = replace(simulation.known.sources.select([0]), ra=ra, dec=dec, flux=np.array([2e-3]))
+    seen = predict_coherencies(observation, replace(simulation.known, sources=source), clean.screens, 1e-6)
+    hands = -np.diagonal(seen, 0, -2, -1)
+    changed = with_hands(observation, observation.by_product()[0] + hands)
+    result = solve_survey(changed, simulation.known)
+    residual = changed.vis - jaxcal.predict(changed, result.sky, result.screens)
+    feature = hands.mean(axis=-1) * (changed.weight > 0)
+    assert np.vdot(feature, residual).real / np.vdot(feature, feature).real == pytest.approx(1, abs=0.05)
+    (warning,) = result.diagnostics.warnings
+    assert re.search(r"negative source: RA .*, of -(1\.9\d|2|2\.0\d) mJy", warning)
+    assert result.catalogue.sources.flux.min() > 0
+
+
 def test_a_dip_of_the_whole_sky_is_the_bandpasses():
     observation, known = survey(**CALIBRATED).observation, survey(**CALIBRATED).known
     result = solve_survey(with_hands(observation, observation.by_product()[0] * (1 - 0.3 * IN_CHANNEL)), known)

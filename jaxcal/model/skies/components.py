@@ -15,7 +15,7 @@ from jaxcal.data.sky import Sources
 # Q, U and V follow the same spectrum, and Q + iU turns by ROTATION · ((ν₀ / ν)² − 1).
 FLUX, INDEX, CURVATURE, EAST, NORTH, EE, EN, NN, Q, U, V, ROTATION = range(12)
 SPECTRUM, POSITION, SIZE, STOKES = slice(INDEX, EAST), slice(EAST, EE), slice(EE, Q), slice(Q, ROTATION)
-FOUND, FROM_IMAGE = -1, -2
+FOUND, FROM_IMAGE, NEGATIVE = -1, -2, -3
 FWHM = math.sqrt(8 * math.log(2))
 PerComponent = Float[np.ndarray, " component"]
 
@@ -26,7 +26,7 @@ class Components:
 
     Attributes:
         values: Positions are l and m in pixels, and sizes their covariance.
-        origin: A component's row in the known list, or `FOUND`, or `FROM_IMAGE`.
+        origin: A component's row in the known list, `FOUND`, `FROM_IMAGE`, or `NEGATIVE` if its flux is subtracted.
         pinned: Held at its position, until the data ask for another.
     """
 
@@ -93,6 +93,13 @@ class Components:
     @property
     def flux(self) -> PerComponent:
         return self.values[:, FLUX]
+
+    @property
+    def signs(self) -> Float[np.ndarray, "component 12"]:
+        """What multiplies `values` in the measurement equation: −1 for the Stokes parameters of a negative source."""
+        return np.where(
+            (self.origin == NEGATIVE)[:, None] & np.isin(np.arange(ROTATION + 1), [FLUX, Q, U, V]), -1.0, 1.0
+        )
 
     @property
     def variance(self) -> PerComponent:

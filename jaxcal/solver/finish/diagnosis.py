@@ -97,7 +97,7 @@ def with_image(figures: Diagnostics, residual: Image, restored: Image, beam: flo
     """
     level = independent * figures.redundancy**0.5
     figures = replace(figures, thermal_image=level)
-    if figures.lines or figures.variables or not level > 0:  # those are left in the image on purpose
+    if figures.lines or figures.variables or figures.negatives or not level > 0:  # the image holds those
         return figures
     nearby = ndimage.maximum_filter(restored, 2 * int(SETTINGS.beside * beam) + 1)
     return replace(

@@ -42,6 +42,7 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     if len(state.sky) and not pixels:
         errors = uncertainty.errors(forward, at, evidence.measure(forward, at, weighting)[0], weighting.total, absorbed)
     if state.has_sky:
+        errors = errors[state.sky.origin != column.NEGATIVE]
         at, figures = left_to_the_sky(forward, at, figures)
         state, scatter = flux_scale.apparent(forward, at.state)
     else:

@@ -69,6 +69,7 @@ class Placement:
         bright: Those of the first chunks, which the joint step moves; −1 is an empty place.
         shapes: Each mode's, towards each component.
         power: Each component's mean |V|².
+        signs: `Components.signs`, of the values that are used.
         gains, sky: The point at which the kernels work.
         batches: The data's, with the image's shares if there is one.
         node_shapes: Each mode's, towards the image's nodes and their padding.
@@ -79,6 +80,7 @@ class Placement:
     shapes: Float[np.ndarray, "mode component"]
     rest: Float[np.ndarray, " mode"]
     power: Float[np.ndarray, " component"]
+    signs: PerParameter
     tables: Tables
     gains: Batched
     sky: SkyChunks
@@ -198,7 +200,8 @@ class Forward:
         cell, constant, mean = data.cast((data.grid.cell, modes.constant[distinct], rest[distinct]))
         counts = np.array([-(-len(own) // n) for own, n in zip(members, widths, strict=True)], np.int32)
         tables = Tables(log_frequency, waves, cell, profiles, constant, tuple(anchors), mean, counts)
-        values = tuple(self._chunks(members, sky.changed(column.POSITION, 0).values[:, : data.equation.parameters]))
+        signs = sky.signs[:, : data.equation.parameters]
+        values = tuple(self._chunks(members, signs * sky.changed(column.POSITION, 0).values[:, : signs.shape[1]]))
         batches, node_shapes = data.batches, shapes[:, :0]
         if (diffuse := state.diffuse) is not None:
             by_width, key = self._shares.setdefault(diffuse, {}), (state.beam_width, *state.smearing)
@@ -215,7 +218,9 @@ class Forward:
             tables = tables._replace(averaging=data.cast(averaging._replace(spans=spans, tolerance=tolerance)))
         tables, values = data.cluster.share((tables, values))
         tables = tables._replace(beam=self._beam_of(state))
-        return Placement(members, bright, shapes, rest, power, tables, self._gains(state), values, batches, node_shapes)
+        return Placement(
+            members, bright, shapes, rest, power, signs, tables, self._gains(state), values, batches, node_shapes
+        )
 
     def evaluate(self, state: State, weights: Batched | None, gradient: Scope = Scope.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
@@ -244,7 +249,8 @@ class Forward:
         )
         sums = GainSums(self.gain_layout, modes)
         batched, tables, moving = self.operands(at, weights, joint)
-        shared = tables, placement.sky, data.cluster.share(tuple(self._chunks(placement.members, step.sky))), moving
+        of_sky = tuple(self._chunks(placement.members, placement.signs * step.sky))
+        shared = tables, placement.sky, data.cluster.share(of_sky), moving
         to_sky = data.sweep(Multiply(data.equation, self.custom), *batched, change, shared=shared, collect=sums.add)[1]
         return self._vector(placement, sums, [to_sky])
 
@@ -416,7 +422,7 @@ class Forward:
             for own, chunks in zip(placement.members, part, strict=True):
                 sky[own] += np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
         by_time, bandpass = gains.totals()
-        return Vector(by_time, np.einsum("epm,cepa->cam", self.effects(self.modes[1]), bandpass), sky)
+        return Vector(by_time, np.einsum("epm,cepa->cam", self.effects(self.modes[1]), bandpass), placement.signs * sky)
 
 
 def _is_flat(by_channel: np.ndarray) -> bool:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcal.imaging.gridding import ROUGH
-from jaxcal.model.skies.components import INDEX
+from jaxcal.model.skies.components import INDEX, NEGATIVE
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import faraday, layers
+from jaxcal.solver.sky import faraday, layers, negatives
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import corrected
 from jaxcal.solver.sky.revision import Reviser, extended_share
@@ -68,8 +68,11 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     of_wide = weighting.total * data.sketch.power(new[~compact & beyond]).sum()
     new = new.scaled(np.where(compact, 1, _WIDE_SHARE))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
-    merged = replace(reviser, sky=old).merged()
+    merged = replace(reviser, sky=old[old.origin != NEGATIVE]).merged()
     sky = replace(reviser, sky=merged).pruned(found.roughness)
+    negative = replace(reviser, sky=old[old.origin == NEGATIVE]).pruned(found.roughness)
+    if found.peak**2 > SETTINGS.structure:
+        negative += negatives.found(finder, image, state, weighting.total, chi2)
     log.debug("  %d components are new, and %d are merged or dropped", len(new), len(old) - len(sky))
     stuck = not len(new) and unexplained > chi2 / 2
     error = weighting.total**-0.5
@@ -80,6 +83,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     if diffuse is not None and settled:
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
     sky += new
+    sky += negative if len(sky) else negative[:0]
 
     # Over a large object, screens can mimic whatever of its structure is still missing.
     missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained, of_wide)

@@ -208,7 +208,8 @@ def _sources(system: System) -> _Sources:
         own = slice(len(members))
         steps[group, own] = members * parameters + step
         halves[group, own, own] = solve_triangular(factor, np.eye(len(members)), lower=True, check_finite=False)
-    frames = _padded(sources.frames * sources.free[:, None], (size, parameters, parameters))
+    signed = placement.signs[sources.members, :, None] * sources.frames
+    frames = _padded(signed * sources.free[:, None], (size, parameters, parameters))
     stiffness, alone = (_padded(part, (size, parameters)) for part in (sources.stiffness, sources.alone))
     return _Sources(places, frames, stiffness, steps, halves, alone)
 
