@@ -22,9 +22,11 @@ _BLOCK_ELEMENTS = 2**17  # of one work array, so that a block of matrices stays 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class AntennaProduct:
-    """Attributes:
-    uvw: Antenna positions in wavelengths, `split`.
-    mix: Interpolates the sky's planes to the channels.
+    """The `Form` that is one matrix product.
+
+    Attributes:
+        uvw: Antenna positions in wavelengths, `split`.
+        mix: Interpolates the sky's planes to the channels.
     """
 
     uvw: Float[Array, "time channel antenna 3 part"]

@@ -50,7 +50,7 @@ class Lattice:
 
     Attributes:
         cells: The size of the padded FFT, (y, x).
-        reach: No sample is farther than this many cells from the origin.
+        farthest: No sample is farther than this many cells from the origin.
         width: Cells under the interpolation kernel; 1 when the samples lie on the lattice.
         lags: 2s − 1.
         stride: Cells from one lag to the next.
@@ -59,7 +59,7 @@ class Lattice:
 
     grid: Grid
     cells: tuple[int, int]
-    reach: tuple[int, int]
+    farthest: tuple[int, int]
     width: int
     lags: int
     stride: int
@@ -73,7 +73,7 @@ class Lattice:
     @property
     def margin(self) -> np.ndarray:
         """Cells kept on each side of the origin."""
-        return np.array(self.reach) + self.patch // 2 + 1
+        return np.array(self.farthest) + self.patch // 2 + 1
 
     def taps(self, distance: np.ndarray | Array, xp: Any = jnp) -> Any:
         """The "exponential of semicircle" kernel (Barnett et al. 2019), `distance` cells from its centre."""
@@ -94,10 +94,12 @@ class Lattice:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lags(Facets):
-    """Attributes:
-    corner: The first cell of each sample's patch, counted from the edge of the margin.
-    distance: Cells from the sample to the first cell under its kernel.
-    turns: The phase at the middle pixel and the middle of `n_range`, and its change to the end of that range.
+    """The `Form` that interpolates an FFT of the image.
+
+    Attributes:
+        corner: The first cell of each sample's patch, counted from the edge of the margin.
+        distance: Cells from the sample to the first cell under its kernel.
+        turns: The phase at the middle pixel and the middle of `n_range`, and its change to the end of that range.
     """
 
     lattice: Lattice = field(metadata={"static": True})

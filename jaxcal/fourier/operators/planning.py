@@ -92,9 +92,9 @@ class Planner:
             )
         # Similar data should share one compiled program: keep all of a small plane, and sixteenths of a large one.
         cycles = np.array([v, u]) * self.grid.cell if cells.max() > _SMALL_PLANE else 0.5
-        reach = np.ceil(np.minimum(np.ceil(cycles * 16 + 1e-9), 8) / 16 * cells)
+        farthest = np.ceil(np.minimum(np.ceil(cycles * 16 + 1e-9), 8) / 16 * cells)
         stride = max(int(cells[0] // (shape[0] * period)), 1)
-        return Lattice(self.grid, _pair(cells), _pair(reach), width, 2 * support - 1, stride, planes)
+        return Lattice(self.grid, _pair(cells), _pair(farthest), width, 2 * support - 1, stride, planes)
 
     def for_pixels(self, count: int, support: int, period: int) -> Recipe:
         """The cheapest form for `count` pixels, by their costs in nanoseconds a sample on a CPU core."""
