@@ -53,9 +53,13 @@ class Diffuse:
         at_nodes = polynomials(self.nodes, self.grid, self.degree)
         return np.linalg.inv(at_nodes) @ polynomials(pixels, self.grid, self.degree)
 
+    def corner(self, grid: Grid) -> Float[np.ndarray, " 2"]:
+        """Where the window's first pixel lies on the sky's `grid`."""
+        return np.subtract(grid.reference_pixel, self.grid.reference_pixel)
+
     def field_position(self, pixels: Float[np.ndarray, "pixel 2"], grid: Grid) -> Float[np.ndarray, "pixel 2"]:
         """`Grid.field_position` on the sky's `grid`, of some of the window's pixel coordinates."""
-        return grid.field_position(*(pixels + np.subtract(grid.reference_pixel, self.grid.reference_pixel)).T)
+        return grid.field_position(*(pixels + self.corner(grid)).T)
 
     def lmn(self, pixels: Float[np.ndarray, "pixel 2"]) -> Float[np.ndarray, "3 pixel"]:
         """l, m and n − 1 of some of the window's pixel coordinates."""

@@ -166,7 +166,7 @@ def _of_image(grid: Grid, diffuse: Diffuse) -> Box:
     profiles = image.mean(axis=1), image.mean(axis=0)
     edges = np.array([[profile[::way][: len(profile) // 32 + 1].mean() for profile in profiles] for way in (1, -1)])
     beyond = (edges > _CUT * image.mean()) * shape / 8 * [[-1], [1]]
-    corner = _corner(grid, diffuse)
+    corner = diffuse.corner(grid)
     on_grid = np.clip(np.rint(corner) + np.outer([0, 1], shape - 1) + beyond, 0, np.array(grid.shape) - 1)
     return on_grid + corner - np.rint(corner)
 
@@ -175,15 +175,10 @@ def _area(box: Box) -> float:
     return float(np.prod(box[1] - box[0]))
 
 
-def _corner(grid: Grid, diffuse: Diffuse) -> Float[np.ndarray, " 2"]:
-    """Where the window's first pixel lies on the sky's grid."""
-    return np.subtract(grid.reference_pixel, diffuse.grid.reference_pixel)
-
-
 def _widened(forward: Forward, diffuse: Diffuse | None, box: Box, sky: Components) -> Diffuse:
     """The image on a window that holds `box`. Windows come in few sizes, since each is another compiled program."""
     grid = forward.data.grid
-    corner = np.zeros(2) if diffuse is None else _corner(grid, diffuse)
+    corner = np.zeros(2) if diffuse is None else diffuse.corner(grid)
     box = np.rint(box - corner).astype(int)
     if diffuse is not None and (box[0] >= 0).all() and (box[1] < diffuse.grid.shape).all():
         return diffuse

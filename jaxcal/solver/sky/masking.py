@@ -23,7 +23,7 @@ def allowed(forward: Forward, diffuse: Diffuse | None) -> Bool[np.ndarray, "y x"
     if forward.mask is None or diffuse is None:
         return None
     window = diffuse.grid
-    corner = np.rint(np.subtract(forward.data.grid.reference_pixel, window.reference_pixel)).astype(int)
+    corner = np.rint(diffuse.corner(forward.data.grid)).astype(int)
     y, x = np.ogrid[: window.shape[0], : window.shape[1]]
     return _at(forward.mask, y + corner[0], x + corner[1])
 
