@@ -117,12 +117,12 @@ def screen_box(modes: int, theta: ArrayLike, central: ArrayLike | None = None) -
     1 + 0i, which suits data that are already calibrated.
     """
     is_central = np.arange(modes) == modes // 2
-    reach = jnp.multiply(*jnp.broadcast_arrays(jnp.ones((2, modes), jnp.result_type(theta, float)), theta))
+    radius = jnp.multiply(*jnp.broadcast_arrays(jnp.ones((2, modes), jnp.result_type(theta, float)), theta))
     if central is not None:
-        reach = jnp.where(is_central, reach + central, reach)
-        return Box(-reach, reach)
-    middle = jnp.zeros_like(reach).at[0, modes // 2].set(1)
-    return Box(middle - reach, middle + reach)
+        radius = jnp.where(is_central, radius + central, radius)
+        return Box(-radius, radius)
+    middle = jnp.zeros_like(radius).at[0, modes // 2].set(1)
+    return Box(middle - radius, middle + radius)
 
 
 def sky_box(known: Float[ArrayLike, "*sky"], tolerance: Float[ArrayLike, "*#sky"] = 0.0) -> Box:

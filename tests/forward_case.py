@@ -9,7 +9,7 @@ import pytest
 import jaxcal
 from jaxcal.io.scratch import spill_to_disk
 from jaxcal.model.equation import Equation
-from jaxcal.model.gains.term import SPOTS
+from jaxcal.model.gains.term import MOST_PEELED
 from jaxcal.model.skies import components
 from jaxcal.runtime.job import Job
 from jaxcal.simulate import simulate
@@ -57,8 +57,8 @@ class Case:
         sky = components.Components.from_sources(
             self.sources, self.grid, data.frequency, self.observation.layout.frequency
         )
-        spots = np.c_[rng.uniform(-0.8, 0.8, (SPOTS, 2)), np.full(SPOTS, 0.2)]
-        state = replace(first_state.blank(forward), sky=sky.scaled(1 / data.unit), spots=spots)
+        peeled = np.c_[rng.uniform(-0.8, 0.8, (MOST_PEELED, 2)), np.full(MOST_PEELED, 0.2)]
+        state = replace(first_state.blank(forward), sky=sky.scaled(1 / data.unit), peeled=peeled)
 
         def random(series):
             values = rng.normal(0.02, 0.03, series.values.shape)

@@ -64,7 +64,7 @@ def terms_for(feeds, frequency, intervals):
         fitted("gain", "both", 1, 0.05),
         fitted("screen", "both", 1j, 0.05, falling, Shapes.polynomials(1, 2)),
         fitted("bandpass", "both", 1, 0.02, None),
-        fitted("sources", "both", 1, 0.1, flat, Shapes("spot", np.array([[0.55, 0.0, 0.2]]))),
+        fitted("sources", "both", 1, 0.1, flat, Shapes.peeled(np.array([[0.55, 0.0, 0.2]]))),
         GainTerm("delay", "both", 1j * rng.normal(size=(1, ANTENNAS, CHANNELS, 1)), None, everywhere),
         GainTerm("gain", "both", np.ones((1, 1, 1, 1)), 0.1 * falling, everywhere),
     ]

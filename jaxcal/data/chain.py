@@ -44,6 +44,11 @@ class Shapes:
         return Shapes("polynomial", np.array(degrees, float).reshape(-1, 3))
 
     @staticmethod
+    def peeled(nodes: Float[np.ndarray, "shape 3"]) -> "Shapes":
+        """Narrow Gaussians about sources that have gains of their own, as in peeling."""
+        return Shapes("spot", nodes)
+
+    @staticmethod
     def table(side: int) -> "Shapes":
         """side × side nodes from edge to edge of the image, with x running fastest."""
         y, x = np.meshgrid(*[np.linspace(-0.5, 0.5, side)] * 2, indexing="ij")
@@ -59,6 +64,10 @@ class Shapes:
     def __len__(self) -> int:
         return len(self.nodes)
 
+    @property
+    def is_peeled(self) -> bool:
+        return self.kind == "spot"
+
     def periodic(self, position: Position) -> Float[np.ndarray, "shape direction"]:
         """The values of Fourier shapes, as they repeat beyond the image."""
         degrees = self.nodes[:, :2].astype(int)
@@ -66,11 +75,11 @@ class Shapes:
         return along_y[degrees[:, 0]] * along_x[degrees[:, 1]]
 
     def at(self, position: Float[Any, "direction 2"], xp: Any = np) -> Float[np.ndarray, "shape direction"]:
-        """Their values. Far beyond the image, only the constant polynomial and spots that lie there are not 0.
+        """Their values. Far beyond the image, only the constant polynomial and the Gaussians there are not 0.
 
         With `jax.numpy` for `xp`, they can be differentiated in the position.
         """
-        if self.kind == "spot":
+        if self.is_peeled:
             distance2 = xp.square(position[None] - self.nodes[:, None, :2]).sum(axis=-1)
             return xp.exp(-distance2 / (2 * self.nodes[:, 2:] ** 2))
         within = xp.clip(position, -0.5, 0.5)

@@ -177,9 +177,9 @@ class Screens:
         return np.einsum("cn,tanp->tcap", in_frequency, chosen.reshape(*chosen.shape[:3], -1) @ waves)
 
 
-def without_spots(screens: Screens) -> Screens:
+def without_peeled(screens: Screens) -> Screens:
     """Without the terms that single sources have to themselves, which extended emission does not see."""
     if (chain := screens.exact) is None:
         return screens
-    terms = tuple(term for term in chain.terms if term.shapes.kind != "spot")
+    terms = tuple(term for term in chain.terms if not term.shapes.is_peeled)
     return replace(screens, chain=replace(chain, terms=terms))

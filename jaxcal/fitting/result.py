@@ -39,7 +39,7 @@ def assemble(
         left, measurement.weight, measurement.per_sample(problem.cast(middle[:, :, problem.planner.antennas]))[..., 0]
     )
     images = imager(problem, options.weighting, options.briggs)
-    residual, model = np.asarray(images.image(problem.cluster.spread(lambda _: samples)), float), render(solved_sky)
+    residual, model = np.asarray(images.image(problem.cluster.distribute(lambda _: samples)), float), render(solved_sky)
     chosen = {name: getattr(options, name) for name in ("solint", "weighting", "briggs", "accuracy", "precision")}
     return Result(
         sky=solved_sky,

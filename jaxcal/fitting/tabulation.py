@@ -12,7 +12,7 @@ from jaxcal.models import ScreenModel
 
 PERIOD = 2
 _SUPPORT, _TERMS = 5, 3  # of the Fourier screens that stand beside the table
-_SPOT = 0.02  # σ in fields of view
+_PEELING_WIDTH = 0.02  # σ in fields of view
 _NEGLIGIBLE = 1e-6  # the rms of a spectral profile's part in the logarithm
 _TOLERANCE = 0.01  # of the table towards the fitted directions, relative to the largest gain
 
@@ -47,9 +47,9 @@ def tabulate(
         raise InputError(f"a table of {side} × {side} misses the screens by {error:.0%}; give a larger side")
     terms = [_compressed(logarithms, table)]
     if len(beyond := actual[abs(actual).max(axis=1) > 0.5]):
-        spots = Shapes("spot", np.column_stack([beyond, np.full(len(beyond), _SPOT)]))
+        peeled = Shapes.peeled(np.column_stack([beyond, np.full(len(beyond), _PEELING_WIDTH)]))
         missing = logarithms @ (table.at(np.clip(beyond, -0.5, 0.5)) - table.at(beyond))
-        terms.append(_compressed(missing @ np.linalg.pinv(spots.at(beyond), rcond=1e-6), spots))
+        terms.append(_compressed(missing @ np.linalg.pinv(peeled.at(beyond), rcond=1e-6), peeled))
     return tuple(terms)
 
 

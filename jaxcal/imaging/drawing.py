@@ -16,7 +16,7 @@ _TAPS = np.arange(-3, 4)  # about the nearest pixel, so that a tiny Gaussian on 
 _ON_CENTRE = 1e-6  # pixels
 _SAMPLED = 1.0  # σ in pixels from which plain samples keep a Gaussian's moments, to 2e-7
 _STEP = 0.9  # pixels between the points along a thin Gaussian; under 1, so that it shows no lumps
-_REACH = 5.5  # σ; the flux beyond is 4e-8
+_RADIUS = 5.5  # σ; the flux beyond is 4e-8
 _CHUNK = 2**17  # points that are spread at once
 
 
@@ -54,23 +54,23 @@ def _sample(
     shape: tuple[int, int], y: float, x: float, major: float, minor: float, angle: float
 ) -> tuple[tuple[slice, slice], Image]:
     cos, sin = math.cos(angle), math.sin(angle)
-    rows = _span(y, _REACH * math.hypot(major * cos, minor * sin), shape[0])
-    columns = _span(x, _REACH * math.hypot(major * sin, minor * cos), shape[1])
+    rows = _span(y, _RADIUS * math.hypot(major * cos, minor * sin), shape[0])
+    columns = _span(x, _RADIUS * math.hypot(major * sin, minor * cos), shape[1])
     north, west = np.arange(rows.start, rows.stop)[:, None] - y, np.arange(columns.start, columns.stop) - x
     along, across = north * (cos / major) - west * (sin / major), north * (sin / minor) + west * (cos / minor)
     return (rows, columns), np.exp(-(along**2 + across**2) / 2) / (2 * math.pi * major * minor)
 
 
-def _span(middle: float, reach: float, size: int) -> slice:
-    start = min(max(math.floor(middle - reach), 0), size)
-    return slice(start, max(min(math.ceil(middle + reach) + 1, size), start))
+def _span(middle: float, radius: float, size: int) -> slice:
+    start = min(max(math.floor(middle - radius), 0), size)
+    return slice(start, max(min(math.ceil(middle + radius) + 1, size), start))
 
 
 def _points(widths: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """Points with the moments of the chosen Gaussians: their source, offsets in y and x, and share of its flux."""
     sigma = widths[chosen, :2]
     counts = np.select(
-        [sigma == 0, sigma < 0.3, sigma < 0.7, sigma < _SAMPLED], [1, 3, 5, 9], 2 * np.ceil(_REACH * sigma / _STEP) + 1
+        [sigma == 0, sigma < 0.3, sigma < 0.7, sigma < _SAMPLED], [1, 3, 5, 9], 2 * np.ceil(_RADIUS * sigma / _STEP) + 1
     )
     counts = np.minimum(counts, _CHUNK + 1).astype(int)
     for pair in np.unique(counts, axis=0):
@@ -91,7 +91,7 @@ def _quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
     if count <= 9:
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     else:
-        nodes = np.linspace(-_REACH, _REACH, count)
+        nodes = np.linspace(-_RADIUS, _RADIUS, count)
         weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()
 

@@ -39,12 +39,12 @@ def fit_beam(psf: Image, grid: Grid) -> Beam:
 
 def convolve(image: Image, beam: Beam, grid: Grid) -> Image:
     """Jy/pixel to Jy/beam."""
-    reach = min(math.ceil(2.5 * beam.major / grid.cell), max(grid.shape))
-    y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1] * grid.cell
+    radius = min(math.ceil(2.5 * beam.major / grid.cell), max(grid.shape))
+    y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1] * grid.cell
     kernel = _gaussian(y, x, beam)
-    shape = [fft.next_fast_len(size + 2 * reach, real=True) for size in image.shape]
+    shape = [fft.next_fast_len(size + 2 * radius, real=True) for size in image.shape]
     full = fft.irfft2(fft.rfft2(image, shape) * fft.rfft2(kernel, shape), shape)
-    return full[reach : reach + image.shape[0], reach : reach + image.shape[1]]
+    return full[radius : radius + image.shape[0], radius : radius + image.shape[1]]
 
 
 def draw(

@@ -181,7 +181,7 @@ class RoughHessian:
         shapes, power = free.shapes(self.components.solved.field_position(grid)), self._power
         if self.diffuse is not None:
             nodes = grid.field_position(*grid.pixel(*self.diffuse.node_directions()))
-            smooth = free.each([term.shapes.kind != "spot" for term in free.terms])
+            smooth = free.each([not term.shapes.is_peeled for term in free.terms])
             shapes = np.c_[shapes, free.shapes(nodes) * smooth[:, None]]
             power = np.r_[power, np.full(len(nodes), self.coverage.image_power / len(nodes))]
         return shapes, power / max(power.sum(), 1e-300)

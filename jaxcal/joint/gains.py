@@ -262,11 +262,11 @@ class GainTables:
         )
         return GainTables(placing, profiles, effects, held, antennas, channels, shapes)  # type: ignore[arg-type]
 
-    def towards(self, position: Float[Array, "direction 2"], spots: bool) -> ShapeValues:
-        """Without `spots`, the terms that single sources have to themselves are left out."""
+    def towards(self, position: Float[Array, "direction 2"], peeled: bool) -> ShapeValues:
+        """Without `peeled`, the terms that single sources have to themselves are left out."""
 
         def values(shapes: Shapes) -> Array:
-            return jnp.asarray(shapes.at(position, jnp) * float(spots or shapes.kind != "spot"), position.dtype)
+            return jnp.asarray(shapes.at(position, jnp) * float(peeled or not shapes.is_peeled), position.dtype)
 
         free = jnp.concatenate([jnp.zeros((0, len(position)), position.dtype), *map(values, self.shapes)])
         return ShapeValues(free, tuple(values(term.shapes) for term in self.held))

@@ -140,7 +140,7 @@ class Predictor:
         """For each of the equation's blocks that has members."""
         components = self.structure.components
         lmn = split(components.solved.lmn(components.grid), self.waves.dtype).swapaxes(1, 2)
-        shapes = self.gains.towards(components.field_position(parameters.position), spots=True)
+        shapes = self.gains.towards(components.field_position(parameters.position), peeled=True)
         each = jnp.asarray(lmn), components.table(parameters).T, shapes
 
         def chunked(members: np.ndarray) -> _Chunks:
@@ -202,7 +202,7 @@ class Predictor:
     ) -> Complex[Array, "channel baseline product"]:
         """Each node is a source of 1 Jy at the centre for each Stokes parameter, times the image's transform."""
         assert self.image is not None
-        shapes = self.gains.towards(self.image.position, spots=False)
+        shapes = self.gains.towards(self.image.position, peeled=False)
         chunk = unit_sources(self.structure.equation, geometry, fields(shapes))
         nodes, stokes = transforms.shape[2:]
         matrices = jnp.moveaxis(outer(chunk.left, chunk.right)[0], 2, 0)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Linear = Callable[[JointParameters], JointParameters]
 _SHORTENING = 0.3  # of a step that raised the cost
 _TRIALS = 6
-_FORCING = 1e-3  # of the fall so far, that as many iterations of conjugate gradients again must promise
+_FORCING = 1e-3  # of the fall so far, that as many iterations of conjugate gradients again must be expected to bring
 _MOST_ITERATIONS = 1000  # of conjugate gradients, for a derivative
 
 

@@ -48,7 +48,9 @@ def solve_paper(problem: Problem) -> Solution:
     return Solution(
         image=np.asarray(sky, float),
         screens=problem.screens(np.asarray(z)[:, :, None], period),
-        residual=imager(problem, options.weighting, options.briggs).image(problem.cluster.spread(lambda _: residual)),
+        residual=imager(problem, options.weighting, options.briggs).image(
+            problem.cluster.distribute(lambda _: residual)
+        ),
         status=Status.DIVERGED if info.diverged else Status.CONVERGED if info.converged else Status.MAX_CYCLES,
         objective=tuple(np.asarray(stage.objective, float)[: int(stage.cycles)] / scale for stage in stages),
         chosen={

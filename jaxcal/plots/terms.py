@@ -79,7 +79,7 @@ def _tiles(result: Result, name: str) -> Iterator[Tile]:
     in_time, in_frequency, in_direction, strongest = _dependence(screens, name)
     y, x = brightest_pixel(result) if strongest is None else strongest
     if in_time and in_frequency and not in_direction:
-        in_frequency = _spread(view.in_frequency(interval, y, x)) > _spread(view.in_time(y, x))
+        in_frequency = _variation(view.in_frequency(interval, y, x)) > _variation(view.in_time(y, x))
     if in_frequency and not in_direction:
         low, high = view.frequency[[0, -1]] / 1e6
         axis = f"{low:.6g} to {high:.6g} MHz" + f", interval {interval}" * in_time
@@ -98,7 +98,7 @@ def _tiles(result: Result, name: str) -> Iterator[Tile]:
         yield Tile(name, f"over the field, interval {interval}", pictures, maps=True)
 
 
-def _spread(elements: Elements) -> float:
+def _variation(elements: Elements) -> float:
     """The mean square of the gains' departures from each antenna's mean."""
     gains = np.ma.masked_invalid(np.concatenate(list(elements.values())))
     with np.errstate(all="ignore"):  # a diverged solve is drawn too
@@ -111,7 +111,7 @@ def _dependence(screens: Screens, name: str) -> tuple[bool, bool, bool, tuple[fl
     if not parts:
         return len(screens.intervals) > 1, False, screens.support > 1, None
     in_time = any(len(term.coefficients) > 1 for term in parts)
-    if all(term.shapes.kind == "spot" and len(term.shapes) for term in parts):
+    if all(term.shapes.is_peeled and len(term.shapes) for term in parts):
         shape = np.array(screens.grid.shape)
         nodes = np.concatenate([term.shapes.nodes for term in parts])
         strength = np.concatenate([np.abs(term.coefficients).mean(axis=(0, 1, 2)) for term in parts])

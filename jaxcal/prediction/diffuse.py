@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import Layout, Observation
-from jaxcal.data.screens import Screens, without_spots
+from jaxcal.data.screens import Screens, without_peeled
 from jaxcal.data.smearing import Averaging
 from jaxcal.data.statistics import rephase
 from jaxcal.imaging.beamed import BeamedGridder
@@ -48,7 +48,7 @@ def correlate_diffuse(
     if screens is None:
         return brightness([transform(terms) for terms in diffuse.terms], circular)
     y, x = screens.grid.pixel(*diffuse.node_directions())
-    smooth, shapes = without_spots(screens), diffuse.shapes()
+    smooth, shapes = without_peeled(screens), diffuse.shapes()
     averaging = Averaging.of(screens.smearing, layout, diffuse.grid.centre)
     scalar = len(diffuse.terms) == 1 and screens.form == "scalar" and not turns(screens)
 

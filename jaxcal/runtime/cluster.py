@@ -59,12 +59,12 @@ class Cluster:
         self.hardware, self.ceiling, self._spilled = hardware.current(), math.inf, False
         self._spill, self._resident, self._lock = spill, 0, threading.RLock()
 
-    def spread(self, build: Callable[[int], Any]) -> Batched:
+    def distribute(self, build: Callable[[int], Any]) -> Batched:
         """`build(batch)` for each batch. A process builds only those of its own devices."""
         return [self._keep(fetch()) for fetch in self.on_demand(build)]
 
     def on_demand(self, build: Callable[[int], Any]) -> Batched:
-        """As `spread`, but built anew at each use, and so in no budget."""
+        """As `distribute`, but built anew at each use, and so in no budget."""
 
         def fetch(first: int) -> Any:
             own = [build(first + index) for index in self._own]

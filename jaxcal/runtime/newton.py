@@ -47,8 +47,8 @@ def conjugate_gradients(
 
     def going(search: _Search) -> Any:
         least = forcing * search.fall + negligible
-        promising = (search.count * search.last >= least) | (search.energy / 2 >= _OVERSTATED * least)
-        return (search.count < iterations) & (search.energy > 0) & ((search.count == 0) | promising)
+        is_gaining = (search.count * search.last >= least) | (search.energy / 2 >= _OVERSTATED * least)
+        return (search.count < iterations) & (search.energy > 0) & ((search.count == 0) | is_gaining)
 
     def iterate(search: _Search) -> _Search:
         product = multiply(search.direction)

@@ -10,7 +10,7 @@ from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import Layout
 from jaxcal.data.parallactic import feed_orientations
-from jaxcal.data.screens import Screens, without_spots
+from jaxcal.data.screens import Screens, without_peeled
 from jaxcal.data.sky import Sky, Sources, is_drawing
 from jaxcal.errors import InputError
 from jaxcal.simulate.averaging import SampleWidths
@@ -48,7 +48,7 @@ def _of_diffuse(
 ) -> Complex[np.ndarray, "time pair channel 4"]:
     """Each node's share of each pixel is a point, with the gains towards that node."""
     if isinstance(gains, Screens):
-        gains = without_spots(gains)
+        gains = without_peeled(gains)
     y, x = np.nonzero(diffuse.terms[0].any(axis=0))
     points, shares = _points(diffuse.grid, y, x), diffuse.shapes()[:, y, x]
     at_nodes = np.array(list(_jones(layout, gains, grid, *grid.pixel(*diffuse.node_directions()))))

@@ -9,10 +9,6 @@ from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import Record
 from jaxcal.solver.steps.objective import Descent
 
-_PATIENCE = 4  # cycles that gain nothing, while sources are still being found; half as many for any other change
-_UNSEEN = 1.25  # the held rows' variance over the others', that the noise of the fitted gains accounts for
-_SLOW = 5.0  # times the fall that counts as convergence
-
 
 def is_stuck(record: Record) -> bool:
     """Whether two cycles in a row fit clearly worse than the best, and the fit is not on its way back."""
@@ -20,18 +16,18 @@ def is_stuck(record: Record) -> bool:
 
 
 def extended(
-    old: Record, scores: Scores, count: int, steps: list[Descent], promised: float, samples: int, convergence: float
+    old: Record, scores: Scores, count: int, steps: list[Descent], pending: float, samples: int, convergence: float
 ) -> Record:
     """The record with one more cycle, which took these steps and ended with `count` components.
 
     Args:
-        promised: The fall of χ² that the modes which it tested are expected to bring.
+        pending: The fall of χ² that the modes which it tested are expected to bring.
         convergence: The share by which a cycle must improve the fit to count.
     """
     variance = np.r_[old.variance, scores.variance]
     earlier = old.plain if len(old.plain) == len(old.variance) else np.full(len(old.variance), np.nan)
     plain = np.r_[earlier, scores.held_plain]
-    unseen = np.maximum(plain, _UNSEEN * variance)
+    unseen = np.maximum(plain, SETTINGS.held_excess * variance)
     fall = sum(step.fall for step in steps) / samples
     expected = sum(step.expected for step in steps) / samples
 
@@ -43,10 +39,10 @@ def extended(
     failed = not any(step.after <= step.before for step in steps) and expected > convergence
     # A setback gains nothing on the best cycle, and nor does the way back from one, but neither is rest.
     steady = len(variance) < 2 or variance[-2:].min() > SETTINGS.steady * variance[-2:].max()
-    few_modes = promised < _SLOW * convergence * samples
-    slow = gained(1) < _SLOW * convergence and (few_modes or gained(2) < _SLOW * convergence)
+    few_modes = pending < SETTINGS.slow * convergence * samples
+    slow = gained(1) < SETTINGS.slow * convergence and (few_modes or gained(2) < SETTINGS.slow * convergence)
     growing = count > (1 + convergence) * old.count.max(initial=0)
-    patience = _PATIENCE if growing else _PATIENCE // 2
+    patience = SETTINGS.patience if growing else SETTINGS.patience // 2
     unfinished = growing or old.structure > SETTINGS.structure
     quiet = gained(patience) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not unfinished)
     at_rest = old.sky_change < convergence / 4 and few_modes and not unfinished
@@ -58,7 +54,7 @@ def extended(
         plain=plain,
         count=np.r_[old.count, count],
         objective=np.r_[old.objective, np.reshape([step[:2] for step in steps], (-1, 2))],
-        promised=promised,
+        pending=pending,
         finished=bool(((quiet and steady) or at_rest) and not failed and all_rows),
         failures=(old.failures + 1) * failed,
         held=np.array([scores.held, scores.fitted]) if settled and not all_rows else old.held,

@@ -1,10 +1,11 @@
-"""The fast solver's schedule. Each cycle learns the noise, revises the model, and takes two Gauss-Newton steps."""
+"""The solver's schedule. Each cycle learns the noise, revises the model, and takes two Gauss-Newton steps."""
 
 import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -20,30 +21,30 @@ from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights,
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
-from jaxcal.solver.misfit.fourier import FourierForward
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import layers, nodes, pixel_update, smearing, update
+from jaxcal.solver.sky import layers, nodes, smearing, update
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
 from jaxcal.solver.start import first_state
-from jaxcal.solver.state import State
+from jaxcal.solver.state import Noise, State
 from jaxcal.solver.steps.objective import Descent, Objective
 from jaxcal.solver.steps.sources import SkyPrior
 
 log = logging.getLogger(__name__)
 _JOINT, _SKY = range(2)  # the places of `Record.damping`
 _BREAKDOWNS = FloatingPointError, np.linalg.LinAlgError
-_QUICK = 0.7  # the ratio of two misfits, below which the image is still gaining quickly
 
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """Attributes:
-    model: The sky that was known.
-    forced: The terms that stay on whatever the data say.
-    before: Waits for the dirty image of the data as they came.
-    empty: The state with no sky, whose weights give `sensitivity`.
+    """The start and the cycles of one solve.
+
+    Attributes:
+        model: The sky that was known.
+        forced: The terms that stay on whatever the data say.
+        before: Waits for the dirty image of the data as they came.
+        empty: The state with no sky, whose weights give `sensitivity`.
     """
 
     forward: Forward
@@ -55,13 +56,15 @@ class Solver:
     sensitivity: float
     before: Callable[[], np.ndarray]
 
-    @staticmethod
-    def prepare(forward: Forward, options: Options, model: Components, forced: frozenset[str]) -> "Solver":
+    finds_points_only: ClassVar[bool] = False
+
+    @classmethod
+    def prepare(cls, forward: Forward, options: Options, model: Components, forced: frozenset[str]) -> "Solver":
         first = forward.evaluate(first_state.blank(forward), None)
         weighting = noise.weighting(forward, first, first.state.noise, options.robust)
         data = corrected(forward, first, weighting.weights)
         imager = Imager(forward.data, data)
-        finder = Finder(imager, points_only=isinstance(forward, FourierForward))
+        finder = Finder(imager, cls.finds_points_only)
 
         def image() -> np.ndarray:
             finder.prepare()
@@ -72,13 +75,11 @@ class Solver:
         before = meanwhile(image) if alone else cache(image)
         if not alone:
             before()
-        return Solver(forward, options, model, forced, finder, first.state, weighting.total, before)
+        return cls(forward, options, model, forced, finder, first.state, weighting.total, before)
 
     def start(self, earlier: Screens | None) -> State:
         """From the model, unless there is none or it is only a part of what the data show as they are."""
         forward, known, smooth = self.forward, self.model, self.options.smooth_time
-        if isinstance(forward, FourierForward):
-            return pixel_update.start(forward, self.empty, self.finder, self.before(), self.sensitivity, smooth)
         state = None
         if not len(known) or first_state.lacks_brightest(forward, known, self.before()):
             first = first_state.brightest_peaks(
@@ -99,7 +100,7 @@ class Solver:
         """Image the data as they came, with every gain held at 1, for as long as that gains quickly."""
         at = self.measured(self.forward.evaluate(state, None))
         with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
-            while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < _QUICK * misfit[-2]:
+            while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < SETTINGS.quick * misfit[-2]:
                 weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
                 objective, revision = self.revised_sky(at, weighting)
                 at, steps = self.fitted_sky(objective, revision.state, Scope.SIZES)
@@ -150,8 +151,7 @@ class Solver:
         """A cycle's first half changes what the model holds: its weights, its sources, and its gauge."""
         at, weighting = rescued(self.forward, at, self.options.robust)
         at = beam_width.revised(self.forward, at, weighting.weights)
-        if not isinstance(self.forward, FourierForward):
-            at = variability.revised(self.forward, at, weighting)
+        at = self.with_variations(at, weighting)
         at = nights.revised(self.forward, polarisation.revised(self.forward, at), weighting.weights)
         objective, revision = self.revised_sky(at, weighting)
 
@@ -160,8 +160,12 @@ class Solver:
             state = smearing.revised(self.forward, at.state, state, weighting.total)
         # An image that changes must be degridded anew, so its gauge waits for its next step.
         state = self.gauged(state, weighting) if state.diffuse is None else state
-        state = evidence.with_spots(self.forward, state, weighting.sensitivity.mean())
+        state = evidence.with_peeled(self.forward, state, weighting.sensitivity.mean())
         return objective, replace(revision, state=state)
+
+    def with_variations(self, at: Evaluation, weighting: noise.Weighting) -> Evaluation:
+        """With the lines and flares that its sources show."""
+        return variability.revised(self.forward, at, weighting)
 
     def gauged(self, state: State, weighting: noise.Weighting) -> State:
         """The same visibilities, with what the data cannot tell settled, and with nodes that suit the gains."""
@@ -175,9 +179,6 @@ class Solver:
     def revised_sky(self, at: Evaluation, weighting: noise.Weighting) -> tuple[Objective, Revision]:
         """The cycle's objective, and the sources that its residual calls for."""
         forward, state = self.forward, at.state
-        if isinstance(forward, FourierForward):
-            self.before()
-            return pixel_update.revise(forward, at, weighting, self.finder)
         objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
         if not len(state.record.variance):  # the first sources must be fitted before they can be judged
             sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
@@ -193,12 +194,12 @@ class Solver:
         if not at.state.has_sky:
             return at
         information = objective.information(at)
-        of_sky = self.competition(objective, revision, steps, at)
-        state, promised = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, of_sky)
+        least = self.competition(objective, revision, steps, at)
+        state, pending = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, least)
         joint = objective.joint_step(replace(at, state=state), information, state.record.damping[_JOINT], Scope.SIZES)
         at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Scope.SIZES)
         at = _with_slope(_damped(at, _JOINT, joint.damping))
-        return self.recorded(at, [*steps, joint.descent], promised)
+        return self.recorded(at, [*steps, joint.descent], pending)
 
     def fitted_sky(self, objective: Objective, state: State, gradient: Scope) -> tuple[Evaluation, list[Descent]]:
         """Under the gains as they are: a step of the components, and then steps of the image."""
@@ -213,48 +214,52 @@ class Solver:
         for _step in range(SETTINGS.image_steps if state.diffuse is not None else 0):
             at, descent, _ = objective.image_step(at, partial(self.gauged, weighting=objective.weighting), gradient)
             steps.append(descent)
-            if descent.after > _QUICK * descent.before:
+            if descent.after > SETTINGS.quick * descent.before:
                 break
         return at, steps
 
     def competition(
         self, objective: Objective, revision: Revision, steps: list[Descent], at: Evaluation
-    ) -> tuple[float, float, float]:
-        """The fall of χ² that new groups must promise: gains, the smoothest screens, and finer ones.
+    ) -> evidence.LeastFalls:
+        """The fall of χ² that must be expected of new groups of modes.
 
         It is what the sky is still gaining, and more for those that mimic it best.
         """
         state = at.state
         if at.misfit > SETTINGS.setback * objective.weighting.misfit:  # flux has moved to the image, and not settled
-            return np.inf, np.inf, np.inf
+            return evidence.LeastFalls()
         of_image = 2 * steps[-1].fall if state.diffuse is not None else 0.0
         of_sky = 2 * steps[-1].fall if steps and not len(self.model) else of_image
         if len(state.sky) == 1 and state.diffuse is None:  # a screen towards one source is a gain
-            return of_sky, np.inf, np.inf
+            return evidence.LeastFalls(of_sky)
         missing = revision.missing / SETTINGS.artefacts
         # Where some lengths of baseline fit worse than the rest, the image lacks structure on those scales.
         by_length = 2 * at.misfit * (1 - 1 / state.noise.excess.mean()) * (state.diffuse is not None)
         # An image and the gains converge together, so its own step shows only a part of what it still lacks.
         of_cycle = 2 * at.misfit * state.record.last_gain * (state.diffuse is not None)
-        return of_sky, max(missing, of_image), max(missing, max(of_image, of_cycle) / SETTINGS.artefacts, by_length)
+        fine = max(missing, max(of_image, of_cycle) / SETTINGS.artefacts, by_length)
+        return evidence.LeastFalls(of_sky, max(missing, of_image), fine)
 
     def measured(self, at: Evaluation) -> Evaluation:
         """With the noise that its residual shows."""
         learnt, _ = noise.learn(self.forward, at, self.options.robust)
-        learnt = pixel_update.cautious(learnt, 0.0) if isinstance(self.forward, FourierForward) else learnt
-        return replace(at, state=replace(at.state, noise=learnt))
+        return replace(at, state=replace(at.state, noise=self.for_weights(learnt, 0.0)))
 
-    def recorded(self, at: Evaluation, steps: list[Descent], promised: float) -> Evaluation:
+    def for_weights(self, learnt: Noise, earlier: float) -> Noise:
+        """The noise that the next weights assume, after weights that assumed the `earlier` variance."""
+        return learnt
+
+    def recorded(self, at: Evaluation, steps: list[Descent], pending: float) -> Evaluation:
         """The last step's result, with its noise and the cycle's record."""
         data, state, options = self.forward.data, at.state, self.options
         learnt, scores = noise.learn(self.forward, at, options.robust)
         if options.noise is not None:  # it is approached by degrees, or the first steps would trust it too much
             given = options.noise**2 / data.weight_unit / data.unit**2
             learnt = replace(learnt, variance=max(given, state.noise.variance / 10))
-        elif isinstance(self.forward, FourierForward):
-            learnt = pixel_update.cautious(learnt, state.noise.variance)
+        else:
+            learnt = self.for_weights(learnt, state.noise.variance)
         least = SETTINGS.convergence if options.convergence is None else options.convergence
-        record = convergence.extended(state.record, scores, len(state.sky), steps, promised, data.samples, least)
+        record = convergence.extended(state.record, scores, len(state.sky), steps, pending, data.samples, least)
         log.debug(
             "cycle %d: variance %.4g, held %.4g, %d sources (%d resolved), image %s, %d + %d modes",
             len(record.variance), *np.array([scores.variance, scores.held_plain]) * data.unit**2 * data.weight_unit,

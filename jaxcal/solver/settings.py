@@ -1,18 +1,45 @@
-"""The fast solver's constants. Significances are in units of the residual's noise, so none depends on the sky."""
+"""The solver's thresholds. Significances are in units of the residual's noise, so none depends on the sky.
+
+Sizes that affect only speed or memory, such as those of batches, stand beside the code that they are for.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Settings:
+    # The start
+    first_depth: float = 0.15  # of the first image's peak: artefacts of poor gains lie below
+    # In what is explained or in what is left, for a start that gives up absolute positions to be preferred.
+    start_margin: float = 0.75
+    coherent_power: float = 0.1  # of the typical sample's power, that the sky must have if the data make an image
+    fluxes_alike: float = 0.9  # the squared correlation of two sets of fluxes that lead to the same gains
+    shared_leakage: float = 0.02  # a polarisation that a leakage of all antennas could pass for
+    clip: float = 5.0  # typical amplitudes, beyond which a sample counts less
+    start_gain: float = 3.0  # times the fall of χ² that as many unknowns would bring on noise alone
+    audible: float = 3.0  # the signal-to-noise ratio of a gain that counts as a signal
+    weak_amplitude: float = 0.25  # of the usual amplitude
+    signal_significance: float = 5.0  # standard errors
+    thermal_error: float = 0.2  # how far the thermal variance of one antenna or time may be underestimated
+    most_known: int = 1024  # components; fainter ones are found again, and placed better than a model would place them
+    most_known_crowded: int = 128  # components that overlap another
+    hands_significance: float = 6.0  # the significance at which the hands count as different
+    misclosure: float = 0.1  # of the noise: the rms error of a sample that is left out
+
     # Stopping
-    cycles: int = 40
-    convergence: float = 0.02
+    cycles: int = 40  # at most; ordinary fields take 6 to 20
+    convergence: float = 0.02  # of the misfit: the held rows measure it no better
     structure: float = 64.0  # of χ², that one source could still explain and that is worth another cycle: 8σ
     steady: float = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
     many_modes: float = 0.04  # the fall of χ² for each sample, from which new modes leave the gains unsettled
     setback: float = 1.1  # the ratio to the best misfit so far, from which a cycle is clearly worse
     floor: float = 1e-10  # of σ², relative to the typical sample's power: single precision is no better
+    # Cycles that gain nothing, while sources are still being found; half as many for any other change.
+    patience: int = 4
+    # The held rows' variance over the others', that the noise of the fitted gains accounts for.
+    held_excess: float = 1.25
+    slow: float = 5.0  # times the fall that counts as convergence
+    quick: float = 0.7  # the ratio of two misfits, below which the image is still gaining quickly
 
     # Noise
     freedom: float = 8.0  # of the Student-t: 96% efficient on Gaussian noise, and safe up to 16% of outliers
@@ -20,15 +47,15 @@ class Settings:
     noisy: float = 2.0  # an antenna's variance may be this far above the rest through errors of the model alone
     cooling: float = 5.0  # under Fourier screens, the most that the variance is taken to fall in one cycle
     very_noisy: float = 10.0  # and from here on it is reported
+    thermal_significance: float = 4.0  # standard errors, from which a difference in noise is believed
+    noisy_significance: float = 4.0  # standard errors of a mean logarithm, each of whose terms has a variance of π²/6
+    most_absorbed: float = 0.75  # of the noise, that the unknowns are taken to fit; the variance must stay finite
 
     # Sources
     detection: float = 5.0  # one false peak in three million beams
     keeping: float = 4.0  # lower, so that a source at the threshold does not come and go
     depth: float = 0.03  # of the highest peak: the PSF ignores screens and the w-term, and is no better than that
-    asymmetry: tuple[float, float] = (
-        1.4,
-        2.0,
-    )  # a peak over the negative sidelobes near it, after and before the gains settle
+    asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
@@ -37,9 +64,20 @@ class Settings:
     beside: float = 3.0  # beams' FWHM, within which they leave it
     spectrum_rms: float = 1.0  # of the index about the other sources', and of the curvature, as a primary beam gives
     wide_band: float = 1.1  # the ratio of frequencies from which spectra are fitted
-    most_components: int = 16384
+    most_components: int = 16384  # beyond which direct sums would take days
     outer_field: float = 3.0  # fields of view that are searched for bright sources beyond the image
     deeper: float = 2.0  # the fall of the variance, after which the sky beyond the image is searched again
+    dominant_peak: float = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
+    surroundings: int = 12  # widths of a filter, within which a peak's surroundings are looked at
+    usual_trough: float = 3.0  # the deepest pixel of noise among them, in its rms
+    doubtful_peaks: int = 16  # peaks: a missing part of the sky shows in a few, and poor gains in hundreds
+    touching: float = 0.02  # the `likeness` from which a peak may be a part of a source
+    anisoplanatic: float = 0.025  # fields of view: the σ of an object that is a tenth of the image across
+    # Of the beam's variance: below a twentieth of its width, a size passes for an error of the gains.
+    unresolved: float = 0.05**2
+    wide_share: float = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
+    secure_index: float = 30.0  # the significance at which a source's index counts for half in the mean
+    faraday_sources: int = 16  # the brightest, that are searched for a rotation measure
 
     # Smearing
     smearing_sources: int = 48  # the brightest, whose sizes are tested; each can say as much as a 3σ detection does
@@ -50,6 +88,8 @@ class Settings:
         0.03,  # of the variance that the smearing adds, whose shape depends on the channels' response
         0.05**2,  # of the beam's variance, which passes for an error of the gains
     )
+    blurred_chance: float = 0.01  # the chance that all sources are blurred alike
+    smearing_crowding: float = 0.1  # of a source's power: the size of one with more in its neighbours is not its own
 
     # Averaging
     fewest_channels: int = 8  # that averaging leaves: enough for the gains' smooth terms, the spectra and a check
@@ -69,18 +109,70 @@ class Settings:
     gridding_error: float = 0.001  # of χ², that each of its transforms may add
     node_error: float = 0.01  # of χ², that interpolating the gains between the nodes may add
     most_node_degree: int = 5  # as the screens'; it takes 21 nodes
+    thinnest: float = 0.7  # σ in pixels, of the smallest Gaussian that pixels can hold if they may not be negative
+    window_extent: float = 1.5  # σ, that a window holds of each Gaussian: their wings are seldom real
+    window_room: float = 0.4  # of an object's extent, on each side
+    window_cut: float = 0.1  # of the window's mean brightness, at an edge that cuts through emission
+    dominant_object: float = 0.1  # of the sky's power, in an object that the gains are fitted to
+    ring: float = 3.0  # σ of a blurred peak: the distance at which a peak's surroundings are read
+    # A point over its surroundings; a component stays down to 1, so that none goes back and forth.
+    promotion: float = 3.0
+    admm_stiffness: float = 0.7  # ADMM's ρ: it converges fastest where that is about the mean curvature
+    admm_relaxation: float = 1.7  # ADMM converges for any value under 2, and fastest near this
+    # Of a scale's highest coefficient: emission that fills the window must not pass for artefacts.
+    image_depth: float = 0.25
+    least_curvature: float = 0.1  # of the mean curvature: the least that a scale is taken to have
+    # Of the window, on each side: with half as much, the major cycles converge at half the rate.
+    image_padding: float = 0.25
+    psf_bands: int = 6  # in which the PSF is taken to be the same
+    node_difference: float = 0.01  # between two nodes' gains, that the next step may bring
+    # Of the brightest probe's weight, that every other has at least, so that no polynomial runs away.
+    node_floor: float = 0.05
 
     # Gains
     degree: int = 5  # of a screen; rougher ones are left to the sources' own gains
     isoplanatic: float = 1e-3  # primary beams: over a smaller image, as in VLBI, screens could only mimic the sky
     switching: float = 5.0  # the significance at which a group of modes is switched on
-    following: float = 0.03  # of what the best group promises: a smaller promise may be only its echo
+    following: float = 0.03  # of the best group's expected fall of χ²: a smaller one may be only a side effect
     idle: float = 0.003  # the share of a group's coefficients that the data fix, below which it is switched off
     largest_update: float = 30.0  # of a prior's precision in one cycle
-    spot_width: float = 0.04  # fields of view: about the scale below which the finest screen does not vary
-    spot_snr: float = 5.0  # that a source needs for one antenna and interval to be given gains of its own
+    peeling_width: float = 0.04  # fields of view: about the scale below which the finest screen does not vary
+    peeling_snr: float = 5.0  # that a source needs for one antenna and interval to be given gains of its own
     uncalibrated: float = 0.15  # the rms log amplitude of the antennas, above any that calibration leaves
     flux_ratio: float = 2.0  # how far a model can be from calibrated data through what it lacks or has wrongly
+    forced_variance: float = 1e-3  # that a forced group starts with: gains of a few percent
+    first_determined: float = 0.2  # the share of a new group's coefficients that the data are taken to fix
+    shared_term: float = 0.01  # a shared term that passes for a polarisation of 2%
+    # The variance of a unit term as the sky sees it, below which the feeds do not turn: about a degree.
+    feeds_fixed: float = 1e-3
+    night_gap: float = 4 * 3600.0  # seconds: longer than any pause within one observation
+
+    # Lines and flares
+    variation_significance: float = 6.0  # standard errors, that a variation must reach somewhere
+    variation_wings: float = 2.0  # and down to which it is followed from there
+    variation_floors: tuple[float, float] = (0.03, 0.005)  # in time and in frequency, as a primary beam changes
+    object_radius: float = 4.0  # beams' σ: components within it are one object
+    watched_objects: int = 48  # objects, the brightest; the gains cannot follow fainter ones singly
+    measured_objects: int = 4  # objects along each axis in one cycle, since each costs an evaluation of the model
+
+    # A mosaic's beam
+    width_significance: float = 3.0  # standard errors, from which the pattern's width is refuted
+    width_change: float = 0.003  # of the log width; a flux at the half-power point changes by 1.4 times as much
+    width_warning: float = 0.02  # of the log width: fluxes at the half-power edge are then off by 3%
+    width_limit: float = 0.3  # of the log width; dishes' beams are 1.0 to 1.3 λ/D wide
+
+    # The sky's place and its flux scale
+    listed_position: float = 0.1  # of a beam's σ: the error of a model's position, until several sources measure it
+    frames_agree: float = 4.0  # standard errors; beyond them the model has a frame of its own, which is kept
+    fewest_antennas: int = 8  # whose scatter can be measured
+    compared_sources: int = 32  # the model's brightest components
+    # Beams' σ: the skies are compared this coarsely, so that how each splits a source does not matter.
+    comparison_blur: float = 3.0
+    catalogue_error: float = 1.15  # a ratio that the errors of a catalogue and of a calibrator's flux explain
+    coherent_phase: float = 0.4  # |mean exp(i phase)|, which is this for 1.35 rad rms
+    array_dip: float = 0.05  # in the array's log amplitude, that counts as a slew: a tenth of the power
+    antenna_dip: float = 0.35  # and in one antenna's: a half
+    credible_share: float = 0.25  # the share of the sky's power that a model needs before its scale is believed
 
     # Steps
     iterations: int = 40  # of conjugate gradients in the joint step
@@ -88,12 +180,39 @@ class Settings:
     sky_iterations: int = 8  # likewise for all the sources, whose preconditioner is nearly exact
     blended: float = 100.0  # the significance of overlapping sources, from which a step's second order matters
     blend_iterations: int = 4  # of that correction
-    forcing: float = 0.02  # of the fall so far, that as many iterations again must promise
+    forcing: float = 0.02  # of the fall so far, that as many iterations again must be expected to bring
     rows_per_source: float = 24.0  # samples in a thinned Hessian; with half as many, steps overshoot
     unheard: float = 0.05  # of the faint sources' power, in the faintest: the gains' gradient does without it
-    fewest_rows: int = 24000
+    fewest_rows: int = 24000  # likewise, however few the sources are
     hessian_channels: int = 10  # at each time: twice as many as the terms have profiles
     curvature_channels: int = 4  # likewise for the blocks that precondition and test the gains, which leave those out
+    peak_share: float = 0.05  # of the χ² in a peak that stands out: a smaller fall is not worth more iterations
+    dampings: tuple[float, float] = (1e-6, 1.0)  # the least and the most, over a parameter's own curvature
+    fewest_times: int = 16  # of a thinned matrix: the samples of one time say much the same
+
+    # Pixels under Fourier screens
+    coherent_peak: float = 8.0  # a dirty image's peak over its rms; random phases give 4 to 6
+    # Times the share of the noise that a free gain for each antenna and interval would fit.
+    pixel_start_gain: float = 2.0
+    # Of a peak: a fainter pixel beside it stands for a slight shift or widening, which screens mimic.
+    companion: float = 0.01
+    whole_threshold: float = 3.0  # of ℓ1 on a whole image, in units of the noise; a lone pixel has `detection`
+    reweighting: float = 2.0  # the size of a wavelet coefficient, in units of its noise, that halves its weight
+    flux_hold: float = 50.0  # for each sample: the precision with which the known fluxes are right on average
+    # The share of the noise that the gains fit, from which a whole image must move together with them.
+    gains_mimic: float = 0.1
+    gains_absorb: float = 0.5  # and from which they would take up any further fall of the misfit, whatever the sky
+    variance_lag: float = 1.5  # of the variance in the weights, over that of the residual
+    # Times the prior's own precision: its pull on the screens then biases a flux by well under 1%.
+    gauge_stiffness: float = 100.0
+    list_damping: float = 1e-5  # of a pixel's curvature: a list of pixels is nearly determined
+    whole_damping: float = 1e-3  # but a whole image has scales that no baseline measures
+    # Of each antenna's own curvature: the linearisation fails along phases that all antennas share.
+    gain_damping: float = 1e-4
+    list_iterations: tuple[int, int] = (50, 25)  # before and after the fluxes that cross a bound are held
+    whole_iterations: tuple[int, int] = (50, 10)  # likewise
+    pixel_forcing: float = 1e-3  # what the screens mimic comes last and gains little, but is most of the sky's error
+    pixel_fall: float = 2.0  # of χ², below which no more iterations are made
 
 
 SETTINGS = Settings()

@@ -30,8 +30,6 @@ from jaxcal.solver.fourier_setup import FourierPlan
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 
-_MISCLOSURE = 0.1  # of the noise: the rms error of a sample that is left out
-
 
 def term_names(text: str | None, option: str) -> frozenset[str]:
     """The names in a list such as "delay,bandpass"."""
@@ -121,5 +119,5 @@ def _closes(found: Inspection, grid: Grid, options: Options) -> bool:
     """Whether the UVW are so nearly differences of positions that a source halfway to the edge cannot tell."""
     error = (2 * math.pi * max(grid.shape) * grid.cell / 4) ** 2 * float(found.misclosure) / 3
     power, count = found.typical_amplitude**2 * found.weight.sum(), found.samples.sum() / 2
-    noise = 0.0 if options.accuracy or not found.thermal > 0 else _MISCLOSURE**2 * found.thermal * count
+    noise = 0.0 if options.accuracy or not found.thermal > 0 else SETTINGS.misclosure**2 * found.thermal * count
     return bool(error <= max(noise, (options.accuracy or 1e-4) ** 2 * power))

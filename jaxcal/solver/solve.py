@@ -23,6 +23,7 @@ from jaxcal.solver.data import averaging
 from jaxcal.solver.data.memory import ModelSize
 from jaxcal.solver.finish.result import check_flux_scale, finish
 from jaxcal.solver.finish.true_sky import evened, with_true_fluxes
+from jaxcal.solver.fourier_schedule import FourierSolver
 from jaxcal.solver.fourier_setup import for_pixels
 from jaxcal.solver.gains import beam_width
 from jaxcal.solver.misfit import noise
@@ -137,7 +138,8 @@ def _mask(options: Options, grid: Grid) -> np.ndarray | None:
 
 
 def _prepared(forward: Forward, options: Options, model: Components) -> Solver:
-    return Solver.prepare(forward, options, model, term_names(options.terms, "terms"))
+    kind = FourierSolver if isinstance(forward, FourierForward) else Solver
+    return kind.prepare(forward, options, model, term_names(options.terms, "terms"))
 
 
 def _unturned(forward: Forward) -> Forward:

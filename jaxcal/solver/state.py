@@ -43,7 +43,7 @@ class Record:
         variance, count: The residual's variance, and the number of components, after each cycle.
         objective: Before and after each step.
         damping: Of the joint step and of the sky's step, relative to the sources' own curvature.
-        promised: The fall of χ² that the modes which were last switched on promised.
+        pending: The fall of χ² that was expected of the groups of modes that last passed their test.
         finished: Whether the last cycle saw all the data, and gained nothing much.
         failures: Cycles in a row in which no step was accepted, although a fall was expected.
         held: The variance of the held rows and of the others when they were let in; empty until then.
@@ -59,7 +59,7 @@ class Record:
     count: Float[np.ndarray, " cycle"] = field(default_factory=lambda: np.zeros(0))
     objective: Float[np.ndarray, "step 2"] = field(default_factory=lambda: np.zeros((0, 2)))
     damping: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.array([1e-5, 1e-3]))
-    promised: float = 0.0
+    pending: float = 0.0
     finished: bool = False
     failures: int = 0
     held: Float[np.ndarray, " part"] = field(default_factory=lambda: np.zeros(0))
@@ -72,7 +72,7 @@ class Record:
     def is_settled(self, samples: int) -> bool:
         """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly."""
         steady = len(self.variance) >= 2 and self.variance[-1] >= SETTINGS.steady * self.variance[-2]
-        return bool(steady and self.promised <= SETTINGS.many_modes * samples)
+        return bool(steady and self.pending <= SETTINGS.many_modes * samples)
 
     @property
     def misfit(self) -> Float[np.ndarray, " cycle"]:
@@ -121,7 +121,7 @@ class State:
     Attributes:
         by_time, by_channel: The coefficients of the two sets of `Modes`.
         offsets: Phases that the start found, and that no prior pulls at: of both feeds, and of their difference.
-        spots: The nodes of the directions that may have gains of their own.
+        peeled: The nodes of the directions that may have gains of their own.
         slope: The misfit's gradient in the sources' values after their last step, times the variance.
         beam_width: Of a mosaic's beam, over that of its pattern.
         nights: Each night's departure from `by_channel`, if the data ask for one; see `gains.nights`.
@@ -134,7 +134,7 @@ class State:
     by_time: Series
     by_channel: Series
     offsets: Float[np.ndarray, "channel 2 antenna"]
-    spots: Float[np.ndarray, "spot 3"]
+    peeled: Float[np.ndarray, "peeled 3"]
     noise: Noise
     slope: Float[np.ndarray, "component parameter"]
     record: Record = field(default_factory=Record)
@@ -150,14 +150,19 @@ class State:
     def has_sky(self) -> bool:
         return len(self.sky) > 0 or self.diffuse is not None
 
+    @property
+    def is_deeper(self) -> bool:
+        """Whether the residual has fallen so far since the costly searches that they could find something new."""
+        return self.noise.variance < self.record.searched / SETTINGS.deeper
+
     def scaled(self, factor: float) -> "State":
         """With the whole sky brighter by this factor."""
         diffuse = self.diffuse and replace(self.diffuse, terms=factor * self.diffuse.terms)
         return replace(self, sky=self.sky.scaled(factor), diffuse=diffuse)
 
     @property
-    def spot_shapes(self) -> Shapes:
-        return Shapes("spot", self.spots)
+    def peeled_shapes(self) -> Shapes:
+        return Shapes.peeled(self.peeled)
 
     @property
     def by_night(self) -> Float[np.ndarray, "night channel hand 2 antenna"]:
@@ -166,13 +171,18 @@ class State:
         return np.moveaxis(values.reshape(-1, *self.by_channel.values.shape[:2], values.shape[2] // 2, 2), 2, -1)
 
 
+def _stored_name(name: str) -> str:
+    """Two fields have other names in version 2 of the checkpoint."""
+    return {"peeled": "spots", "pending": "promised"}.get(name, name)
+
+
 def to_arrays(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
     """A state's arrays, by their dotted names."""
     if value is None:
         return {}
     if not is_dataclass(value):
         return {prefix[:-1]: np.asarray(value)}
-    parts = (to_arrays(getattr(value, spec.name), f"{prefix}{spec.name}.") for spec in fields(value))
+    parts = (to_arrays(getattr(value, spec.name), f"{prefix}{_stored_name(spec.name)}.") for spec in fields(value))
     return {name: array for part in parts for name, array in part.items()}
 
 
@@ -182,5 +192,6 @@ def from_arrays(arrays: dict[str, np.ndarray], kind: Any = State, prefix: str = 
     if not is_dataclass(kind):
         return kind(arrays[prefix[:-1]]) if kind in (int, float, bool) else arrays[prefix[:-1]]
     hints = get_type_hints(kind)
-    given = [name for name in hints if any(f"{key}.".startswith(f"{prefix}{name}.") for key in arrays)]
-    return kind(**{name: from_arrays(arrays, hints[name], f"{prefix}{name}.") for name in given})  # type: ignore[operator]
+    prefixes = {name: f"{prefix}{_stored_name(name)}." for name in hints}
+    given = [name for name in hints if any(f"{key}.".startswith(prefixes[name]) for key in arrays)]
+    return kind(**{name: from_arrays(arrays, hints[name], prefixes[name]) for name in given})  # type: ignore[operator]

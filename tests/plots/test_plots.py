@@ -101,8 +101,8 @@ def test_a_polarisation_stick_turns_from_north_through_east():
 def test_the_report_shows_each_term_along_its_own_axis():
     result = make_full_result()
     chain = result.screens.chain
-    spot = Shapes("spot", np.array([[2.0, -1.0, 0.1]]))
-    outside = GainTerm("outside", "both", np.full((4, 5, 1, 1), np.log(3)), np.ones((8, 1)), spot)
+    direction = Shapes.peeled(np.array([[2.0, -1.0, 0.1]]))
+    outside = GainTerm("outside", "both", np.full((4, 5, 1, 1), np.log(3)), np.ones((8, 1)), direction)
     level = GainTerm("gain", "both", np.ones((1, 1, 1, 1)), np.linspace(-0.01, 0.01, 8)[:, None], chain.terms[0].shapes)
     screens = replace(result.screens, chain=replace(chain, terms=(*chain.terms, outside, level)))
     tiles = {tile.heading: dict(tile.pictures) for tile in term_tiles(replace(result, screens=screens))}

@@ -107,8 +107,8 @@ def test_the_prediction_equals_a_direct_sum(kind, stokes, nodes, circular):
 
 def test_a_source_s_own_gains_do_not_reach_it():
     observation, screens = observed(("XX", "XY", "YX", "YY")), gains("scalar", False)
-    spot = Shapes("spot", np.array([[0, 0, 0.3]]))
-    own = GainTerm("sources", "both", np.full((1, 1, 1, 1), 0.5), np.ones((8, 1)), spot)
+    direction = Shapes.peeled(np.array([[0, 0, 0.3]]))
+    own = GainTerm("sources", "both", np.full((1, 1, 1, 1), 0.5), np.ones((8, 1)), direction)
     more = replace(screens, chain=replace(screens.chain, terms=(*screens.chain.terms, own)))
     sky = jaxcal.Sky(grid=GRID, diffuse=make_diffuse(GRID))
     np.testing.assert_array_equal(jaxcal.predict(observation, sky, more), jaxcal.predict(observation, sky, screens))

@@ -87,7 +87,7 @@ def test_the_gauss_newton_product_equals_differences_of_the_gradient_at_zero_res
     perfect = [batch._replace(vis=batch.vis - part.residual) for batch, part in data.rows(fitted)]
     forward = replace(
         own.forward,
-        data=replace(data, batches=data.cluster.spread(lambda index: data.batching.for_kernels(perfect[index]))),
+        data=replace(data, batches=data.cluster.distribute(lambda index: data.batching.for_kernels(perfect[index]))),
     )
     weights = objective.weighting.weights
     at = forward.evaluate(own.state, weights)

@@ -32,7 +32,7 @@ def imaged(name):
     window = Grid((8, 8), own.grid.cell, own.grid.centre, (10.25, -7.5))
     return own, replace(
         own.state,
-        spots=own.state.spots + np.array([9, 9, 0]),
+        peeled=own.state.peeled + np.array([9, 9, 0]),
         diffuse=Diffuse(terms, window, data.frequency, -0.7, NODES),
     )
 
@@ -59,7 +59,7 @@ def test_the_gains_derivatives_take_in_the_image(part):
     data, weights, step = own.forward.data, own.objective().weighting.weights, own.direction(part)
 
     def moved(length):
-        return replace(own.moved(step, length), spots=state.spots, diffuse=state.diffuse)
+        return replace(own.moved(step, length), peeled=state.peeled, diffuse=state.diffuse)
 
     above, below = (own.forward.evaluate(moved(length), weights).misfit for length in (1e-6, -1e-6))
     at = own.forward.evaluate(state, weights)
@@ -68,7 +68,7 @@ def test_the_gains_derivatives_take_in_the_image(part):
     perfect = [batch._replace(vis=batch.vis - fitted.residual) for batch, fitted in data.rows(at.fitted)]
     forward = replace(
         own.forward,
-        data=replace(data, batches=data.cluster.spread(lambda index: data.batching.for_kernels(perfect[index]))),
+        data=replace(data, batches=data.cluster.distribute(lambda index: data.batching.for_kernels(perfect[index]))),
     )
     above, below = (forward.evaluate(moved(length), weights).gradient for length in (1e-6, -1e-6))
     expected = jax.tree.map(lambda a, b: (a - b) / 2e-6, above, below)

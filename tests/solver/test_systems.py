@@ -159,9 +159,9 @@ def test_a_step_reads_an_accelerator_once_and_once_for_each_trial(accelerator, m
 def test_data_that_have_gone_to_disk_are_left_to_the_hosts_loop(monkeypatch):
     monkeypatch.setattr(hardware, "current", lambda: hardware.ACCELERATOR)
     cluster = Cluster(jax.devices()[:1], batches=2, budget=1000.0, spill=spill_to_disk)
-    small = cluster.spread(lambda batch: np.ones(10, np.float32))
+    small = cluster.distribute(lambda batch: np.ones(10, np.float32))
     assert len(cluster.on_accelerator(small)) == 2
-    assert cluster.on_accelerator(small, cluster.spread(lambda batch: np.ones(1000, np.float32))) is None
+    assert cluster.on_accelerator(small, cluster.distribute(lambda batch: np.ones(1000, np.float32))) is None
 
 
 def test_threads_can_read_one_scratch_file_together():

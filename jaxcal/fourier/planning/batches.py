@@ -52,14 +52,14 @@ class BatchStore:
                 planner.matrices(observation, observation.weight * self.weight_scale),
             )
 
-        return self._cluster.spread(build)
+        return self._cluster.distribute(build)
 
     def form(self, recipe: Recipe) -> Batched:
         """Each batch's form. Those last used are kept."""
         if recipe not in self._forms:
             counts = np.r_[0, self.planner.survey.samples.cumsum()][self._schedule.intervals[self._schedule.batches]]
             capacity = round_up(int(np.diff(counts).max()), 4)
-            self._forms[recipe] = self._cluster.spread(
+            self._forms[recipe] = self._cluster.distribute(
                 lambda batch: self.planner.form(recipe, self._read(batch), capacity)
             )
         self._forms[recipe] = self._forms.pop(recipe)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcal.data.chain import ELEMENTS, GainPrior, GainTerm, Position, Shapes
-from jaxcal.model.gains.term import SPOTS, Group, Instrument, Term
+from jaxcal.model.gains.term import MOST_PEELED, Group, Instrument, Term
 
 PerMode = Int[np.ndarray, " mode"]
-NO_SPOTS = Shapes("spot", np.zeros((0, 3)))
+NONE_PEELED = Shapes.peeled(np.zeros((0, 3)))
 LINEAR = 2 * len(ELEMENTS)  # the `Modes.part` of the real part of a Fourier screen, which adds to no field
 
 
@@ -73,17 +73,17 @@ class Modes:
     @cached_property
     def shape_index(self) -> tuple[PerMode, PerMode]:
         """The first mode of each distinct shape, and each mode's shape."""
-        spots = Shapes("spot", np.c_[np.linspace(-0.4, 0.4, SPOTS), np.zeros(SPOTS), np.ones(SPOTS)])
+        peeled = Shapes.peeled(np.c_[np.linspace(-0.4, 0.4, MOST_PEELED), np.zeros(MOST_PEELED), np.ones(MOST_PEELED)])
         probes = np.random.default_rng(0).uniform(-0.5, 0.5, (64, 2))  # equal here is equal everywhere
-        return np.unique(self.shapes(spots, probes).round(12), return_index=True, return_inverse=True, axis=0)[1:]
+        return np.unique(self.shapes(peeled, probes).round(12), return_index=True, return_inverse=True, axis=0)[1:]
 
     def each(self, by_group: Any) -> np.ndarray:
         """Whole numbers for each group, as one for each mode."""
         return np.array(by_group, int)[self.group]
 
-    def shapes(self, spots: Shapes, position: Position) -> Float[np.ndarray, "mode direction"]:
-        """Each mode's shape. A spot that is not placed yet is 0."""
-        placed = np.pad(spots.at(position), ((0, SPOTS - len(spots)), (0, 0)))
+    def shapes(self, peeled: Shapes, position: Position) -> Float[np.ndarray, "mode direction"]:
+        """Each mode's shape. A peeled direction that is not placed yet is 0."""
+        placed = np.pad(peeled.at(position), ((0, MOST_PEELED - len(peeled)), (0, 0)))
         values: dict[Any, np.ndarray] = {}
         rows = [np.zeros((0, len(position)))]
         for shapes in (group.shapes for group in self.groups):
@@ -95,7 +95,7 @@ class Modes:
         return np.concatenate(rows)
 
     def terms(
-        self, coefficients: Float[np.ndarray, "place antenna mode"], spots: Shapes, prior: GainPrior | None = None
+        self, coefficients: Float[np.ndarray, "place antenna mode"], peeled: Shapes, prior: GainPrior | None = None
     ) -> list[GainTerm]:
         """The groups that are not zero, in the stored form."""
         terms = []
@@ -103,7 +103,7 @@ class Modes:
             own, unit = coefficients[..., self.group == number], 1j if group.phase else 1.0
             if not own.any():
                 continue
-            shapes = Shapes("spot", spots.nodes[group.shapes, None]) if isinstance(group.shapes, int) else group.shapes
+            shapes = Shapes.peeled(peeled.nodes[group.shapes, None]) if isinstance(group.shapes, int) else group.shapes
             its_prior = prior and prior.select(np.flatnonzero(self.group == number))
             if group.profile is None:
                 terms.append(GainTerm(name, group.element, unit * own.swapaxes(0, 1)[None], None, shapes, its_prior))

@@ -12,7 +12,7 @@ from jaxcal.data.chain import Shapes
 
 Profile = Float[np.ndarray, " channel"]
 EVERYWHERE = Shapes.polynomials(0, 0)
-SPOTS = 24  # directions that can have gains of their own
+MOST_PEELED = 24  # directions that can have gains of their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Group:
         phase: Whether they add to its imaginary part, rather than to its real part.
         profile: How they vary with frequency, with a coefficient for each solution interval. None gives a
             coefficient for each channel instead, which holds for all times and directions.
-        shapes: How they vary with direction: functions, or the number of one of the solver's spots.
+        shapes: How they vary with direction: functions, or the number of one of the solver's peeled directions.
         rank: A group waits for those of lower rank, so that it takes only what they cannot.
         limit: The largest rms of a coefficient that an instrument could cause. Larger modes would mimic the sky.
     """

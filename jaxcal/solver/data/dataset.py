@@ -25,8 +25,7 @@ from jaxcal.solver.data.batching import Batching
 from jaxcal.solver.data.held_out import held_rows, held_share
 from jaxcal.solver.data.inspection import Inspection, Products
 from jaxcal.solver.data.sketch import SAMPLES, Sketch
-
-_NIGHT_GAP = 4 * 3600.0  # seconds: longer than any pause within one observation
+from jaxcal.solver.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ class Axes:
     def night_of(self) -> Int[np.ndarray, " interval"]:
         """A number that rises from 0 at each long gap, and wherever the data go on in another file."""
         starts, file = self.intervals[1:-1], self.layout.file
-        is_new = np.diff(self.layout.time)[starts - 1] > _NIGHT_GAP
+        is_new = np.diff(self.layout.time)[starts - 1] > SETTINGS.night_gap
         if file is not None:
             is_new |= file[starts] != file[self.intervals[:-2]]
         return np.r_[0, np.cumsum(is_new)]
@@ -331,7 +330,7 @@ def load(
             interval=axes.interval_of[time].astype(np.int32),
         )
 
-    kept = cluster.spread(lambda batch: batching.for_kernels(build(batch)))
+    kept = cluster.distribute(lambda batch: batching.for_kernels(build(batch)))
     sketch = sum_over_processes(sketch)
     times_drawn, channels_drawn = sketch[:, 3:].T.astype(int)
     log_frequency = np.log(layout.frequency[channels_drawn] / frequency)

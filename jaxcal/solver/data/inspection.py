@@ -14,9 +14,7 @@ from jaxcal.data.observation import SPEED_OF_LIGHT, Observation, VisibilitySourc
 from jaxcal.data.statistics import antenna_uvw, blocks, rephase
 from jaxcal.runtime.cluster import own_share, sum_over_processes
 from jaxcal.solver.data.differences import Differences
-
-_CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
-_DIFFERENT = 6.0  # the significance at which the hands count as different
+from jaxcal.solver.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +101,7 @@ class Inspection:
     @property
     def hands_differ(self) -> bool:
         total, count = self.contrast.T
-        return bool((total - count > _DIFFERENT * np.sqrt(2 * count)).any())
+        return bool((total - count > SETTINGS.hands_significance * np.sqrt(2 * count)).any())
 
 
 def inspect(source: VisibilitySource, grid: Grid) -> Inspection:
@@ -144,7 +142,7 @@ def _add(found: Inspection, products: Products, times: slice) -> None:
     if not usable.any():
         return
     typical = np.median(found.amplitude[times][found.amplitude[times] > 0])
-    power = weight * np.minimum(amplitude, _CLIP * typical, dtype=float) ** 2
+    power = weight * np.minimum(amplitude, SETTINGS.clip * typical, dtype=float) ** 2
     waves = layout.frequency[-1] / SPEED_OF_LIGHT
     found.misclosure[()] += np.vdot(power.sum(axis=(2, 3)), np.square(products.positions()[1] * waves).sum(axis=-1))
     found.differences.add(vis, weight, np.arange(times.start, times.stop), (layout.antenna1, layout.antenna2))

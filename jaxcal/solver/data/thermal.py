@@ -14,11 +14,11 @@ from jaxtyping import Bool, Float
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.data.differences import CHANNEL, HAND, KINDS, LAG, TIME, Differences, channel_lag, least
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.units import SPEED_OF_LIGHT
 
 Levels = tuple[np.ndarray, np.ndarray]  # mean logarithms and their errors, from `least`
 
-_CLEAR = 4.0  # standard errors, from which a difference in noise is believed
 _EARTH = 7.292e-5  # its rotation, in radians a second
 
 
@@ -142,7 +142,7 @@ def _excess(levels: Levels, explained: Float[np.ndarray, " place"]) -> Float[np.
     if np.isnan(level).all():
         return np.zeros(len(level))
     excess = level - explained - np.nanmedian(level - explained)
-    return np.where(np.abs(excess) > _CLEAR * error, excess, 0)
+    return np.where(np.abs(excess) > SETTINGS.thermal_significance * error, excess, 0)
 
 
 def _sees_the_same_sky(data: Dataset) -> Bool[np.ndarray, " antenna"]:
@@ -167,6 +167,6 @@ def _sees_the_same_sky(data: Dataset) -> Bool[np.ndarray, " antenna"]:
 def _redundancy(by_lag: Float[np.ndarray, "kind lag 2"], level: float, error: float, channels: int) -> float:
     """1 + 2 Σ (1 − k / channels) ρ_k. Channels k apart, with a correlation ρ_k, differ by 1 − ρ_k of the variance."""
     near, near_error = least(by_lag)
-    clear = np.logical_and.accumulate(level - near > _CLEAR * np.hypot(error, near_error))
+    clear = np.logical_and.accumulate(level - near > SETTINGS.thermal_significance * np.hypot(error, near_error))
     correlation = np.where(clear, 1 - np.exp(near - level), 0)
     return float(1 + 2 * (1 - np.arange(1, LAG) / channels) @ correlation)

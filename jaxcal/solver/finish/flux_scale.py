@@ -16,12 +16,6 @@ from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
 _PROBES, _INTERVALS, _CHANNELS = 64, 32, 8  # sources, intervals and channels at which the gains are sampled
-_COMPARED = 32  # the model's brightest components
-_BLUR = 3.0  # beams' σ: the skies are compared this coarsely, so that how each splits a source does not matter
-_CATALOGUE_ERROR = 1.15  # a ratio that the errors of a catalogue and of a calibrator's flux explain
-_COHERENT = 0.4  # |mean exp(i phase)|, which is this for 1.35 rad rms
-_ARRAY_DROP, _ANTENNA_DROP = 0.05, 0.35  # in log amplitude: a tenth of the power, and a half
-_CREDIBLE = 0.25  # the share of the sky's power that a model needs before its scale is believed
 
 
 @dataclass(frozen=True)
@@ -42,7 +36,7 @@ class Comparison:
     @property
     def is_far(self) -> bool:
         """Whether the ratio is beyond a catalogue's errors."""
-        return bool(abs(np.log(self.ratio)) > np.log(_CATALOGUE_ERROR))
+        return bool(abs(np.log(self.ratio)) > np.log(SETTINGS.catalogue_error))
 
 
 def apparent(forward: Forward, state: State) -> tuple[State, float]:
@@ -72,7 +66,7 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
 
     movable = np.flatnonzero((modes.part == 0) & (modes.constant | (state.by_time.level[: len(modes)] > 0)))
     movable = movable[forward.follows[movable]]
-    design = modes.profiles[movable][:, channels, None] * modes.shapes(state.spot_shapes, position)[movable, None]
+    design = modes.profiles[movable][:, channels, None] * modes.shapes(state.peeled_shapes, position)[movable, None]
     design, ridge = design.reshape(len(movable), -1), np.where(modes.constant[movable], 1e-9, 0.1)
     by_mode = np.zeros(len(modes))
     by_mode[movable] = np.linalg.solve(design @ design.T + np.diag(ridge), design @ level.ravel())
@@ -104,7 +98,7 @@ def _dimmed(
     level = np.ma.masked_array(level, ~alive)
     level = level - np.ma.median(level, axis=0)
     dimmed = np.zeros(alive.shape, bool)
-    for own, least in ((np.ma.median(level, axis=1, keepdims=True), _ARRAY_DROP), (level, _ANTENNA_DROP)):
+    for own, least in ((np.ma.median(level, axis=1, keepdims=True), SETTINGS.array_dip), (level, SETTINGS.antenna_dip)):
         # Only the upper side tells of the usual range, however many times are dimmed.
         usual = np.quantile(np.ma.compressed(own), 0.84) - np.ma.median(own)
         dimmed |= np.ma.filled(own < np.ma.median(own) - max(5 * usual, least), False)
@@ -115,13 +109,13 @@ def brightest(known: Components, grid: Grid) -> Components:
     """The components of a model that a sky is compared with: on the image, if any are."""
     inside = known.inside(grid)
     centres = known[inside] if inside.any() else known
-    return centres[np.argsort(-centres.flux)[:_COMPARED]]
+    return centres[np.argsort(-centres.flux)[: SETTINGS.compared_sources]]
 
 
 def overlap(centres: Components, sources: Components, resolution: float) -> Float[np.ndarray, "centre source"]:
     """The share of each source's flux that a soft aperture about each centre takes in."""
     offset = centres.values[:, None, column.POSITION] - sources.values[:, column.POSITION]
-    aperture = (_BLUR * resolution) ** 2 + 4 * centres.variance[:, None]
+    aperture = (SETTINGS.comparison_blur * resolution) ** 2 + 4 * centres.variance[:, None]
     width = aperture + sources.variance
     return aperture / width * np.exp(-np.square(offset).sum(axis=-1) / (2 * width))
 
@@ -132,7 +126,7 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     if not len(known) or not len(sky):
         return Comparison()
     power = data.sketch.power(sky)
-    strong = np.argsort(-power)[: 8 * _COMPARED]
+    strong = np.argsort(-power)[: 8 * SETTINGS.compared_sources]
     share = power[strong] @ (overlap(known, sky[strong], resolution).max(axis=0) > 0.2) / power[strong].sum()
     centres = brightest(known, data.grid)
     found, listed = (overlap(centres, sources, resolution) * sources.flux for sources in (sky, known))
@@ -156,12 +150,12 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
 def choose(forward: Forward, state: State, comparison: Comparison) -> str:
     """The data's scale, unless a credible model is farther from it than these data can explain, or agrees with it
     and is the more precise."""
-    if not comparison.share > _CREDIBLE:
+    if not comparison.share > SETTINGS.credible_share:
         return "data"
     some = slice(None, None, -(-len(state.noise.alive) // _INTERVALS))
     fields = forward.central_fields(state, some)[:, :, :2][..., state.noise.alive.any(axis=0)]
     level, coherence = fields.real.mean(axis=(0, 1, 2)), np.abs(np.exp(1j * fields.imag).mean(axis=-1)).mean()
-    if level.std() >= SETTINGS.uncalibrated or coherence <= _COHERENT:
+    if level.std() >= SETTINGS.uncalibrated or coherence <= SETTINGS.coherent_phase:
         return "model" if comparison.is_far else "data"
     # The true gains average to 1 only as well as so few antennas allow.
     gap, error = np.log(comparison.ratio), 2 * level.std() / np.sqrt(max(len(level) - 3, 1))

@@ -41,7 +41,7 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
     chain = Chain((*terms, *forward.beam), layout.frequency, feeds, rotated)
 
     polynomials = [term.shapes.nodes[:, :2].sum(axis=1).max() for term in terms if term.shapes.kind == "polynomial"]
-    degree = max([2 * any(term.shapes.kind == "spot" for term in terms), *polynomials])
+    degree = max([2 * any(term.shapes.is_peeled for term in terms), *polynomials])
     support = options.support or (1 if degree == 0 else 3 if degree <= 2 else 5)
     period, used = options.period or usual_period(support), layout.frequency[data.found.by_channel > 0]
     band, solved = (float(used[0]), float(used[-1])), np.zeros((len(axes.spans), len(layout.antenna_names)), bool)
@@ -154,6 +154,6 @@ def _of_user(forward: Forward, state: State) -> list[GainTerm]:
         ).reshape(*logs.shape[:2], -1)
         inside.append(logs[..., : side**2] @ np.linalg.pinv(shapes.at(position[: side**2])))
         beyond.append(logs[..., side**2 :] - inside[-1] @ shapes.at(far))
-    spots = Shapes("spot", np.c_[far, np.full(len(far), 1 / max(data.grid.shape))])
-    parts = [(inside, shapes), (beyond, spots)][: 1 + bool(len(far))]
+    peeled = Shapes.peeled(np.c_[far, np.full(len(far), 1 / max(data.grid.shape))])
+    parts = [(inside, shapes), (beyond, peeled)][: 1 + bool(len(far))]
     return [GainTerm("custom", "both", np.array(values), None, own) for values, own in parts]

@@ -14,12 +14,10 @@ from jaxtyping import Float
 from jaxcal.model.skies.components import POSITION, Components
 from jaxcal.solver.finish.flux_scale import brightest, overlap
 from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
-_LISTED = 0.1  # of a beam's σ: the error of a model's position, until several sources measure it
-_AGREEING = 4.0  # standard errors; beyond them the model has a frame of its own, which is kept
-_FEWEST_ANTENNAS = 8  # whose scatter can be measured
 _PRECISE = 1e-3  # pixels: nothing is taken to be better
 
 
@@ -57,7 +55,7 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     shifts = [shift for each in series if (shift := _of_phases(each[..., :-2], each[..., -2:], pattern))]
     if listed := _of_model(forward, whole, model):
         apart = [np.sum((each.move - listed.move) ** 2) / (each.variance + listed.variance) for each in shifts]
-        shifts = [listed, *(each for each, far in zip(shifts, apart, strict=True) if far < _AGREEING**2)]
+        shifts = [listed, *(each for each, far in zip(shifts, apart, strict=True) if far < SETTINGS.frames_agree**2)]
     if not shifts:
         return state
     weights = np.array([1 / (each.variance + _PRECISE**2) for each in shifts])
@@ -88,8 +86,8 @@ def _with_screens_moved(
     active = series.active[series.active < len(modes)]
     here = before.field_position(grid)
     there = before.changed(POSITION, before.values[:, POSITION] + move).field_position(grid)
-    moved = replace(state, spots=state.spots + np.r_[there[0] - here[0], 0])
-    old, new = modes.shapes(state.spot_shapes, here)[active], modes.shapes(moved.spot_shapes, there)[active]
+    moved = replace(state, peeled=state.peeled + np.r_[there[0] - here[0], 0])
+    old, new = modes.shapes(state.peeled_shapes, here)[active], modes.shapes(moved.peeled_shapes, there)[active]
     profiles, part = modes.profiles[active], modes.part[active]
     overlap = profiles @ profiles.T / profiles.shape[1] * (part[:, None] == part)
     weighted = new * forward.data.sketch.power(before) * sensitivity / state.noise.alive.size
@@ -125,7 +123,7 @@ def _of_phases(
     The variance is the jackknife's, over antennas.
     """
     present = tracks.any(axis=-1, keepdims=True)
-    if np.count_nonzero(present.any(axis=0)) < _FEWEST_ANTENNAS or not phases.any():
+    if np.count_nonzero(present.any(axis=0)) < SETTINGS.fewest_antennas or not phases.any():
         return None
     phases, tracks = (
         (part - part.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)) * present
@@ -157,5 +155,5 @@ def _of_model(forward: Forward, sky: Components, model: Components) -> Shift | N
     )
     distance2 = np.sum((there - here - np.median(there - here, axis=0)) ** 2, axis=1)
     offsets = (there - here)[distance2 <= 9 * np.median(distance2)]
-    squares = np.sum((offsets - offsets.mean(axis=0)) ** 2) + 2 * (_LISTED * resolution) ** 2
+    squares = np.sum((offsets - offsets.mean(axis=0)) ** 2) + 2 * (SETTINGS.listed_position * resolution) ** 2
     return Shift(offsets.mean(axis=0), float(squares / (2 * len(offsets) ** 2)))

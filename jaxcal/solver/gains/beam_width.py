@@ -16,15 +16,11 @@ from jaxcal.data.schedule import pointing_starts
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.finish.flux_scale import apparent
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import State
 
 log = logging.getLogger(__name__)
 _STEP = 0.02  # of the log width, over which the derivative is taken
-_SIGNIFICANT = 3.0  # standard errors
-_NEGLIGIBLE = 0.003  # of the log width; a flux at the half-power point changes by 1.4 times as much
-_NOTABLE = 0.02
-_PLAUSIBLE = 0.3  # dishes' beams are 1.0 to 1.3 λ/D wide
-_EVERY = 3  # cycles, once the first as many have passed
 
 
 class WidthEstimate(NamedTuple):
@@ -35,18 +31,20 @@ class WidthEstimate(NamedTuple):
 
     @property
     def is_significant(self) -> bool:
-        return abs(self.value) > _SIGNIFICANT * self.error
+        return abs(self.value) > SETTINGS.width_significance * self.error
 
 
 def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     """With the width that the data show, if they refute the pattern's and the beam is not the user's choice."""
-    sensitivity, state, cycles = forward.data.sensitivity, at.state, len(at.state.record.variance)
-    if sensitivity is None or not sensitivity.is_adjustable or not cycles or (cycles > _EVERY and cycles % _EVERY):
+    sensitivity, state = forward.data.sensitivity, at.state
+    if sensitivity is None or not sensitivity.is_adjustable or not len(state.record.variance):
+        return at
+    if not (state.is_deeper or state.record.is_settled(forward.data.samples)):
         return at
     found = measure(forward, state, weights)
-    wanted = found.value if found.is_significant and abs(found.value) < _PLAUSIBLE else 0.0
+    wanted = found.value if found.is_significant and abs(found.value) < SETTINGS.width_limit else 0.0
     log.debug("  the log of the beam's width is %.4f ± %.4f", *found)
-    if abs(wanted - np.log(state.beam_width)) < _NEGLIGIBLE:
+    if abs(wanted - np.log(state.beam_width)) < max(SETTINGS.width_change, found.error):
         return at
     axes = forward.data.axes
     state = _without_shared_amplitudes(forward, state, axes.layout.aims.index[axes.intervals[:-1]])
@@ -57,7 +55,7 @@ def report(forward: Forward, state: State, weights: Batched) -> None:
     """Say what width was fitted, or warn if the data refute the one that was used."""
     found = measure(forward, state, weights)
     change = found.value - np.log(state.beam_width)
-    if abs(change) > max(_NOTABLE, _SIGNIFICANT * found.error):
+    if abs(change) > max(SETTINGS.width_warning, SETTINGS.width_significance * found.error):
         assert forward.data.sensitivity is not None
         remedy = "Check the dishes' size" if forward.data.sensitivity.is_adjustable else "Leave out --beam to fit it"
         log.warning(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcal.model.gains.term import SPOTS, Group
+from jaxcal.model.gains.term import MOST_PEELED, Group
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
@@ -22,8 +22,7 @@ Index = Int[np.ndarray, " _"]
 _TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
 _AT_ONCE = 1024  # antennas and places that are worked on together: few enough for the cache
 _COLUMNS = 8  # that are solved for together, in double precision
-_NOWHERE = np.array([1e9, 1e9, 1e-9])  # a spot that reaches no source
-_FORCED_VARIANCE = 1e-3
+_NOWHERE = np.array([1e9, 1e9, 1e-9])  # a peeled direction that is far from every source
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +100,19 @@ class Information:
         return Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
 
 
+class LeastFalls(NamedTuple):
+    """The fall of χ² that must be expected of the groups of each kind together, for any to be switched on.
+
+    Attributes:
+        gains: Of those that are the same in all directions.
+        smooth_screens, fine_screens: Of the screens, for those of the first rank and for the others.
+    """
+
+    gains: float = np.inf
+    smooth_screens: float = np.inf
+    fine_screens: float = np.inf
+
+
 class _ScoreTest(NamedTuple):
     """Of a group that is off: the fall of χ² that it is expected to bring, and the variance of its coefficients."""
 
@@ -137,13 +149,13 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
         )
     halved = np.where(part >= 4, 0.5, 1.0)  # a leakage shows in one cross-hand, where a gain shows in two hands
     overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * halved
-    spread = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
+    departures = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
     directions = np.c_[np.c_[shapes, 0 * rest][:, bright], of_nodes, rest]
     in_time = Information(
         blocks,
         directions[:, used],
         overlap,
-        spread @ spread.T * overlap,
+        departures @ departures.T * overlap,
         weighting.sensitivity,
         group,
         part,
@@ -178,13 +190,11 @@ def update(
     information: tuple[Information, Information],
     smooth: bool,
     forced: frozenset[str],
-    of_sky: tuple[float, float, float],
+    least: LeastFalls,
 ) -> tuple[State, float]:
-    """Refit the priors, and switch groups on. Also returns the fall of χ² that such groups promise.
+    """Refit the priors, and switch groups on. Also returns the fall of χ² that is expected of them.
 
-    A group waits while the sky gains more than it promises, since it could mimic what the sky still lacks. `of_sky`
-    is what the groups that are the same in all directions must promise together; and what the screens must, for those
-    of the first rank and for the others.
+    A group waits while the sky gains more than is expected of it, since it could mimic what the sky still lacks.
     """
     state, barred = at.state, _barred(forward, at.state)
     candidates: list[_Candidate] = []
@@ -198,7 +208,7 @@ def update(
                 candidates.append(_Candidate(axis, _stage(modes.groups[test.group], state), test))
         kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
         unstarted = np.flatnonzero(kept & (series.level == 0))
-        refitted.append(series.switched_on(unstarted, _FORCED_VARIANCE, smooth or axis > 0))
+        refitted.append(series.switched_on(unstarted, SETTINGS.forced_variance, smooth or axis > 0))
 
     best = max((each.test.fall for each in candidates), default=0.0)
     expected = 0.0
@@ -213,7 +223,7 @@ def update(
         # Under Fourier screens the image joins the gains' step, and is not left to follow.
         group = forward.modes[axis].groups[test.group]
         warps = is_screen and state.diffuse is not None and group.phase and not group.is_linear
-        needed = of_sky[2 if warps else min(int(stage), 2)]
+        needed = least.fine_screens if warps or stage >= 2 else least.smooth_screens if is_screen else least.gains
         if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > needed:
             chosen = np.flatnonzero(information[axis].group == test.group)
             refitted[axis] = refitted[axis].switched_on(chosen, test.variance, smooth or axis > 0)
@@ -225,34 +235,36 @@ def _stage(group: Group, state: State) -> float:
 
     The gains of a source beyond the image come as early as those that are the same in all directions.
     """
-    is_beyond = isinstance(group.shapes, int) and np.abs(state.spots[group.shapes, :2]).max() > 0.5
+    is_beyond = isinstance(group.shapes, int) and np.abs(state.peeled[group.shapes, :2]).max() > 0.5
     if group.rank and not is_beyond:
         return group.rank
     return 0.0 if group.phase and group.profile is not None else 0.5
 
 
-def with_spots(forward: Forward, state: State, sensitivity: float) -> State:
-    """Give free spots to the brightest sources that have none. `sensitivity` is that of one antenna and interval."""
-    grid, sky, spots = forward.data.grid, state.sky, list(state.spots)
+def with_peeled(forward: Forward, state: State, sensitivity: float) -> State:
+    """Let the brightest sources have gains of their own. `sensitivity` is that of one antenna and interval."""
+    grid, sky, peeled = forward.data.grid, state.sky, list(state.peeled)
     power, position = forward.data.sketch.power(sky), sky.field_position(grid)
     width = np.hypot(
-        SETTINGS.spot_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
+        SETTINGS.peeling_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
     )
     # Gains of their own would let a wide source drift, and the parts of one object mimic its structure.
     compact = is_compact(sky, forward.data.sketch.resolution)
-    lead = (state.spot_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
-    for spot in np.flatnonzero(~compact[lead]):  # its source has turned out wide
-        modes, spots[spot] = forward.modes[0], _NOWHERE
-        own = modes.each([isinstance(group.shapes, int) and group.shapes == spot for group in modes.groups]) > 0
+    lead = (state.peeled_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
+    for direction in np.flatnonzero(~compact[lead]):  # its source has turned out wide
+        modes, peeled[direction] = forward.modes[0], _NOWHERE
+        own = modes.each([isinstance(group.shapes, int) and group.shapes == direction for group in modes.groups]) > 0
         state = replace(
             state, by_time=state.by_time.switched_off(np.pad(own, (0, len(state.by_time.level) - len(own))))
         )
     power = power * (compact & (crowding(forward.data.sketch, sky) < 0.25))
-    for source in np.argsort(-power, kind="stable")[: 2 * SPOTS]:
-        taken = any(np.hypot(*(position[source] - spot[:2])) < spot[2] + width[source] for spot in spots)
-        if len(spots) < SPOTS and not taken and power[source] * sensitivity > SETTINGS.spot_snr**2:
-            spots.append(np.r_[position[source], width[source]])
-    return replace(state, spots=np.array(spots).reshape(-1, 3))
+    for source in np.argsort(-power, kind="stable")[: 2 * MOST_PEELED]:
+        taken = any(
+            np.hypot(*(position[source] - direction[:2])) < direction[2] + width[source] for direction in peeled
+        )
+        if len(peeled) < MOST_PEELED and not taken and power[source] * sensitivity > SETTINGS.peeling_snr**2:
+            peeled.append(np.r_[position[source], width[source]])
+    return replace(state, peeled=np.array(peeled).reshape(-1, 3))
 
 
 def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"]:
@@ -333,7 +345,7 @@ def _barred(forward: Forward, state: State) -> list[np.ndarray]:
 def _trials(
     known: Information, slope: Coefficients, every: int, off: Index, own: Index, posterior: Posterior | None
 ) -> Iterator[_ScoreTest]:
-    """The score test: each group that is `off` and should not be, the fall of χ² that it promises, and its variance.
+    """The score test: each group that is `off` and should not be, its expected fall of χ², and its variance.
 
     What the active modes, `own`, can take up is removed from both the gradient and the curvature. The test is made
     at `every` so many places, at which `slope` is given.

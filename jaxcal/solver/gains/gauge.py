@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.model.gains.modes import NO_SPOTS
+from jaxcal.model.gains.modes import NONE_PEELED
 from jaxcal.model.skies import components as column
 from jaxcal.solver.gains import polarisation
 from jaxcal.solver.misfit.forward import Forward
@@ -44,10 +44,10 @@ def shifted(
     by_mode = by_mode * (forward.follows & (along_time.part == 0) & (state.by_time.level[: len(along_time)] > 0))
     ripple = ((along_frequency.part == 0) & (state.by_channel.level > 0)).astype(float)
     smooth = fit @ by_channel * ripple.any()
-    shapes = along_time.shapes(state.spot_shapes, sky.field_position(forward.data.grid))
+    shapes = along_time.shapes(state.peeled_shapes, sky.field_position(forward.data.grid))
     change = 2 * ((shapes.T * by_mode) @ along_time.profiles @ fit.T + smooth)
     if (diffuse := state.diffuse) is not None:
-        shapes = along_time.shapes(NO_SPOTS, diffuse.field_position(diffuse.nodes, forward.data.grid))
+        shapes = along_time.shapes(NONE_PEELED, diffuse.field_position(diffuse.nodes, forward.data.grid))
         diffuse = brightened(
             diffuse, 2 * ((shapes.T * by_mode) @ along_time.profiles @ fit.T + smooth), forward.data.log_frequency
         )

@@ -11,16 +11,15 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxcal.data.chain import jones_matrices
-from jaxcal.model.gains.modes import NO_SPOTS
+from jaxcal.model.gains.modes import NONE_PEELED
 from jaxcal.model.skies import components as column
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
 _PARTS = np.array([2, 4, 5, 6, 7])  # of `Modes.part`: the feeds' ratio of amplitudes, and the two complex leakages
 _PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
-_NOTICEABLE = 0.01  # a shared term that passes for a polarisation of 2%
-_FIXED = 1e-3  # the variance of a unit term as the sky sees it, below which the feeds do not turn: about a degree
 
 
 def centred(forward: Forward, state: State) -> State:
@@ -45,14 +44,14 @@ def centred(forward: Forward, state: State) -> State:
         by_antenna = np.einsum("pa,pam->am", used / np.maximum(used.sum(axis=0), 1), values)[used.any(axis=0)]
         movable = np.isin(modes.part, _PARTS) & (series.level[: len(modes)] > 0)
         movable &= True if axis else np.ptp(modes.profiles, axis=1) < 1e-9
-        shapes, shape_of = modes.shapes(state.spot_shapes, position), modes.shape_index[1]
-        receiving = np.c_[shapes[:, : len(state.sky)], modes.shapes(NO_SPOTS, nodes)]
+        shapes, shape_of = modes.shapes(state.peeled_shapes, position), modes.shape_index[1]
+        receiving = np.c_[shapes[:, : len(state.sky)], modes.shapes(NONE_PEELED, nodes)]
         for shape in np.unique(shape_of[movable]):
             own = np.flatnonzero(movable & (shape_of == shape))
             parts, towards = np.searchsorted(_PARTS, modes.part[own]), shapes[own[0]]
             strength = 4 * data.samples / state.noise.variance * power * towards**2
             stiffness = strength.sum() * turning[np.ix_(parts, parts)] + strength @ rotating * np.eye(len(own))
-            precision = len(by_antenna) / (by_antenna[:, own].var(axis=0) + _NOTICEABLE**4)
+            precision = len(by_antenna) / (by_antenna[:, own].var(axis=0) + SETTINGS.shared_term**4)
             move = np.linalg.solve(stiffness + np.diag(precision), precision * by_antenna[:, own].mean(axis=0))
             values[..., own] -= move
             moved[:, parts] += np.outer(receiving[own[0]], move)
@@ -85,13 +84,13 @@ def released(forward: Forward, state: State) -> tuple[State, float]:
         return state, 0.0
     if equation.feeds == 2 and data.axes.layout.products[0] == "RR":
         return state, 0.0  # the beams of circular feeds point apart, and few sources have as much Stokes V
-    fixed = _PARTS[np.diag(_on_the_sky(forward)[1]) < _FIXED]
+    fixed = _PARTS[np.diag(_on_the_sky(forward)[1]) < SETTINGS.feeds_fixed]
     share, power, both = alive.any(axis=0) / alive.any(axis=0).sum(), 0.0, []
     for modes, series in zip(forward.modes, (state.by_time, state.by_channel), strict=True):
         values, own = series.values.copy(), np.flatnonzero(np.isin(modes.part, fixed) & modes.constant)
         common = (share @ values[..., own])[:, None]
         scatter = (share @ (values[..., own] - common) ** 2).mean(axis=0)
-        common *= np.mean(common**2, axis=(0, 1)) > np.maximum(scatter, _NOTICEABLE**2)
+        common *= np.mean(common**2, axis=(0, 1)) > np.maximum(scatter, SETTINGS.shared_term**2)
         values[..., own] -= common
         power += np.mean(common**2, axis=(0, 1)) @ np.where(modes.part[own] == 2, 4, 2)
         both.append(replace(series, values=values))

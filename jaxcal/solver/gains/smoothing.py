@@ -19,7 +19,6 @@ from jaxcal.solver.settings import SETTINGS
 Coefficients = Float[np.ndarray, "place antenna mode"]
 PerMode = Float[np.ndarray, " mode"]
 Blocks = Float[np.ndarray, "place antenna mode mode"]
-_FIRST_SHARE = 0.2  # `determined`, until it is measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class Series:
         level[modes] = 1 / variance
         roughness[modes] = level[modes] * smooth
         determined = self.determined.copy()
-        determined[modes] = _FIRST_SHARE
+        determined[modes] = SETTINGS.first_determined
         return Series(self.values, level, roughness, determined)
 
     def switched_off(self, modes: Bool[np.ndarray, " mode"]) -> "Series":
@@ -74,7 +73,7 @@ class Series:
         """
         values, twice = self.values[..., self.active], np.zeros(len(self.level))
         twice[self.active] = (values * self.gradient(values, tied)).sum(axis=(0, 1))
-        measured = self.determined != _FIRST_SHARE
+        measured = self.determined != SETTINGS.first_determined
         return measured & (twice < self.determined * (1 - self.determined) * self.values[..., :1].size)
 
     def gradient(self, values: Coefficients, tied: Bool[np.ndarray, " place"]) -> Coefficients:

@@ -27,13 +27,6 @@ from jaxcal.solver.state import State
 TIME, CHANNEL = range(2)
 PerPlace = Float[np.ndarray, " place"]  # a place is a solution interval, or a channel
 
-_SURE = 6.0  # standard errors, that a variation must reach somewhere
-_WINGS = 2.0  # and down to which it is followed from there
-# The relative errors that remain at any signal-to-noise ratio, as a primary beam turns, and changes with frequency.
-_FLOORS = 0.03, 0.005
-_RADIUS = 4.0  # beams' σ: components within it are one object
-_WATCHED = 48  # objects, the brightest; the gains cannot follow fainter ones singly
-_MEASURED = 4  # objects along each axis in one cycle, since each costs an evaluation of the model
 _FAINTEST = 1e-3  # of an object's mean flux: a factor must have a logarithm
 
 
@@ -88,12 +81,16 @@ def _suspects(forward: Forward, at: Evaluation, axis: int) -> list[Float[np.ndar
     members = np.pad([within(circle, sky) for circle in circles], ((0, 0), (0, len(whole) - len(sky))))
     power = data.sketch.power(whole)
     gains = _gains(forward, state, axis, members * power)
-    chance = np.hypot(gains.scatter / np.sqrt(len(data.axes.antennas)), _FLOORS[axis] / 2)
-    shared = np.where(np.abs(gains.common) > _SURE * chance, np.abs(np.expm1(gains.common)), 0).max(axis=1)
+    chance = np.hypot(gains.scatter / np.sqrt(len(data.axes.antennas)), SETTINGS.variation_floors[axis] / 2)
+    shared = np.where(
+        np.abs(gains.common) > SETTINGS.variation_significance * chance, np.abs(np.expm1(gains.common)), 0
+    ).max(axis=1)
     if axis == CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
-        shared *= members @ power / power.sum() > _FLOORS[CHANNEL] * _SURE
+        shared *= members @ power / power.sum() > SETTINGS.variation_floors[CHANNEL] * SETTINGS.variation_significance
     hidden = shared * (members @ whole.flux) + np.abs(members[:, : len(sky)] @ _where_weighted_down(forward, at, axis))
-    new = [circles[index] for index in np.argsort(-hidden, kind="stable")[:_MEASURED] if hidden[index] > 0]
+    new = [
+        circles[index] for index in np.argsort(-hidden, kind="stable")[: SETTINGS.measured_objects] if hidden[index] > 0
+    ]
     return varying + [circle for circle in new if not any(np.array_equal(circle, old) for old in varying)]
 
 
@@ -114,12 +111,12 @@ def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
     Further out, the beam itself changes greatly with time and frequency, and in the same way for all antennas.
     """
     data, sky = forward.data, state.sky
-    radius, position = _RADIUS * data.sketch.resolution, sky.values[:, POSITION]
+    radius, position = SETTINGS.object_radius * data.sketch.resolution, sky.values[:, POSITION]
     width = half_power_width(data.axes.layout, data.frequency) or np.inf
     seen = data.axes.layout.is_mosaic | (np.hypot(*position.T) * data.grid.cell < width / 2)
     flux = sky.flux * (seen & sky.inside(data.grid) & (sky.variance < radius**2))
     circles = list(state.variations.circles)
-    for index in np.argsort(-flux, kind="stable")[:_WATCHED]:
+    for index in np.argsort(-flux, kind="stable")[: SETTINGS.watched_objects]:
         if flux[index] > 0 and all(np.hypot(*(position[index] - other[:2])) > 2 * radius for other in circles):
             circles.append(np.r_[position[index], radius])
     return [circle for circle in circles if sky.flux @ within(circle, sky) > 0]
@@ -168,25 +165,29 @@ def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPl
     # The rest of the sky measures the common gain. Where it is too faint, the instrument is taken to share no more
     # than its antennas differ by; but all antennas do lose signal together at times, and at the edges of a window.
     instrumental = apparent < smooth if axis == TIME else _at_edges(forward, apparent / smooth - 1, present)
-    expected = np.where(instrumental, 1.0, np.hypot(gains.scatter[1], _FLOORS[axis]))
-    trust = np.where(np.abs(of_rest) > _SURE * rest_error, 1, expected**2 / (expected**2 + rest_error**2))
+    expected = np.where(instrumental, 1.0, np.hypot(gains.scatter[1], SETTINGS.variation_floors[axis]))
+    trust = np.where(
+        np.abs(of_rest) > SETTINGS.variation_significance * rest_error, 1, expected**2 / (expected**2 + rest_error**2)
+    )
     common = np.where(present, np.maximum(1 + trust * of_rest, _FAINTEST), 1)
     own = apparent / common
     usual = np.maximum(_baseline(forward, axis, own, present), _FAINTEST * np.abs(own).mean())
 
     excess = np.where(present, own / usual - 1, 0)
-    floor = max(_FLOORS[axis], 1.4826 * np.median(np.abs(excess[present])) * (axis == CHANNEL))
+    floor = max(SETTINGS.variation_floors[axis], 1.4826 * np.median(np.abs(excess[present])) * (axis == CHANNEL))
     significance = np.abs(excess) / np.sqrt((error / usual / common) ** 2 + trust * rest_error**2 + floor**2)
     # If the rest of the sky has moved further than this object, the variation is that of another object.
     itself = np.abs(np.log(np.maximum(apparent / smooth, _FAINTEST))) > np.abs(np.log(common))
-    varies = ndimage.binary_propagation(itself & (significance > _SURE), mask=significance > _WINGS)
+    varies = ndimage.binary_propagation(
+        itself & (significance > SETTINGS.variation_significance), mask=significance > SETTINGS.variation_wings
+    )
     level = np.median(usual[present])
     return level * np.where(varies, np.maximum(1 + excess, _FAINTEST), 1), common
 
 
 def _at_edges(forward: Forward, excess: PerPlace, present: Bool[np.ndarray, " place"]) -> Bool[np.ndarray, " place"]:
     """The channels that are low all the way from an edge of their window."""
-    tied, low = forward.data.axes.tied[CHANNEL], ~present | (excess < -_FLOORS[CHANNEL])
+    tied, low = forward.data.axes.tied[CHANNEL], ~present | (excess < -SETTINGS.variation_floors[CHANNEL])
     return ndimage.binary_propagation(low & (~tied | np.r_[~tied[1:], True]), mask=low)
 
 
@@ -283,7 +284,7 @@ def _amplitude_modes(forward: Forward, state: State) -> tuple[np.ndarray, Float[
     """The active modes of the amplitude along time, and their shapes towards the components."""
     modes = forward.modes[0]
     active = np.flatnonzero((modes.part == 0) & (state.by_time.level[: len(modes)] > 0))
-    return active, modes.shapes(state.spot_shapes, _whole(state).field_position(forward.data.grid))[active]
+    return active, modes.shapes(state.peeled_shapes, _whole(state).field_position(forward.data.grid))[active]
 
 
 def _whole(state: State) -> Components:

@@ -17,7 +17,7 @@ from jaxcal.data.chain import ELEMENTS, GainTerm
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.data.smearing import Averaging, Smearing
-from jaxcal.model.gains.modes import NO_SPOTS, Modes
+from jaxcal.model.gains.modes import NONE_PEELED, Modes
 from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.model.skies import components as column
 from jaxcal.models import ScreenModel
@@ -36,7 +36,6 @@ from jaxcal.solver.state import State
 
 PerParameter = Float[np.ndarray, "component parameter"]
 _FEWEST_PLACES = 512
-_FEWEST_TIMES = 16  # of a thinned matrix: the samples of one time say much the same
 
 
 class Scope(Enum):
@@ -157,22 +156,22 @@ class Forward:
 
     def terms_of(self, state: State) -> list[GainTerm]:
         """The built-in terms that a state has, in the stored form."""
-        (along_time, along_frequency), spots = self.modes, state.spot_shapes
+        (along_time, along_frequency), peeled = self.modes, state.peeled_shapes
         offsets = [
             GainTerm(name if _is_flat(phase) else "delay", element, 1j * phase.T[None, :, :, None], None, EVERYWHERE)
             for name, element, phase in zip(("gain", "feeds"), ELEMENTS, state.offsets.swapaxes(0, 1), strict=False)
             if phase.any()
         ]
         tied = self.data.axes.tied
-        terms = along_time.terms(state.by_time.values[..., : len(along_time)], spots, state.by_time.prior(tied[0]))
-        terms += [*offsets, *along_frequency.terms(state.by_channel.values, spots, state.by_channel.prior(tied[1]))]
+        terms = along_time.terms(state.by_time.values[..., : len(along_time)], peeled, state.by_time.prior(tied[0]))
+        terms += [*offsets, *along_frequency.terms(state.by_channel.values, peeled, state.by_channel.prior(tied[1]))]
         terms += self._night_terms(state) if state.nights.values.size else []
         return sorted(terms, key=lambda term: [*self.terms, term.name].index(term.name))
 
     def place(self, state: State) -> Placement:
         data, sky, modes = self.data, state.sky, self.modes[0]
         power, position = data.sketch.power(sky), sky.field_position(data.grid)
-        order, shapes = np.argsort(-power, kind="stable"), modes.shapes(state.spot_shapes, position)
+        order, shapes = np.argsort(-power, kind="stable"), modes.shapes(state.peeled_shapes, position)
         members = tuple(order[own] for own in data.equation.members(sky[order], data.sketch.resolution))
         widths = [block.width for block in data.equation.blocks]
         bright = np.concatenate([np.r_[own, np.full(n, -1)][:n] for own, n in zip(members, widths, strict=True)])
@@ -209,7 +208,7 @@ class Forward:
                 by_width[key] = with_shares(data, diffuse, state.accuracy, sensitivity, self.averaging(state.smearing))
             batches = by_width[key]
             nodes = np.resize(diffuse.field_position(diffuse.nodes, data.grid), (node_places(diffuse), 2))
-            node_shapes = modes.shapes(NO_SPOTS, nodes)
+            node_shapes = modes.shapes(NONE_PEELED, nodes)
             towards = Anchors(None, data.cast(node_shapes[distinct]), data.cast(nodes.T), None)
             tables = tables._replace(nodes=towards)
         if averaging := self.averaging(state.smearing):
@@ -294,7 +293,7 @@ class Forward:
         With `towards`, a position in fields of view, the smooth screens there count too.
         """
         modes = self.modes[0]
-        shape = modes.constant if towards is None else modes.shapes(NO_SPOTS, towards[None])[:, 0]
+        shape = modes.constant if towards is None else modes.shapes(NONE_PEELED, towards[None])[:, 0]
         flat = np.flatnonzero((shape != 0) & (state.by_time.level[: len(modes)] > 0))
         profiles = self._profiles[..., modes.profile_index[1][flat]] * shape[flat]
         fields = np.einsum("cepm,iam->icepa", profiles, state.by_time.values[rows][..., flat], optimize=True)
@@ -357,7 +356,7 @@ class Forward:
         rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
         samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.log_frequency)
         stride = 2 ** int(np.log2(max(samples / rows, 1)))
-        return max(min(stride // channels, self.data.batching.times // _FEWEST_TIMES), 1), min(stride, channels)
+        return max(min(stride // channels, self.data.batching.times // SETTINGS.fewest_times), 1), min(stride, channels)
 
     @cached_property
     def _widened(self) -> Callable[[float], Sensitivity]:

@@ -175,7 +175,7 @@ class FourierForward(Forward):
             central = planner.cast(np.exp(self.central_fields(state, intervals)))
             return FourierGains(central, data.cast(state.by_time.values[intervals]))
 
-        return Operands(members, tangents, flux, forms, data.cluster.spread(gains), tables, [])
+        return Operands(members, tangents, flux, forms, data.cluster.distribute(gains), tables, [])
 
     def _by_interval(
         self, kernel: Kernel, spreads: tuple[Batched, ...], shared: Any, shape: tuple[int, ...]

@@ -25,9 +25,6 @@ from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import Noise, State
 
-_MOST_ABSORBED = 0.75
-_FENCE = 4.0  # standard errors of a mean logarithm, each of whose terms has a variance of π²/6
-
 
 class _Shared(NamedTuple):
     """What the weights of all batches depend on.
@@ -170,7 +167,7 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
 def absorbed(forward: Forward, state: State) -> float:
     """The share of the noise that the unknowns fit."""
     unknowns = state.by_time.freedom + state.by_channel.freedom + state.nights.freedom + 3 * len(state.sky)
-    return min(state.noise.redundancy * unknowns / (2 * forward.data.samples), _MOST_ABSORBED)
+    return min(state.noise.redundancy * unknowns / (2 * forward.data.samples), SETTINGS.most_absorbed)
 
 
 def _excess(forward: Forward, sums: np.ndarray, mean: float) -> Float[np.ndarray, "antenna antenna"]:
@@ -188,7 +185,9 @@ def variance_factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np
     """1 for all but those whose variance stands clearly above the median."""
     level = np.log(old) + logs / np.maximum(count, 1)
     excess = level - np.median(level[count > 0]) if (count > 0).any() else 0 * level
-    clear = (count > 0) & (excess > np.log(SETTINGS.noisy) + _FENCE * np.pi / np.sqrt(6 * np.maximum(count, 1)))
+    clear = (count > 0) & (
+        excess > np.log(SETTINGS.noisy) + SETTINGS.noisy_significance * np.pi / np.sqrt(6 * np.maximum(count, 1))
+    )
     return np.exp(excess * clear)
 
 

@@ -79,7 +79,7 @@ def with_shares(
             pending.extend(np.split(shares, shares.shape[1] // data.batching.length, axis=1))
         return np.stack([data.batching.as_slots(share) for share in pending.pop(0)])
 
-    pairs = zip(data.batches, data.cluster.spread(build), strict=True)
+    pairs = zip(data.batches, data.cluster.distribute(build), strict=True)
     return [lambda batch=batch, shares=shares: batch()._replace(shares=shares()) for batch, shares in pairs]  # type: ignore[misc]
 
 

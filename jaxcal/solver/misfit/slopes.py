@@ -23,7 +23,7 @@ def slopes_of(state: State, modes: Modes, grid: Grid, sensitivity: Sensitivity |
     sky = state.sky[np.tile(np.arange(count), 3)]  # where they are, to the east, and to the north
     sky = sky.changed(POSITION, sky.values[:, POSITION] + np.repeat(steps, count, axis=0))
     lmn, position = sky.lmn(grid), sky.field_position(grid)
-    shapes = modes.shapes(state.spot_shapes, position)[modes.shape_index[0]]
+    shapes = modes.shapes(state.peeled_shapes, position)[modes.shape_index[0]]
     log_sensitivity = np.log(sensitivity.at(*lmn[:2])) if sensitivity else None
 
     def differences(values: np.ndarray) -> np.ndarray:

@@ -24,14 +24,11 @@ from jaxcal.priors import wavelets
 from jaxcal.priors.sparsity import Dual, Sara
 from jaxcal.runtime.arithmetic import scaled
 from jaxcal.runtime.programs import record
+from jaxcal.solver.settings import SETTINGS
 
 Terms = Float[Array, "stokes term y x"]
 Padded = Float[Array, "stokes term rows columns"]
 Coefficients = Float[Array, "basis y x"]
-_STIFFNESS = 0.7  # ADMM's ρ: it converges fastest where that is about the mean curvature
-_RELAXATION = 1.7  # ADMM converges for any value under 2, and fastest near this
-_DEPTH = 0.25  # of a scale's highest coefficient: emission that fills the window must not pass for artefacts
-_UNSEEN = 0.1  # of the mean curvature: the least that a scale is taken to have
 
 
 class Deconvolution(NamedTuple):
@@ -86,17 +83,17 @@ def admm(
         return jnp.pad(terms, [(0, 0), (0, 0), *((side.start, side.start) for side in window[1:])])
 
     terms = np.arange(len(curvature))
-    inverse = _inverse(curvature.at[terms, terms].add(_STIFFNESS))
+    inverse = _inverse(curvature.at[terms, terms].add(SETTINGS.admm_stiffness))
     first = pad(problem.image)
 
     def iterate(carry: tuple[Terms, Padded, Any], _: None) -> tuple[tuple[Terms, Padded, Any], None]:
         image, splitting, dual = carry
-        right = jnp.fft.rfft2(problem.residual + _STIFFNESS * (pad(image) - splitting - first))
+        right = jnp.fft.rfft2(problem.residual + SETTINGS.admm_stiffness * (pad(image) - splitting - first))
         change = sum(inverse[None, :, term].astype(right.dtype) * right[:, None, term] for term in terms)
         fitted = first + jnp.fft.irfft2(change, padded)
-        target = _RELAXATION * fitted + (1 - _RELAXATION) * pad(image) + splitting
-        flux, dual = prior.prox(target[window][0, 0], 1 / _STIFFNESS, 0.0, problem.upper, dual)
-        variance = _STIFFNESS * jnp.square(problem.term_rms[:, :, None, None] * flux[None, None])
+        target = SETTINGS.admm_relaxation * fitted + (1 - SETTINGS.admm_relaxation) * pad(image) + splitting
+        flux, dual = prior.prox(target[window][0, 0], 1 / SETTINGS.admm_stiffness, 0.0, problem.upper, dual)
+        variance = SETTINGS.admm_stiffness * jnp.square(problem.term_rms[:, :, None, None] * flux[None, None])
         image = (target[window] * variance / (1 + variance)).at[0, 0].set(flux)
         return (image, target - pad(image), dual), None
 
@@ -134,8 +131,8 @@ def reweighted(
     of_noise, of_residual, of_image = jax.lax.map(plain.analyse, images)
     thermal = _rms_by_scale(of_noise)
     highest = _by_scale(jnp.abs(of_residual), partial(jnp.max, initial=0))
-    level = jnp.maximum(thermal, jnp.minimum(artefacts * _rms_by_scale(of_residual), _DEPTH * highest))
-    error = level / jnp.maximum(len(of_noise) * thermal**2, _UNSEEN)
+    level = jnp.maximum(thermal, jnp.minimum(artefacts * _rms_by_scale(of_residual), SETTINGS.image_depth * highest))
+    error = level / jnp.maximum(len(of_noise) * thermal**2, SETTINGS.least_curvature)
     return Sara(threshold * level * error / (error + jnp.abs(of_image)), iterations=1)
 
 

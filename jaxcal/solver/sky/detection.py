@@ -23,11 +23,6 @@ from jaxcal.solver.sky.revision import likeness
 
 _CANDIDATES = 4096  # on each scale
 _FINE = 3  # samples in a σ of a blurred PSF, between which straight lines are good to 1.5%
-_DOMINANT = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
-_REACH = 12  # widths of a filter, within which a peak's surroundings are looked at
-_USUAL_DEPTH = 3.0  # the deepest pixel of noise within that reach, in its rms
-_DOUBTFUL = 16  # peaks: a missing part of the sky shows in a few, and poor gains in hundreds
-_TOUCHING = 0.02  # the `likeness` from which a peak may be a part of a source
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -80,10 +75,10 @@ class Finder:
         _ = self._noise, self._heights
 
     def find(
-        self, residual: Image, sensitivity: float, chi2: float, old: Components, promise: PerComponent,
+        self, residual: Image, sensitivity: float, chi2: float, old: Components, expected: PerComponent,
         asymmetry: float, depth: float = SETTINGS.depth, doubt: PerComponent | None = None,
     ) -> Findings:  # fmt: skip
-        """A peak is left alone if it is like an `old` source, or near one whose own `promise` could explain it.
+        """A peak is left alone if it is like an `old` source, or near one whose `expected` fall of χ² explains it.
 
         It is sure if it is `asymmetry` times as high as the negative sidelobes around it, as artefacts are not.
         A resolved source leaves those wherever it is not a Gaussian. So a peak on one need only explain its
@@ -95,34 +90,35 @@ class Finder:
         planes = [residual, *in_threads(lambda own: fft.irfft2(transform * own, grid.shape), self._filters[1:])]
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
         roughness = np.maximum.accumulate(np.maximum([_robust_rms(plane) for plane in planes] / noise, 1))
-        dominant = np.sqrt(_DOMINANT * chi2)
+        dominant = np.sqrt(SETTINGS.dominant_peak * chi2)
         floor = np.minimum(SETTINGS.detection * roughness, dominant).clip(max(SETTINGS.detection, depth * highest))
         found = in_threads(lambda scale: _peaks(planes[scale], (floor * noise)[scale], scale), range(len(planes)))
         peaks = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
         width, sigma = self.variances[peaks.scale] + resolution2, noise[peaks.scale]
         place, gain = np.c_[peaks.y, peaks.x] + peaks.offset, (peaks.value / sigma) ** 2
         least = np.maximum(floor[peaks.scale] * sigma, peaks.value / 2)
-        least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, promise)] = np.inf
+        least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, expected)] = np.inf
         deepest = np.zeros(len(least))
         for scale, plane in enumerate(planes):
             own = peaks.scale == scale
             deepest[own] = _deepest_near(
-                plane, _REACH * np.sqrt(self.variances[scale] + resolution2), peaks.y[own], peaks.x[own]
+                plane, SETTINGS.surroundings * np.sqrt(self.variances[scale] + resolution2), peaks.y[own], peaks.x[own]
             )
         standing = np.maximum(least, np.minimum(asymmetry * deepest, dominant * sigma))
         if doubt is not None and len(place) and (resolved := old.variance > 0).any():
             distance, near = KDTree(old[resolved].pixels(grid)).query(place)
-            on_it = likeness(distance**2, width, old.variance[resolved][near] + resolution2) > _TOUCHING
+            on_it = likeness(distance**2, width, old.variance[resolved][near] + resolution2) > SETTINGS.touching
             standing = np.where(on_it, np.clip(np.sqrt(doubt[resolved][near]) * sigma, least, standing), standing)
         room = SETTINGS.most_components - len(old)
         sure, of_sure = self._pursue(peaks, standing, sigma, room)
-        every, of_every = self._pursue(peaks, least, sigma, min(len(sure) + _DOUBTFUL, room))
+        every, of_every = self._pursue(peaks, least, sigma, min(len(sure) + SETTINGS.doubtful_peaks, room))
 
         def around(sky: Components) -> PerComponent:
             y, x = np.clip(sky.pixels(grid), 0, np.array(grid.shape) - 1).astype(int).T
-            deepest = _deepest_near(residual, _REACH * np.sqrt(resolution2), y, x) * sky.inside(grid)
+            deepest = _deepest_near(residual, SETTINGS.surroundings * np.sqrt(resolution2), y, x) * sky.inside(grid)
             return np.minimum(
-                np.maximum(deepest / (_USUAL_DEPTH * noise[0]), roughness[0]), max(dominant / SETTINGS.keeping, 1)
+                np.maximum(deepest / (SETTINGS.usual_trough * noise[0]), roughness[0]),
+                max(dominant / SETTINGS.keeping, 1),
             )
 
         return Findings(sure, every, of_sure, max(of_every - of_sure, 0.0), np.abs(residual).max() / noise[0], around)
@@ -168,7 +164,7 @@ class Finder:
         peaks = Components.of(value, l / grid.cell, m / grid.cell)
         for peak in (peaks[[k]] for k in np.argsort(-value)[:8]):
             (east, north), taken = peak.values[0, column.POSITION], (old + found).values[:, column.POSITION]
-            if peak.inside(grid)[0] or (np.hypot(*(taken - [east, north]).T) < SETTINGS.spot_width * side).any():
+            if peak.inside(grid)[0] or (np.hypot(*(taken - [east, north]).T) < SETTINGS.peeling_width * side).any():
                 continue
             patch = Grid((32, 32), grid.cell, grid.centre, (-north, east))
             fine = self.imager.image(residual, grid=patch, accuracy=ROUGH)
@@ -220,11 +216,11 @@ def _robust_rms(image: Image) -> float:
     return 1.4826 * float(np.median(np.abs(image.ravel()[:: image.size // 30011 | 1])))
 
 
-def _deepest_near(plane: Image, reach: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Minus the least pixel within one to two times `reach`."""
+def _deepest_near(plane: Image, radius: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Minus the least pixel within one to two times `radius`."""
     if not len(y):
         return np.zeros(0)
-    side = max(int(reach), 2)
+    side = max(int(radius), 2)
     tiles = np.array([plane[start : start + side].min(axis=0) for start in range(0, len(plane), side)])
     tiles = np.minimum.reduceat(tiles, np.arange(0, plane.shape[1], side), axis=1)
     return -ndimage.minimum_filter(tiles, 3, mode="nearest")[y // side, x // side]
@@ -256,10 +252,10 @@ def _explained(
     gain: np.ndarray,
     old_place: np.ndarray,
     old_width: np.ndarray,
-    promise: np.ndarray,
+    expected: np.ndarray,
 ) -> np.ndarray:
     if not len(place) or not len(old_place):
         return np.zeros(len(place), bool)
     distance, near = KDTree(old_place).query(place, list(range(1, min(len(old_place), 8) + 1)))
     alike = likeness(distance**2, width[:, None], old_width[near])
-    return ((alike > 0.9) | ((alike > _TOUCHING) & (promise[near] > gain[:, None] / 2))).any(axis=1)
+    return ((alike > 0.9) | ((alike > SETTINGS.touching) & (expected[near] > gain[:, None] / 2))).any(axis=1)

@@ -11,13 +11,15 @@ from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.images import corrected_rows
 
-_SEARCHED = 16  # sources
 _OVERSAMPLING = 8
 
 
 def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators: tuple[int, ...]) -> Components:
     """Each source's Q + iU in each channel is its model's plus what `residual`, from `images.corrected`, has there."""
-    bright, frequency = np.argsort(-data.sketch.power(sky), kind="stable")[:_SEARCHED], data.axes.layout.frequency
+    bright, frequency = (
+        np.argsort(-data.sketch.power(sky), kind="stable")[: SETTINGS.faraday_sources],
+        data.axes.layout.frequency,
+    )
     own, waves = sky.values[bright], frequency / SPEED_OF_LIGHT
     sums = np.zeros((3, len(bright), len(frequency)))
     for batch, values, weight in corrected_rows(data, residual):
@@ -37,8 +39,8 @@ def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators
     )
     model = (own[:, [column.Q]] + 1j * own[:, [column.U]]) * np.exp(1j * own[:, [column.ROTATION]] * turn)
     weight, measured = weight * spectrum**2, (q + 1j * u) * spectrum
-    reach = np.pi / np.median(np.abs(np.diff(turn)))
-    trials = np.linspace(-reach, reach, _OVERSAMPLING * len(turn) + 1)
+    largest = np.pi / np.median(np.abs(np.diff(turn)))
+    trials = np.linspace(-largest, largest, _OVERSAMPLING * len(turn) + 1)
     total = weight.sum(axis=1) + 1e-300
     found = (measured + weight * model) @ np.exp(-1j * np.outer(turn, trials)) / total[:, None]
     best = np.abs(found).argmax(axis=1)

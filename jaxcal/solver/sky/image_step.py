@@ -1,15 +1,16 @@
 """The image's major cycle: its residual images and PSFs from the data, a minor cycle, and momentum."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft
 
+from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
-from jaxcal.imaging.beamed import BeamedGridder
 from jaxcal.imaging.gridding import ROUGH, back_project
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.programs import compiled
@@ -22,9 +23,6 @@ from jaxcal.solver.sky.images import corrected, pieces
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import ImageMemory, State
 
-_PADDING = 0.25  # of the window, on each side: with half as much, the major cycles converge at half the rate
-_BANDS = 6  # in which the PSF is taken to be the same
-
 
 def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np.ndarray, "y x"] | None) -> State:
     """The state with a better image, under its gains and components. `allowed` is a mask on the image's window."""
@@ -33,10 +31,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     wide, parts = _padded(diffuse.grid), patches(diffuse)
     centre = parts.flux @ parts.field_position(data.grid) / (parts.flux.sum() + 1e-300)
     residuals = corrected(forward, at, weights, centre)
-    if sensitivity := forward.sensitivity(at.state):
-        images = _mosaic_images(data, residuals, diffuse, sensitivity.gridder(wide, data.axes.layout.frequency))
-    else:
-        images = _residual_images(data, residuals, diffuse, wide)
+    images = _residual_images(data, residuals, diffuse, wide, forward.sensitivity(at.state))
     psfs, spectra = _psfs(data, residuals, diffuse, wide)
 
     # The minor cycle takes each term in units of its own noise.
@@ -74,7 +69,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
 
 
 def _padded(window: Grid) -> Grid:
-    rows, columns = (side + 2 * int(_PADDING * side) for side in window.shape)
+    rows, columns = (side + 2 * int(SETTINGS.image_padding * side) for side in window.shape)
     return replace(window, shape=(rows, columns))
 
 
@@ -88,30 +83,20 @@ def _taper(wide: Grid, window: Grid) -> Float[np.ndarray, "rows columns"]:
 
 
 def _residual_images(
-    data: Dataset, residuals: Batched, diffuse: Diffuse, wide: Grid
+    data: Dataset, residuals: Batched, diffuse: Diffuse, wide: Grid, sensitivity: Sensitivity | None
 ) -> Float[np.ndarray, "stokes term rows columns"]:
-    """Minus the misfit's gradient in each term."""
+    """Minus the misfit's gradient in each term. A mosaic's is through each pointing's beam."""
     frequency = data.axes.layout.frequency
-    spectra, images = diffuse.spectra(frequency).astype(np.float32), np.zeros((*diffuse.terms.shape[:2], *wide.shape))
-    for uvw, values, _, _ in pieces(data, residuals, wide):
-
-        def add(place: tuple[int, ...], uvw: np.ndarray = uvw, values: np.ndarray = values) -> None:
-            images[place] += 2 * back_project(
-                wide, uvw, frequency, values[place[0]] * spectra[:, place[1]], accuracy=ROUGH
-            )
-
-        list(in_threads(add, np.ndindex(images.shape[:2])))
-    return sum_over_processes(images)
-
-
-def _mosaic_images(
-    data: Dataset, residuals: Batched, diffuse: Diffuse, gridder: BeamedGridder
-) -> Float[np.ndarray, "stokes term rows columns"]:
-    """As `_residual_images`, through each pointing's beam."""
-    spectra, images = diffuse.spectra(gridder.frequency), np.zeros((*diffuse.terms.shape[:2], *gridder.grid.shape))
-    for uvw, values, _, subsets in pieces(data, residuals, gridder.grid):
-        for image, own in zip(images, values, strict=True):
-            image += 2 * gridder.back_project(uvw, subsets, own, spectra, ROUGH)
+    gridder = sensitivity and sensitivity.gridder(wide, frequency)
+    spectra = diffuse.spectra(frequency).astype(np.float32)
+    images = np.zeros((*diffuse.terms.shape[:2], *wide.shape))
+    for uvw, values, _, subsets in pieces(data, residuals, wide):
+        for terms, own in zip(images, values, strict=True):
+            if gridder:
+                terms += 2 * gridder.back_project(uvw, subsets, own, spectra, ROUGH)
+            else:
+                image_of = partial(back_project, wide, uvw, frequency, accuracy=ROUGH)
+                terms += 2 * np.array([*in_threads(image_of, (own * spectrum for spectrum in spectra.T))])
     return sum_over_processes(images)
 
 
@@ -121,7 +106,7 @@ def _psfs(
     """The misfit's curvature in each band, without the w-term; and the terms' spectra in those bands."""
     frequency, centred = data.axes.layout.frequency, replace(wide, offset=(0, 0))
     used = np.flatnonzero(data.found.by_channel)
-    bands = np.array_split(used, min(len(used), _BANDS if diffuse.terms.shape[1] > 1 else 1))
+    bands = np.array_split(used, min(len(used), SETTINGS.psf_bands if diffuse.terms.shape[1] > 1 else 1))
     psfs = np.zeros((len(bands), *wide.shape))
     for uvw, _, weight, _ in pieces(data, residuals, wide):
 

@@ -24,13 +24,6 @@ from jaxcal.solver.sky.revision import objects
 
 Box = Float[np.ndarray, "2 2"]  # the least (y, x) and the greatest, in pixels of the sky's grid
 _SMALLEST = 64  # pixels a side
-_THINNEST = 0.7  # σ in pixels, of the smallest Gaussian that pixels can hold if they may not be negative
-_EXTENT = 1.5  # σ, that a window holds of each Gaussian: their wings are seldom real
-_ROOM = 0.4  # of an object's extent, on each side
-_CUT = 0.1  # of the window's mean brightness, at an edge that cuts through emission
-_DOMINANT = 0.1  # of the sky's power, in an object that the gains are fitted to
-_RING = 3.0  # σ of a blurred peak: the distance at which a peak's surroundings are read
-_PROMOTED = 3.0  # a point over its surroundings; a component stays down to 1, so that none goes back and forth
 
 
 def is_compact(sky: Components, resolution: float) -> Bool[np.ndarray, " component"]:
@@ -46,7 +39,7 @@ def stands_out(forward: Forward, sky: Components, diffuse: Diffuse, noise: float
     resolution = forward.data.sketch.resolution
     ring = _ring(_blurred(diffuse, resolution), sky.pixels(diffuse.grid), np.sqrt(sky.variance + resolution**2))
     around = np.median(ring, axis=1) * 2 * np.pi * resolution**2  # a beam's flux
-    limit = np.where(sky.variance > _THINNEST**2, np.minimum(noise, sky.flux), sky.flux)
+    limit = np.where(sky.variance > SETTINGS.thinnest**2, np.minimum(noise, sky.flux), sky.flux)
     return is_compact(sky, resolution) & ((around <= limit) | masking.excludes(forward, sky))
 
 
@@ -92,12 +85,12 @@ def promoted(
     A peak stays where there is a component already, or a `new` one.
     """
     resolution, terms = forward.data.sketch.resolution, diffuse.terms.copy()
-    blurred, radius = _blurred(diffuse, resolution), _RING * np.hypot(resolution, 1.0)
+    blurred, radius = _blurred(diffuse, resolution), SETTINGS.ring * np.hypot(resolution, 1.0)
     peaks = np.argwhere((blurred == ndimage.maximum_filter(blurred, 3)) & (blurred * radius**2 > least))
     if len(sky + new) and len(peaks):
         peaks = peaks[KDTree((sky + new).pixels(diffuse.grid)).query(peaks)[0] > radius]
-    ring = _ring(blurred, peaks.astype(float), np.full(len(peaks), radius / _RING))
-    alone = blurred[*peaks.T] > _PROMOTED * ring.max(axis=1, initial=0)
+    ring = _ring(blurred, peaks.astype(float), np.full(len(peaks), radius / SETTINGS.ring))
+    alone = blurred[*peaks.T] > SETTINGS.promotion * ring.max(axis=1, initial=0)
     for peak, level in zip(peaks[alone], np.median(ring[alone], axis=1), strict=True):
         low, high = np.maximum(peak - int(radius), 0), np.minimum(peak + int(radius) + 1, diffuse.grid.shape)
         y, x = np.mgrid[low[0] : high[0], low[1] : high[1]].reshape(2, -1)
@@ -132,7 +125,7 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
     grid, sketch = forward.data.grid, forward.data.sketch
     box = None if diffuse is None else _of_image(grid, diffuse)
     whole_power = sketch.power(sky).sum()
-    sky = sky[sky.inside(grid) & (sky.origin < 0) & (sky.variance > _THINNEST**2)]
+    sky = sky[sky.inside(grid) & (sky.origin < 0) & (sky.variance > SETTINGS.thinnest**2)]
     label = objects(sky, sketch.resolution)
     for own in np.argsort(-np.bincount(label), kind="stable"):
         parts = sky[label == own]
@@ -140,14 +133,14 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
         whole = parts.merged(np.zeros(len(parts), int))
         is_large = whole.variance[0] > (SETTINGS.large * sketch.resolution) ** 2
         is_complex = stuck and whole.variance[0] > (SETTINGS.compact * sketch.resolution / 2) ** 2
-        is_bright = sketch.power(parts).sum() > _DOMINANT * whole_power
+        is_bright = sketch.power(parts).sum() > SETTINGS.dominant_object * whole_power
         is_urgent = is_bright and (is_complex or (is_large and len(parts) > 1))
         if not is_urgent and is_compact(parts, sketch.resolution).all():
             continue
-        extent = _EXTENT * np.sqrt(parts.values[:, [column.NN, column.EE]] + sketch.resolution**2)
+        extent = SETTINGS.window_extent * np.sqrt(parts.values[:, [column.NN, column.EE]] + sketch.resolution**2)
         bounds = np.array([(parts.pixels(grid) - extent).min(axis=0), (parts.pixels(grid) + extent).max(axis=0)])
         # The first window has room for the fainter parts that are still to be found.
-        bounds += (box is None) * _ROOM * (bounds[1] - bounds[0]) * [[-1], [1]]
+        bounds += (box is None) * SETTINGS.window_room * (bounds[1] - bounds[0]) * [[-1], [1]]
         bounds = np.clip(bounds, 0, np.array(grid.shape) - 1)
         joined = bounds if box is None else np.array([np.minimum(box[0], bounds[0]), np.maximum(box[1], bounds[1])])
 
@@ -165,7 +158,7 @@ def _of_image(grid: Grid, diffuse: Diffuse) -> Box:
     image, shape = diffuse.terms[0, 0], np.array(diffuse.grid.shape)
     profiles = image.mean(axis=1), image.mean(axis=0)
     edges = np.array([[profile[::way][: len(profile) // 32 + 1].mean() for profile in profiles] for way in (1, -1)])
-    beyond = (edges > _CUT * image.mean()) * shape / 8 * [[-1], [1]]
+    beyond = (edges > SETTINGS.window_cut * image.mean()) * shape / 8 * [[-1], [1]]
     corner = diffuse.corner(grid)
     on_grid = np.clip(np.rint(corner) + np.outer([0, 1], shape - 1) + beyond, 0, np.array(grid.shape) - 1)
     return on_grid + corner - np.rint(corner)
@@ -227,5 +220,5 @@ def _ring(
 ) -> Float[np.ndarray, "point angle"]:
     """The image around some peaks of these σ."""
     angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-    offsets = _RING * widths[:, None] * np.array([np.cos(angles), np.sin(angles)])[:, None]
+    offsets = SETTINGS.ring * widths[:, None] * np.array([np.cos(angles), np.sin(angles)])[:, None]
     return ndimage.map_coordinates(image, centres.T[..., None] + offsets, order=1)

@@ -17,8 +17,6 @@ from jaxcal.solver.state import State
 _PROBES = 24  # along each side of the window
 _INTERVALS = 8  # at which the gains are sampled
 _THINNING = 4  # of the sketch's samples, since the errors are needed only roughly
-_LEAST_DIFFERENCE = 0.01  # between two nodes' gains, that the next step may bring
-_EVEN = 0.05  # of the brightest probe's weight, that every other has at least, so that no polynomial runs away
 
 
 def with_nodes(forward: Forward, state: State, sensitivity: float) -> State:
@@ -58,7 +56,7 @@ def with_nodes(forward: Forward, state: State, sensitivity: float) -> State:
 
     # Every share but the first counts only as far as its gains differ from the first node's.
     at_nodes = gains(best, best.nodes)
-    weight = np.maximum(_rms(at_nodes - at_nodes[:, :1]), _LEAST_DIFFERENCE)
+    weight = np.maximum(_rms(at_nodes - at_nodes[:, :1]), SETTINGS.node_difference)
     weight[0] = 1
     tolerance = np.sqrt(SETTINGS.gridding_error) / snr
     return replace(state, diffuse=best, accuracy=tolerance / weight)
@@ -86,14 +84,14 @@ def _fekete(diffuse: Diffuse, degree: int) -> Float[np.ndarray, "node 2"]:
     flux = np.maximum(flux, 0) + 1e-300
     if not degree:
         return np.average(probes, axis=0, weights=flux)[None]
-    weighted = polynomials(probes, diffuse.grid, degree) * np.maximum((flux / flux.max()) ** 0.25, _EVEN)
+    weighted = polynomials(probes, diffuse.grid, degree) * np.maximum((flux / flux.max()) ** 0.25, SETTINGS.node_floor)
     order = linalg.qr(np.linalg.qr(weighted.T)[0].T, mode="r", pivoting=True)[1]
     return probes[order[: len(weighted)]]
 
 
 def _smooth_chain(forward: Forward, state: State) -> Chain:
     """The terms that vary across the image: the smooth screens and the beam."""
-    terms = [term for term in (*forward.terms_of(state), *forward.beam) if term.shapes.kind != "spot"]
+    terms = [term for term in (*forward.terms_of(state), *forward.beam) if not term.shapes.is_peeled]
     return Chain(tuple(term for term in terms if term.shapes.nodes.any()), forward.data.axes.layout.frequency)
 
 

@@ -19,9 +19,6 @@ from jaxcal.solver.sky.pixel_sky import PixelSky, Table
 from jaxcal.solver.state import State
 
 PerMember = Float[np.ndarray, " every"]
-_DIFFUSE = 3.0  # the threshold of ℓ1 on a whole image, in units of the noise; a lone pixel has `SETTINGS.detection`
-_REWEIGHTING = 2.0  # the size of a wavelet coefficient, in units of its noise, that halves its weight
-_HOLD = 50.0  # for each sample: the precision with which the known fluxes are right on average
 _GAUSSIAN_AREA = math.pi / math.log(16)  # over the product of the FWHM
 
 
@@ -69,7 +66,9 @@ class PixelPrior:
         jansky = 1 / scale if scale > 0 else data.unit
         mean, precision, lower, upper = _known(sky, state, jansky, (brightness is None) / sensitivity)
         root = np.sqrt(mean[:, 0])
-        hold = np.divide(math.sqrt(_HOLD * data.samples), root * root.sum(), out=np.zeros_like(root), where=root > 0)
+        hold = np.divide(
+            math.sqrt(SETTINGS.flux_hold * data.samples), root * root.sum(), out=np.zeros_like(root), where=root > 0
+        )
         noise = jansky / math.sqrt(sensitivity)
         gradient_noise = math.sqrt(1 - absorbed) / noise
         twice_variance = 2 * state.noise.variance * data.unit**2 * data.weight_unit
@@ -77,7 +76,7 @@ class PixelPrior:
         image = jansky * sky.values(state)[sky.listed :, 0].reshape(sky.grid.shape)
         prior, slope, rounding = sky.prior, np.zeros(len(mean)), 0.0
         if isinstance(prior, L1):
-            strength = (_DIFFUSE if brightness is None else SETTINGS.detection) * gradient_noise
+            strength = (SETTINGS.whole_threshold if brightness is None else SETTINGS.detection) * gradient_noise
             strength = strength if given is None else given
             if brightness is None:
                 level = convolve(image, fit_beam(imager.psf, sky.grid), sky.grid).ravel()
@@ -93,7 +92,7 @@ class PixelPrior:
             rounding = noise / width / 3
             strength = gradient_noise * width / 3 if given is None else given
             if isinstance(prior, Sara):
-                prior = _reweighted(prior, *data.cast((image, _REWEIGHTING * rounding)))
+                prior = _reweighted(prior, *data.cast((image, SETTINGS.reweighting * rounding)))
         explicit = None if isinstance(prior, L1) else prior
         eta = strength * twice_variance
         return PixelPrior(

@@ -24,15 +24,12 @@ from jaxcal.solver.sky.pixel_prior import PixelPrior
 from jaxcal.solver.sky.update import Revision
 from jaxcal.solver.start import first_state
 from jaxcal.solver.start.alignment import Aligner
-from jaxcal.solver.state import Noise, State
+from jaxcal.solver.state import State
 from jaxcal.solver.steps.pixel_objective import PixelObjective
 from jaxcal.solver.steps.pixel_system import WindowedPsf
 from jaxcal.solver.steps.sources import SkyPrior
 
 log = logging.getLogger(__name__)
-_COHERENT = 8.0  # a dirty image's peak over its rms; random phases give 4 to 6
-_CHANCE = 2.0  # times the share of the noise that a free gain for each antenna and interval would fit
-_COMPANION = 0.01  # of a peak: a fainter pixel beside it stands for a slight shift or widening, which screens mimic
 
 
 def start(
@@ -46,14 +43,18 @@ def start(
     first = first_state.brightest_peaks(forward, empty, empty.sky, finder, dirty, sensitivity)
     first = forward.pixels.adopted(first)
     state = first_state.from_image(forward, empty, first, smooth)
-    if first.has_sky and dirty.max() < _COHERENT * dirty.std():
+    if first.has_sky and dirty.max() < SETTINGS.coherent_peak * dirty.std():
         as_they_came = _explained(forward, first)
         if as_they_came < SETTINGS.artefacts * _explained(forward, state):  # the peaks are those of random phases
             first, state = empty, first_state.from_image(forward, empty, empty, smooth)
     if first.has_sky or not state.has_sky:
         return state
     # Free phases make a point out of any noise.
-    return state if _explained(forward, state) > _CHANCE * state.noise.alive.sum() / forward.data.samples else empty
+    return (
+        state
+        if _explained(forward, state) > SETTINGS.pixel_start_gain * state.noise.alive.sum() / forward.data.samples
+        else empty
+    )
 
 
 def _explained(forward: FourierForward, state: State) -> float:
@@ -92,7 +93,7 @@ def revise(
     if not missing and not sky.is_whole(sky.members(state, forward.candidates)):
         state = _pruned(forward, state, SETTINGS.keeping * _sensitivity(state, weighting) ** -0.5)
         # A false pixel costs little, since the next step puts it out; so only new modes of the gains are waited for.
-        settled, none = state.record.promised <= SETTINGS.many_modes * data.samples, state.sky[:0]
+        settled, none = state.record.pending <= SETTINGS.many_modes * data.samples, state.sky[:0]
         image = finder.imager.image(residual, accuracy=ROUGH)
         asymmetry = SETTINGS.asymmetry[not settled]
         found = finder.find(image, _sensitivity(state, weighting), 2.0 * data.samples, none, np.zeros(0), asymmetry)
@@ -120,16 +121,6 @@ def objective_of(forward: FourierForward, state: State, weighting: noise.Weighti
     return PixelObjective(forward=forward, weighting=weighting, prior=unused, pixels=prior, psf=psf, first=state)
 
 
-def cautious(learnt: Noise, earlier: float) -> Noise:
-    """With a variance that falls slowly from the `earlier` one, and counts the lengths of baseline that fit worst.
-
-    What only the priors fix must settle while they still count. And errors of the screens are largest on the short
-    baselines, where they would pass for wide emission.
-    """
-    variance = learnt.variance * max(learnt.excess.mean() / SETTINGS.setback, 1)
-    return replace(learnt, variance=max(variance, earlier / SETTINGS.cooling))
-
-
 def _sensitivity(state: State, weighting: noise.Weighting) -> float:
     """By the residual's own variance. That of the weights lags, and a source must be found while the priors count."""
     variance = state.record.variance[-1:].min(initial=state.noise.variance)
@@ -155,6 +146,6 @@ def credited(image: Image, unknown: Bool[np.ndarray, "y x"], threshold: float) -
     can mimic most of a source's width or of a small shift, so the residual never asks for those pixels. Only a joint
     step, given all of them at no charge, can tell the true shape and place.
     """
-    own = image * (image >= _COMPANION * ndimage.maximum_filter(image, 5))
+    own = image * (image >= SETTINGS.companion * ndimage.maximum_filter(image, 5))
     is_peak = (own > threshold) & (image == ndimage.maximum_filter(image, 3)) & unknown
     return np.maximum(own, ndimage.maximum_filter(image * is_peak, 3))

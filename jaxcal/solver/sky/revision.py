@@ -11,16 +11,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from jaxcal.model.skies import components as column
-from jaxcal.model.skies.components import FROM_IMAGE, Components, PerComponent, covariance
+from jaxcal.model.skies.components import Components, PerComponent, covariance
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import PerParameter
 from jaxcal.solver.settings import SETTINGS
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
-_LARGE = 0.025  # fields of view: the σ of an object that is a tenth of the image across
-_CENTRED = 0.03  # pixels: about as well as gains of a few tenths of a radian let a position be known
-_NEAR = 0.2  # pixels: likewise, before the screens are known
-_UNRESOLVED = 0.05**2  # of the beam's variance: below a twentieth of its width, a size passes for an error of the gains
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 
 
@@ -42,8 +38,8 @@ class Reviser:
         power = self.sketch.power(self.sky)
         return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), 1e-300)
 
-    def reshaped(self, slope: PerParameter, settled: bool, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
-        """The sky with sizes and positions freed or taken away, and the fall of χ² that each source still promises.
+    def reshaped(self, slope: PerParameter, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
+        """The sky with sizes and positions freed or taken away, and the fall of χ² still expected of each source.
 
         `unmimicked` is the share of the evidence for each size that the gains could not take over.
         """
@@ -61,7 +57,7 @@ class Reviser:
         size, resolved = sky.values[:, column.SIZE], sky.variance > 0
         wanted = sky.changed(column.SIZE, size + steps[2][:, 3:])
         variances, angle = wanted.axes()
-        least = _UNRESOLVED * self.sketch.resolution**2
+        least = SETTINGS.unresolved * self.sketch.resolution**2
         grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > least)
         # Both where it is and where it is heading, a size must be too small to tell from none.
         precision = np.linalg.inv(inverses[2][:, 3:, 3:])
@@ -75,15 +71,9 @@ class Reviser:
             shrinks, 0, 0
         ]
         values[shrinks, column.SIZE] = 0
-        near = np.hypot(*steps[1][:, 1:].T) < (_CENTRED / 2 if settled else _NEAR)
-        pinned = sky.pinned & (near | (placed - basic < self.threshold))
-        # A model's pixel that the early gains moved, and that has come back, was right.
-        offset = sky.pixels(self.sketch.grid) - np.rint(sky.pixels(self.sketch.grid))
-        back = settled & (sky.origin == FROM_IMAGE) & ~sky.pinned & ~resolved & (np.hypot(*offset.T) < _CENTRED)
-        values[back, column.POSITION] -= offset[back, ::-1] * [-1, 1]
-        pinned |= back
-        promise = np.where(grows | resolved, sized, np.where(pinned, basic, placed))
-        return Components(values, sky.origin, pinned), promise
+        pinned = sky.pinned & (placed - basic < self.threshold)
+        expected = np.where(grows | resolved, sized, np.where(pinned, basic, placed))
+        return Components(values, sky.origin, pinned), expected
 
     def merged(self) -> Components:
         """With each close pair that the data cannot tell from one Gaussian replaced by it."""
@@ -160,7 +150,7 @@ def extended_share(sketch: Sketch, sky: Components) -> float:
     """The share of the power in objects so large that a screen can vary across them."""
     label = objects(sky, sketch.resolution)
     whole = sky.merged(np.unique(label, return_index=True)[1][label])
-    large, power = whole.variance > (_LARGE * max(sketch.grid.shape)) ** 2, sketch.power(sky)
+    large, power = whole.variance > (SETTINGS.anisoplanatic * max(sketch.grid.shape)) ** 2, sketch.power(sky)
     return float(power @ large[label] / max(power.sum(), 1e-300))
 
 

@@ -38,10 +38,8 @@ _AS_STATED = np.ones(2)
 _TRIED = np.r_[0, 2 ** np.linspace(-2, 2, 17)]  # Hanning smoothing gives 2.6
 _NEARBY = 1 + np.outer([-1, 1], [0.01, 0.02, 0.04, 0.08]).ravel()  # times the present factor
 _CHANCES = {0.0: 1 / 3, 1.0: 1 / 2}  # of a factor, before the data are seen; the others share what is left
-_BLURRED = 0.01  # the chance that all sources are blurred alike
 _TRUE_VARIANCES = 4.0 ** np.arange(-4, 3)  # of a resolved source, over the beam's
 _SCATTER = np.diag([0.5, 0.25, 0.5])  # the covariance of a size's elements, if they may be off by half of its variance
-_CROWDED = 0.1  # of a source's power: the size of one with more in its neighbours is not its own
 _ITERATIONS = 3  # of Newton's method, for the size that a source is left with
 
 
@@ -123,7 +121,11 @@ def _sketch(forward: Forward, factors: Factors) -> Sketch:
 def _shown(forward: Forward, state: State, sensitivity: float) -> Factors:
     """The most probable factors, if the odds for them against the present ones are high enough."""
     sketch = _sketch(forward, state.smearing)
-    fit = is_compact(state.sky, sketch.resolution) & (crowding(sketch, state.sky) < _CROWDED) & (state.sky.flux > 0)
+    fit = (
+        is_compact(state.sky, sketch.resolution)
+        & (crowding(sketch, state.sky) < SETTINGS.smearing_crowding)
+        & (state.sky.flux > 0)
+    )
     rows = np.flatnonzero(fit)
     rows = rows[np.argsort(-sketch.power(state.sky[rows]), kind="stable")[: SETTINGS.smearing_sources]]
     if not len(rows):
@@ -156,7 +158,7 @@ def _shown(forward: Forward, state: State, sensitivity: float) -> Factors:
     for plain in {present, (0, 0), _places(tried, _AS_STATED)}:
         own = sizes[:, plain[0], plain[1]]
         blurred = _log_likelihood(own[:, None, None] - own[None, None], covariances, sketch.resolution**2)
-        odds[plain] = np.logaddexp(odds[plain], special.logsumexp(blurred, b=_BLURRED / len(rows)))
+        odds[plain] = np.logaddexp(odds[plain], special.logsumexp(blurred, b=SETTINGS.blurred_chance / len(rows)))
     odds += _log_chances(tried[0])[:, None] + _log_chances(tried[1])
     best = np.unravel_index(odds.argmax(), odds.shape)
     factors, gain = np.array([tried[0][best[0]], tried[1][best[1]]]), odds[best] - odds[present]

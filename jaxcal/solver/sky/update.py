@@ -18,7 +18,6 @@ from jaxcal.solver.state import State
 from jaxcal.solver.steps.objective import Objective
 
 log = logging.getLogger(__name__)
-_WIDE_SHARE = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     unexplained = chi2 * float(np.fmin(beyond_thermal, 1))
     reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
     slope = state.slope / state.noise.variance
-    old, expected = reviser.reshaped(slope, settled, evidence.unmimicked(forward, state))
+    old, expected = reviser.reshaped(slope, evidence.unmimicked(forward, state))
 
     residual = corrected(forward, at, weighting.weights)
     image = finder.imager.image(residual, accuracy=ROUGH)
@@ -53,11 +52,10 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     found = finder.find(image, weighting.total, chi2, old, expected, SETTINGS.asymmetry[not settled], doubt=doubt)
     large = extended_share(data.sketch, old)
     # Doubtful peaks are the sky's own where they explain too much of the misfit to be artefacts.
-    real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, record.promised * (1 - large))
+    real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, record.pending * (1 - large))
     new = found.every if real else found.sure
 
-    # The costly searches can find nothing new until the residual has fallen.
-    if state.noise.variance < record.searched / SETTINGS.deeper:
+    if state.is_deeper:
         new += finder.find_beyond(residual, image, old)
         if data.equation.feeds == 4 and forward.spectral_terms > 1:
             old = faraday.with_rotation(data, old, residual, forward.calibrators)
@@ -66,7 +64,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     compact = layers.is_compact(new, data.sketch.resolution)
     beyond = np.zeros(len(new), bool) if state.diffuse is None else ~new.inside(state.diffuse.grid)
     of_wide = weighting.total * data.sketch.power(new[~compact & beyond]).sum()
-    new = new.scaled(np.where(compact, 1, _WIDE_SHARE))
+    new = new.scaled(np.where(compact, 1, SETTINGS.wide_share))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
     merged = replace(reviser, sky=old[old.origin != NEGATIVE]).merged()
     sky = replace(reviser, sky=merged).pruned(found.roughness)

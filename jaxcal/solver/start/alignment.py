@@ -20,9 +20,6 @@ from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.start import signal
 from jaxcal.solver.state import State
 
-_CLIP = 5.0  # typical amplitudes, beyond which a sample counts less
-_CHANCE = 3.0  # times the fall of χ² that as many unknowns would bring on noise alone
-
 
 class _Normal(NamedTuple):
     """Σ weight · data · conj(model), and Σ weight · |model|², for each of several sets of antenna gains."""
@@ -81,7 +78,7 @@ def correlate(batch: Batch, fitted: Fitted, given: tuple[Array, Array], _: None)
     )
     vis_mirror, model_mirror = hold_each((vis.mT, model.mT))
     strength = (vis**2 + vis_mirror**2) / 2
-    weight /= jnp.maximum(strength / _CLIP**2, 1)
+    weight /= jnp.maximum(strength / SETTINGS.clip**2, 1)
     real, imag = vis * model + vis_mirror * model_mirror, vis * model_mirror - vis_mirror * model
     parts = hold_each(tuple(weight / 2 * part for part in (real, imag, model**2 + model_mirror**2)))
     pairs = gains[..., None].conj() * gains[..., None, :]
@@ -112,7 +109,9 @@ class Aligner:
             )
             unknowns += int(normal.power.any(axis=-1).sum()) * varies
             left = 1 - max(normal.matched(gains), 0) ** 2 / max(normal.power.sum() * total, 1e-300)
-            return _Option(max(left, 0) * (1 + _CHANCE * unknowns / (2 * data.samples)), varies, gains, bandpass)
+            return _Option(
+                max(left, 0) * (1 + SETTINGS.start_gain * unknowns / (2 * data.samples)), varies, gains, bandpass
+            )
 
         # Phases may be steady in time, or flat in frequency, or neither: then one interval gives the bandpass.
         plain, in_time_alone, others = option(in_time, False, flat), option(in_time, True, flat), []
@@ -185,7 +184,7 @@ class Aligner:
         response, curvature = (
             part.reshape(bandpass.shape) for part in in_frequency.gains(bandpass.reshape(-1, phases.shape[1]))
         )
-        heard = (np.abs(response) ** 2 * curvature > signal.AUDIBLE**2 * variance) & alive.any(axis=0)
+        heard = (np.abs(response) ** 2 * curvature > SETTINGS.audible**2 * variance) & alive.any(axis=0)
         level = np.log(np.where(heard, np.abs(response), 1))
         if heard.any() and level[heard].std() > SETTINGS.uncalibrated:
             scale = float(np.exp(2 * level[heard].mean()))

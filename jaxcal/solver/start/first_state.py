@@ -25,12 +25,6 @@ from jaxcal.solver.steps.sources import SkyPrior
 
 log = logging.getLogger(__name__)
 
-_DEPTH = 0.15  # of the first image's peak: artefacts of poor gains lie below
-_MARGIN = 0.75  # in what is explained or in what is left, for a start that gives up absolute positions to be preferred
-_COHERENT = 0.1  # of the typical sample's power, that the sky must have if the data make an image
-_ALIKE = 0.9  # the squared correlation of two sets of fluxes that lead to the same gains
-_LEAKAGE = 0.02  # a polarisation that a leakage of all antennas could pass for
-
 
 def blank(forward: Forward) -> State:
     """No sky, and gains of 1."""
@@ -68,7 +62,7 @@ def from_model(forward: Forward, empty: State, known: Components, smooth: bool) 
 def _differ(forward: Forward, first: Components, second: Components) -> bool:
     """Whether two sets of fluxes of the same sources differ by more than a scale."""
     a, b = (np.sqrt(forward.data.sketch.power(sky)) for sky in (first, second))
-    return bool(a.any() and (a @ b) ** 2 < _ALIKE * (a @ a) * (b @ b))
+    return bool(a.any() and (a @ b) ** 2 < SETTINGS.fluxes_alike * (a @ a) * (b @ b))
 
 
 def lacks_brightest(forward: Forward, known: Components, dirty: np.ndarray) -> bool:
@@ -76,7 +70,7 @@ def lacks_brightest(forward: Forward, known: Components, dirty: np.ndarray) -> b
     peak, inside = dirty.max(), known.inside(forward.data.grid)
     if not inside.any() or peak < 2 * SETTINGS.detection * np.median(np.abs(dirty)):
         return False
-    return bool(_heights(forward, known, dirty).max() < _MARGIN * peak)
+    return bool(_heights(forward, known, dirty).max() < SETTINGS.start_margin * peak)
 
 
 def brightest_peaks(
@@ -85,7 +79,9 @@ def brightest_peaks(
     """The state with the brightest sources of the data's own image, beside the known ones, and gains of 1."""
     chi2, known = 2.0 * forward.data.samples, known[known.inside(forward.data.grid)]
     known = known.scaled(np.maximum(_heights(forward, known, dirty), 1e-3 * dirty.max()) / known.flux)
-    found = finder.find(dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry[0], _DEPTH)
+    found = finder.find(
+        dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry[0], SETTINGS.first_depth
+    )
     sky, diffuse = layers.handed_over(forward, known + found.sure, None, sensitivity**-0.5)
     return replace(empty, sky=sky, diffuse=diffuse)
 
@@ -111,11 +107,11 @@ def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> St
     imaged = _aligned(forward, with_image, first.sky, smooth) if len(sky) else (empty, 1.0)
     y, x = data.grid.pixel(*data.axes.layout.phase_centre)
     place = np.array(data.grid.lm(y, x)) / data.grid.cell
-    coherent = len(sky) and np.square(np.abs(sky.flux @ data.sketch.visibilities(sky))).mean() > _COHERENT
+    coherent = len(sky) and np.square(np.abs(sky.flux @ data.sketch.visibilities(sky))).mean() > SETTINGS.coherent_power
     if coherent:
         place = sky.values[data.sketch.power(sky).argmax(), POSITION]
     point = _aligned(forward, empty, Components.of([1.0], *place), smooth)
-    if point[1] > _MARGIN * imaged[1] and _MARGIN * (1 - point[1]) <= max(1 - imaged[1], 0):
+    if point[1] > SETTINGS.start_margin * imaged[1] and SETTINGS.start_margin * (1 - point[1]) <= max(1 - imaged[1], 0):
         return imaged[0]
     if not coherent:
         log.warning(
@@ -151,23 +147,24 @@ def from_earlier(forward: Forward, state: State, known: Components, screens: Scr
         offsets=static.imag.swapaxes(0, 1),
         by_time=started(forward, 0, stored.by_time, by_time, smooth),
         by_channel=started(forward, 1, stored.by_channel, by_channel, smooth),
-        spots=stored.spots,
+        peeled=stored.peeled,
     )
     given = replace(given, sky=_refitted(forward, given))
     return given if misfit(forward, given) < 1.5 * misfit(forward, state) else state
 
 
 def is_unturned(turned: tuple[Forward, State], unturned: tuple[Forward, State]) -> bool:
-    """Whether the data have the feeds' rotation removed: then the sources' polarisation fits much better without it."""
-    left, gained = [], []
-    for forward, state in (turned, unturned):
-        state = replace(state, sky=_refitted(forward, state))
-        left.append(misfit(forward, state))
-        gained.append(misfit(forward, replace(state, sky=state.sky.changed(STOKES, 0))) - left[-1])
-    polarised = (
-        gained[1] > _LEAKAGE**2 * misfit(unturned[0], blank(unturned[0])) + 10 * left[1] / unturned[0].data.samples
-    )
-    return left[1] < 0.8 * left[0] or (polarised and left[1] < left[0] and gained[1] > 1.02 * gained[0])
+    """Whether the data have the feeds' rotation removed.
+
+    They must fit significantly better so, and by a polarised signal that no leakage of all antennas could pass for.
+    """
+    (forward, state), (other, other_state) = unturned, turned
+    state = replace(state, sky=_refitted(forward, state))
+    left = misfit(forward, state)
+    better = misfit(other, replace(other_state, sky=_refitted(other, other_state))) - left
+    polarised = misfit(forward, replace(state, sky=state.sky.changed(STOKES, 0))) - left
+    is_significant = better > SETTINGS.detection**2 * left / (2 * forward.data.samples)
+    return is_significant and max(better, polarised) > SETTINGS.shared_leakage**2 * misfit(forward, blank(forward))
 
 
 def misfit(forward: Forward, state: State) -> float:

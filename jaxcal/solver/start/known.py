@@ -10,12 +10,11 @@ from jaxcal.imaging.restoring import exact
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import FROM_IMAGE, FWHM, Components
 from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.sky.revision import close_pairs
 from jaxcal.solver.steps.sources import feasible
 
-_MOST = 1024  # components; fainter ones are found again, and placed better than a model would place them
-_MOST_CROWDED = 128  # components that overlap another
 _MOST_PIXELS = 2**16
 
 
@@ -39,12 +38,12 @@ def components_of(known: Sky, data: Dataset) -> Components:
         listed_patches = parts.to_sources(("",) * len(parts), own.grid, own.frequency)
         parts = Components.from_sources(listed_patches, grid, data.frequency, data.axes.layout.frequency)
         sky += replace(parts, origin=np.full(len(parts), FROM_IMAGE))
-    sky, reach = sky[sky.flux > 0], FWHM
+    sky, radius = sky[sky.flux > 0], FWHM
     # Smooth emission needs few wide components to start from, not one in each beam.
-    while len(crowded := np.unique(close_pairs(sky, data.sketch.resolution, 0.1))) > _MOST_CROWDED:
-        reach, apart = 1.3 * reach, np.setdiff1d(np.arange(len(sky)), crowded)
-        sky = sky[apart] + _gathered(sky[crowded], reach * data.sketch.resolution, 1.0)
-    return feasible(sky[np.sort(np.argsort(-sky.flux, kind="stable")[:_MOST])])
+    while len(crowded := np.unique(close_pairs(sky, data.sketch.resolution, 0.1))) > SETTINGS.most_known_crowded:
+        radius, apart = 1.3 * radius, np.setdiff1d(np.arange(len(sky)), crowded)
+        sky = sky[apart] + _gathered(sky[crowded], radius * data.sketch.resolution, 1.0)
+    return feasible(sky[np.sort(np.argsort(-sky.flux, kind="stable")[: SETTINGS.most_known])])
 
 
 def _pixels(known: Sky, data: Dataset) -> Components:
@@ -60,12 +59,12 @@ def _pixels(known: Sky, data: Dataset) -> Components:
     return replace(pixels, pinned=np.full(len(lit), known.grid == grid))
 
 
-def _gathered(sky: Components, resolution: float, reach: float) -> Components:
-    """From the brightest down, each takes in the compact ones within `reach` beams' σ that are not yet taken."""
+def _gathered(sky: Components, resolution: float, radius: float) -> Components:
+    """From the brightest down, each takes in the compact ones within `radius` beams' σ that are not yet taken."""
     position, label = sky.values[:, column.POSITION], np.full(len(sky), -1)
     compact, tree = sky.variance <= resolution**2, KDTree(position)
     for seed in np.argsort(-np.abs(sky.flux), kind="stable"):
         if label[seed] < 0:
-            near = np.array(tree.query_ball_point(position[seed], reach * resolution * compact[seed]), int)
+            near = np.array(tree.query_ball_point(position[seed], radius * resolution * compact[seed]), int)
             label[near[(label[near] < 0) & compact[near] & compact[seed]]] = label[seed] = seed
     return sky.merged(label)

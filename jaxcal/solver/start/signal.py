@@ -6,11 +6,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxcal.solver.data import thermal
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.data.differences import SCATTER
-
-AUDIBLE = 3.0  # the signal-to-noise ratio of a gain that counts as a signal
-_WEAK = 0.25  # of the usual amplitude
-_SURE = 5.0  # standard errors
-_NOISE_ERROR = 0.2  # how far the thermal variance of one antenna or time may be underestimated
+from jaxcal.solver.settings import SETTINGS
 
 
 def on_source(
@@ -28,7 +24,11 @@ def on_source(
     pointing = data.axes.layout.aims.index[data.axes.intervals[:-1]]
     for own in (present & (pointing == index) for index in np.unique(pointing[present])):
         usual = np.quantile(beyond_chance[own], 0.75)
-        off |= own & (matched < _WEAK * usual) & ((1 - _WEAK) * usual > _SURE * error)
+        off |= (
+            own
+            & (matched < SETTINGS.weak_amplitude * usual)
+            & ((1 - SETTINGS.weak_amplitude) * usual > SETTINGS.signal_significance * error)
+        )
     return ~off | _above_the_noise(data, present[:, None], 1)
 
 
@@ -43,8 +43,10 @@ def with_signal(
     typical = np.median(np.abs(gains[present])) if present.any() else 0.0
 
     def silent(amplitude: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        error = AUDIBLE / np.sqrt(np.maximum(curvature, 1e-300))
-        return (amplitude < np.minimum(_WEAK * typical, error)) & (error < (1 - _WEAK) * typical)
+        error = SETTINGS.audible / np.sqrt(np.maximum(curvature, 1e-300))
+        return (amplitude < np.minimum(SETTINGS.weak_amplitude * typical, error)) & (
+            error < (1 - SETTINGS.weak_amplitude) * typical
+        )
 
     count = np.maximum(present.sum(axis=0), 1)
     mean_power = ((np.abs(gains) ** 2 * curvature).sum(axis=0) - count) / np.maximum(curvature.sum(axis=0), 1e-300)
@@ -70,5 +72,7 @@ def _above_the_noise(data: Dataset, used: np.ndarray, axis: int | tuple[()]) -> 
     if not count.any():
         return count > 0
     excess = np.expm1(logs / np.maximum(count, 1))
-    least = max(_NOISE_ERROR, _WEAK**4 * np.quantile(excess[count > 0], 0.75))
-    return excess > least + _SURE * SCATTER * np.sqrt(2 * noise.redundancy / np.maximum(count, 1))
+    least = max(SETTINGS.thermal_error, SETTINGS.weak_amplitude**4 * np.quantile(excess[count > 0], 0.75))
+    return excess > least + SETTINGS.signal_significance * SCATTER * np.sqrt(
+        2 * noise.redundancy / np.maximum(count, 1)
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcal.data.chain import GainTerm
 from jaxcal.data.screens import Screens
-from jaxcal.model.gains.term import SPOTS, Group
+from jaxcal.model.gains.term import MOST_PEELED, Group
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit.forward import Forward
@@ -24,30 +24,30 @@ def restored(forward: Forward, empty: State, screens: Screens) -> tuple[State, S
     antennas = antenna_places(data.axes.layout, screens)[data.axes.antennas]
     intervals = screens.interval_of(data.axes.spans.mean(axis=1))
     both, others = [empty.by_time, empty.by_channel], []
-    spots: list[tuple[float, ...]] = []
+    peeled: list[tuple[float, ...]] = []
     for term in chain.terms:
-        if term.prior is not None and term.shapes.kind == "spot" and tuple(term.shapes.nodes[0]) not in spots:
-            spots.append(tuple(term.shapes.nodes[0]))
+        if term.prior is not None and term.shapes.is_peeled and tuple(term.shapes.nodes[0]) not in peeled:
+            peeled.append(tuple(term.shapes.nodes[0]))
         axis = int(term.profiles is None)
         modes = forward.modes[axis]
         pairs = zip(modes.names, modes.groups, strict=True)
-        number = next((number for number, pair in enumerate(pairs) if _is_of(term, *pair, spots[:SPOTS])), None)
+        number = next((number for number, pair in enumerate(pairs) if _is_of(term, *pair, peeled[:MOST_PEELED])), None)
         if number is None:
             others.append(term)
             continue
         values = term.coefficients[0].swapaxes(0, 1) if axis else term.coefficients[intervals, :, 0]
         values = values.imag if axis and modes.groups[number].phase else values.real
         both[axis] = _with(both[axis], np.flatnonzero(modes.group == number), values[:, antennas], term)
-    state = replace(empty, by_time=both[0], by_channel=both[1], spots=np.reshape(spots[:SPOTS], (-1, 3)))
+    state = replace(empty, by_time=both[0], by_channel=both[1], peeled=np.reshape(peeled[:MOST_PEELED], (-1, 3)))
     return state, replace(screens, chain=replace(chain, terms=tuple(others)))
 
 
-def _is_of(term: GainTerm, name: str, group: Group, spots: list[tuple[float, ...]]) -> bool:
+def _is_of(term: GainTerm, name: str, group: Group, peeled: list[tuple[float, ...]]) -> bool:
     """Whether the term is what `Modes.terms` makes of this group."""
     if term.prior is None or (term.name, term.element) != (name, group.element):
         return False
     if isinstance(group.shapes, int):
-        same_shapes = term.shapes.kind == "spot" and [tuple(term.shapes.nodes[0])] == spots[group.shapes :][:1]
+        same_shapes = term.shapes.is_peeled and [tuple(term.shapes.nodes[0])] == peeled[group.shapes :][:1]
     else:
         same_shapes = term.shapes.kind == group.shapes.kind and np.array_equal(term.shapes.nodes, group.shapes.nodes)
     if term.profiles is None:

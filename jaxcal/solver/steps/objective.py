@@ -21,8 +21,6 @@ from jaxcal.solver.steps.system import System
 
 log = logging.getLogger(__name__)
 _LENGTHS = (1.0, 0.4, 0.1, 0.02)
-_DAMPINGS = (1e-6, 1.0)
-_OF_PEAK = 0.05  # of the χ² in a peak that stands out: a smaller fall is not worth more iterations
 
 
 class Descent(NamedTuple):
@@ -30,7 +28,7 @@ class Descent(NamedTuple):
 
     Attributes:
         before, after: At the start, and at the last trial, which is higher if every trial failed.
-        expected: The fall that the linearisation promised.
+        expected: The fall that the linearisation predicted.
     """
 
     before: float
@@ -181,9 +179,9 @@ class Objective:
             if after <= before:
                 share = (before - after) / expected
                 damping *= 0.2 if share > 0.7 else 1.0 if share > 0.4 and length == 1 else 5.0 / length**0.5
-                return Outcome(trial, Descent(before, after, expected), float(np.clip(damping, *_DAMPINGS)))
+                return Outcome(trial, Descent(before, after, expected), float(np.clip(damping, *SETTINGS.dampings)))
             del trial
-        damping = min(max(100 * damping, 1e-3), _DAMPINGS[1]) if expected > 1 else damping
+        damping = min(max(100 * damping, 1e-3), SETTINGS.dampings[1]) if expected > 1 else damping
         return Outcome(at, Descent(before, after, expected), damping)
 
 
@@ -197,10 +195,10 @@ def _straightened(old: Components, new: Components, brightening: PerComponent) -
 
 
 def _solve(system: System, right: Vector, iterations: int, peak: float) -> tuple[Vector, float]:
-    """The step, and the fall that it promises. On a CPU the loop is the host's, which shares batches among cores."""
+    """The step, and its expected fall. On a CPU the loop is the host's, which shares batches among cores."""
     data = system.forward.data
     chance = np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
-    negligible = min(chance, _OF_PEAK * peak**2) if peak**2 > SETTINGS.structure else chance
+    negligible = min(chance, SETTINGS.peak_share * peak**2) if peak**2 > SETTINGS.structure else chance
     limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": negligible}
     batched = system.forward.operands(system.at, system.weights, bool(system.information))[0]
     if rounds := data.cluster.on_accelerator(*batched):
@@ -209,5 +207,5 @@ def _solve(system: System, right: Vector, iterations: int, peak: float) -> tuple
         step, fall, count = conjugate_gradients(system.multiply, system.precondition, right, loop=host_loop, **limits)
     if not np.isfinite(fall):
         raise FloatingPointError
-    log.debug("    %d iterations promise a fall of %.4g", count, fall)
+    log.debug("    %d iterations expect a fall of %.4g", count, fall)
     return step, float(fall)

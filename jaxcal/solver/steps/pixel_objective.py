@@ -25,9 +25,6 @@ from jaxcal.solver.steps.objective import Objective, Outcome
 from jaxcal.solver.steps.pixel_system import PixelSystem, WindowedPsf, common_pattern, deconvolved, is_plain_gain
 
 log = logging.getLogger(__name__)
-_MIMICKING = 0.1  # the share of the noise that the gains fit, from which a whole image must move together with them
-_ABSORBING = 0.5  # and from which they would take up any further fall of the misfit, whatever the sky
-_LAG = 1.5  # of the variance in the weights, over that of the residual
 _ROUNDING = 1e-5  # of the curvature's diagonal: a block of fewer baselines than modes is singular but for rounding
 
 
@@ -83,15 +80,15 @@ class PixelObjective(Objective):
         absorbed = noise.absorbed(self.forward, at.state)
         sky = self.forward.pixels
         is_whole = sky.is_whole(at.operands.members)
-        pixels_move = absorbed > _MIMICKING or not is_whole
+        pixels_move = absorbed > SETTINGS.gains_mimic or not is_whole
         # Flux goes as the gains squared, so a pull on the gains of twice the sky's own leaves the scale where it is.
         most = 0.0 if not sky.has_model else 2 * self.pixels.shrinking(sky.values(at.state)) if is_whole else np.inf
         own = replace(self, anchor=at.state, amplitude_slope=_amplitude_slope(self.forward, at.state, most))
         outcome = own.step(at, information, damping, gradient, pixels_move)
         state = outcome.at.state
         # Until the weights have caught up with the residual, a slow step does not show that the fit is at rest.
-        caught_up = (state.noise.variance < _LAG * state.record.variance[-1:]).any()
-        is_slow = absorbed > _ABSORBING or (caught_up and outcome.at.misfit > SETTINGS.steady * at.misfit)
+        caught_up = (state.noise.variance < SETTINGS.variance_lag * state.record.variance[-1:]).any()
+        is_slow = absorbed > SETTINGS.gains_absorb or (caught_up and outcome.at.misfit > SETTINGS.steady * at.misfit)
         record = replace(state.record, sky_change=self._change(state) if is_slow else np.inf)
         return outcome._replace(at=replace(outcome.at, state=replace(state, record=record)))
 

@@ -29,13 +29,6 @@ from jaxcal.solver.state import State
 
 log = logging.getLogger(__name__)
 PerMember = Float[np.ndarray, "member parameter"]
-_GAUGE = 100.0  # times the prior's own precision: its pull on the screens then biases a flux by well under 1%
-# Of a pixel's curvature. A list of pixels is nearly determined; a whole image has scales that no baseline measures.
-_LIST_DAMPING, _WHOLE_DAMPING = 1e-5, 1e-3
-_GAIN_DAMPING = 1e-4  # of each antenna's own curvature: the linearisation fails along phases that all antennas share
-_LIST_ITERATIONS, _WHOLE_ITERATIONS = (50, 25), (50, 10)  # before and after the fluxes that cross a bound are held
-# What the screens mimic comes last, and gains little, but is most of the sky's error.
-_FORCING, _NEGLIGIBLE = 1e-3, 2.0
 _LARGEST_SPECTRAL_STEP = 1.0
 
 
@@ -50,7 +43,7 @@ def common_pattern(forward: FourierForward, state: State, values: Coefficients) 
     is_held = (modes.part == LINEAR) & forward.follows & (series.level > 0)
     if not is_held.any():
         return np.zeros_like(values)
-    stiffness = _GAUGE * np.maximum(series.level, np.median(series.level[is_held])) * is_held
+    stiffness = SETTINGS.gauge_stiffness * np.maximum(series.level, np.median(series.level[is_held])) * is_held
     weight = state.noise.alive * np.exp(series.values @ is_plain_gain(modes, 0))
     weight /= np.sqrt(np.vdot(weight, weight))
     return weight[..., None] * (stiffness[series.active] * np.tensordot(weight, values, 2))
@@ -123,7 +116,7 @@ class PixelSystem:
         return [series.active[: None if self.information else 0] for series in self.series]
 
     def solve(self) -> tuple[Vector, float]:
-        """The step within the fluxes' bounds, and the fall that it promises."""
+        """The step within the fluxes' bounds, and the fall that is expected of it."""
         members, flux = self.at.operands.members, self._values[self.at.operands.members, 0]
         lower, upper = self.prior.lower[members], self.prior.upper[members]
         left = right = jax.tree.map(np.negative, self._gradient())
@@ -134,12 +127,12 @@ class PixelSystem:
         step, held = jax.tree.map(np.zeros_like, right), np.zeros(len(flux), bool)
         tried: list[tuple[Vector, float]] = []
         unbounded = step, 0.0
-        for iterations in _WHOLE_ITERATIONS if self._is_whole else _LIST_ITERATIONS:
+        for iterations in SETTINGS.whole_iterations if self._is_whole else SETTINGS.list_iterations:
             part, fall, count = conjugate_gradients(
-                multiply, self._preconditioner(free), left, iterations=iterations, forcing=_FORCING,
-                negligible=_NEGLIGIBLE, loop=host_loop,
+                multiply, self._preconditioner(free), left, iterations=iterations, forcing=SETTINGS.pixel_forcing,
+                negligible=SETTINGS.pixel_fall, loop=host_loop,
             )  # fmt: skip
-            log.debug("    %d iterations with %d fluxes promise a fall of %.4g", count, free[:, 0].sum(), fall)
+            log.debug("    %d iterations with %d fluxes expect a fall of %.4g", count, free[:, 0].sum(), fall)
             if not np.isfinite(fall):
                 raise FloatingPointError
             unbounded = unbounded if tried else (part, float(fall))
@@ -180,7 +173,9 @@ class PixelSystem:
     def _stiffness(self) -> PerMember:
         """What the prior and the damping add to the diagonal."""
         stiffness = self.prior.precision[self.at.operands.members]
-        stiffness[:, 0] += self.weighting.total * max(self.damping, _WHOLE_DAMPING if self._is_whole else _LIST_DAMPING)
+        stiffness[:, 0] += self.weighting.total * max(
+            self.damping, SETTINGS.whole_damping if self._is_whole else SETTINGS.list_damping
+        )
         return stiffness
 
     def _of_priors(self, by_time: np.ndarray, by_channel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -209,7 +204,9 @@ class PixelSystem:
         others = Vector(*self._of_priors(step.by_time, step.by_channel), of_sky)
         for part in self._parts:
             own = step[part.axis][..., part.places, None].astype(part.curvature.dtype)
-            others[part.axis][..., part.places] += max(self.damping, _GAIN_DAMPING) * (part.curvature @ own)[..., 0]
+            others[part.axis][..., part.places] += (
+                max(self.damping, SETTINGS.gain_damping) * (part.curvature @ own)[..., 0]
+            )
         return add(self._narrowed(product), 1.0, others)
 
     @cached_property
@@ -262,7 +259,7 @@ class PixelSystem:
 
     def _by_factors(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         (y, x), correlation = self._pixels(places), fft.irfft2(self.psf.transfer, self.psf.padded.shape)
-        matrix = correlation[y[:, None] - y, x[:, None] - x] + _WHOLE_DAMPING * np.eye(len(y))
+        matrix = correlation[y[:, None] - y, x[:, None] - x] + SETTINGS.whole_damping * np.eye(len(y))
         factor = linalg.cho_factor(self.weighting.total * matrix + np.diag(self._stiffness[places, 0]))
         return partial(linalg.cho_solve, factor, check_finite=False)
 

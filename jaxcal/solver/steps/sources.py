@@ -18,7 +18,6 @@ from jaxcal.solver.misfit.forward import Forward, PerParameter
 from jaxcal.solver.settings import SETTINGS
 
 MAJOR, TWIST, MINOR = column.EE, column.EN, column.NN  # a step's size is taken along the source's own axes
-_SECURE = 30.0  # the significance at which a source's index counts for half in the mean
 _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
 
 
@@ -47,7 +46,7 @@ class SkyPrior:
         """As `of`, from only what it needs."""
         mean, precision = np.zeros((2, parameters))
         precision[column.INDEX : column.INDEX + spectral_terms] = SETTINGS.spectrum_rms**-2
-        weight = 1 / (1 + _SECURE**2 / (sketch.power(sky) * sensitivity + 1e-300))
+        weight = 1 / (1 + SETTINGS.secure_index**2 / (sketch.power(sky) * sensitivity + 1e-300))
         mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
         return SkyPrior(mean, precision, np.sqrt(sensitivity), TAPER * sketch.shortest**2)
 

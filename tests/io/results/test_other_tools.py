@@ -160,8 +160,8 @@ def test_dp3_gives_a_source_beyond_the_image_its_own_gain():
     grid, place = result.sky.grid, np.array([[30.0, 90.0]])
     far = replace(make_catalogue(grid).sources.select(0), polarisation=None, rotation_measure=None)
     far = replace(far, ra=grid.radec(*place.T)[0], dec=grid.radec(*place.T)[1])
-    spot = Shapes("spot", np.c_[grid.field_position(*place.T), 0.05])
-    own = GainTerm("sources", "both", 1j * np.arange(20.0).reshape(4, 5, 1, 1), np.ones((8, 1)), spot)
+    direction = Shapes.peeled(np.c_[grid.field_position(*place.T), 0.05])
+    own = GainTerm("sources", "both", 1j * np.arange(20.0).reshape(4, 5, 1, 1), np.ones((8, 1)), direction)
     screens = replace(result.screens, chain=replace(result.screens.chain, terms=(*result.screens.chain.terms, own)))
     screens.solved[:] = True
     jaxcal.save(
