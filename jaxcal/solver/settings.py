@@ -75,6 +75,8 @@ class Settings:
     anisoplanatic: float = 0.025  # fields of view: the σ of an object that is a tenth of the image across
     # Of the beam's variance: below a twentieth of its width, a size passes for an error of the gains.
     unresolved: float = 0.05**2
+    # Pixels that errors of the gains can seem to move a source by, after and before they settle.
+    position_error: tuple[float, float] = (0.015, 0.2)
     wide_share: float = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
     secure_index: float = 30.0  # the significance at which a source's index counts for half in the mean
     faraday_sources: int = 16  # the brightest, that are searched for a rotation measure

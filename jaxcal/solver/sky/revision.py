@@ -38,7 +38,7 @@ class Reviser:
         power = self.sketch.power(self.sky)
         return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), 1e-300)
 
-    def reshaped(self, slope: PerParameter, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
+    def reshaped(self, slope: PerParameter, settled: bool, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
         """The sky with sizes and positions freed or taken away, and the fall of χ² still expected of each source.
 
         `unmimicked` is the share of the evidence for each size that the gains could not take over.
@@ -71,7 +71,8 @@ class Reviser:
             shrinks, 0, 0
         ]
         values[shrinks, column.SIZE] = 0
-        pinned = sky.pinned & (placed - basic < self.threshold)
+        within_errors = np.hypot(*steps[1][:, 1:].T) < SETTINGS.position_error[not settled]
+        pinned = sky.pinned & (within_errors | (placed - basic < self.threshold))
         expected = np.where(grows | resolved, sized, np.where(pinned, basic, placed))
         return Components(values, sky.origin, pinned), expected
 

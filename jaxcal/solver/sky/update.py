@@ -43,7 +43,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     unexplained = chi2 * float(np.fmin(beyond_thermal, 1))
     reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
     slope = state.slope / state.noise.variance
-    old, expected = reviser.reshaped(slope, evidence.unmimicked(forward, state))
+    old, expected = reviser.reshaped(slope, settled, evidence.unmimicked(forward, state))
 
     residual = corrected(forward, at, weighting.weights)
     image = finder.imager.image(residual, accuracy=ROUGH)
