@@ -71,6 +71,24 @@ def conjugate_gradients(
     return search.step, search.fall, search.count
 
 
+def reorthogonalised(precondition: Linear, most: int) -> Linear:
+    """`precondition` for one run of `conjugate_gradients` on the host, with its first residuals kept out of the later.
+
+    They are orthogonal in exact arithmetic. But a few stiff directions come back by rounding, and magnify it.
+    """
+    earlier: list[tuple[Any, Any, Any]] = []
+
+    def apply(residual: Any) -> Any:
+        for old, preconditioned, energy in earlier:
+            residual = add(residual, -dot(residual, preconditioned) / energy, old)
+        result = precondition(residual)
+        if len(earlier) < most and (energy := dot(residual, result)) > 0:
+            earlier.append((residual, result, energy))
+        return result
+
+    return apply
+
+
 def dot(a: Any, b: Any) -> Any:
     """The inner product of two pytrees."""
     return sum((first * second).sum() for first, second in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))

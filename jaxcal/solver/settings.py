@@ -212,6 +212,7 @@ class Settings:
     # Of each antenna's own curvature: the linearisation fails along phases that all antennas share.
     gain_damping: float = 1e-4
     list_iterations: tuple[int, int] = (50, 25)  # before and after the fluxes that cross a bound are held
+    kept_residuals: int = 16  # of conjugate gradients: by then the stiffest directions have been found
     whole_iterations: tuple[int, int] = (50, 10)  # likewise
     pixel_forcing: float = 1e-3  # what the screens mimic comes last and gains little, but is most of the sky's error
     pixel_fall: float = 2.0  # of χ², below which no more iterations are made

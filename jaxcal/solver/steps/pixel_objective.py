@@ -88,7 +88,10 @@ class PixelObjective(Objective):
         state = outcome.at.state
         # Until the weights have caught up with the residual, a slow step does not show that the fit is at rest.
         caught_up = (state.noise.variance < SETTINGS.variance_lag * state.record.variance[-1:]).any()
-        is_slow = absorbed > SETTINGS.gains_absorb or (caught_up and outcome.at.misfit > SETTINGS.steady * at.misfit)
+        above_noise = (state.record.variance[-1:] > SETTINGS.setback * state.noise.thermal).any()
+        tells_little = absorbed > SETTINGS.gains_absorb and not above_noise
+        steady = outcome.at.misfit > SETTINGS.steady * at.misfit and 1 - state.record.last_gain > SETTINGS.steady
+        is_slow = tells_little or (caught_up and steady)
         record = replace(state.record, sky_change=self._change(state) if is_slow else np.inf)
         return outcome._replace(at=replace(outcome.at, state=replace(state, record=record)))
 

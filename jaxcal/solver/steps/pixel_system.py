@@ -14,7 +14,7 @@ from scipy import fft, linalg
 
 from jaxcal.model.gains.modes import LINEAR, Modes
 from jaxcal.priors import Prior
-from jaxcal.runtime.newton import add, conjugate_gradients, dot, host_loop
+from jaxcal.runtime.newton import add, conjugate_gradients, dot, host_loop, reorthogonalised
 from jaxcal.solver.gains.evidence import Information
 from jaxcal.solver.gains.smoothing import Coefficients, Series
 from jaxcal.solver.misfit.forward import Vector
@@ -128,8 +128,9 @@ class PixelSystem:
         tried: list[tuple[Vector, float]] = []
         unbounded = step, 0.0
         for iterations in SETTINGS.whole_iterations if self._is_whole else SETTINGS.list_iterations:
+            precondition = reorthogonalised(self._preconditioner(free), SETTINGS.kept_residuals)
             part, fall, count = conjugate_gradients(
-                multiply, self._preconditioner(free), left, iterations=iterations, forcing=SETTINGS.pixel_forcing,
+                multiply, precondition, left, iterations=iterations, forcing=SETTINGS.pixel_forcing,
                 negligible=SETTINGS.pixel_fall, loop=host_loop,
             )  # fmt: skip
             log.debug("    %d iterations with %d fluxes expect a fall of %.4g", count, free[:, 0].sum(), fall)
