@@ -185,8 +185,7 @@ class Solver:
             return objective, Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
         self.before()  # the finder is ready with it
         settled = state.record.is_settled(forward.data.samples)
-        revision = update.revise(objective, at, self.finder, settled)
-        return replace(objective, peak=revision.peak), revision
+        return objective, update.revise(objective, at, self.finder, settled)
 
     def stepped(self, objective: Objective, revision: Revision) -> Evaluation:
         """Its second half fits the model: first the sky, and then the gains with the brightest components."""

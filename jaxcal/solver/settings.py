@@ -188,7 +188,6 @@ class Settings:
     fewest_rows: int = 24000  # likewise, however few the sources are
     hessian_channels: int = 10  # at each time: twice as many as the terms have profiles
     curvature_channels: int = 4  # likewise for the blocks that precondition and test the gains, which leave those out
-    peak_share: float = 0.05  # of the χ² in a peak that stands out: a smaller fall is not worth more iterations
     dampings: tuple[float, float] = (1e-6, 1.0)  # the least and the most, over a parameter's own curvature
     fewest_times: int = 16  # of a thinned matrix: the samples of one time say much the same
 

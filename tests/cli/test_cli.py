@@ -51,7 +51,9 @@ def test_the_pixel_method_gives_the_librarys_result_and_records_its_choices(comm
     np.testing.assert_allclose(model(Path("out")), solved_pixels().model, atol=3e-4)  # the file rounds the data
     settings = json.loads(Path("out/summary.json").read_text())["settings"]
     assert all(settings[name] > 0 for name in ("noise", "eta", "support", "period", "cycles"))
-    assert json.loads(Path("out/summary.json").read_text())["warnings"] == []
+    # These screens fit over half of the noise of so few data, and rows that they never saw show it.
+    (warning,) = json.loads(Path("out/summary.json").read_text())["warnings"]
+    assert warning.startswith("The solve overfits")
     assert run("export", "out", "obs.ms", "--out", "out/exported.fits") == 0
     layout = jaxcal.open_visibilities("obs.ms").layout
     for header in map(fits.getheader, ("out/image.fits", "out/exported.fits")):

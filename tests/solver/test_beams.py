@@ -112,7 +112,7 @@ def test_the_gradient_in_a_position_follows_the_beam_and_a_users_screen(aims, sc
 
 def test_the_solver_sees_a_mosaics_extended_emission_as_its_true_sky_is_predicted():
     observation, _, options, forward = pointed(MOSAIC)
-    data, state = forward.data, replace(first_state.blank(forward), beam_width=1.1)
+    data, state = forward.data, replace(first_state.blank(forward), beam_width=1.1, accuracy=np.full(3, 1e-4))
     sensitivity, nodes = forward.sensitivity(state), np.array([[10.0, 10], [50, 20], [30, 55]])
     terms = np.random.default_rng(0).uniform(0, 1, (1, 2, *data.grid.shape)) ** 20
     true = Diffuse(terms, data.grid, data.frequency, -0.7, nodes)

@@ -26,12 +26,10 @@ class Revision:
 
     Attributes:
         missing: The fall of χ² that sky could still bring, as far as the residual image shows. Screens could mimic it.
-        peak: The significance of that image's highest peak or deepest trough.
     """
 
     state: State
     missing: float
-    peak: float = 0.0
 
 
 def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) -> Revision:
@@ -87,4 +85,4 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained, of_wide)
     of_shapes = (expected - doubt)[old.variance > 0].max(initial=0)
     record = replace(record, structure=max(found.fall / max(len(found.sure), 1), of_shapes))
-    return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing, found.peak)
+    return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing)

@@ -50,16 +50,11 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The negative log posterior, for the weights and priors of one cycle.
-
-    Attributes:
-        peak: The significance of the residual image's highest peak or deepest trough.
-    """
+    """The negative log posterior, for the weights and priors of one cycle."""
 
     forward: Forward
     weighting: Weighting
     prior: SkyPrior
-    peak: float = 0.0
 
     def evaluate(self, state: State, gradient: Scope = Scope.ALL) -> Evaluation:
         return self.forward.evaluate(state, self.weighting.weights, gradient)
@@ -115,7 +110,7 @@ class Objective:
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
         system = System(self.forward, at, self.weighting.weights, sources, information)
-        step, expected = _solve(system, right, SETTINGS.iterations, self.peak)
+        step, expected = _solve(system, right, SETTINGS.iterations)
         return self.search(at, lambda length: take(step, length), expected, damping, gradient)
 
     def sky_step(
@@ -135,7 +130,7 @@ class Objective:
         )
         right = Vector(state.by_time.values[..., :0], state.by_channel.values[..., :0], -sources.narrow(slope))
         system = System(self.forward, at, self.weighting.weights, sources)
-        step, expected = _solve(system, right, SETTINGS.sky_iterations, self.peak)
+        step, expected = _solve(system, right, SETTINGS.sky_iterations)
 
         def take(length: float) -> State:
             return replace(state, sky=blends.corrected(sources, sources.take(length * step.sky)))
@@ -194,11 +189,10 @@ def _straightened(old: Components, new: Components, brightening: PerComponent) -
     return new.scaled(np.where((new.flux > 0) & (np.abs(brightening) < 1), wanted / (new.flux + 1e-300), 1))
 
 
-def _solve(system: System, right: Vector, iterations: int, peak: float) -> tuple[Vector, float]:
+def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, float]:
     """The step, and its expected fall. On a CPU the loop is the host's, which shares batches among cores."""
     data = system.forward.data
-    chance = np.sqrt(sum(part.size for part in right))  # what chance alone moves χ² by
-    negligible = min(chance, SETTINGS.peak_share * peak**2) if peak**2 > SETTINGS.structure else chance
+    negligible = SETTINGS.keeping**2 / 2  # a smaller fall decides nothing, even about the faintest source
     limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": negligible}
     batched = system.forward.operands(system.at, system.weights, bool(system.information))[0]
     if rounds := data.cluster.on_accelerator(*batched):
