@@ -212,10 +212,15 @@ def update(
 
     best = max((each.test.fall for each in candidates), default=0.0)
     expected = 0.0
-    for axis, stage, test in candidates:
-        # A group must beat the simpler ones, since it can stand in for a part of them.
-        of_simpler = sum(other.test.fall for other in candidates if other.stage < stage)
-        if test.fall <= max(of_simpler, SETTINGS.following * best):
+    taken: list[_Candidate] = []
+    is_slow = state.record.last_gain < SETTINGS.slow * SETTINGS.convergence
+    for candidate in sorted(candidates, key=lambda each: each.stage):
+        axis, stage, test = candidate
+        # A group must beat the simpler ones together, since it can stand in for a part of them. But once the fit is
+        # slow, those that wait for the sky could hold it back for ever, so they count one by one.
+        of_each = [other.test.fall for other in candidates if other.stage < stage]
+        together = sum(other.test.fall for other in (taken if is_slow else candidates) if other.stage < stage)
+        if test.fall <= max(*of_each, together, SETTINGS.following * best):
             continue
         expected += test.fall
         is_screen = stage >= 1
@@ -227,6 +232,7 @@ def update(
         if sum(other.test.fall for other in candidates if (other.stage >= 1) == is_screen) > needed:
             chosen = np.flatnonzero(information[axis].group == test.group)
             refitted[axis] = refitted[axis].switched_on(chosen, test.variance, smooth or axis > 0)
+            taken.append(candidate)
     return replace(state, by_time=refitted[0], by_channel=refitted[1]), expected
 
 
