@@ -1,7 +1,8 @@
-"""Measure quality, time and memory on simulated data. Run it on an otherwise idle machine.
+"""Measure quality, time and memory. Run it on an otherwise idle machine.
 
 python scripts/benchmark.py trials 0 20  # the share of 20 random observations, from seed 0, that come out right
 python scripts/benchmark.py quality      # a realistic survey field, also raw, polarised and with no model
+python scripts/benchmark.py real         # public data from six telescopes, in the folder JAXCAL_TEST_DATA
 python scripts/benchmark.py peers        # that field beside QuartiCal + WSClean and DP3 + WSClean; then `kernels`
 python scripts/benchmark.py kernels      # the hot kernels' share of the time, and of the machine's limit
 python scripts/benchmark.py optimisers   # Adam and L-BFGS on the paper's objective, against the pixel and paper methods
@@ -12,10 +13,11 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import kernels, optimisers, peers, quality, scaling, trials
+from benchmarks import kernels, optimisers, peers, quality, real, scaling, trials
 
 BENCHMARKS = {
     "quality": quality,
+    "real": real,
     "peers": peers,
     "kernels": kernels,
     "optimisers": optimisers,
@@ -30,7 +32,8 @@ def main() -> None:
     parser.add_argument("seeds", nargs="*", type=int, metavar="FIRST COUNT", help="for trials")
     parser.add_argument("--keep", type=Path, help="for trials: a folder in which to leave the data and the results")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cases", nargs="+", choices=[*quality.CASES, *scaling.CASES], help="for quality and scaling")
+    cases = [*quality.CASES, *real.CASES, *scaling.CASES]
+    parser.add_argument("--cases", nargs="+", choices=cases, help="for quality, real and scaling")
     parser.add_argument("--method", choices=("fast", "pixel"), default="fast", help="for scaling")
     parser.add_argument("--quick", action="store_true", help="toy sizes, to check that everything runs")
     arguments = parser.parse_args()
@@ -42,6 +45,8 @@ def main() -> None:
             parser.error("trials takes neither --quick nor --seed")
     elif arguments.seeds or arguments.keep:
         parser.error("only trials takes FIRST, COUNT and --keep")
+    if benchmark is real and arguments.quick:
+        parser.error("real has no toy sizes; choose one of its --cases")
     for case in set(arguments.cases or ()) - set(getattr(benchmark, "CASES", ())):
         parser.error(f"{arguments.benchmark} has no case {case}")
     with tempfile.TemporaryDirectory() as folder:

@@ -12,7 +12,6 @@ python scripts/real_data.py draw run --out docs/3c391.png --middle 300
 """
 
 import argparse
-import os
 import shutil
 from pathlib import Path
 
@@ -20,12 +19,12 @@ import numpy as np
 from astropy.io import fits
 from benchmarks import hidden
 from benchmarks.common import JAXCAL, execute, header, row
+from benchmarks.real import write_3c391
 from casacore import tables
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage
-from scipy.io import loadmat
 
 import jaxcal
 from jaxcal.verdict import background, flux_text
@@ -33,28 +32,6 @@ from jaxcal.verdict import background, flux_text
 PANEL = 450  # pixels on the page
 BANDS = 4  # the most that WSClean divides the channels into
 CLEAN = "-multiscale -niter 100000 -mgain 0.8 -auto-mask 4 -auto-threshold 0.5 -no-update-model-required"
-CENTRE_OF_3C391 = np.radians(282.351), np.radians(-0.928)  # the tutorial's first pointing; the files name none
-
-
-def write_3c391(out: Path, data: Path | None) -> None:
-    """One channel of Stokes I, from the MATLAB files of github.com/basp-group/SARA-CALIB-realdata."""
-    folder = data or Path(os.environ.get("JAXCAL_TEST_DATA", ".")) / "3c391"
-    if not all((folder / name).is_file() for name in ("data.mat", "msSpecs.mat")):
-        raise SystemExit(f"{folder} lacks data.mat or msSpecs.mat; give --data, or set JAXCAL_TEST_DATA")
-    samples, rows = loadmat(folder / "data.mat"), loadmat(folder / "msSpecs.mat")
-    observation = jaxcal.Observation.from_rows(
-        time=rows["time"].ravel(),
-        antenna1=rows["ant1"].ravel().astype(int),
-        antenna2=rows["ant2"].ravel().astype(int),
-        scan=rows["scans"].ravel(),
-        uvw=rows["uvw"],
-        frequency=rows["freqsVect"].ravel()[:1],
-        vis=samples["y_I"].T,
-        weight=samples["weights"].T.astype(float),
-        flag=samples["flag"].T > 0,
-        phase_centre=CENTRE_OF_3C391,
-    )
-    jaxcal.write_measurement_set(out, observation)
 
 
 def compare(vis: Path, folder: Path, field: int | None, data_column: str, seed: int, flags: list[str]) -> None:
