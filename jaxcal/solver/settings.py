@@ -171,6 +171,7 @@ class Settings:
     # Beams' σ: the skies are compared this coarsely, so that how each splits a source does not matter.
     comparison_blur: float = 3.0
     catalogue_error: float = 1.15  # a ratio that the errors of a catalogue and of a calibrator's flux explain
+    flux_agreement: float = 0.01  # of a flux: the true gains towards a source average to 1 no better
     coherent_phase: float = 0.4  # |mean exp(i phase)|, which is this for 1.35 rad rms
     array_dip: float = 0.05  # in the array's log amplitude, that counts as a slew: a tenth of the power
     antenna_dip: float = 0.35  # and in one antenna's: a half

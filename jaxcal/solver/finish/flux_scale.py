@@ -137,7 +137,9 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     weight, logs = np.sqrt(found.sum(axis=1)), np.log(found.sum(axis=1) / listed.sum(axis=1))
     middle = _median(logs, weight)
     scatter = 1.4826 * _median(np.abs(logs - middle), weight)
-    mean = np.average(logs, weights=weight * (np.abs(logs - middle) <= 3 * scatter + 1e-9))
+    # Two sources may agree by chance, and must not make outliers of all the others.
+    agreeing = np.abs(logs - middle) <= 3 * max(scatter, SETTINGS.flux_agreement)
+    mean = np.average(logs, weights=weight * agreeing)
     indices = [part @ own.values[:, column.INDEX] / part.sum(axis=1) for part, own in ((found, sky), (listed, known))]
     # Gains can move a wrong model's one or two brightest onto real sources, but not the rest as well.
     votes = np.sqrt(centres.flux)
