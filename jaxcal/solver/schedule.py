@@ -22,7 +22,7 @@ from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import layers, nodes, smearing, update
+from jaxcal.solver.sky import deblending, layers, nodes, smearing, update
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
@@ -203,6 +203,7 @@ class Solver:
     def fitted_sky(self, objective: Objective, state: State, gradient: Scope) -> tuple[Evaluation, list[Descent]]:
         """Under the gains as they are: a step of the components, and then steps of the image."""
         at, steps = objective.tempered(objective.evaluate(state)), []
+        at = deblending.deblended(objective, at)
         # The joint step moves the bright components too, but it stops once the gains have gained what they can.
         all_bright = np.count_nonzero(at.placement.bright >= 0) == len(state.sky)
         unfitted = state.record.structure > SETTINGS.structure or not len(state.by_time.active)

@@ -79,6 +79,9 @@ class Settings:
     position_error: tuple[float, float] = (0.015, 0.2)
     wide_share: float = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
     secure_index: float = 30.0  # the significance at which a source's index counts for half in the mean
+    deblending_radius: float = 2.5  # of an object's σ at the array's resolution: the extent of the grid of points
+    deblending_step: float = 0.5  # beams' σ, between them: fine enough for a fit of their positions to finish
+    deblending_cells: float = 5.0  # of the uv plane, across a fringe of that grid's width: their means are good to 2%
     faraday_sources: int = 16  # the brightest, that are searched for a rotation measure
 
     # Smearing

@@ -164,6 +164,12 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
     return noise, Scores(variance, held[0], held[1], held_plain)
 
 
+def unexplained(forward: Forward, state: State) -> float:
+    """The part of χ² that is beyond the thermal noise."""
+    share = np.maximum(1 - state.noise.thermal / state.noise.variance, SETTINGS.least_excess)
+    return 2.0 * forward.data.samples / state.noise.redundancy * float(np.fmin(share, 1))
+
+
 def absorbed(forward: Forward, state: State) -> float:
     """The share of the noise that the unknowns fit."""
     unknowns = state.by_time.freedom + state.by_channel.freedom + state.nights.freedom + 3 * len(state.sky)

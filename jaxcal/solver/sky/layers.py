@@ -132,7 +132,7 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
         # The gains would take up the structure of a bright object before enough Gaussians were found.
         whole = parts.merged(np.zeros(len(parts), int))
         is_large = whole.variance[0] > (SETTINGS.large * sketch.resolution) ** 2
-        is_complex = stuck and whole.variance[0] > (SETTINGS.compact * sketch.resolution / 2) ** 2
+        is_complex = stuck and not is_compact(whole, sketch.resolution)[0]
         is_bright = sketch.power(parts).sum() > SETTINGS.dominant_object * whole_power
         is_urgent = is_bright and (is_complex or (is_large and len(parts) > 1))
         if not is_urgent and is_compact(parts, sketch.resolution).all():

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcal.imaging.gridding import ROUGH
 from jaxcal.model.skies.components import INDEX, NEGATIVE
 from jaxcal.solver.gains import evidence
+from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import faraday, layers, negatives
@@ -37,8 +38,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     forward, weighting, state = objective.forward, objective.weighting, at.state
     data, record = forward.data, state.record
     chi2 = 2.0 * data.samples / state.noise.redundancy
-    beyond_thermal = np.maximum(1 - state.noise.thermal / state.noise.variance, SETTINGS.least_excess)
-    unexplained = chi2 * float(np.fmin(beyond_thermal, 1))
+    unexplained = noise.unexplained(forward, state)
     reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
     slope = state.slope / state.noise.variance
     old, expected = reviser.reshaped(slope, settled, evidence.unmimicked(forward, state))
