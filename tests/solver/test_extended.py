@@ -60,7 +60,8 @@ def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():
     assert layers.handed_over(forward, gaussians(1, 9), None)[1] is None
     assert layers.handed_over(forward, gaussians(3, 4) + bright, None)[1] is None
     assert layers.handed_over(forward, gaussians(3, 2), None)[1] is None
-    assert layers.handed_over(forward, gaussians(1, 2), None, stuck=True)[1] is not None
+    assert layers.handed_over(forward, gaussians(1, 2), None, stuck=True)[1] is None  # it is fitted anew as points
+    assert layers.handed_over(forward, gaussians(1, 4), None, stuck=True)[1] is not None
     assert layers.handed_over(forward, gaussians(2, 9) + bright, None)[1] is None
     assert layers.handed_over(forward, gaussians(2, 9), None)[1] is not None
 

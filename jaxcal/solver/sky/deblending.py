@@ -34,7 +34,7 @@ PerCell = Complex[np.ndarray, " cell"]
 _LIMITS = {"ftol": 1e-4, "max_nfev": 100}  # the cycle's own steps finish the fit
 
 
-class Fit(NamedTuple):
+class ObjectFit(NamedTuple):
     """Components for an object, and the χ² that they leave in the cells."""
 
     sky: Components
@@ -78,7 +78,7 @@ def deblended(objective: Objective, at: Evaluation) -> Evaluation:
     means, residual = _binned(objective, at, _whole(old), np.ptp(grid.values[:, column.EAST]))
     wanted, chi2 = old.flux @ means.visibilities(old) + residual, np.sum(np.abs(residual) ** 2)
 
-    fit = as_gaussian(means, _whole(old), wanted) if len(old) > 1 else Fit(old, np.inf)
+    fit = as_gaussian(means, _whole(old), wanted) if len(old) > 1 else ObjectFit(old, np.inf)
     allowed = SETTINGS.reshaping * (len(old) - 1)  # the rise of χ² that fewer components are worth
     if fit.chi2 > chi2 + allowed:
         of_artefacts = SETTINGS.artefacts * unexplained(forward, at.state)
@@ -105,7 +105,7 @@ def grid_around(old: Components, resolution: float) -> Components:
     return points.changed(column.POSITION, position).changed(column.SIZE, 0)
 
 
-def as_gaussian(means: UVMeans, start: Components, wanted: PerCell) -> Fit:
+def as_gaussian(means: UVMeans, start: Components, wanted: PerCell) -> ObjectFit:
     """The one Gaussian whose visibilities are nearest to those `wanted`."""
     shape = slice(column.EAST, column.Q)
 
@@ -116,15 +116,15 @@ def as_gaussian(means: UVMeans, start: Components, wanted: PerCell) -> Fit:
         return _stacked((sky := moved(change)).flux @ means.visibilities(sky) - wanted)
 
     fit = optimize.least_squares(error, np.zeros(6), **_LIMITS)
-    return Fit(moved(fit.x), 2 * fit.cost)
+    return ObjectFit(moved(fit.x), 2 * fit.cost)
 
 
-def as_points(means: UVMeans, grid: Components, wanted: PerCell, resolution: float) -> Fit:
+def as_points(means: UVMeans, grid: Components, wanted: PerCell, resolution: float) -> ObjectFit:
     """The points whose visibilities are nearest to those `wanted`: first on the `grid`, and then wherever is best."""
     flux = optimize.nnls(_stacked(means.visibilities(grid)).T, _stacked(wanted), maxiter=10 * len(grid))[0]
     points = grid.scaled(flux)[flux > 0]
     if len(points) < 2:
-        return Fit(points, np.inf)
+        return ObjectFit(points, np.inf)
     # Neighbours on the grid, also along a diagonal, stand for one point between them.
     diagonal = 1.5 * SETTINGS.deblending_step * resolution
     group = fclusterdata(points.values[:, column.POSITION], diagonal, "distance", method="complete") - 1
@@ -149,7 +149,7 @@ def as_points(means: UVMeans, grid: Components, wanted: PerCell, resolution: flo
     start = np.c_[np.sqrt(points.flux / total), (points.values[:, column.POSITION] - means.centre) / resolution]
     fit = optimize.least_squares(error, start.ravel(), jacobian, **_LIMITS)
     sky, root = moved(fit.x)
-    return Fit(sky.scaled(total * root[:, 0] ** 2 / sky.flux), 2 * fit.cost)
+    return ObjectFit(sky.scaled(total * root[:, 0] ** 2 / sky.flux), 2 * fit.cost)
 
 
 def _brightest(forward: Forward, at: Evaluation, sensitivity: float) -> Bool[np.ndarray, " component"]:

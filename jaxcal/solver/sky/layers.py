@@ -20,7 +20,7 @@ from jaxcal.model.skies.components import Components
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import masking
-from jaxcal.solver.sky.revision import objects
+from jaxcal.solver.sky.revision import crowding, objects
 
 Box = Float[np.ndarray, "2 2"]  # the least (y, x) and the greatest, in pixels of the sky's grid
 _SMALLEST = 64  # pixels a side
@@ -125,7 +125,8 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
     grid, sketch = forward.data.grid, forward.data.sketch
     box = None if diffuse is None else _of_image(grid, diffuse)
     whole_power = sketch.power(sky).sum()
-    sky = sky[sky.inside(grid) & (sky.origin < 0) & (sky.variance > SETTINGS.thinnest**2)]
+    is_resolved = (sky.variance > SETTINGS.thinnest**2) | (crowding(sketch, sky) > 1)  # or one of a blend of points
+    sky = sky[sky.inside(grid) & (sky.origin < 0) & is_resolved]
     label = objects(sky, sketch.resolution)
     for own in np.argsort(-np.bincount(label), kind="stable"):
         parts = sky[label == own]
