@@ -109,6 +109,7 @@ class Settings:
     image_artefacts: tuple[float, float] = (0.5, 1.5)  # of the residual's rms on a scale, after and before gains settle
     image_steps: int = 3  # in one cycle, at most
     image_iterations: int = 32  # of a minor cycle: about the cost of the major cycle's gridding
+    refinement_iterations: int = 20  # of conjugate gradients after those: a quarter of their cost
     image_momentum: float = 0.8  # at most: it suits modes that the gains and the image take a hundred turns to settle
     image_term_rms: float = 0.5  # of a pixel's spectral slope and curvature, and of its fractional polarisation
     gridding_error: float = 0.001  # of χ², that each of its transforms may add
@@ -129,6 +130,7 @@ class Settings:
     least_curvature: float = 0.1  # of the mean curvature: the least that a scale is taken to have
     # Of the window, on each side: with half as much, the major cycles converge at half the rate.
     image_padding: float = 0.25
+    psf_spread: float = 4.0  # a Hann taper lowers a lone sample's cell by as much
     psf_bands: int = 6  # in which the PSF is taken to be the same
     node_difference: float = 0.01  # between two nodes' gains, that the next step may bring
     # Of the brightest probe's weight, that every other has at least, so that no polynomial runs away.

@@ -11,7 +11,7 @@ from small import SURVEY, extended_survey, set_up_survey, solve_survey, solved_s
 import jaxcal
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.sky import layers
-from jaxcal.solver.sky.deconvolution import Deconvolution, Multipliers, deconvolve
+from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
 from jaxcal.solver.state import Record
 
 GRID = {"size": SURVEY["size"], "scale": SURVEY["scale"]}
@@ -30,7 +30,7 @@ def test_without_a_prior_the_minor_cycle_is_bounded_least_squares(terms, level):
         image, residual, psfs, spectra, np.full((1, terms), 1e6), upper, np.array(0.0), np.array(0.0)
     )
     start = Multipliers(0 * residual, np.zeros((9, side, side)))
-    found = np.asarray(jax.jit(deconvolve, static_argnums=0)(300, problem, start)[0])
+    found = np.asarray(jax.jit(deconvolve, static_argnums=0)(300, problem, start, Momentum(np.array(0.0), 0 * image))[0])
 
     y, x = np.indices((side, side)).reshape(2, -1)
     matrix = np.einsum("bs,bt,bij->sitj", spectra, spectra, psfs[:, y[:, None] - y, x[:, None] - x])

@@ -7,7 +7,10 @@ spectral terms. r is reweighted SARA on the first term of Stokes I, which may no
 Gaussian prior whose rms is in proportion to that one.
 
 The method is ADMM (Boyd et al. 2011), which inverts P in the uv plane. So its speed hardly depends on how uneven the
-uv coverage is. Fluxes are in units of the noise of a point's flux, and P has a diagonal of 1.
+uv coverage is. But it meets the bound on the pixels only slowly where P is large, so what it leaves on the shortest
+baselines is removed by conjugate gradients.
+
+Fluxes are in units of the noise of a point's flux, and P has a diagonal of 1.
 """
 
 import math
@@ -23,6 +26,7 @@ from jaxtyping import Array, Float
 from jaxcal.priors import wavelets
 from jaxcal.priors.sparsity import Dual, Sara
 from jaxcal.runtime.arithmetic import scaled
+from jaxcal.runtime.newton import conjugate_gradients
 from jaxcal.runtime.programs import record
 from jaxcal.solver.settings import SETTINGS
 
@@ -62,35 +66,63 @@ class Multipliers(NamedTuple):
     subgradient: Coefficients
 
 
-def deconvolve(iterations: int, problem: Deconvolution, start: Multipliers) -> tuple[Terms, Multipliers]:
-    """The new image."""
+class Momentum(NamedTuple):
+    """Nesterov's: the share m, and the change v of the minimum from the last cycle but one to the last."""
+
+    share: Float[Array, ""]
+    velocity: Terms
+
+
+def deconvolve(
+    iterations: int, problem: Deconvolution, start: Multipliers, momentum: Momentum
+) -> tuple[Terms, Multipliers]:
+    """The new image, which lies beyond the minimum by the `momentum`."""
     density, window = _curvature(problem)[0, 0], _window(problem)
     prior = reweighted(
         problem.image[0, 0], problem.residual[0, 0], density, window, problem.threshold, problem.artefacts
     )
     dual = Dual(start.subgradient[0], start.subgradient[1:], prior.synthesise(start.subgradient))
     image, splitting, dual = admm(iterations, problem, prior, start.splitting, dual)
-    return image, Multipliers(splitting, jnp.concatenate([dual.pixels[None], dual.planes]))
+    subgradient = jnp.concatenate([dual.pixels[None], dual.planes])
+    return _refined(problem, image, splitting, momentum), Multipliers(splitting, subgradient)
+
+
+def _refined(problem: Deconvolution, image: Terms, splitting: Padded, momentum: Momentum) -> Terms:
+    """x₀ + (1 + m)·(x − x₀) + m²·v, where x is the minimum, from ADMM's `image` and the priors' gradient there.
+
+    Conjugate gradients move the lit pixels to make up for what ADMM has left, and for the pixels that the bound cuts.
+    They take the largest eigenvalues of P first, which are those of the shortest baselines.
+    """
+    (share, velocity), window, curvature = momentum, _window(problem), _curvature(problem)
+
+    def convolved(terms: Terms) -> Terms:
+        return _filtered(curvature, _padded(problem, terms))[window]
+
+    def bounded(terms: Terms) -> Terms:
+        return jnp.where((terms[:1, :1] > 0) & (problem.upper[None, None] > 0), terms, 0)
+
+    coasting = problem.image + share**2 * velocity
+    image = bounded(coasting + (1 + share) * (image - problem.image))
+    pull = (problem.residual - SETTINGS.admm_stiffness * splitting)[window]
+    right = (1 + share) * pull - convolved(image - coasting)
+    freedom = jnp.sqrt(image[:1, :1])  # faint pixels move least, so that few turn negative
+    limits: dict[str, Any] = {"iterations": SETTINGS.refinement_iterations, "forcing": 0.0}
+    return bounded(image + conjugate_gradients(convolved, partial(jnp.multiply, freedom), right, **limits)[0])
 
 
 def admm(
     iterations: int, problem: Deconvolution, prior: Any, splitting: Padded, dual: Any
 ) -> tuple[Terms, Padded, Any]:
     """The new image and multipliers, under any r that has the `prox` of a `Prior`. `dual` is that prox's state."""
-    padded, window, curvature = problem.residual.shape[2:], _window(problem), _curvature(problem)
-
-    def pad(terms: Terms) -> Padded:
-        return jnp.pad(terms, [(0, 0), (0, 0), *((side.start, side.start) for side in window[1:])])
-
+    window, curvature, pad = _window(problem), _curvature(problem), partial(_padded, problem)
     terms = np.arange(len(curvature))
     inverse = _inverse(curvature.at[terms, terms].add(SETTINGS.admm_stiffness))
     first = pad(problem.image)
 
     def iterate(carry: tuple[Terms, Padded, Any], _: None) -> tuple[tuple[Terms, Padded, Any], None]:
         image, splitting, dual = carry
-        right = jnp.fft.rfft2(problem.residual + SETTINGS.admm_stiffness * (pad(image) - splitting - first))
-        change = sum(inverse[None, :, term].astype(right.dtype) * right[:, None, term] for term in terms)
-        fitted = first + jnp.fft.irfft2(change, padded)
+        right = problem.residual + SETTINGS.admm_stiffness * (pad(image) - splitting - first)
+        fitted = first + _filtered(inverse, right)
         target = SETTINGS.admm_relaxation * fitted + (1 - SETTINGS.admm_relaxation) * pad(image) + splitting
         flux, dual = prior.prox(target[window][0, 0], 1 / SETTINGS.admm_stiffness, 0.0, problem.upper, dual)
         variance = SETTINGS.admm_stiffness * jnp.square(problem.term_rms[:, :, None, None] * flux[None, None])
@@ -107,9 +139,27 @@ def _window(problem: Deconvolution) -> tuple:
 
 
 def _curvature(problem: Deconvolution) -> Float[Array, "term term v u"]:
-    """P in the uv plane. A truncated PSF's transform is negative in places; its modulus bounds P from above."""
-    density = jnp.abs(jnp.fft.rfft2(problem.psfs).real)
+    """P in the uv plane. A truncated PSF's transform is negative in places; its modulus bounds P from above.
+
+    But truncation also spreads it to where there are no samples, and the prior could then move nothing there. So it is
+    kept below a few times the transform of the tapered PSF, which spreads only to the next cells.
+    """
+    hann = np.outer(*(np.cos(np.pi * np.arange(side) / side) ** 2 for side in problem.psfs.shape[1:]))
+    psfs = problem.psfs, problem.psfs * hann[None].astype(problem.psfs.dtype)
+    plain, tapered = (jnp.abs(jnp.fft.rfft2(own).real) for own in psfs)
+    density = jnp.minimum(plain, SETTINGS.psf_spread * tapered)
     return jnp.einsum("bs,bt,bvu->stvu", problem.spectra, problem.spectra, density, precision="highest")
+
+
+def _padded(problem: Deconvolution, terms: Terms) -> Padded:
+    return jnp.pad(terms, [(0, 0), (0, 0), *((side.start, side.start) for side in _window(problem)[1:])])
+
+
+def _filtered(matrices: Float[Array, "term term v u"], terms: Padded) -> Padded:
+    """With the terms multiplied by a matrix in each cell of the uv plane."""
+    cells = jnp.fft.rfft2(terms)
+    product = sum(matrices[None, :, term].astype(cells.dtype) * cells[:, None, term] for term in range(len(matrices)))
+    return jnp.fft.irfft2(product, terms.shape[2:])
 
 
 def reweighted(

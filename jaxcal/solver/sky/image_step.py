@@ -18,7 +18,7 @@ from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky.deconvolution import Deconvolution, Multipliers, deconvolve
+from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
 from jaxcal.solver.sky.images import corrected, pieces
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import ImageMemory, State
@@ -51,18 +51,18 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     if memory.velocity.shape != diffuse.terms.shape:
         memory = ImageMemory(np.zeros(images.shape), np.zeros((9, *diffuse.grid.shape)), np.zeros(diffuse.terms.shape))
     start = Multipliers(memory.splitting / units, memory.subgradient / noise[0])
-    terms, multipliers = compiled(deconvolve, SETTINGS.image_iterations)(*data.cast((problem, start)))
+
+    # Momentum builds up, and starts again whenever the objective's gradient turns against it.
+    pull = problem.residual - SETTINGS.admm_stiffness * start.splitting
+    y, x = np.subtract(wide.shape, diffuse.grid.shape) // 2
+    run = memory.run + 1 if np.vdot(pull[..., y:-y, x:-x], memory.velocity / units) > 0 else 0
+    share = min(run / (run + 2), SETTINGS.image_momentum)
+    momentum = Momentum(*data.cast((share, memory.velocity / units)))
+    terms, multipliers = compiled(deconvolve, SETTINGS.image_iterations)(problem, data.cast(start), momentum)
     terms, multipliers = np.asarray(terms) * units, jax.device_get(multipliers)
     if not np.isfinite(terms).all():
         raise FloatingPointError
-
-    # Nesterov's momentum, which builds up, and starts again whenever a step turns against it.
-    change = terms - diffuse.terms
-    run = memory.run + 1 if np.vdot(change[0, 0], memory.velocity[0, 0]) > 0 else 0
-    momentum = min((run + 1) / (run + 3), SETTINGS.image_momentum) if run else 0.0
-    velocity = change + momentum * memory.velocity
-    terms = terms + momentum * velocity
-    terms *= (terms[0, 0] > 0) & (allowed is None or allowed)
+    velocity = (terms - diffuse.terms + share * memory.velocity) / (1 + share)
     splitting, subgradient = data.cast((multipliers.splitting * units, multipliers.subgradient * float(noise[0])))
     memory = ImageMemory(splitting, subgradient, data.cast(velocity), run)
     return replace(at.state, diffuse=replace(diffuse, terms=terms), memory=memory)

@@ -23,7 +23,8 @@ from jaxcal.solver.sky import masking
 from jaxcal.solver.sky.revision import crowding, objects
 
 Box = Float[np.ndarray, "2 2"]  # the least (y, x) and the greatest, in pixels of the sky's grid
-_SMALLEST = 64  # pixels a side
+# Pixels a side. Each is another compiled program, which for a small window takes longer than all its steps.
+_SIDES = np.r_[64, 128, np.outer(256 * 2 ** np.arange(7), [1, 1.5]).astype(int).ravel()]
 
 
 def is_compact(sky: Components, resolution: float) -> Bool[np.ndarray, " component"]:
@@ -66,6 +67,19 @@ def grown(forward: Forward, diffuse: Diffuse, new: Components) -> Diffuse:
     """The image on a window that also holds the new wide sources which touch it."""
     box = _needed(forward, new, diffuse) if forward.mask is None else None
     return diffuse if box is None else _widened(forward, diffuse, box, new)
+
+
+def uncut(forward: Forward, diffuse: Diffuse) -> Diffuse:
+    """The image on a window that reaches beyond each edge that cuts through emission."""
+    if forward.mask is not None:
+        return diffuse
+    grid, image, shape = forward.data.grid, diffuse.terms[0, 0], np.array(diffuse.grid.shape)
+    profiles = image.mean(axis=1), image.mean(axis=0)
+    edges = np.array([[profile[::way][: len(profile) // 32 + 1].mean() for profile in profiles] for way in (1, -1)])
+    beyond = (edges > SETTINGS.window_cut * image.mean()) * shape / 8 * [[-1], [1]]
+    corner = diffuse.corner(grid)
+    on_grid = np.clip(np.rint(corner) + np.outer([0, 1], shape - 1) + beyond, 0, np.array(grid.shape) - 1)
+    return _widened(forward, diffuse, on_grid + corner - np.rint(corner), Components.of([], 0, 0))
 
 
 def confined(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tuple[Components, Diffuse | None]:
@@ -123,7 +137,7 @@ def _as_component(
 def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: bool = False) -> Box | None:
     """The box around the image so far and the objects that should join it, if there is either."""
     grid, sketch = forward.data.grid, forward.data.sketch
-    box = None if diffuse is None else _of_image(grid, diffuse)
+    box = None if diffuse is None else diffuse.corner(grid) + np.outer([0, 1], np.subtract(diffuse.grid.shape, 1))
     whole_power = sketch.power(sky).sum()
     is_resolved = (sky.variance > SETTINGS.thinnest**2) | (crowding(sketch, sky) > 1)  # or one of a blend of points
     sky = sky[sky.inside(grid) & (sky.origin < 0) & is_resolved]
@@ -154,30 +168,18 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
     return box
 
 
-def _of_image(grid: Grid, diffuse: Diffuse) -> Box:
-    """The window, and more beyond each edge that cuts through emission."""
-    image, shape = diffuse.terms[0, 0], np.array(diffuse.grid.shape)
-    profiles = image.mean(axis=1), image.mean(axis=0)
-    edges = np.array([[profile[::way][: len(profile) // 32 + 1].mean() for profile in profiles] for way in (1, -1)])
-    beyond = (edges > SETTINGS.window_cut * image.mean()) * shape / 8 * [[-1], [1]]
-    corner = diffuse.corner(grid)
-    on_grid = np.clip(np.rint(corner) + np.outer([0, 1], shape - 1) + beyond, 0, np.array(grid.shape) - 1)
-    return on_grid + corner - np.rint(corner)
-
-
 def _area(box: Box) -> float:
     return float(np.prod(box[1] - box[0]))
 
 
 def _widened(forward: Forward, diffuse: Diffuse | None, box: Box, sky: Components) -> Diffuse:
-    """The image on a window that holds `box`. Windows come in few sizes, since each is another compiled program."""
+    """The image on a window that holds `box`."""
     grid = forward.data.grid
     corner = np.zeros(2) if diffuse is None else diffuse.corner(grid)
     box = np.rint(box - corner).astype(int)
     if diffuse is not None and (box[0] >= 0).all() and (box[1] < diffuse.grid.shape).all():
         return diffuse
-    sides = np.outer(_SMALLEST * 2 ** np.arange(9), [1, 1.5]).astype(int).ravel()
-    side = sides[np.searchsorted(sides, (box[1] - box[0]).max() + 1)]
+    side = _SIDES[np.searchsorted(_SIDES, (box[1] - box[0]).max() + 1)]
     shape = np.minimum(side, grid.shape)
     on_grid = np.clip((box.sum(axis=0) + 1 - shape) // 2 + np.rint(corner), 0, grid.shape - shape)
     first = (on_grid - np.rint(corner)).astype(int)

@@ -75,6 +75,8 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error, stuck)
     if diffuse is not None:
         diffuse = layers.grown(forward, diffuse, new)
+        if settled:  # until then, artefacts of the gains light the edges
+            diffuse = layers.uncut(forward, diffuse)
         new = new[layers.stands_out(forward, new, diffuse, error) | ~new.inside(diffuse.grid)]
     if diffuse is not None and settled:
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)

@@ -92,9 +92,14 @@ class Objective:
         return self.evaluate(replace(at.state, sky=sky.scaled(np.where(wrong, np.maximum(1 - excess, 0.02), 1))))
 
     def joint_step(
-        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: Scope = Scope.ALL
-    ) -> Outcome:
-        """Move the gains and the brightest sources together, since each can mimic the other."""
+        self, at: Evaluation, information: tuple[Information, Information], damping: float,
+        gradient: Scope = Scope.ALL, of_sky: float = 0.0,
+    ) -> Outcome:  # fmt: skip
+        """Move the gains and the brightest sources together, since each can mimic the other.
+
+        `of_sky` is the fall that the sky's own steps have just brought. This step's error need be only a small share
+        of that, or of the fall at which the cycles stop.
+        """
         state, slope, bright = at.state, self.gradient(at), at.placement.bright
         sources = SourceStep(
             self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
@@ -110,7 +115,8 @@ class Objective:
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
         system = System(self.forward, at, self.weighting.weights, sources, information)
-        step, expected = _solve(system, right, SETTINGS.iterations)
+        of_convergence = SETTINGS.convergence / 2 * self.forward.data.samples
+        step, expected = _solve(system, right, SETTINGS.iterations, max(of_sky, of_convergence))
         return self.search(at, lambda length: take(step, length), expected, damping, gradient)
 
     def sky_step(
@@ -189,10 +195,11 @@ def _straightened(old: Components, new: Components, brightening: PerComponent) -
     return new.scaled(np.where((new.flux > 0) & (np.abs(brightening) < 1), wanted / (new.flux + 1e-300), 1))
 
 
-def _solve(system: System, right: Vector, iterations: int) -> tuple[Vector, float]:
+def _solve(system: System, right: Vector, iterations: int, other_fall: float = 0.0) -> tuple[Vector, float]:
     """The step, and its expected fall. On a CPU the loop is the host's, which shares batches among cores."""
     data = system.forward.data
     negligible = SETTINGS.keeping**2 / 2  # a smaller fall decides nothing, even about the faintest source
+    negligible += SETTINGS.forcing * other_fall
     limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": negligible}
     batched = system.forward.operands(system.at, system.weights, bool(system.information))[0]
     if rounds := data.cluster.on_accelerator(*batched):

@@ -73,8 +73,9 @@ class PixelObjective(Objective):
         return at
 
     def joint_step(
-        self, at: Evaluation, information: tuple[Information, Information], damping: float, gradient: Scope = Scope.ALL
-    ) -> Outcome:
+        self, at: Evaluation, information: tuple[Information, Information], damping: float,
+        gradient: Scope = Scope.ALL, of_sky: float = 0.0,
+    ) -> Outcome:  # fmt: skip
         """Move the gains and the sky together."""
         assert isinstance(at, PixelEvaluation)
         absorbed = noise.absorbed(self.forward, at.state)
