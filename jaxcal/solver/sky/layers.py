@@ -16,7 +16,7 @@ from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.imaging.drawing import paint
 from jaxcal.model.skies import components as column
-from jaxcal.model.skies.components import Components
+from jaxcal.model.skies.components import Components, covariance
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import masking
@@ -45,11 +45,13 @@ def stands_out(forward: Forward, sky: Components, diffuse: Diffuse, noise: float
 
 
 def handed_over(
-    forward: Forward, sky: Components, diffuse: Diffuse | None, noise: float = 0.0, stuck: bool = False
-) -> tuple[Components, Diffuse | None]:
+    forward: Forward, sky: Components, diffuse: Diffuse | None, noise: float = 0.0, stuck: bool = False,
+    tolerance: float = np.inf,
+) -> tuple[Components, Diffuse | None]:  # fmt: skip
     """With the extended objects in the image, and the components that do not stand out of it.
 
     `stuck` tells that the fit is far from the noise, although no new source stands out of its residual.
+    A compact component stays if pixels would change its visibilities by an rms of more than `tolerance`.
     """
     resolution = forward.data.sketch.resolution
     box = _needed(forward, sky, diffuse, stuck) if forward.mask is None else masking.bounds(forward.mask)
@@ -60,6 +62,8 @@ def handed_over(
     wide = movable & (~is_compact(sky, resolution) | (stuck & (sky.variance > resolution**2)))
     diffuse = masking.cleared(forward, _with(diffuse, sky[wide], resolution))
     lost = movable & ~wide & ~stands_out(forward, sky, diffuse, noise)
+    amplitudes = (forward.data.sketch.amplitudes(own) for own in (sky[lost], _drawable(sky[lost], resolution)))
+    lost[lost] = sky.flux[lost] * np.sqrt(np.mean(np.subtract(*amplitudes) ** 2, axis=1)) <= tolerance
     return confined(forward, sky[~wide & ~lost], _with(diffuse, sky[lost], resolution))
 
 
@@ -196,15 +200,19 @@ def _widened(forward: Forward, diffuse: Diffuse | None, box: Box, sky: Component
     return replace(diffuse, terms=terms, grid=window, nodes=diffuse.nodes - first)
 
 
+def _drawable(sky: Components, resolution: float) -> Components:
+    """At least a pixel and half a beam wide. Finer structure of the image would never be corrected."""
+    variances, angle = sky.axes()
+    return sky.changed(column.SIZE, covariance(np.maximum(variances, max(resolution / 2, 1) ** 2), angle))
+
+
 def _with(diffuse: Diffuse, sky: Components, resolution: float) -> Diffuse:
-    """With these components drawn into it. Structure that is finer than the data see would never be corrected."""
+    """With these components drawn into it."""
     if not len(sky):
         return diffuse
-    variances, angle = sky.axes()
-    widths, (y, x) = (
-        np.c_[np.sqrt(np.maximum(variances, max(resolution / 2, 1) ** 2)), angle],
-        sky.pixels(diffuse.grid).T,
-    )
+    variances, angle = _drawable(sky, resolution).axes()
+    widths = np.c_[np.sqrt(variances), angle]
+    y, x = sky.pixels(diffuse.grid).T
     slope = sky.values[:, column.INDEX] - diffuse.index
     spectra = [slope**0, slope, sky.values[:, column.CURVATURE] + slope**2 / 2]
     terms = diffuse.terms.copy()

@@ -72,7 +72,8 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     log.debug("  %d components are new, and %d are merged or dropped", len(new), len(old) - len(sky))
     stuck = not len(new) and unexplained > chi2 / 2
     error = weighting.total**-0.5
-    sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error, stuck)
+    tolerance = error * np.sqrt(SETTINGS.artefacts * unexplained)
+    sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error, stuck, tolerance)
     if diffuse is not None:
         diffuse = layers.grown(forward, diffuse, new)
         if settled:  # until then, artefacts of the gains light the edges
