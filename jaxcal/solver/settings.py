@@ -130,6 +130,7 @@ class Settings:
     least_curvature: float = 0.1  # of the mean curvature: the least that a scale is taken to have
     # Of the window, on each side: with half as much, the major cycles converge at half the rate.
     image_padding: float = 0.25
+    finest_scale: float = 1.75  # times the long baselines: a few are longer still, and a positive image implies more
     psf_spread: float = 4.0  # a Hann taper lowers a lone sample's cell by as much
     psf_bands: int = 6  # in which the PSF is taken to be the same
     node_difference: float = 0.01  # between two nodes' gains, that the next step may bring

@@ -30,7 +30,9 @@ def test_without_a_prior_the_minor_cycle_is_bounded_least_squares(terms, level):
         image, residual, psfs, spectra, np.full((1, terms), 1e6), upper, np.array(0.0), np.array(0.0)
     )
     start = Multipliers(0 * residual, np.zeros((9, side, side)))
-    found = np.asarray(jax.jit(deconvolve, static_argnums=0)(300, problem, start, Momentum(np.array(0.0), 0 * image))[0])
+    found = np.asarray(
+        jax.jit(deconvolve, static_argnums=0)(300, problem, start, Momentum(np.array(0.0), 0 * image))[0]
+    )
 
     y, x = np.indices((side, side)).reshape(2, -1)
     matrix = np.einsum("bs,bt,bij->sitj", spectra, spectra, psfs[:, y[:, None] - y, x[:, None] - x])

@@ -177,13 +177,24 @@ def reweighted(
     padded, plain = residual.shape, Sara()
     white = jax.random.normal(jax.random.key(0), padded, density.dtype)
     noise = jnp.fft.irfft2(scaled(jnp.fft.rfft2(white), jnp.sqrt(density)), padded)
-    images = jnp.stack([noise[window], residual[window], image])
+    images = jnp.stack([noise[window], residual[window], _measured(image, density, padded)])
     of_noise, of_residual, of_image = jax.lax.map(plain.analyse, images)
     thermal = _rms_by_scale(of_noise)
     highest = _by_scale(jnp.abs(of_residual), partial(jnp.max, initial=0))
     level = jnp.maximum(thermal, jnp.minimum(artefacts * _rms_by_scale(of_residual), SETTINGS.image_depth * highest))
     error = level / jnp.maximum(len(of_noise) * thermal**2, SETTINGS.least_curvature)
     return Sara(threshold * level * error / (error + jnp.abs(of_image)), iterations=1)
+
+
+def _measured(image: Float[Array, "y x"], density: Float[Array, "v u"], padded: tuple[int, ...]) -> Float[Array, "y x"]:
+    """Without the scales that are finer than any baseline sees. Reweighting would let stripes grow on them."""
+
+    def radius2(shape: tuple[int, ...]) -> np.ndarray:
+        return (np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.rfftfreq(shape[1]) ** 2).astype(density.dtype)
+
+    long4 = jnp.sqrt(jnp.sum(density * radius2(padded) ** 4) / jnp.sum(density))  # the eighth moment is of the longest
+    response = jnp.exp(-(radius2(image.shape) ** 2) / (SETTINGS.finest_scale**4 * long4))
+    return jnp.fft.irfft2(scaled(jnp.fft.rfft2(image), response), image.shape)
 
 
 def _rms_by_scale(coefficients: Coefficients) -> Coefficients:
