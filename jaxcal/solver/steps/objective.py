@@ -97,8 +97,7 @@ class Objective:
     ) -> Outcome:  # fmt: skip
         """Move the gains and the brightest sources together, since each can mimic the other.
 
-        `of_sky` is the fall that the sky's own steps have just brought. This step's error need be only a small share
-        of that, or of the fall at which the cycles stop.
+        `of_sky` is the fall that the sky's own steps have just brought.
         """
         state, slope, bright = at.state, self.gradient(at), at.placement.bright
         sources = SourceStep(
@@ -115,8 +114,9 @@ class Objective:
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
         system = System(self.forward, at, self.weighting.weights, sources, information)
-        of_convergence = SETTINGS.convergence / 2 * self.forward.data.samples
-        step, expected = _solve(system, right, SETTINGS.iterations, max(of_sky, of_convergence))
+        # An image is only as exact as its last step, or as the fall at which the cycles stop.
+        of_image = max(of_sky, SETTINGS.convergence / 2 * self.forward.data.samples) if state.diffuse else 0.0
+        step, expected = _solve(system, right, SETTINGS.iterations, of_image)
         return self.search(at, lambda length: take(step, length), expected, damping, gradient)
 
     def sky_step(
