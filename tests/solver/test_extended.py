@@ -68,6 +68,24 @@ def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():
     assert layers.handed_over(forward, gaussians(2, 9), None)[1] is not None
 
 
+def test_a_thin_gaussian_on_emission_goes_to_the_image_only_if_pixels_can_hold_it():
+    forward = set_up_survey()
+    diffuse = layers.handed_over(forward, gaussians(6, 4), None)[1]
+    thin = Components.of([1.0], [0.0], [0.0], 0.8**2)
+    assert len(layers.handed_over(forward, thin, diffuse, tolerance=0.5)[0]) == 0
+    assert len(layers.handed_over(forward, thin, diffuse, tolerance=1e-3)[0]) == 1
+
+
+def test_the_window_grows_beyond_an_edge_that_cuts_through_emission():
+    forward = set_up_survey()
+    diffuse = layers.handed_over(forward, gaussians(6, 4), None)[1]
+    diffuse = replace(diffuse, terms=np.ones((1, 1, 64, 64)), grid=replace(diffuse.grid, shape=(64, 64), offset=(0, 0)))
+    grown = layers.uncut(forward, diffuse)
+    assert grown.grid.shape == (128, 128)
+    assert grown.terms.sum() == 64**2
+    assert layers.uncut(forward, grown) is grown
+
+
 def test_a_lone_peak_of_the_image_becomes_a_point():
     forward = set_up_survey()
     diffuse = layers.handed_over(forward, gaussians(6, 4, 1e-3), None)[1]

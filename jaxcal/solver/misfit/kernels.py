@@ -169,6 +169,7 @@ class Pull(Model):
     """JᵀW times `visited`, which is in the order of the tiles, for the sources and their gains."""
 
     __name__ = "pull"
+    effort = Effort.LOW  # it takes the most time of all
 
     def __call__(
         self, batch: Batch, tiles: Tiles, gains: BatchGains, weight: Samples, rest: Samples, visited: Samples,

@@ -23,6 +23,7 @@ from jaxcal.solver.sky.revision import likeness
 
 _CANDIDATES = 4096  # on each scale
 _FINE = 3  # samples in a σ of a blurred PSF, between which straight lines are good to 1.5%
+_MOST_COARSE = 2048  # pixels a side, of the image in which bright sources are looked for beyond the sky's
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -68,7 +69,7 @@ class Finder:
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        return np.array([self.imager.noise(each) for each in self._filters])
+        return np.array([self.imager.noise(self._filter(each)) for each in self.variances])
 
     def prepare(self) -> None:
         """Work out what every search needs."""
@@ -87,7 +88,8 @@ class Finder:
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
         noise, residual = self._noise / np.sqrt(sensitivity), residual.astype(np.float32)
         transform = fft.rfft2(residual, workers=cores())
-        planes = [residual, *in_threads(lambda own: fft.irfft2(transform * own, grid.shape), self._filters[1:])]
+        smoothed = in_threads(lambda own: fft.irfft2(transform * self._filter(own), grid.shape), self.variances[1:])
+        planes = [residual, *smoothed]
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
         roughness = np.maximum.accumulate(np.maximum([_robust_rms(plane) for plane in planes] / noise, 1))
         dominant = np.sqrt(SETTINGS.dominant_peak * chi2)
@@ -155,7 +157,10 @@ class Finder:
         factor = min(SETTINGS.outer_field, _WIDEST / (side * grid.cell))
         if factor < 1.2:
             return found
-        wide = Grid((side, side), grid.cell * factor, grid.centre, (grid.offset[0] / factor, grid.offset[1] / factor))
+        factor *= side / (coarse := min(side, _MOST_COARSE))
+        wide = Grid(
+            (coarse, coarse), grid.cell * factor, grid.centre, (grid.offset[0] / factor, grid.offset[1] / factor)
+        )
         image = self.imager.image(residual, grid=wide, accuracy=ROUGH)
         y, x, _, value, _ = _peaks(
             image, max((SETTINGS.detection + 2) * _robust_rms(image), np.abs(image).max() / 2), 0
@@ -173,10 +178,11 @@ class Finder:
             found += Components.of(value, l / grid.cell, m / grid.cell)[:1]
         return found
 
-    @cached_property
-    def _filters(self) -> list[np.ndarray]:
-        radius2 = Cells(self.imager.data.grid).radius2()
-        return [_gaussian(each, radius2) for each in self.variances]
+    def _filter(self, variance: float) -> np.ndarray:
+        """A Gaussian's visibility in the `Cells`. It is made from its two axes, since all would take much memory."""
+        ny, nx = self.imager.data.grid.shape
+        v, u = np.float32(fft.fftfreq(ny)), np.float32(fft.rfftfreq(nx))
+        return np.outer(_gaussian(variance, v**2), _gaussian(variance, u**2))
 
     @cached_property
     def _psf_transform(self) -> tuple[np.ndarray, np.ndarray]:
@@ -209,7 +215,7 @@ class Finder:
 
 
 def _gaussian(variance: float, radius2: np.ndarray) -> np.ndarray:
-    return np.exp(np.maximum(np.float32(-TAPER * variance) * radius2, -30))  # denormal numbers are slow
+    return np.exp(np.maximum(np.float32(-TAPER * variance) * radius2, -20))  # denormal numbers are slow
 
 
 def _robust_rms(image: Image) -> float:

@@ -188,11 +188,12 @@ def pieces(data: Dataset, residual: Batched, grid: Grid) -> Iterator[tuple[np.nd
         pending.append((batch.baselines.reshape(-1, 3), values, weight, subsets))
         if len(pending) * weight.size >= samples_at_once(grid):
             yield _joined(pending)
-            pending = []
     if pending:
         yield _joined(pending)
 
 
 def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    """It empties `parts`, so that they are not held beside their copy."""
     uvw, values, weight, subsets = zip(*parts, strict=True)
+    parts.clear()
     return np.concatenate(uvw), np.concatenate(values, axis=1), np.concatenate(weight), np.concatenate(subsets)
