@@ -36,8 +36,10 @@ def through_gains(left: Columns, right: Columns, share: Float[Array, "time chann
     return real * outer(left, right) + imag * outer(right, left)
 
 
-def correlate_image(equation: Equation, geometry: Geometry, shares: Shares, fields: Fields) -> Matrices:
-    """The image's visibilities, from those of its shares without gains. A share of zeros is padding, and is skipped.
+def correlate_image(
+    equation: Equation, geometry: Geometry, shares: Shares, fields: Fields, padded: bool = True
+) -> Matrices:
+    """The image's visibilities, from those of its shares without gains. If `padded`, a share of zeros is skipped.
 
     It is the sum of `through_gains` over the shares S, taken as Σ S ∘ Re G − (Σ S ∘ Im G)ᵀ. G is then one small matrix
     product, and so are its derivatives, which a CPU takes seven times as fast as it takes sums of products.
@@ -56,7 +58,7 @@ def correlate_image(equation: Equation, geometry: Geometry, shares: Shares, fiel
         return total + jnp.tile(share[:, :, None, None], (1, 1, 1, 1, repeats, repeats)) * gains
 
     def add(total: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        return jax.lax.cond(item[2].any(), added, lambda total, *_: total, total, *item), None
+        return jax.lax.cond(item[2].any() | (not padded), added, lambda total, *_: total, total, *item), None
 
     zero = jnp.zeros((*leading, 2, rows, rows), shares.dtype)
     items = jnp.stack(both, axis=-2), jnp.stack(right, axis=-2), shares

@@ -22,7 +22,7 @@ from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import deblending, layers, nodes, smearing, update
+from jaxcal.solver.sky import deblending, faintness, layers, nodes, smearing, update
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
@@ -161,6 +161,7 @@ class Solver:
         # An image that changes must be degridded anew, so its gauge waits for its next step.
         state = self.gauged(state, weighting) if state.diffuse is None else state
         state = evidence.with_peeled(self.forward, state, weighting.sensitivity.mean())
+        state = faintness.with_faint_level(self.forward, state, weighting.total)
         return objective, replace(revision, state=state)
 
     def with_variations(self, at: Evaluation, weighting: noise.Weighting) -> Evaluation:

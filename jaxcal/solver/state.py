@@ -128,6 +128,7 @@ class State:
         diffuse: The image of the extended emission, if there is any.
         smearing: Factors on the stated channel width and integration time; see `sky.smearing`.
         accuracy: The error allowed in each node's share of the image, over the rms of the whole image's visibilities.
+        faint_level: The mean |V|² below which the gridder predicts a component; see `sky.faintness`.
     """
 
     sky: Components
@@ -145,6 +146,7 @@ class State:
     memory: ImageMemory = field(default_factory=ImageMemory)
     smearing: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.zeros(2))
     accuracy: Float[np.ndarray, " node"] = field(default_factory=lambda: np.zeros(0))
+    faint_level: float = 0.0
 
     @property
     def has_sky(self) -> bool:

@@ -20,6 +20,7 @@ from jaxcal.data.smearing import Averaging, Smearing
 from jaxcal.model.gains.modes import NONE_PEELED, Modes
 from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.model.skies import components as column
+from jaxcal.model.skies.components import Components
 from jaxcal.models import ScreenModel
 from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Batched, sum_over_processes
@@ -27,6 +28,7 @@ from jaxcal.solver.data.arrays import Anchors, SkyChunks, Tables
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit.beams import Departures, MosaicTables
+from jaxcal.solver.misfit.gridded import Gridded, PullGridded, SubtractGridded, can_be_gridded
 from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Moving, Multiply
 from jaxcal.solver.misfit.local_gains import Bandpass, GainLayout, GainSums
 from jaxcal.solver.misfit.shares import node_places, with_shares
@@ -72,6 +74,7 @@ class Placement:
         gains, sky: The point at which the kernels work.
         batches: The data's, with the image's shares if there is one.
         node_shapes: Each mode's, towards the image's nodes and their padding.
+        faint: The components beyond `Tables.counts`, which the gridder predicts, and `gridded` if there are any.
     """
 
     members: tuple[Int[np.ndarray, " member"], ...]
@@ -85,6 +88,8 @@ class Placement:
     sky: SkyChunks
     batches: Batched
     node_shapes: Float[np.ndarray, "mode node"]
+    faint: Int[np.ndarray, " faint"]
+    gridded: Gridded | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +176,8 @@ class Forward:
     def place(self, state: State) -> Placement:
         data, sky, modes = self.data, state.sky, self.modes[0]
         power, position = data.sketch.power(sky), sky.field_position(data.grid)
-        order, shapes = np.argsort(-power, kind="stable"), modes.shapes(state.peeled_shapes, position)
+        is_faint = (power < state.faint_level) & can_be_gridded(data, sky)
+        order, shapes = np.lexsort((-power, is_faint)), modes.shapes(state.peeled_shapes, position)
         members = tuple(order[own] for own in data.equation.members(sky[order], data.sketch.resolution))
         widths = [block.width for block in data.equation.blocks]
         bright = np.concatenate([np.r_[own, np.full(n, -1)][:n] for own, n in zip(members, widths, strict=True)])
@@ -197,7 +203,8 @@ class Forward:
         by_channel = data.log_frequency, data.axes.layout.frequency / SPEED_OF_LIGHT, self._profiles
         log_frequency, waves, profiles = map(data.batching.pad_channels, data.cast(by_channel))
         cell, constant, mean = data.cast((data.grid.cell, modes.constant[distinct], rest[distinct]))
-        counts = np.array([-(-len(own) // n) for own, n in zip(members, widths, strict=True)], np.int32)
+        counts = self._chunk_counts([max(np.count_nonzero(~is_faint[own]), min(len(own), 1)) for own in members])
+        faint = np.sort(np.concatenate([own[n:] for own, n in zip(members, counts * widths, strict=True)]))
         tables = Tables(log_frequency, waves, cell, profiles, constant, tuple(anchors), mean, counts)
         signs = sky.signs[:, : data.equation.parameters]
         values = tuple(self._chunks(members, signs * sky.changed(column.POSITION, 0).values[:, : signs.shape[1]]))
@@ -218,8 +225,9 @@ class Forward:
         tables, values = data.cluster.share((tables, values))
         tables = tables._replace(beam=self._beam_of(state))
         return Placement(
-            members, bright, shapes, rest, power, signs, tables, self._gains(state), values, batches, node_shapes
-        )
+            members, bright, shapes, rest, power, signs, tables, self._gains(state), values, batches, node_shapes,
+            faint, self._gridded(sky[faint]) if len(faint) else None,
+        )  # fmt: skip
 
     def evaluate(self, state: State, weights: Batched | None, gradient: Scope = Scope.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
@@ -228,10 +236,14 @@ class Forward:
         every = np.arange(len(state.by_time.level))
         sums = GainSums(self.gain_layout, every)
         kernel = Evaluate(data.equation, self.custom, scope in (Scope.STRONG, Scope.ALL))
-        batched = placement.batches, self._tiles((1, 1)), placement.gains, weights or self._any_weights
+        batched = self._less_gridded(placement), self._tiles((1, 1)), placement.gains, weights or self._any_weights
         shared = placement.tables, placement.sky, self._chunks_in_gradient(placement, scope)
         fitted, (misfit, to_sky) = data.sweep(kernel, *batched, shared=shared, collect=sums.add)
         slope = self._vector(placement, sums, to_sky)
+        if placement.gridded and scope in (Scope.ALL, Scope.SIZES):
+            pull = PullGridded(data.equation, None)
+            to_shares = data.cluster.sweep(pull, data.batches, *batched[1:], fitted, shared=_of_gains(placement))[0]
+            slope.sky[placement.faint] = placement.gridded.gradient(to_shares)
         for part in slope if kernel.of_gains else [slope.sky]:  # zeros that are not touched take no memory
             part *= -1
         return Evaluation(state, placement, fitted, float(misfit), slope)
@@ -255,7 +267,7 @@ class Forward:
 
     def operands(self, at: Evaluation, weights: Batched, joint: bool) -> tuple[tuple[Batched, ...], Tables, Moving]:
         """What `Multiply` takes, besides the step. The image takes no part unless the gains move."""
-        placement, counts = at.placement, np.asarray(at.placement.tables.counts)
+        placement, counts = at.placement, self._chunk_counts([len(own) for own in at.placement.members])
         tiles = self._tiles(self._gain_strides if joint else self._sky_strides(len(placement.power)))
         batched = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
         return batched, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))
@@ -307,6 +319,31 @@ class Forward:
         """What each mode adds to the fields."""
         return self.data.equation.mixing()[:, modes.part // 2][:, None] * (modes.part % 2 == np.arange(2)[:, None])
 
+    def _gridded(self, sky: Components) -> Gridded:
+        """The last one again if its components are the same but for rounding, since its visibilities are costly."""
+        last = self._last_gridded[0].sky.values if self._last_gridded else np.zeros(0)
+        if last.shape != sky.values.shape or not np.allclose(last, sky.values, rtol=1e-9, atol=1e-12):
+            self._last_gridded[:] = [Gridded(self.data, sky, 1 + self.spectral_terms)]
+        return self._last_gridded[0]
+
+    @cached_property
+    def _last_gridded(self) -> list[Gridded]:
+        return []
+
+    def _less_gridded(self, placement: Placement) -> Batched:
+        """Its batches, with the gridded components subtracted from the data."""
+        if placement.gridded is None:
+            return placement.batches
+        data, kernel = self.data, SubtractGridded(self.data.equation, None)
+        batched = data.batches, self._tiles((1, 1)), placement.gains, placement.gridded.shares
+        pairs = zip(
+            placement.batches, data.cluster.sweep(kernel, *batched, shared=_of_gains(placement))[0], strict=True
+        )
+        return [lambda batch=batch, vis=vis: batch()._replace(vis=vis()) for batch, vis in pairs]  # type: ignore[misc]
+
+    def _chunk_counts(self, sources: list[int]) -> Int[np.ndarray, " block"]:
+        return np.ceil(np.divide(sources, [block.width for block in self.data.equation.blocks])).astype(np.int32)
+
     def _gains(self, state: State) -> Batched:
         modes = np.flatnonzero(state.by_time.values.any(axis=(0, 1)))
         bandpass = self._by_channel(state.by_channel.values)
@@ -345,18 +382,21 @@ class Forward:
                 chunks[0, index] = min(count, 1)
             else:
                 chunks[1, index] = count
-        return chunks
+        return np.minimum(chunks, np.asarray(placement.tables.counts))
 
     @property
     def _gain_strides(self) -> tuple[int, int]:
         return 1, max(len(self.data.log_frequency) // SETTINGS.hessian_channels, 1)
 
     def _sky_strides(self, components: int) -> tuple[int, int]:
-        """Channels are thinned first, then times."""
+        """Channels are thinned first, then times. But a tile costs the same however few of its slots are used."""
+        data, batching = self.data, self.data.batching
         rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
-        samples, channels = self.data.samples / min(self.data.equation.feeds, 2), len(self.data.log_frequency)
-        stride = 2 ** int(np.log2(max(samples / rows, 1)))
-        return max(min(stride // channels, self.data.batching.times // SETTINGS.fewest_times), 1), min(stride, channels)
+        stride = 2 ** int(np.log2(max(data.samples / min(data.equation.feeds, 2) / rows, 1)))
+        of_channels = min(stride, batching.channels)
+        if batching.length * batching.channels < stride * batching.tile:
+            of_channels = max(batching.channels // batching.tile, 1)
+        return max(min(stride // of_channels, batching.times // SETTINGS.fewest_times), 1), of_channels
 
     @cached_property
     def _widened(self) -> Callable[[float], Sensitivity]:
@@ -422,6 +462,11 @@ class Forward:
                 sky[own] += np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
         by_time, bandpass = gains.totals()
         return Vector(by_time, np.einsum("epm,cepa->cam", self.effects(self.modes[1]), bandpass), placement.signs * sky)
+
+
+def _of_gains(placement: Placement) -> Tables:
+    """Only the tables that the gains need, so that a program is not compiled anew when the sky grows."""
+    return placement.tables._replace(anchors=(), nodes=None, averaging=None)
 
 
 def _is_flat(by_channel: np.ndarray) -> bool:

@@ -1,12 +1,14 @@
 """The visibilities of each node's share of the image, without gains. They hold for as long as the image does."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.diffuse import Diffuse
+from jaxcal.data.grid import Grid
 from jaxcal.data.smearing import Averaging
 from jaxcal.imaging.gridding import ACCURATE, ROUGH, project
 from jaxcal.runtime.cluster import Batched
@@ -42,8 +44,6 @@ def with_shares(
     accuracy = _accuracies(data, diffuse, images, by_node)
     gridder = sensitivity and sensitivity.gridder(diffuse.grid, frequency)
     first, second = data.axes.ends
-    pending: list[np.ndarray] = []
-    groups = data.batch_groups(diffuse.grid)
 
     def of_group(baselines: np.ndarray, time: np.ndarray) -> np.ndarray:
         uvw = baselines.reshape(-1, 3)
@@ -59,9 +59,7 @@ def with_shares(
                 values = np.asarray(
                     sum(spectrum * project(diffuse.grid, uvw, frequency, *own) for spectrum, *own in terms)
                 )
-            values = np.reshape(values, (*baselines.shape[:2], -1)).swapaxes(1, 2)
-            shares[index][:, :, first, second] = values.real + values.imag
-            shares[index][:, :, second, first] = values.real - values.imag
+            shares[index] = as_shares(data, values)
 
         list(in_threads(fill, range(len(images))))
         by_node = shares.reshape(-1, len(diffuse.terms), *shares.shape[1:])
@@ -73,14 +71,35 @@ def with_shares(
                 own[..., second, first] *= factor
         return shares
 
+    pairs = zip(data.batches, in_batches(data, diffuse.grid, of_group), strict=True)
+    return [lambda batch=batch, shares=shares: batch()._replace(shares=shares()) for batch, shares in pairs]  # type: ignore[misc]
+
+
+def as_shares(data: Dataset, values: Complex[np.ndarray, "row channel"]) -> Float[np.ndarray, "time channel a a"]:
+    """The gridder's visibilities of whole times, as real matrices."""
+    (first, second), antennas = data.axes.ends, len(data.axes.antennas)
+    values = np.reshape(values, (-1, len(first), values.shape[1])).mT
+    shares = np.zeros((*values.shape[:2], antennas, antennas), data.dtype)
+    shares[..., first, second] = values.real + values.imag
+    shares[..., second, first] = values.real - values.imag
+    return shares
+
+
+def in_batches(data: Dataset, grid: Grid, of_group: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Batched:
+    """Each batch's (share, slot, ...), from `of_group(uvw, times)`, which gives (share, time, channel, ...).
+
+    That is called for as many batches at once as suit an image on `grid`.
+    """
+    pending: list[np.ndarray] = []
+    groups = data.batch_groups(grid)
+
     def build(_: int) -> np.ndarray:
         if not pending:
             shares = of_group(*next(groups))
             pending.extend(np.split(shares, shares.shape[1] // data.batching.length, axis=1))
         return np.stack([data.batching.as_slots(share) for share in pending.pop(0)])
 
-    pairs = zip(data.batches, data.cluster.distribute(build), strict=True)
-    return [lambda batch=batch, shares=shares: batch()._replace(shares=shares()) for batch, shares in pairs]  # type: ignore[misc]
+    return data.cluster.distribute(build)
 
 
 def _accuracies(

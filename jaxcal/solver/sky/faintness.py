@@ -1,0 +1,54 @@
+"""Which components are so faint that the gridder may predict them, without the gains that vary with direction."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcal.model.skies.components import PerComponent
+from jaxcal.solver.misfit import gridded
+from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.state import State
+
+log = logging.getLogger(__name__)
+
+# Measured costs, in units of a point's direct sum for one sample.
+_GAUSSIAN, _GRIDDED_SAMPLE, _GRIDDED_PIXEL = 3.0, 140.0, 750.0
+
+
+def with_faint_level(forward: Forward, state: State, sensitivity: float) -> State:
+    """With the highest `State.faint_level` that leaves no error above the noise, or 0 if direct sums are quicker.
+
+    `sensitivity` is the misfit's curvature in the flux of a point.
+    """
+    data, state = forward.data, replace(state, faint_level=0.0)
+    if forward.beam or forward.screen or data.sensitivity or data.equation.feeds == 4:
+        return state
+    least_cost = _GRIDDED_SAMPLE + _GRIDDED_PIXEL * gridded.grid_of(data).size / data.samples
+    chosen = gridded.can_be_gridded(data, state.sky)
+    sky = state.sky[chosen]
+    cost = np.where(sky.variance > 0, _GAUSSIAN, 1)
+    if cost.sum() < least_cost:
+        return state
+
+    power = data.sketch.power(sky)
+    order = np.argsort(power, kind="stable")
+    chi2 = sensitivity * power[order]
+    # The screens' errors differ from sample to sample, and add to the noise. The others bias a component's own fit.
+    of_screens = np.cumsum(chi2 * _screen_variance(forward, state)[chosen][order]) / (2 * data.samples)
+    biases = np.cumsum(chi2 * gridded.Gridded(data, sky, 1 + forward.spectral_terms).error()[order] ** 2)
+    may_end = (of_screens < SETTINGS.node_error) & (biases < np.arange(len(sky)))
+    may_end &= np.cumsum(power[order]) < SETTINGS.unheard * power.sum()  # they have no say in the gains
+    may_end[-2 * SETTINGS.watched_objects :] = False  # these may have lines or flares
+    count = int(np.flatnonzero(may_end).max(initial=0))
+    log.debug("  %d components are faint enough for the gridder", count)
+    return replace(state, faint_level=float(power[order[count]])) if cost[order[:count]].sum() > least_cost else state
+
+
+def _screen_variance(forward: Forward, state: State) -> PerComponent:
+    """The relative variance of each component's visibilities, from the gains that vary with direction."""
+    modes = forward.modes[0]
+    variance = np.square(state.by_time.values).mean(axis=(0, 1)) * np.square(modes.profiles).mean(axis=1)
+    shapes = modes.shapes(state.peeled_shapes, state.sky.field_position(forward.data.grid))
+    return 2 * (variance * ~modes.constant) @ shapes**2
