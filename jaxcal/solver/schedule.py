@@ -20,7 +20,8 @@ from jaxcal.solver import convergence
 from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights, polarisation, variability
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
-from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
+from jaxcal.solver.misfit.chunks import Scope
+from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import deblending, faintness, layers, nodes, smearing, update
 from jaxcal.solver.sky.detection import Finder
@@ -207,7 +208,7 @@ class Solver:
         at, steps = objective.tempered(objective.evaluate(state)), []
         at = deblending.deblended(objective, at)
         # The joint step moves the bright components too, but it stops once the gains have gained what they can.
-        all_bright = np.count_nonzero(at.placement.bright >= 0) == len(state.sky)
+        all_bright = np.count_nonzero(at.placement.chunks.bright >= 0) == len(state.sky)
         unfitted = state.record.structure > SETTINGS.structure or not len(state.by_time.active)
         if len(state.sky) and (unfitted or state.diffuse is not None or not all_bright):
             at, descent, damping = objective.sky_step(at, state.record.damping[_SKY], gradient)

@@ -31,7 +31,7 @@ def test_they_are_fitted_stored_and_predicted(monkeypatch, unoptimised):
     sizes = own.state.sky.values[:, SIZE].copy()
     sizes[0] = np.array([12, 2, 10]) * data.sketch.resolution**2
     own.state = replace(own.state, sky=own.state.sky.changed(SIZE, sizes))
-    haloes = forward.place(own.state).members[2]
+    haloes = forward.place(own.state).chunks.members[2]
     assert 0 in haloes
 
     objective, step = own.objective(), own.direction("sky")

@@ -11,7 +11,7 @@ from small import score, solve_survey, survey
 import jaxcal
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
-from jaxcal.solver.misfit.forward import Scope
+from jaxcal.solver.misfit.chunks import Scope
 from jaxcal.solver.misfit.gridded import Gridded
 from jaxcal.solver.sky import faintness
 
@@ -31,7 +31,7 @@ def crowded(count=160):
 def test_the_gridder_gives_the_visibilities_of_direct_sums():
     own, state = crowded()
     gridded = replace(state, faint_level=np.inf)
-    faint = own.forward.place(gridded).faint
+    faint = own.forward.place(gridded).chunks.faint
     assert len(faint) > 100
     of_faint = own.residual(replace(state, sky=state.sky[np.delete(np.arange(len(state.sky)), faint)]))
     of_faint -= own.residual(state)
@@ -44,7 +44,7 @@ def test_the_gridder_gives_the_gradient_of_direct_sums():
     own, state = crowded()
     weights = own.objective().weighting.weights
     found = own.forward.evaluate(replace(state, faint_level=np.inf), weights, Scope.ALL)
-    wanted, faint = own.forward.evaluate(state, weights, Scope.ALL).gradient.sky, found.placement.faint
+    wanted, faint = own.forward.evaluate(state, weights, Scope.ALL).gradient.sky, found.placement.chunks.faint
     for place in range(wanted.shape[1]):
         rows = faint[state.sky.variance[faint] > 0] if place >= column.EE else faint
         error = found.gradient.sky[rows, place] - wanted[rows, place]

@@ -65,7 +65,7 @@ def case():
 
 def system_and_right(joint=True):
     objective, at, information = case()
-    slope, members, weighting = objective.gradient(at), at.placement.bright, objective.weighting
+    slope, members, weighting = objective.gradient(at), at.placement.chunks.bright, objective.weighting
     sources = SourceStep(
         objective.forward, at.state.sky, members[members >= 0], slope.sky, objective.prior, weighting.total, 1e-5
     )

@@ -83,7 +83,7 @@ class Tables(NamedTuple):
         profiles: What each profile adds to the fields.
         constant: 1 at the shape that is the same in all directions.
         rest: The mean of the shapes over the sources beyond each block's first chunk.
-        counts: The chunks of each block that hold sources.
+        counts: The chunks of each block that are summed directly.
         beam: The tables of `misfit.beams`, if there is a primary beam.
         nodes: Those of the image, if there is one, as a single chunk.
         averaging: None unless the data are smeared.

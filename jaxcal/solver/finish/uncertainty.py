@@ -51,7 +51,7 @@ def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.
 
 def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndarray, solve: Linear) -> np.ndarray:
     """A source's shift is a phase ∝ ν · u_a on each antenna, which the gains mimic as far as their prior allows."""
-    bright = at.placement.bright[at.placement.bright >= 0]
+    bright = at.placement.chunks.bright[at.placement.chunks.bright >= 0]
     uv, _, shift = forward.data.tracks
     weight = known.sensitivity[..., None]
     uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-300)

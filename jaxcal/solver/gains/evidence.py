@@ -133,10 +133,10 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
     """Along time, and along frequency."""
     along_time, placement, tied = forward.modes[0], at.placement, forward.data.axes.tied
     nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
-    used = np.flatnonzero(np.r_[placement.bright >= 0, np.arange(placement.node_shapes.shape[1]) < nodes, True])
+    used = np.flatnonzero(np.r_[placement.chunks.bright >= 0, np.arange(placement.node_shapes.shape[1]) < nodes, True])
     blocks, pairs = forward.curvature(at, weighting.weights, used)
     in_frequency = along_frequency(forward, pairs)
-    bright, share = placement.bright, in_frequency.band
+    bright, share = placement.chunks.bright, in_frequency.band
     shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
     group, part, of_nodes = along_time.group, along_time.part, placement.node_shapes
     if forward.screen is not None:

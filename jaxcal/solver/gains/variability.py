@@ -18,7 +18,8 @@ from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.model.skies.variations import Variations, within
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data import thermal
-from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope
+from jaxcal.solver.misfit.chunks import Scope
+from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import Weighting, weighting
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.patches import patches

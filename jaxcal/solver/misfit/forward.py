@@ -1,14 +1,11 @@
 """From a `State` to the kernels' arrays, and from their results back."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from enum import Enum, auto
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
@@ -28,6 +25,7 @@ from jaxcal.solver.data.arrays import Anchors, SkyChunks, Tables
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit.beams import Departures, MosaicTables
+from jaxcal.solver.misfit.chunks import Chunks, Scope
 from jaxcal.solver.misfit.gridded import Gridded, PullGridded, SubtractGridded, can_be_gridded
 from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Moving, Multiply
 from jaxcal.solver.misfit.local_gains import Bandpass, GainLayout, GainSums
@@ -37,20 +35,6 @@ from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.state import State
 
 PerParameter = Float[np.ndarray, "component parameter"]
-_FEWEST_PLACES = 512
-
-
-class Scope(Enum):
-    """The sources that a gradient takes in. The gains' needs only the `STRONG` ones.
-
-    `SIZES` tells which points should have a size. It leaves out the gains, and the sized sources that the joint step
-    does not move, which their own step has just settled.
-    """
-
-    NONE = auto()
-    STRONG = auto()
-    ALL = auto()
-    SIZES = auto()
 
 
 class Vector(NamedTuple):
@@ -66,19 +50,16 @@ class Placement:
     """A state as the kernels take it.
 
     Attributes:
-        members: The components of each block, from the brightest.
-        bright: Those of the first chunks, which the joint step moves; −1 is an empty place.
         shapes: Each mode's, towards each component.
         power: Each component's mean |V|².
         signs: `Components.signs`, of the values that are used.
         gains, sky: The point at which the kernels work.
         batches: The data's, with the image's shares if there is one.
         node_shapes: Each mode's, towards the image's nodes and their padding.
-        faint: The components beyond `Tables.counts`, which the gridder predicts, and `gridded` if there are any.
+        gridded: The faint components, if the gridder predicts any.
     """
 
-    members: tuple[Int[np.ndarray, " member"], ...]
-    bright: Int[np.ndarray, " direction"]
+    chunks: Chunks
     shapes: Float[np.ndarray, "mode component"]
     rest: Float[np.ndarray, " mode"]
     power: Float[np.ndarray, " component"]
@@ -88,7 +69,6 @@ class Placement:
     sky: SkyChunks
     batches: Batched
     node_shapes: Float[np.ndarray, "mode node"]
-    faint: Int[np.ndarray, " faint"]
     gridded: Gridded | None
 
 
@@ -176,38 +156,26 @@ class Forward:
     def place(self, state: State) -> Placement:
         data, sky, modes = self.data, state.sky, self.modes[0]
         power, position = data.sketch.power(sky), sky.field_position(data.grid)
-        is_faint = (power < state.faint_level) & can_be_gridded(data, sky)
-        order, shapes = np.lexsort((-power, is_faint)), modes.shapes(state.peeled_shapes, position)
-        members = tuple(order[own] for own in data.equation.members(sky[order], data.sketch.resolution))
-        widths = [block.width for block in data.equation.blocks]
-        bright = np.concatenate([np.r_[own, np.full(n, -1)][:n] for own, n in zip(members, widths, strict=True)])
-        share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), bright)
+        chunks = Chunks.of(data, sky, power, (power < state.faint_level) & can_be_gridded(data, sky))
+        shapes, distinct = modes.shapes(state.peeled_shapes, position), modes.shape_index[0]
+        share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), chunks.bright)
         rest = shapes @ share / max(share.sum(), 1e-300)
 
-        lmn, beam = np.moveaxis(split(sky.lmn(data.grid), data.dtype), 1, 0), None
-        if sensitivity := self.sensitivity(state):
-            beam = self._chunks(members, np.log(sensitivity.at(*sky.lmn(data.grid)[:2])))
-        distinct = modes.shape_index[0]
-        parts = zip(*(self._chunks(members, part) for part in (lmn, shapes[distinct].T, position)), strict=True)
-        anchors = [
-            Anchors(lmn, own, at, None if beam is None else beam[block]) for block, (lmn, own, at) in enumerate(parts)
-        ]
-        if len(state.variations):
-            logs = zip(*(self._chunks(members, part) for part in state.variations.logs(sky)), strict=True)
-            anchors = [block._replace(variations=own) for block, own in zip(anchors, logs, strict=True)]
-        slopes, tree = jax.tree.flatten(slopes_of(state, modes, data.grid, sensitivity))
-        by_block = zip(*(self._chunks(members, part) for part in slopes), strict=True)
-        anchors = [
-            block._replace(slopes=jax.tree.unflatten(tree, own)) for block, own in zip(anchors, by_block, strict=True)
-        ]
+        sensitivity = self.sensitivity(state)
+        anchors = Anchors(
+            lmn=np.moveaxis(split(sky.lmn(data.grid), data.dtype), 1, 0),
+            shapes=shapes[distinct].T,
+            position=position,
+            log_sensitivity=np.log(sensitivity.at(*sky.lmn(data.grid)[:2])) if sensitivity else None,
+            variations=state.variations.logs(sky) if len(state.variations) else None,
+            slopes=slopes_of(state, modes, data.grid, sensitivity),
+        )
         by_channel = data.log_frequency, data.axes.layout.frequency / SPEED_OF_LIGHT, self._profiles
         log_frequency, waves, profiles = map(data.batching.pad_channels, data.cast(by_channel))
         cell, constant, mean = data.cast((data.grid.cell, modes.constant[distinct], rest[distinct]))
-        counts = self._chunk_counts([max(np.count_nonzero(~is_faint[own]), min(len(own), 1)) for own in members])
-        faint = np.sort(np.concatenate([own[n:] for own, n in zip(members, counts * widths, strict=True)]))
-        tables = Tables(log_frequency, waves, cell, profiles, constant, tuple(anchors), mean, counts)
+        tables = Tables(log_frequency, waves, cell, profiles, constant, chunks.split(anchors), mean, chunks.direct)
         signs = sky.signs[:, : data.equation.parameters]
-        values = tuple(self._chunks(members, signs * sky.changed(column.POSITION, 0).values[:, : signs.shape[1]]))
+        values = chunks.split(signs * sky.changed(column.POSITION, 0).values[:, : signs.shape[1]])
         batches, node_shapes = data.batches, shapes[:, :0]
         if (diffuse := state.diffuse) is not None:
             by_width, key = self._shares.setdefault(diffuse, {}), (state.beam_width, *state.smearing)
@@ -224,10 +192,10 @@ class Forward:
             tables = tables._replace(averaging=data.cast(averaging._replace(spans=spans, tolerance=tolerance)))
         tables, values = data.cluster.share((tables, values))
         tables = tables._replace(beam=self._beam_of(state))
+        gridded = self._gridded(sky[chunks.faint]) if len(chunks.faint) else None
         return Placement(
-            members, bright, shapes, rest, power, signs, tables, self._gains(state), values, batches, node_shapes,
-            faint, self._gridded(sky[faint]) if len(faint) else None,
-        )  # fmt: skip
+            chunks, shapes, rest, power, signs, tables, self._gains(state), values, batches, node_shapes, gridded
+        )
 
     def evaluate(self, state: State, weights: Batched | None, gradient: Scope = Scope.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
@@ -237,13 +205,13 @@ class Forward:
         sums = GainSums(self.gain_layout, every)
         kernel = Evaluate(data.equation, self.custom, scope in (Scope.STRONG, Scope.ALL))
         batched = self._less_gridded(placement), self._tiles((1, 1)), placement.gains, weights or self._any_weights
-        shared = placement.tables, placement.sky, self._chunks_in_gradient(placement, scope)
+        shared = placement.tables, placement.sky, placement.chunks.in_gradient(scope, placement.power)
         fitted, (misfit, to_sky) = data.sweep(kernel, *batched, shared=shared, collect=sums.add)
         slope = self._vector(placement, sums, to_sky)
         if placement.gridded and scope in (Scope.ALL, Scope.SIZES):
             pull = PullGridded(data.equation, None)
             to_shares = data.cluster.sweep(pull, data.batches, *batched[1:], fitted, shared=_of_gains(placement))[0]
-            slope.sky[placement.faint] = placement.gridded.gradient(to_shares)
+            slope.sky[placement.chunks.faint] = placement.gridded.gradient(to_shares)
         for part in slope if kernel.of_gains else [slope.sky]:  # zeros that are not touched take no memory
             part *= -1
         return Evaluation(state, placement, fitted, float(misfit), slope)
@@ -260,14 +228,14 @@ class Forward:
         )
         sums = GainSums(self.gain_layout, modes)
         batched, tables, moving = self.operands(at, weights, joint)
-        of_sky = tuple(self._chunks(placement.members, placement.signs * step.sky))
+        of_sky = placement.chunks.split(placement.signs * step.sky)
         shared = tables, placement.sky, data.cluster.share(of_sky), moving
         to_sky = data.sweep(Multiply(data.equation, self.custom), *batched, change, shared=shared, collect=sums.add)[1]
         return self._vector(placement, sums, [to_sky])
 
     def operands(self, at: Evaluation, weights: Batched, joint: bool) -> tuple[tuple[Batched, ...], Tables, Moving]:
         """What `Multiply` takes, besides the step. The image takes no part unless the gains move."""
-        placement, counts = at.placement, self._chunk_counts([len(own) for own in at.placement.members])
+        placement, counts = at.placement, at.placement.chunks.counts
         tiles = self._tiles(self._gain_strides if joint else self._sky_strides(len(placement.power)))
         batched = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
         return batched, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))
@@ -341,9 +309,6 @@ class Forward:
         )
         return [lambda batch=batch, vis=vis: batch()._replace(vis=vis()) for batch, vis in pairs]  # type: ignore[misc]
 
-    def _chunk_counts(self, sources: list[int]) -> Int[np.ndarray, " block"]:
-        return np.ceil(np.divide(sources, [block.width for block in self.data.equation.blocks])).astype(np.int32)
-
     def _gains(self, state: State) -> Batched:
         modes = np.flatnonzero(state.by_time.values.any(axis=(0, 1)))
         bandpass = self._by_channel(state.by_channel.values)
@@ -362,27 +327,6 @@ class Forward:
             return [lambda own=own: own for own in rounds]  # type: ignore[misc]  # too small to be worth a file
 
         return of
-
-    def _chunks_in_gradient(self, placement: Placement, scope: Scope) -> Int[np.ndarray, "2 block"]:
-        """How many of each block's chunks `Evaluate` differentiates: as they are, and with the sizes of points."""
-        blocks = self.data.equation.blocks
-        chunks = np.zeros((2, len(blocks)), np.int32)
-        if scope is Scope.NONE:
-            return chunks
-        least = -1.0  # the power of the faintest source that counts
-        faint = np.sort(np.delete(placement.power, placement.bright[placement.bright >= 0]))
-        if scope is Scope.STRONG and len(faint):
-            least = faint[np.searchsorted(faint.cumsum(), SETTINGS.unheard * faint.sum())]
-        for index, (members, block) in enumerate(zip(placement.members, blocks, strict=True)):
-            strong = np.count_nonzero(placement.power[members] >= least)
-            count = max(math.ceil(strong / block.width), min(len(members), 1))
-            if scope is not Scope.SIZES:
-                chunks[0, index] = count
-            elif block.sized:
-                chunks[0, index] = min(count, 1)
-            else:
-                chunks[1, index] = count
-        return np.minimum(chunks, np.asarray(placement.tables.counts))
 
     @property
     def _gain_strides(self) -> tuple[int, int]:
@@ -444,22 +388,8 @@ class Forward:
     def _by_channel(self, values: Coefficients) -> Bandpass:
         return np.einsum("epm,cam->cepa", self.effects(self.modes[1]), values)
 
-    def _chunks(self, members: tuple[np.ndarray, ...], values: np.ndarray) -> list[np.ndarray]:
-        """(component, ...) as (chunk, ..., source) for each block, with room for one of a few numbers of sources."""
-        places, parts = _FEWEST_PLACES, []
-        while places < len(values):
-            places *= 8
-        for own, block in zip(members, self.data.equation.blocks, strict=True):
-            padded = np.zeros((places, *values.shape[1:]), self.data.dtype)
-            padded[: len(own)] = values[own]
-            parts.append(np.ascontiguousarray(np.moveaxis(padded.reshape(-1, block.width, *values.shape[1:]), 1, -1)))
-        return parts
-
     def _vector(self, placement: Placement, gains: GainSums, parts: list[SkyChunks]) -> Vector:
-        sky = np.zeros((len(placement.power), self.data.equation.parameters))
-        for part in parts:
-            for own, chunks in zip(placement.members, part, strict=True):
-                sky[own] += np.swapaxes(chunks, 1, 2).reshape(-1, sky.shape[1])[: len(own)]
+        sky = placement.chunks.added(parts)
         by_time, bandpass = gains.totals()
         return Vector(by_time, np.einsum("epm,cepa->cam", self.effects(self.modes[1]), bandpass), placement.signs * sky)
 

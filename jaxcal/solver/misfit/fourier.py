@@ -23,7 +23,8 @@ from jaxcal.solver.data.arrays import Fitted
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.data.inspection import Products
 from jaxcal.solver.misfit import fourier_kernels as kernels
-from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope, Vector
+from jaxcal.solver.misfit.chunks import Scope
+from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
 from jaxcal.solver.misfit.fourier_kernels import FourierGains, FourierTables
 from jaxcal.solver.sky.pixel_sky import Members, PixelSky
 from jaxcal.solver.state import State

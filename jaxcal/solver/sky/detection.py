@@ -181,7 +181,7 @@ class Finder:
     def _filter(self, variance: float) -> np.ndarray:
         """A Gaussian's visibility in the `Cells`. It is made from its two axes, since all would take much memory."""
         ny, nx = self.imager.data.grid.shape
-        v, u = np.float32(fft.fftfreq(ny)), np.float32(fft.rfftfreq(nx))
+        v, u = fft.fftfreq(ny).astype(np.float32), fft.rfftfreq(nx).astype(np.float32)
         return np.outer(_gaussian(variance, v**2), _gaussian(variance, u**2))
 
     @cached_property

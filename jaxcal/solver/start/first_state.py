@@ -12,7 +12,8 @@ from jaxcal.model.skies.components import FOUND, POSITION, STOKES, Components
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit import noise
-from jaxcal.solver.misfit.forward import Forward, Scope
+from jaxcal.solver.misfit.chunks import Scope
+from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import layers
 from jaxcal.solver.sky.detection import Finder

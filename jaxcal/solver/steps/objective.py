@@ -10,7 +10,8 @@ import numpy as np
 from jaxcal.model.skies.components import FLUX, Components, PerComponent
 from jaxcal.runtime.newton import conjugate_gradients, host_loop
 from jaxcal.solver.gains.evidence import Information, measure
-from jaxcal.solver.misfit.forward import Evaluation, Forward, Scope, Vector
+from jaxcal.solver.misfit.chunks import Scope
+from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
 from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import image_step, masking
@@ -99,7 +100,7 @@ class Objective:
 
         `of_sky` is the fall that the sky's own steps have just brought.
         """
-        state, slope, bright = at.state, self.gradient(at), at.placement.bright
+        state, slope, bright = at.state, self.gradient(at), at.placement.chunks.bright
         sources = SourceStep(
             self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
         )
@@ -165,7 +166,7 @@ class Objective:
         modes, active, alive = self.forward.modes[0], at.state.by_time.active, at.state.noise.alive
         mean, own = np.tensordot(alive, step.by_time, 2) / max(alive.sum(), 1), active[active < len(modes)]
         central = modes.profiles[own, np.abs(self.forward.data.log_frequency).argmin()] * (modes.part[own] == 0)
-        moving = np.isin(np.arange(len(at.state.sky)), at.placement.bright)
+        moving = np.isin(np.arange(len(at.state.sky)), at.placement.chunks.bright)
         return 2 * (mean[: len(own)] * central) @ at.placement.shapes[own] * moving
 
     def search(

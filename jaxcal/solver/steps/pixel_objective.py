@@ -16,7 +16,8 @@ from jaxcal.solver.gains import evidence
 from jaxcal.solver.gains.evidence import Information
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit import noise
-from jaxcal.solver.misfit.forward import Evaluation, Scope
+from jaxcal.solver.misfit.chunks import Scope
+from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.misfit.fourier import FourierForward, PixelEvaluation
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.pixel_prior import PixelPrior

@@ -197,10 +197,10 @@ def _axis(system: System, axis: int) -> _Axis:
 def _sources(system: System) -> _Sources:
     sources, placement = system.sources, system.at.placement
     room, (count, parameters) = placement.sky[0].size // sources.free.shape[1], sources.free.shape
-    size, place = len(placement.bright) if system.information else room, np.zeros(len(placement.power), int)
-    for block, members in enumerate(placement.members):
+    size, place = len(placement.chunks.bright) if system.information else room, np.zeros(len(placement.power), int)
+    for block, members in enumerate(placement.chunks.members):
         place[members] = block * room + np.arange(len(members))
-    places = np.r_[place[sources.members], np.full(size - count, len(placement.members) * room)]
+    places = np.r_[place[sources.members], np.full(size - count, len(placement.chunks.members) * room)]
     rows = _room(max((len(factor) for *_, factor in sources.factors), default=0), 256)
     steps = np.full((_room(len(sources.factors), 4), rows), size * parameters)
     halves = np.zeros((*steps.shape, rows), system.forward.data.dtype)
