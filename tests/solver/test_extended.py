@@ -9,6 +9,7 @@ from scipy import optimize
 from small import SURVEY, extended_survey, set_up_survey, solve_survey, solved_survey, survey
 
 import jaxcal
+from jaxcal.imaging.restoring import render
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.sky import layers
 from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
@@ -114,7 +115,8 @@ def test_a_remnant_is_solved_with_no_model():
     assert error[held].mean() < 4  # so few baselines leave gaps that hidden rows fall into
     assert error[~held].mean() < 1.6
     assert result.sky.diffuse.terms[0, 0].min() >= 0
-    assert result.sky.diffuse.terms[0, 0].sum() == pytest.approx(0.3, rel=0.2)
+    assert result.sky.diffuse.terms[0, 0].sum() == pytest.approx(0.3 + 0.049, rel=0.1)  # with the survey's halo
+    assert result.model.sum() == pytest.approx(render(extended_survey(remnant=0.3).apparent).sum(), rel=0.01)
 
 
 def test_a_model_of_only_faint_sources_neither_moves_nor_rescales_the_sky():
