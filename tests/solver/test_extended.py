@@ -81,10 +81,11 @@ def test_the_window_grows_beyond_an_edge_that_cuts_through_emission():
     forward = set_up_survey()
     diffuse = layers.handed_over(forward, gaussians(6, 4), None)[1]
     diffuse = replace(diffuse, terms=np.ones((1, 1, 64, 64)), grid=replace(diffuse.grid, shape=(64, 64), offset=(0, 0)))
-    grown = layers.uncut(forward, diffuse)
+    grown = layers.uncut(forward, diffuse, 1.0)
     assert grown.grid.shape == (128, 128)
     assert grown.terms.sum() == 64**2
-    assert layers.uncut(forward, grown) is grown
+    assert layers.uncut(forward, grown, 1.0) is grown
+    assert layers.uncut(forward, diffuse, 100.0) is diffuse  # that is as bright as noise makes it
 
 
 def test_a_lone_peak_of_the_image_becomes_a_point():

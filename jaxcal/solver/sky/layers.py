@@ -73,14 +73,22 @@ def grown(forward: Forward, diffuse: Diffuse, new: Components) -> Diffuse:
     return diffuse if box is None else _widened(forward, diffuse, box, new)
 
 
-def uncut(forward: Forward, diffuse: Diffuse) -> Diffuse:
-    """The image on a window that reaches beyond each edge that cuts through emission."""
+def uncut(forward: Forward, diffuse: Diffuse, noise: float) -> Diffuse:
+    """The image on a window that reaches beyond each edge that cuts through emission.
+
+    `noise` is that of a point's flux. Noise alone lights an empty window evenly, edges and all.
+    """
     if forward.mask is not None:
         return diffuse
     grid, image, shape = forward.data.grid, diffuse.terms[0, 0], np.array(diffuse.grid.shape)
-    profiles = image.mean(axis=1), image.mean(axis=0)
-    edges = np.array([[profile[::way][: len(profile) // 32 + 1].mean() for profile in profiles] for way in (1, -1)])
-    beyond = (edges > SETTINGS.window_cut * image.mean()) * shape / 8 * [[-1], [1]]
+    profiles, depths = (image.mean(axis=1), image.mean(axis=0)), shape // 32 + 1
+    edges = np.array(
+        [[own[::way][:depth].mean() for own, depth in zip(profiles, depths, strict=True)] for way in (1, -1)]
+    )
+    beam = 2 * np.pi * max(forward.data.sketch.resolution, 1) ** 2  # in pixels
+    of_noise = noise / np.sqrt(beam * depths * shape[::-1])  # in the mean brightness of an edge
+    least = np.maximum(SETTINGS.window_cut * image.mean(), SETTINGS.keeping * of_noise)
+    beyond = (edges > least) * shape / 8 * [[-1], [1]]
     corner = diffuse.corner(grid)
     on_grid = np.clip(np.rint(corner) + np.outer([0, 1], shape - 1) + beyond, 0, np.array(grid.shape) - 1)
     return _widened(forward, diffuse, on_grid + corner - np.rint(corner), Components.of([], 0, 0))

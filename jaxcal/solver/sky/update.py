@@ -77,7 +77,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     if diffuse is not None:
         diffuse = layers.grown(forward, diffuse, new)
         if settled:  # until then, artefacts of the gains light the edges
-            diffuse = layers.uncut(forward, diffuse)
+            diffuse = layers.uncut(forward, diffuse, error)
         new = new[layers.stands_out(forward, new, diffuse, error) | ~new.inside(diffuse.grid)]
     if diffuse is not None and settled:
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
