@@ -13,7 +13,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact, Int
+
+from jaxcal.data.coupling import Coupling, Einsum, host_einsum
 
 ELEMENTS = ("both", "difference", "leak_pq", "leak_qp")
 Position = Float[np.ndarray, "direction 2"]
@@ -124,21 +126,24 @@ class GainPrior:
 
     Attributes:
         tied: Whether each place is in the scan, or the window, of the one before. If not, their difference is free.
+        coupling: Turns each square into a quadratic form over the antennas, for the modes that neighbours share.
     """
 
     level: Float[np.ndarray, " mode"]
     roughness: Float[np.ndarray, " mode"]
     tied: Bool[np.ndarray, " place"]
+    coupling: Coupling = field(default_factory=Coupling)
 
-    def penalty(self, values: Float[Any, "place antenna mode"]) -> Any:
-        """The sum above, for NumPy's arrays or JAX's."""
+    def penalty(self, values: Float[Any, "place antenna mode"], einsum: Einsum = host_einsum) -> Any:
+        """The sum above, for NumPy's arrays, or for JAX's with its `einsum`."""
+        coupled = self.coupling.times(values, einsum)
         changes = (values[1:] - values[:-1]) * self.tied[1:, None, None].astype(values.dtype)
-        of_level = (self.level * (values**2).sum(axis=(0, 1))).sum()
-        return (of_level + (self.roughness * (changes**2).sum(axis=(0, 1))).sum()) / 2
+        of_level = (self.level * (values * coupled).sum(axis=(0, 1))).sum()
+        return (of_level + (self.roughness * (changes * (coupled[1:] - coupled[:-1])).sum(axis=(0, 1))).sum()) / 2
 
-    def select(self, modes: np.ndarray) -> "GainPrior":
-        """That of the modes which a mask or some indices pick."""
-        return GainPrior(self.level[modes], self.roughness[modes], self.tied)
+    def select(self, modes: Int[np.ndarray, " mode"]) -> "GainPrior":
+        """That of these modes, which ascend."""
+        return GainPrior(self.level[modes], self.roughness[modes], self.tied, self.coupling.select(modes))
 
 
 @jax.tree_util.register_dataclass

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxcal.data.chain import ELEMENTS, Chain, GainPrior, GainTerm, Shapes
+from jaxcal.data.coupling import Coupling
 from jaxcal.data.screens import Screens
 from jaxcal.model.equation import Equation, Fields, as_fields
 from jaxcal.runtime.arithmetic import einsum
@@ -76,7 +77,9 @@ class FreeTerms:
     def prior(self) -> GainPrior:
         level = np.concatenate([term.prior.level for term in self.terms])
         roughness = np.concatenate([term.prior.roughness for term in self.terms])
-        return GainPrior(level, roughness, self.terms[0].prior.tied)
+        owner = self.each([term.place for term in self.terms])
+        coupling = Coupling.joined((term.prior.coupling, np.flatnonzero(owner == term.place)) for term in self.terms)
+        return GainPrior(level, roughness, self.terms[0].prior.tied, coupling)
 
     @cached_property
     def centre(self) -> Float[np.ndarray, " mode"]:

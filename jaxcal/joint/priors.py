@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.joint.predictor import Structure
 from jaxcal.priors import Sara
+from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.deconvolution import reweighted
 from jaxcal.solver.steps.sources import SkyPrior
@@ -74,7 +75,7 @@ class JointPrior:
         apparent = parameters._replace(flux=self.beam * parameters.flux)
         total = self.components.penalty_of(structure.components.table(apparent), jnp)
         for free in filter(len, structure.free):
-            total = total + free.prior.penalty(free.join(parameters.gains) - free.centre[None, None])
+            total = total + free.prior.penalty(free.join(parameters.gains) - free.centre[None, None], einsum)
         return total
 
 

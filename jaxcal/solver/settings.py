@@ -153,6 +153,9 @@ class Settings:
     shared_term: float = 0.01  # a shared term that passes for a polarisation of 2%
     # The variance of a unit term as the sky sees it, below which the feeds do not turn: about a degree.
     feeds_fixed: float = 1e-3
+    shared_lengths: int = 5  # that are tried for the distance over which antennas share a phase screen
+    # The shares of such a screen that each antenna may have to itself; with less, conjugate gradients slow down.
+    unshared: tuple[float, ...] = (0.5, 0.25, 0.1, 0.03, 0.01, 0.003)
     night_gap: float = 4 * 3600.0  # seconds: longer than any pause within one observation
 
     # Lines and flares

@@ -13,6 +13,7 @@ from lowering import check, shapes
 from small import SURVEY
 
 import jaxcal
+from jaxcal.data.coupling import Coupling
 from jaxcal.io.scratch import spill_to_disk
 from jaxcal.model.skies.components import FLUX, Components
 from jaxcal.runtime import hardware
@@ -42,7 +43,7 @@ def single_precision():
 
 @cache
 def case():
-    """The true sky under gains of 1, with the gains, the bandpass and the screens' slopes switched on."""
+    """The true sky under gains of 1, with the gains, the bandpass and some screens, partly shared, switched on."""
     simulation = simulate(**SURVEY | SHAPE)
     grid, layout = simulation.truth.grid, simulation.observation.layout
     forward = set_up(
@@ -51,9 +52,11 @@ def case():
     sky = Components.from_sources(simulation.truth.sources, grid, forward.data.frequency, layout.frequency)
     state = replace(first_state.blank(forward), sky=sky.scaled(1 / forward.data.unit))
     on = [np.flatnonzero(modes.each([name != "sources" for name in modes.names])) for modes in forward.modes]
+    shared = np.flatnonzero(forward.modes[0].each([group.is_atmospheric for group in forward.modes[0].groups]))[:2]
+    coupling = Coupling(shared, np.array([np.eye(SHAPE["antennas"]) - 1 / SHAPE["antennas"]] * 2) * 30)
     state = replace(
         state,
-        by_time=state.by_time.switched_on(on[0], 0.01, True),
+        by_time=replace(state.by_time.switched_on(on[0], 0.01, True), coupling=coupling),
         by_channel=state.by_channel.switched_on(on[1], 0.01, True),
         noise=replace(state.noise, variance=1e-3),
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcal.data.catalogue import Catalogue
 from jaxcal.data.chain import Chain, GainPrior, GainTerm, Shapes
+from jaxcal.data.coupling import Coupling
 from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
@@ -43,6 +44,7 @@ _TYPES: dict[str, Any] = {
     "chain": Chain,
     "term": GainTerm,
     "prior": GainPrior,
+    "coupling": Coupling,
     "shapes": Shapes,
     "mosaic": Mosaic,
     "smearing": Smearing,

@@ -37,6 +37,12 @@ class Group:
     limit: float = np.inf
 
     @property
+    def is_atmospheric(self) -> bool:
+        """Whether it is a phase that depends on direction, which antennas near each other may share."""
+        is_everywhere = not isinstance(self.shapes, int) and not self.shapes.nodes.any()
+        return self.phase and self.element == "both" and not is_everywhere and not self.is_linear
+
+    @property
     def is_linear(self) -> bool:
         """Whether it is of a Fourier screen, and so adds to the gain itself, not to its logarithm."""
         return not isinstance(self.shapes, int) and self.shapes.kind == "fourier"

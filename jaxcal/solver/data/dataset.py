@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import csgraph
 
 from jaxcal.beams.sensitivity import Sensitivity
 from jaxcal.data.grid import Grid
@@ -172,6 +173,14 @@ class Dataset:
             sums += squares.sum(axis=0), np.count_nonzero(squares, axis=0)
         total, count = sum_over_processes(sums)
         return np.sqrt(total / np.maximum(count, 1))
+
+    @cached_property
+    def separations(self) -> Float[np.ndarray, "antenna antenna"]:
+        """The `lengths` between all antennas. Those of a missing baseline go by way of other antennas."""
+        direct = np.zeros((len(self.axes.antennas),) * 2)
+        direct[self.axes.ends] = self.lengths
+        paths = csgraph.shortest_path(direct, directed=False)
+        return np.where(np.isfinite(paths), paths, direct.max())
 
     @cached_property
     def closure_share(self) -> float:

@@ -34,7 +34,8 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
             (len(term.coefficients), len(layout.antenna_names), *term.coefficients.shape[2:]), term.coefficients.dtype
         )
         everyone[:, axes.antennas] = term.coefficients
-        terms[index] = replace(term, coefficients=everyone)
+        prior = term.prior and replace(term.prior, coupling=term.prior.coupling.among(axes.antennas, everyone.shape[1]))
+        terms[index] = replace(term, coefficients=everyone, prior=prior)
     if level.any():
         terms.append(GainTerm("gain", "both", np.ones((1, 1, 1, 1)), level[:, None], EVERYWHERE))
     feeds = "circular" if layout.products[0] == "RR" else "linear"

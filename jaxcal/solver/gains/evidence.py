@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcal.data.coupling import Coupling
 from jaxcal.model.gains.term import MOST_PEELED, Group
 from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.gains.ionosphere import Neighbours
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import Weighting
@@ -97,7 +99,8 @@ class Information:
 
     def posterior(self, series: Series, own: Index) -> Posterior:
         """Of one of the `parts`."""
-        return Posterior(self.between(own, own), series.level[own], series.roughness[own], self.tied)
+        prior = series.prior(self.tied).select(own)
+        return Posterior(self.between(own, own), prior.level, prior.roughness, self.tied, prior.coupling)
 
 
 class LeastFalls(NamedTuple):
@@ -202,7 +205,7 @@ def update(
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
         modes = forward.modes[axis]
         limits = np.array([group.limit for group in modes.groups])
-        series, tests = _reviewed(series, known, at.gradient[axis], limits)
+        series, tests = _reviewed(series, known, at.gradient[axis], modes.groups, Neighbours(forward.data.separations))
         for test in tests:
             if not barred[axis][test.group] and test.variance < (2 * limits[test.group]) ** 2:
                 candidates.append(_Candidate(axis, _stage(modes.groups[test.group], state), test))
@@ -282,10 +285,12 @@ def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"
 
 
 def _reviewed(
-    series: Series, known: Information, gradient: Coefficients, limits: np.ndarray
+    series: Series, known: Information, gradient: Coefficients, groups: tuple[Group, ...], neighbours: Neighbours
 ) -> tuple[Series, list[_ScoreTest]]:
     """The series with its priors refitted, and the `_trials` of every part."""
     level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
+    limits = np.array([group.limit for group in groups])
+    couplings: list[tuple[Coupling, Index]] = []
     every = max(known.sensitivity.size // _TESTED, 1)
     slope = np.array(gradient[::every], float)
     slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)[::every]
@@ -294,18 +299,23 @@ def _reviewed(
         own, posterior = series.active[known.part[series.active] == part], None
         if len(own):
             posterior = known.posterior(series, own)
-            learnt = posterior.learn(series.values[..., own], known.group[own] + 1)
+            values = series.values[..., own]
+            learnt = posterior.learn(values, known.group[own] + 1)
             determined[own] = learnt[2]
             if part >= 0:  # a user's prior stays as it was given
+                atmospheric = [group for group in np.unique(known.group[own]) if groups[group].is_atmospheric]
+                sets = [np.flatnonzero(known.group[own] == group) for group in atmospheric]
+                coupling, firmer = neighbours.learn(posterior, values, sets)
+                couplings.append((coupling, own))
                 # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
                 variance = 1 / np.sqrt(learnt[0] * (learnt[0] + 4 * learnt[1]))
-                lift = np.maximum(variance / limits[known.group[own]] ** 2, 1)
+                lift = np.maximum(variance / limits[known.group[own]] ** 2, firmer)
                 level[own], roughness[own] = learnt[0] * lift, learnt[1] * lift
         off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
         return list(_trials(known, slope, every, off, own, posterior)) if part >= 0 and len(off) else []
 
     trials = [trial for found in in_threads(review, np.unique(known.part)) for trial in found]
-    return Series(series.values, level, roughness, determined), trials
+    return Series(series.values, level, roughness, determined, Coupling.joined(couplings)), trials
 
 
 def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> State:

@@ -2,11 +2,12 @@
 
     ½ Σ level · θ[i]²  +  ½ Σ roughness · (θ[i] − θ[i − 1])²
 
-Each group of modes has its own two precisions. A group that is switched off has θ = 0.
+Each group of modes has its own two precisions, and may tie the antennas together (`ionosphere`). A group that is
+switched off has θ = 0.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from jaxcal.data.chain import GainPrior
+from jaxcal.data.coupling import Coupling
 from jaxcal.solver.settings import SETTINGS
 
 Coefficients = Float[np.ndarray, "place antenna mode"]
@@ -34,6 +36,7 @@ class Series:
     level: PerMode
     roughness: PerMode
     determined: PerMode
+    coupling: Coupling = field(default_factory=Coupling)
 
     @staticmethod
     def off(places: int, antennas: int, modes: int) -> "Series":
@@ -56,14 +59,14 @@ class Series:
         roughness[modes] = level[modes] * smooth
         determined = self.determined.copy()
         determined[modes] = SETTINGS.first_determined
-        return Series(self.values, level, roughness, determined)
+        return replace(self, level=level, roughness=roughness, determined=determined)
 
     def switched_off(self, modes: Bool[np.ndarray, " mode"]) -> "Series":
         if not self.level[modes].any():
             return self
-        return Series(
-            *(np.where(modes, 0, part) for part in (self.values, self.level, self.roughness, self.determined))
-        )
+        parts = (np.where(modes, 0, part) for part in (self.values, self.level, self.roughness, self.determined))
+        values, level, roughness, determined = parts
+        return Series(values, level, roughness, determined, self.coupling.without(np.flatnonzero(modes)))
 
     def is_only_noise(self, tied: Bool[np.ndarray, " place"]) -> Bool[np.ndarray, " mode"]:
         """Whether each mode's coefficients are smaller than noise alone would make them.
@@ -79,6 +82,7 @@ class Series:
     def gradient(self, values: Coefficients, tied: Bool[np.ndarray, " place"]) -> Coefficients:
         """The prior's, at `values` of the active modes. It is also the product with its Hessian."""
         active = self.active
+        values = self.coupling.select(active).times(values)
         result = self.level[active] * values
         change = np.diff(values, axis=0) * (tied[1:, None, None] * self.roughness[active])
         result[1:] += change
@@ -86,7 +90,7 @@ class Series:
         return result
 
     def prior(self, tied: Bool[np.ndarray, " place"]) -> GainPrior:
-        return GainPrior(self.level, self.roughness, tied)
+        return GainPrior(self.level, self.roughness, tied, self.coupling)
 
     def penalty(self, tied: Bool[np.ndarray, " place"]) -> float:
         return float(self.prior(tied).select(self.active).penalty(self.values[..., self.active]))
@@ -94,19 +98,32 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The precision of some modes for each antenna alone: dense at one place, and diagonal between neighbours."""
+    """The precision of some modes for each antenna, with the others held.
+
+    It is dense at one place, and diagonal between successive places.
+    """
 
     curvature: Blocks
     level: PerMode
     roughness: PerMode
     tied: Bool[np.ndarray, " place"]
+    coupling: Coupling = field(default_factory=Coupling)
+
+    @cached_property
+    def _firmness(self) -> Float[np.ndarray, "antenna mode"]:
+        return self.coupling.diagonal(*self.curvature.shape[1:3])
+
+    @cached_property
+    def link(self) -> Float[np.ndarray, "antenna mode"]:
+        """The prior's precision between two tied places, less its sign."""
+        return self._firmness * self.roughness
 
     @cached_property
     def _blocks(self) -> Blocks:
         ties = 1.0 * self.tied + np.r_[self.tied[1:], False]
         blocks, diagonal = self.curvature.astype(float), np.arange(len(self.level))
         blocks[..., diagonal, diagonal] *= 1 + 1e-6  # the curvature was summed in single precision
-        blocks[..., diagonal, diagonal] += (self.level + ties[:, None] * self.roughness)[:, None]
+        blocks[..., diagonal, diagonal] += self._firmness * self.level + ties[:, None, None] * self.link
         return blocks
 
     @cached_property
@@ -122,7 +139,7 @@ class Posterior:
         band = np.zeros((antennas, places, modes, modes + 1))
         for offset in range(modes):
             band[..., : modes - offset, offset] = np.diagonal(self._blocks, -offset, 2, 3).swapaxes(0, 1)
-        band[:, :-1, :, modes] = -(self.tied[1:, None] * self.roughness)
+        band[:, :-1, :, modes] = -(self.tied[1:, None] * self.link[:, None])
         factor = cholesky_banded(band.reshape(-1, modes + 1).T, overwrite_ab=True, lower=True, check_finite=False)
 
         def solve(right: Coefficients) -> Coefficients:
@@ -137,7 +154,7 @@ class Posterior:
         """The inverse of the Cholesky factor of each block that eliminating forwards leaves."""
         halves = np.zeros_like(self._blocks)
         for depth, places in enumerate(self._layers):
-            before = halves[places - 1] * (self.roughness * (depth > 0))
+            before = halves[places - 1] * (self.link[:, None] * (depth > 0))
             halves[places] = np.linalg.inv(np.linalg.cholesky(self._blocks[places] - before.mT @ before))
         return halves
 
@@ -146,31 +163,49 @@ class Posterior:
         """The inverse's blocks (i, i), and the diagonals of its blocks (i, i + 1)."""
         inverse, cross = np.empty_like(self._blocks), np.zeros(self._blocks.shape[:3])
         for depth, places in enumerate(self._layers):
-            eliminated = np.outer(self.roughness, self.roughness) * inverse[places - 1] if depth else 0
+            eliminated = self.link[:, :, None] * self.link[:, None] * inverse[places - 1] if depth else 0
             inverse[places] = np.linalg.inv(self._blocks[places] - eliminated)
         for places in self._layers[:0:-1]:
-            gain = inverse[places - 1] * self.roughness
+            gain = inverse[places - 1] * self.link[:, None]
             between = gain @ inverse[places]
             inverse[places - 1] += between @ gain.mT
             cross[places - 1] = np.diagonal(between, 0, 2, 3)
         return inverse, cross
+
+    @cached_property
+    def _variances(self) -> tuple[Float[np.ndarray, "antenna mode"], Float[np.ndarray, "antenna mode"]]:
+        """Of the coefficients, and of their changes between tied places, each summed over the places."""
+        covariance, cross = self.covariance
+        variance = np.diagonal(covariance, 0, 2, 3)
+        of_change = self.tied[1:, None, None] * (variance[1:] + variance[:-1] - 2 * cross[:-1])
+        return variance.sum(axis=0), of_change.sum(axis=0)
+
+    def moments(self, values: Coefficients, modes: Int[np.ndarray, " _"]) -> Float[np.ndarray, "antenna antenna"]:
+        """The expected Σ θθᵀ of some modes, with each term weighted as in the prior."""
+        own = values[..., modes]
+        series = own, self.tied[1:, None, None] * np.diff(own, axis=0)
+        total = np.zeros((values.shape[1],) * 2)
+        for precision, terms, variance in zip((self.level, self.roughness), series, self._variances, strict=True):
+            total += np.tensordot(precision[modes] * terms, terms, ((0, 2), (0, 2)))
+            total += np.diag(variance[:, modes] @ precision[modes])
+        return total
 
     def learn(self, values: Coefficients, group: Int[np.ndarray, " mode"]) -> tuple[PerMode, PerMode, PerMode]:
         """The level, roughness and determined share after one step up the evidence (Fellner and Schall).
 
         Each precision becomes the freedom that it removes, over its sum of squares.
         """
-        (covariance, cross), (places, antennas, _) = self.covariance, values.shape
-        variance, tied = np.diagonal(covariance, 0, 2, 3), self.tied[1:, None, None]
+        (places, antennas, _), tied = values.shape, self.tied[1:, None, None]
+        variance, of_change = ((self._firmness * part).sum(axis=0) for part in self._variances)
         lengths = np.diff(np.r_[np.flatnonzero(~self.tied), places])
         eigenvalues = np.concatenate([4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in lengths])[:, None]
         prior = antennas / (self.level + self.roughness * eigenvalues)
-        of_change = (tied * (variance[1:] + variance[:-1] - 2 * cross[:-1])).sum(axis=(0, 1))
-        free_level = self.level * (prior.sum(axis=0) - variance.sum(axis=(0, 1)))
+        free_level = self.level * (prior.sum(axis=0) - variance)
         free_roughness = self.roughness * ((prior * eigenvalues).sum(axis=0) - of_change)
 
         def step(precision: PerMode, freedom: PerMode, terms: Coefficients) -> PerMode:
-            pooled, total = (np.bincount(group, part)[group] for part in (freedom, np.square(terms).sum(axis=(0, 1))))
+            squares = (terms * self.coupling.times(terms)).sum(axis=(0, 1))
+            pooled, total = (np.bincount(group, part)[group] for part in (freedom, squares))
             wanted = np.divide(pooled, total, out=precision.copy(), where=(total > 0) & (pooled > 0))
             return np.clip(wanted, precision / SETTINGS.largest_update, precision * SETTINGS.largest_update)
 

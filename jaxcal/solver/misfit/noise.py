@@ -81,10 +81,12 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """Attributes:
-    weights: Inverse variances, with the outliers weighted down.
-    sensitivity: Σ weight · |g_a g_b|² over the other antennas: the curvature that a source of flux 1 gives.
-    standing_out: The residual's variance over the median, where it is clearly higher; else 1.
+    """The weights of one cycle.
+
+    Attributes:
+        weights: Inverse variances, with the outliers weighted down.
+        sensitivity: Σ weight · |g_a g_b|² over the other antennas: the curvature that a source of flux 1 gives.
+        standing_out: The residual's variance over the median, where it is clearly higher; else 1.
         misfit: Of the residual that the weights are from, under them.
     """
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.linalg import solve_triangular
 
+from jaxcal.data.coupling import Coupling
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.runtime.cluster import sum_rounds
 from jaxcal.runtime.newton import conjugate_gradients
@@ -28,13 +29,16 @@ class _Axis(NamedTuple):
 
     Attributes:
         effects: What each adds to the rows of the kernels' `BatchGains`.
-        link: The prior's roughness between each place and the one before.
+        roughness: The prior's, between each place and the one before.
+        firmness: The diagonal of the `coupling`.
         halves: `Posterior.halves`.
     """
 
     effects: Float[Host, "active unknown"]
     level: Float[Host, " active"]
-    link: Float[Host, "place 1 active"]
+    roughness: Float[Host, "place 1 active"]
+    coupling: Coupling
+    firmness: Float[Host, "antenna active"]
     halves: Float[Host, "place antenna active active"]
 
 
@@ -133,7 +137,8 @@ def run(
 
 
 def _prior(axis: _Axis, values: Array) -> Array:
-    change = axis.link * (values - jnp.roll(values, 1, axis=0))
+    values = axis.coupling.times(values, einsum)
+    change = axis.roughness * (values - jnp.roll(values, 1, axis=0))
     return axis.level[None, None] * values + change - jnp.roll(change, -1, axis=0)
 
 
@@ -153,8 +158,9 @@ def _eliminate(axis: _Axis, right: Array) -> Array:
         own += _twice(halves, pull)
         return link * own, own
 
-    partial_ = jax.lax.scan(forwards, 0 * right[0], (axis.halves, axis.link, right))[1]
-    return jax.lax.scan(backwards, 0 * right[0], (axis.halves, axis.link, partial_), reverse=True)[1]
+    links = axis.roughness * axis.firmness[None]
+    partial_ = jax.lax.scan(forwards, 0 * right[0], (axis.halves, links, right))[1]
+    return jax.lax.scan(backwards, 0 * right[0], (axis.halves, links, partial_), reverse=True)[1]
 
 
 def _operands(system: System, right: Vector) -> _Operands:
@@ -188,10 +194,13 @@ def _axis(system: System, axis: int) -> _Axis:
     effects = np.equal.outer(forward.gain_layout.rows, np.arange(forward.gain_layout.size)).astype(float)
     if axis:
         effects = forward.effects(forward.modes[1]).reshape(2 * forward.data.equation.feeds, -1).T
-    link = forward.data.axes.tied[axis][:, None, None] * _padded(series.roughness[active], (size,))
-    return _Axis(
-        _padded(effects[active], (size, effects.shape[1])), _padded(series.level[active], (size,)), link, halves
-    )
+    roughness = forward.data.axes.tied[axis][:, None, None] * _padded(series.roughness[active], (size,))
+    coupling, level = series.coupling.select(active), _padded(series.level[active], (size,))
+    firmness = coupling.diagonal(series.values.shape[1], size)
+    if len(coupling.modes):
+        shape = _room(len(coupling.modes), 16), *coupling.excess.shape[1:]
+        coupling = Coupling(_padded(coupling.modes, shape[:1]), _padded(coupling.excess, shape))
+    return _Axis(_padded(effects[active], (size, effects.shape[1])), level, roughness, coupling, firmness, halves)
 
 
 def _sources(system: System) -> _Sources:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from jaxcal.data.coupling import host_einsum
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.gains.evidence import Information
@@ -16,8 +17,6 @@ from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
 from jaxcal.solver.steps.mimicry import Mimicry
 from jaxcal.solver.steps.ripples import Ripples
 from jaxcal.solver.steps.sources import SourceStep
-
-_einsum = partial(np.einsum, optimize=True)
 
 
 class FieldSolver(NamedTuple):
@@ -78,7 +77,7 @@ class System:
     def multiply(self, step: Vector) -> Vector:
         """The Gauss-Newton matrix of the misfit and the priors, times `step`."""
         by_channel = np.zeros(self.series[1].values.shape)
-        by_channel[..., self.active[1]] = self.ripples.smooth(_einsum, step[1]) if self.ripples else step.by_channel
+        by_channel[..., self.active[1]] = self.ripples.smooth(host_einsum, step[1]) if self.ripples else step.by_channel
         change = Vector(step.by_time, by_channel, self.sources.widen(step.sky))
         product = self.forward.multiply(self.at, self.weights, change, bool(self.information))
         of_sky = self.sources.narrow(product.sky) + self.sources.stiffness * step.sky
@@ -87,7 +86,7 @@ class System:
         by_time = product.by_time + self.information[0].sensitivity[..., None] * (step.by_time @ self.faint)
         by_channel = product.by_channel[..., self.active[1]]
         if self.ripples:
-            by_channel = self.ripples.complete(_einsum, step.by_channel, by_channel)
+            by_channel = self.ripples.complete(host_einsum, step.by_channel, by_channel)
         of_priors = [self.series[axis].gradient(step[axis], known.tied) for axis, known in enumerate(self.information)]
         return Vector(by_time + of_priors[0], by_channel + of_priors[1], of_sky)
 
