@@ -41,7 +41,7 @@ def extended(
     steady = len(variance) < 2 or variance[-2:].min() > SETTINGS.steady * variance[-2:].max()
     few_modes = pending < SETTINGS.slow * convergence * samples
     slow = gained(1) < SETTINGS.slow * convergence and (few_modes or gained(2) < SETTINGS.slow * convergence)
-    growing = count > (1 + convergence) * old.count.max(initial=0)
+    growing = count > (1 + SETTINGS.growth * convergence) * old.count.max(initial=0)
     patience = SETTINGS.patience if growing else SETTINGS.patience // 2
     unfinished = growing or old.structure > SETTINGS.structure
     quiet = gained(patience) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not unfinished)

@@ -211,11 +211,11 @@ class Solver:
         all_bright = np.count_nonzero(at.placement.chunks.bright >= 0) == len(state.sky)
         unfitted = state.record.structure > SETTINGS.structure or not len(state.by_time.active)
         if len(state.sky) and (unfitted or state.diffuse is not None or not all_bright):
-            at, descent, damping = objective.sky_step(at, state.record.damping[_SKY], gradient)
+            at, descent, damping, _ = objective.sky_step(at, state.record.damping[_SKY], gradient)
             at = _damped(at, _SKY, damping)
             steps.append(descent)
         for _step in range(SETTINGS.image_steps if state.diffuse is not None else 0):
-            at, descent, _ = objective.image_step(at, partial(self.gauged, weighting=objective.weighting), gradient)
+            at, descent, *_ = objective.image_step(at, partial(self.gauged, weighting=objective.weighting), gradient)
             steps.append(descent)
             if descent.after > SETTINGS.quick * descent.before:
                 break
@@ -231,15 +231,16 @@ class Solver:
         state = at.state
         if at.misfit > SETTINGS.setback * objective.weighting.misfit:  # flux has moved to the image, and not settled
             return evidence.LeastFalls()
-        of_image = 2 * steps[-1].fall if state.diffuse is not None else 0.0
+        in_image = layers.image_weight(self.forward, state.sky, state.diffuse)
+        of_image = 2 * steps[-1].fall * in_image if in_image else 0.0
         of_sky = 2 * steps[-1].fall if steps and not len(self.model) else of_image
         if len(state.sky) == 1 and state.diffuse is None:  # a screen towards one source is a gain
             return evidence.LeastFalls(of_sky)
         missing = revision.missing / SETTINGS.artefacts
         # Where some lengths of baseline fit worse than the rest, the image lacks structure on those scales.
-        by_length = 2 * at.misfit * (1 - 1 / state.noise.excess.mean()) * (state.diffuse is not None)
+        by_length = 2 * at.misfit * (1 - 1 / state.noise.excess.mean()) * in_image
         # An image and the gains converge together, so its own step shows only a part of what it still lacks.
-        of_cycle = 2 * at.misfit * state.record.last_gain * (state.diffuse is not None)
+        of_cycle = 2 * at.misfit * state.record.last_gain * in_image
         fine = max(missing, max(of_image, of_cycle) / SETTINGS.artefacts, by_length)
         return evidence.LeastFalls(of_sky, max(missing, of_image), fine)
 

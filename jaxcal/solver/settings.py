@@ -30,6 +30,7 @@ class Settings:
     cycles: int = 40  # at most; ordinary fields take 6 to 20
     convergence: float = 0.02  # of the misfit: the held rows measure it no better
     structure: float = 64.0  # of χ², that one source could still explain and that is worth another cycle: 8σ
+    growth: float = 2.5  # times that, in the number of components: those at the threshold come and go by about 2%
     steady: float = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
     many_modes: float = 0.04  # the fall of χ² for each sample, from which new modes leave the gains unsettled
     setback: float = 1.1  # the ratio to the best misfit so far, from which a cycle is clearly worse
@@ -103,7 +104,8 @@ class Settings:
     # The image
     compact: float = 3.0  # beams' σ: a wider Gaussian is a part of some extended object
     large: float = 8.0  # beams' σ: a bright object of this σ goes to the image once one Gaussian will not do
-    most_parts: int = 6  # components of one extended object, from which pixels describe it better
+    # Components of an object, from which pixels describe it better; and of a small, faint one, that pay for an image.
+    most_parts: tuple[int, int] = (6, 18)
     part_worth: float = 16.0  # beams' σ: the side of an image that costs as much as one Gaussian does
     image_threshold: float = 1.5  # of the noise on each scale; noise passes one of 1 in a third of the coefficients
     image_artefacts: tuple[float, float] = (0.5, 1.5)  # of the residual's rms on a scale, after and before gains settle
@@ -199,6 +201,7 @@ class Settings:
     hessian_channels: int = 10  # at each time: twice as many as the terms have profiles
     curvature_channels: int = 4  # likewise for the blocks that precondition and test the gains, which leave those out
     dampings: tuple[float, float] = (1e-6, 1.0)  # the least and the most, over a parameter's own curvature
+    most_crosstalk: float = 8.0  # a step that falls short by more has some other cause
     fewest_times: int = 16  # of a thinned matrix: the samples of one time say much the same
 
     # Pixels under Fourier screens

@@ -43,6 +43,8 @@ class Record:
         variance, count: The residual's variance, and the number of components, after each cycle.
         objective: Before and after each step.
         damping: Of the joint step and of the sky's step, relative to the sources' own curvature.
+        crosstalk: The factor on `Information.faint` that the last joint steps called for. It is over 1 where an
+            antenna has too few different baselines to tell the faint sources apart, as a remote one in a snapshot.
         pending: The fall of χ² that was expected of the groups of modes that last passed their test.
         finished: Whether the last cycle saw all the data, and gained nothing much.
         failures: Cycles in a row in which no step was accepted, although a fall was expected.
@@ -68,6 +70,7 @@ class Record:
     searched: float = np.inf
     barred: Bool[np.ndarray, " group"] = field(default_factory=lambda: np.zeros(0, bool))
     sky_change: float = np.inf
+    crosstalk: float = 1.0
 
     def is_settled(self, samples: int) -> bool:
         """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly."""

@@ -52,7 +52,7 @@ def gaussians(count, beams, flux=1.0):
 
 def test_an_object_of_many_gaussians_goes_to_the_image_with_its_flux():
     point = Components.of([5.0], [0.0], [3.0])
-    sky, diffuse = layers.handed_over(set_up_survey(), gaussians(6, 4) + point, None)
+    sky, diffuse = layers.handed_over(set_up_survey(), gaussians(6, 6) + point, None)
     assert sky.flux.tolist() == [5.0]
     assert diffuse.terms[0, 0].sum() == pytest.approx(6, rel=0.02)
     assert diffuse.terms[0, 0].min() >= 0
@@ -62,6 +62,7 @@ def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():
     forward, bright = set_up_survey(), Components.of([100.0], [60.0], [60.0])
     assert layers.handed_over(forward, gaussians(1, 9), None)[1] is None
     assert layers.handed_over(forward, gaussians(3, 4) + bright, None)[1] is None
+    assert layers.handed_over(forward, gaussians(6, 4) + bright, None)[1] is None
     assert layers.handed_over(forward, gaussians(3, 2), None)[1] is None
     assert layers.handed_over(forward, gaussians(1, 2), None, stuck=True)[1] is None  # it is fitted anew as points
     assert layers.handed_over(forward, gaussians(1, 4), None, stuck=True)[1] is not None

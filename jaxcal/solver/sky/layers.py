@@ -20,6 +20,7 @@ from jaxcal.model.skies.components import Components, covariance
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import masking
+from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.sky.revision import crowding, objects
 
 Box = Float[np.ndarray, "2 2"]  # the least (y, x) and the greatest, in pixels of the sky's grid
@@ -30,6 +31,15 @@ _SIDES = np.r_[64, 128, np.outer(256 * 2 ** np.arange(7), [1, 1.5]).astype(int).
 def is_compact(sky: Components, resolution: float) -> Bool[np.ndarray, " component"]:
     """Whether each is no more than a few beams wide."""
     return sky.variance < (SETTINGS.compact * resolution) ** 2
+
+
+def image_weight(forward: Forward, sky: Components, diffuse: Diffuse | None) -> float:
+    """How far the gains are fitted to the image: 1 if it is as bright as a dominant object, and 0 if there is none."""
+    if diffuse is None:
+        return 0.0
+    parts, sketch = patches(diffuse), forward.data.sketch
+    power = np.mean(np.abs(parts.flux @ sketch.visibilities(parts)) ** 2)
+    return float(min(power / (SETTINGS.dominant_object * (power + sketch.power(sky).sum()) + 1e-300), 1))
 
 
 def stands_out(forward: Forward, sky: Components, diffuse: Diffuse, noise: float) -> Bool[np.ndarray, " component"]:
@@ -175,7 +185,8 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
         # Empty sky between two objects costs as much as theirs, so a small and distant one stays as components.
         worth = _area(bounds) + len(parts) * (SETTINGS.part_worth * sketch.resolution) ** 2
         is_near = box is None or _area(joined) - _area(box) < 4 * worth
-        if touches or is_urgent or (is_near and len(parts) >= SETTINGS.most_parts):
+        is_minor = box is None and not (is_large or is_bright)  # an image for it alone would cost more than it gains
+        if touches or is_urgent or (is_near and len(parts) >= SETTINGS.most_parts[is_minor]):
             box = joined
     return box
 

@@ -1,17 +1,19 @@
 """A second-order correction to the step of components that overlap.
 
 The data fix the sum of such components far better than any one of them. So a long step that trades flux for position
-or size changes the sum by much more than the linear model said, and fails. The correction brings the sum back to what
-was meant, on the `Sketch`, and so takes no pass over the data.
+or size changes the sum by much more than the linear model said, and fails. So does one in which a bound stops one
+component, and not the others that were to offset it. The correction brings the sum back to what was meant, on the
+`Sketch`, and so takes no pass over the data.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
-from jaxcal.model.skies.components import POSITION, Components
+from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch
+from jaxcal.solver.misfit.forward import PerParameter
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.revision import objects
 from jaxcal.solver.steps.sources import SourceStep
@@ -19,19 +21,20 @@ from jaxcal.solver.steps.sources import SourceStep
 Visibilities = Complex[np.ndarray, " sample"]
 
 
-def corrected(step: SourceStep, moved: Components) -> Components:
-    """The whole sky after `step`, which has led to `moved`."""
+def taken(step: SourceStep, amounts: Float[np.ndarray, "member step"]) -> Components:
+    """The whole sky after a step."""
+    moved, change = step.take(amounts), step.widen(amounts)[:, :PARAMETERS]
     label = objects(step.sky, step.forward.data.sketch.resolution)
     for own in np.flatnonzero(np.bincount(label) > 1):
-        moved = _of_object(replace(step, members=step.members[label == own]), moved)
+        moved = _of_object(replace(step, members=step.members[label == own]), change, moved)
     return moved
 
 
-def _of_object(step: SourceStep, moved: Components) -> Components:
+def _of_object(step: SourceStep, change: PerParameter, moved: Components) -> Components:
     sketch, members = step.forward.data.sketch, step.members
     if step.sensitivity * sketch.power(step.sky).sum() < SETTINGS.blended**2:
         return moved
-    meant = _meant(sketch, step.sky, moved[members])
+    meant = _meant(sketch, step.sky, change[members])
 
     def error(sky: Components) -> Visibilities:
         return sky.flux[members] @ sketch.visibilities(sky[members]) - meant
@@ -51,12 +54,12 @@ def _of_object(step: SourceStep, moved: Components) -> Components:
     return moved
 
 
-def _meant(sketch: Sketch, old: Components, new: Components) -> Visibilities:
+def _meant(sketch: Sketch, old: Components, change: PerParameter) -> Visibilities:
     """The sum that is linear in the change, apart from a shift of the whole, which the gains' phases may undo."""
-    change = (new.values - old.values)[:, :PARAMETERS]
+    change = change.copy()
     weight = old.flux / (old.flux.sum() + 1e-300)
     offsets = old.values[:, POSITION] - weight @ old.values[:, POSITION]
-    shift = weight @ change[:, POSITION] + (new.flux - old.flux) @ offsets / (old.flux.sum() + 1e-300)
+    shift = weight @ change[:, POSITION] + change[:, FLUX] @ offsets / (old.flux.sum() + 1e-300)
     change[:, POSITION] -= shift
     shifted = old.changed(POSITION, old.values[:, POSITION] + shift)
     return old.flux @ sketch.visibilities(shifted) + np.tensordot(change, sketch.derivatives(shifted), 2)

@@ -42,11 +42,16 @@ class Descent(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Where a step ended, how it went, and the damping for the next step of its kind."""
+    """Where a step ended, how it went, and the damping for the next step of its kind.
+
+    Attributes:
+        shortfall: The expected fall, less that of the step at its whole length.
+    """
 
     at: Evaluation
     descent: Descent
     damping: float
+    shortfall: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,16 +114,23 @@ class Objective:
             moved = [replace(series, values=series.values.copy()) for series in (state.by_time, state.by_channel)]
             for axis, series in enumerate(moved):
                 series.values[..., series.active] += length * step[axis]
-            sky = blends.corrected(sources, sources.take(length * step.sky))
+            sky = blends.taken(sources, length * step.sky)
             sky = _straightened(state.sky, sky, length * self._brightening(at, step))
             return replace(state, by_time=moved[0], by_channel=moved[1], sky=sky)
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
-        system = System(self.forward, at, self.weighting.weights, sources, information)
+        crosstalk = state.record.crosstalk
+        in_time = replace(information[0], faint=crosstalk * information[0].faint)
+        system = System(self.forward, at, self.weighting.weights, sources, (in_time, information[1]))
         # An image is only as exact as its last step, or as the fall at which the cycles stop.
         of_image = max(of_sky, SETTINGS.convergence / 2 * self.forward.data.samples) if state.diffuse else 0.0
         step, expected = _solve(system, right, SETTINGS.iterations, of_image)
-        return self.search(at, lambda length: take(step, length), expected, damping, gradient)
+        outcome = self.search(at, lambda length: take(step, length), expected, damping, gradient)
+        # A whole step falls short of what was expected by half the curvature that its matrix lacked.
+        of_faint = np.vdot(step.by_time, system.of_faint(step.by_time))
+        crosstalk *= np.clip(1 + 2 * outcome.shortfall / (of_faint + 1e-300), 1 / 2, 4)
+        record = replace(state.record, crosstalk=float(np.clip(crosstalk, 1, SETTINGS.most_crosstalk)))
+        return outcome._replace(at=replace(outcome.at, state=replace(outcome.at.state, record=record)))
 
     def sky_step(
         self, at: Evaluation, damping: float, gradient: Scope = Scope.ALL, fluxes_only: bool = False
@@ -140,7 +152,7 @@ class Objective:
         step, expected = _solve(system, right, SETTINGS.sky_iterations)
 
         def take(length: float) -> State:
-            return replace(state, sky=blends.corrected(sources, sources.take(length * step.sky)))
+            return replace(state, sky=blends.taken(sources, length * step.sky))
 
         return self.search(at, take, expected, damping, gradient)
 
@@ -174,17 +186,20 @@ class Objective:
     ) -> Outcome:
         """Shorten the step until the objective falls."""
         before = after = self.value(at)
+        shortfall = 0.0
         for length in _LENGTHS if expected > 1 else ():
             trial = self.evaluate(take(length), gradient)
             after = self.value(trial)
             log.debug("    length %.2f gives a fall of %.4g", length, before - after)
+            shortfall = expected - (before - after) if length == 1 else shortfall
             if after <= before:
                 share = (before - after) / expected
                 damping *= 0.2 if share > 0.7 else 1.0 if share > 0.4 and length == 1 else 5.0 / length**0.5
-                return Outcome(trial, Descent(before, after, expected), float(np.clip(damping, *SETTINGS.dampings)))
+                damping = float(np.clip(damping, *SETTINGS.dampings))
+                return Outcome(trial, Descent(before, after, expected), damping, shortfall)
             del trial
         damping = min(max(100 * damping, 1e-3), SETTINGS.dampings[1]) if expected > 1 else damping
-        return Outcome(at, Descent(before, after, expected), damping)
+        return Outcome(at, Descent(before, after, expected), damping, shortfall)
 
 
 def _straightened(old: Components, new: Components, brightening: PerComponent) -> Components:

@@ -69,6 +69,10 @@ class System:
         """`Information.faint`, between the active modes along time."""
         return self.information[0].faint[np.ix_(self.active[0], self.active[0])]
 
+    def of_faint(self, by_time: np.ndarray) -> np.ndarray:
+        """What the sources that the step does not move add to `multiply`."""
+        return self.information[0].sensitivity[..., None] * (by_time @ self.faint)
+
     @cached_property
     def ripples(self) -> Ripples | None:
         thinned = self.information and self.forward.thins_gains
@@ -83,7 +87,7 @@ class System:
         of_sky = self.sources.narrow(product.sky) + self.sources.stiffness * step.sky
         if not self.information:
             return step._replace(sky=of_sky)
-        by_time = product.by_time + self.information[0].sensitivity[..., None] * (step.by_time @ self.faint)
+        by_time = product.by_time + self.of_faint(step.by_time)
         by_channel = product.by_channel[..., self.active[1]]
         if self.ripples:
             by_channel = self.ripples.complete(host_einsum, step.by_channel, by_channel)
