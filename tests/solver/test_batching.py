@@ -47,3 +47,17 @@ def test_ordinary_data_have_one_shape_and_large_data_are_hardly_padded():
     assert len({(own.slots, own.padded_length, own.tile) for own in plans}) == 1
     large = Batching.plan(3600, 130, 64, 2, SINGLE)
     assert large.slots < 1.1 * large.length * large.channels
+
+
+@pytest.mark.parametrize(("times", "channels"), [(40, 8), (36, 8), (240, 32), (24, 1), (8, 300), (100, 5)])
+@pytest.mark.parametrize("most", [0.5, 3, 20, 300])
+def test_thinning_stays_within_its_limits_and_saves_at_least_what_channels_alone_would(times, channels, most):
+    batching = Batching.plan(times, channels, 58, 2, np.dtype(np.float32))
+
+    def tiles(strides):
+        return sum(batching.tiles(batch, strides)[-1] for batch in range(batching.count))
+
+    along_time, along_frequency = strides = batching.strides(most, 16)
+    assert along_time * along_frequency <= max(most, 1)
+    assert along_time == 1 or times // along_time >= 16
+    assert tiles(strides) <= tiles((1, 2 ** int(np.log2(max(most, 1)))))

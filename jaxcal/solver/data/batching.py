@@ -6,6 +6,7 @@ are the arrays that have a row for each time. A compiled kernel then serves any 
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import jax
 import numpy as np
@@ -109,6 +110,26 @@ class Batching:
             jax.tree.map(self.as_times if name in _BY_SLOT else lambda own: own[: self.length], values)
             for name, values in batch._asdict().items()
         )
+
+    def strides(self, most: float, fewest_times: int) -> tuple[int, int]:
+        """Along time and frequency: the cheapest whose product is at most `most`.
+
+        A tile costs the same however few of its slots are used, so of those that cost alike the densest is taken.
+        """
+
+        def cost(strides: tuple[int, int]) -> tuple[int, int, int]:
+            times = np.bincount(np.arange(0, self.times, strides[0]) // self.length)
+            channels = math.ceil(self.channels / strides[1])
+            return int(np.ceil(times * channels / self.tile).sum()), -int(times.sum()) * channels, strides[0]
+
+        along_time = {*2 ** np.arange(self.times.bit_length()), max(self.times // fewest_times, 1)}
+        pairs = product(along_time, 2 ** np.arange((2 * self.channels - 1).bit_length()))
+        allowed = [
+            (int(time), int(channel))
+            for time, channel in pairs
+            if time * channel <= max(most, 1) and (time == 1 or time * fewest_times <= self.times)
+        ]
+        return min(allowed, key=cost)
 
     def tiles(self, batch: int, strides: tuple[int, int] = (1, 1)) -> Tiles:
         """The slots of only every so many times, and channels. The choice of channels moves on with time."""

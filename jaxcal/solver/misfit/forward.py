@@ -333,14 +333,10 @@ class Forward:
         return 1, max(len(self.data.log_frequency) // SETTINGS.hessian_channels, 1)
 
     def _sky_strides(self, components: int) -> tuple[int, int]:
-        """Channels are thinned first, then times. But a tile costs the same however few of its slots are used."""
-        data, batching = self.data, self.data.batching
+        """Those that leave enough samples for a step of so many components."""
+        data = self.data
         rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
-        stride = 2 ** int(np.log2(max(data.samples / min(data.equation.feeds, 2) / rows, 1)))
-        of_channels = min(stride, batching.channels)
-        if batching.length * batching.channels < stride * batching.tile:
-            of_channels = max(batching.channels // batching.tile, 1)
-        return max(min(stride // of_channels, batching.times // SETTINGS.fewest_times), 1), of_channels
+        return data.batching.strides(data.samples / min(data.equation.feeds, 2) / rows, SETTINGS.fewest_times)
 
     @cached_property
     def _widened(self) -> Callable[[float], Sensitivity]:
