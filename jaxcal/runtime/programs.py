@@ -71,9 +71,9 @@ class Program:
 
 
 @cache
-def compiled(function: Callable[..., Any], *static: Any) -> Program:
+def compiled(function: Callable[..., Any], *static: Any, effort: Effort = Effort.FULL) -> Program:
     """`function` with its first arguments fixed."""
-    return Program(partial(function, *static), repr((function.__module__, function.__name__, static)))
+    return Program(partial(function, *static), repr((function.__module__, function.__name__, static)), effort)
 
 
 def has_met(shape: str) -> bool:

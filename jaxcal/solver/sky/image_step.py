@@ -13,7 +13,7 @@ from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.imaging.gridding import ROUGH, back_project
 from jaxcal.runtime.cluster import Batched, sum_over_processes
-from jaxcal.runtime.programs import compiled
+from jaxcal.runtime.programs import Effort, compiled
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.misfit.forward import Evaluation, Forward
@@ -58,7 +58,8 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     run = memory.run + 1 if np.vdot(pull[..., y:-y, x:-x], memory.velocity / units) > 0 else 0
     share = min(run / (run + 2), SETTINGS.image_momentum)
     momentum = Momentum(*data.cast((share, memory.velocity / units)))
-    terms, multipliers = compiled(deconvolve, SETTINGS.image_iterations)(problem, data.cast(start), momentum)
+    minor_cycle = compiled(deconvolve, SETTINGS.image_iterations, effort=Effort.LEAST)  # its time is in FFTs
+    terms, multipliers = minor_cycle(problem, data.cast(start), momentum)
     terms, multipliers = np.asarray(terms) * units, jax.device_get(multipliers)
     if not np.isfinite(terms).all():
         raise FloatingPointError
