@@ -201,7 +201,8 @@ class Settings:
     hessian_channels: int = 10  # at each time: twice as many as the terms have profiles
     curvature_channels: int = 4  # likewise for the blocks that precondition and test the gains, which leave those out
     dampings: tuple[float, float] = (1e-6, 1.0)  # the least and the most, over a parameter's own curvature
-    most_crosstalk: float = 8.0  # a step that falls short by more has some other cause
+    screen_step: float = 1.0  # radians, or in log amplitude: the most that one step changes a mode of a screen by
+    most_crosstalk: float = 10.0  # a step that falls short by more has some other cause
     fewest_times: int = 16  # of a thinned matrix: the samples of one time say much the same
 
     # Pixels under Fourier screens

@@ -125,11 +125,10 @@ class Objective:
         # An image is only as exact as its last step, or as the fall at which the cycles stop.
         of_image = max(of_sky, SETTINGS.convergence / 2 * self.forward.data.samples) if state.diffuse else 0.0
         step, expected = _solve(system, right, SETTINGS.iterations, of_image)
+        step = self._trusted(state, step)
         outcome = self.search(at, lambda length: take(step, length), expected, damping, gradient)
-        # A whole step falls short of what was expected by half the curvature that its matrix lacked.
-        of_faint = np.vdot(step.by_time, system.of_faint(step.by_time))
-        crosstalk *= np.clip(1 + 2 * outcome.shortfall / (of_faint + 1e-300), 1 / 2, 4)
-        record = replace(state.record, crosstalk=float(np.clip(crosstalk, 1, SETTINGS.most_crosstalk)))
+        crosstalk = _crosstalk(crosstalk, outcome.shortfall, np.vdot(step.by_time, system.of_faint(step.by_time)))
+        record = replace(state.record, crosstalk=crosstalk)
         return outcome._replace(at=replace(outcome.at, state=replace(outcome.at.state, record=record)))
 
     def sky_step(
@@ -173,6 +172,16 @@ class Objective:
             trial = self.evaluate(gauged(replace(state, diffuse=halfway, memory=memory)), gradient)
         return Outcome(trial, Descent(at.misfit, trial.misfit, 0.0), 0.0)
 
+    def _trusted(self, state: State, step: Vector) -> Vector:
+        """Shortened for each antenna and interval whose screen would change by more than is nearly linear.
+
+        A gain that has faded towards one source has almost no curvature there, and would jump by many turns.
+        """
+        modes, active = self.forward.modes[0], state.by_time.active
+        varies = np.isin(active, np.flatnonzero(~modes.constant))
+        largest = np.abs(step.by_time[..., varies]).max(axis=-1, initial=0, keepdims=True)
+        return step._replace(by_time=step.by_time / np.maximum(largest / SETTINGS.screen_step, 1))
+
     def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
         """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
         modes, active, alive = self.forward.modes[0], at.state.by_time.active, at.state.noise.alive
@@ -200,6 +209,15 @@ class Objective:
             del trial
         damping = min(max(100 * damping, 1e-3), SETTINGS.dampings[1]) if expected > 1 else damping
         return Outcome(at, Descent(before, after, expected), damping, shortfall)
+
+
+def _crosstalk(old: float, shortfall: float, of_faint: float) -> float:
+    """The next `Record.crosstalk`, after a step to whose curvature the faint sources gave `of_faint`.
+
+    A step falls short by half the curvature that its matrix lacked. If that is far more than theirs, it was not theirs.
+    """
+    wanted = old * (1 + 2 * shortfall / (of_faint + 1e-300))
+    return float(max(wanted, old / 2, 1)) if wanted < SETTINGS.most_crosstalk else old
 
 
 def _straightened(old: Components, new: Components, brightening: PerComponent) -> Components:
