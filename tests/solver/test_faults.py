@@ -287,3 +287,14 @@ def test_the_nearest_good_interval_lies_in_the_same_run():
     for (interval, antenna), found in np.ndenumerate(nearest_good(good, tied)):
         others = np.flatnonzero(good[:, antenna] & (run == run[interval]))
         assert found == min(others, key=lambda other: abs(other - interval), default=interval)
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_gains_that_pass_through_nulls_towards_a_source_beyond_the_image_are_followed(seed):
+    simulation = survey(outside=1, seed=seed)
+    observation = simulation.observation
+    result = solve_survey(observation, simulation.known, cycles=15)
+    misfit = observation.weight * abs(jaxcal.predict(observation, result.sky, result.screens) - observation.vis) ** 2
+    layout, antennas = observation.layout, np.arange(len(observation.layout.antenna_names))[:, None]
+    has = (layout.antenna1 == antennas) | (layout.antenna2 == antennas)
+    assert (misfit.mean(axis=2) @ has.T / has.sum(axis=1)).max() < 2  # in every interval, for every antenna
