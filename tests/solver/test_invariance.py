@@ -44,7 +44,10 @@ def test_the_order_of_rows_and_antennas_conjugation_and_units_change_nothing(see
     sure = usual.sources.flux > 10 * usual.flux_error
     assert sure.sum() > 10
     # Other rows are held out at first, so the two solves agree only to within the noise.
-    assert (np.abs(found.flux[index] / unit - usual.sources.flux) < 2 * usual.flux_error)[sure].all()
+    # A source at the threshold may also be found in only one of them, which moves its neighbour's flux.
+    differences = ((found.flux[index] / unit - usual.sources.flux) / usual.flux_error)[sure]
+    assert np.abs(differences).max() < 3
+    assert np.mean(differences**2) < 1
     assert np.abs(offset[sure]).max() < 0.2 * SURVEY["scale"]
 
 
