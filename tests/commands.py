@@ -27,8 +27,9 @@ def run(*arguments):
 
 
 def start(*arguments, prelude="", **environment):
-    """A process that runs the Python code `prelude`, and then the command."""
-    code = f"{prelude}\nfrom jaxcal.cli import run\nrun()"
+    """A process that runs the Python code `prelude`, and then the command. If it hangs, it says where."""
+    watch = "import faulthandler; faulthandler.dump_traceback_later(300, exit=True)"
+    code = f"{watch}\n{prelude}\nfrom jaxcal.cli import run\nrun()"
     command = [sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=os.environ | environment)
 

@@ -31,7 +31,6 @@ from jaxcal.runtime import messages
 log = logging.getLogger("jaxcal")
 Given = dict[str, Any]
 _DIVERGED = 3
-_WRITERS = "astropy.io.fits", "jaxcal.plots"
 _ENDINGS = {
     "converged": "Converged",
     "max_cycles": "Stopped at the limit",
@@ -78,13 +77,11 @@ def solve(given: Given) -> int:
         runtime.keep_freed_memory(options.memory)
     source = jaxcal.open_visibilities(given["vis"], **selection)
     solver, progress = jaxcal.solve, talk and sys.stderr.isatty()
-    imports = runtime.import_meanwhile(*(_WRITERS if leader else ()))
     with messages.collecting() as logged:
         logged += of_model
         result = solver(
             source, known, progress=progress, checkpoint=checkpoint, resume=resume, **start, **vars(options)
         )
-    imports.join()
     if not leader:
         return 0
     extras = {name: getattr(files, name) for name in ("h5parm", "facets", "source_list")}

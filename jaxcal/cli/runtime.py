@@ -8,10 +8,8 @@ import logging
 import os
 import re
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -119,13 +117,6 @@ def explaining() -> Iterator[None]:
         if jax.distributed.is_initialized() and re.search("gloo|nccl|unavailable|deadline", text.lower()):
             raise OSError("lost contact with another process; start them all again with --resume") from error
         raise
-
-
-def import_meanwhile(*modules: str) -> threading.Thread:
-    """Import in a thread, while compiled code runs without the interpreter's lock."""
-    thread = threading.Thread(target=lambda: [import_module(name) for name in modules])
-    thread.start()
-    return thread
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
