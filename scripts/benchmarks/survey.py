@@ -15,7 +15,7 @@ from jaxcal.io.skies.source_list import write_source_list
 from jaxcal.simulate import Simulation, simulate
 
 ROUNDS = 3  # of imaging and calibration, for each peer
-SCORES = "SNR", "Recovered", "False peaks", "Diffuse flux", "Known flux", "Held-out χ²"
+SCORES = "SNR", "Recovered", "False peaks", "Diffuse flux", "Known flux", "Hidden χ²"
 _HIDDEN = 0.1  # of the rows
 _TRACE = 1e-9  # of a hidden row's weight: the peers predict no flagged row, so it must stay unflagged for them
 _TOY = {"antennas": 24, "times": 8, "channels": 4, "size": 192, "scale": 2.4e-5, "bright": 5, "faint": 15}

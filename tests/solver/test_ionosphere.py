@@ -1,5 +1,7 @@
 """Phase screens that neighbouring antennas share."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from small import solved_survey
 
 from jaxcal.data.coupling import Coupling
 from jaxcal.io.results.solution import read_solution, write_solution
+from jaxcal.joint.gains import free_terms
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.gains.ionosphere import Neighbours
 from jaxcal.solver.gains.smoothing import Posterior, Series
@@ -88,3 +91,12 @@ def test_a_solve_ties_the_antennas_under_one_layer_and_stores_that(tmp_path):
     for stored, own in zip(couplings(read_solution(tmp_path / "solution.h5")), couplings(result), strict=True):
         np.testing.assert_array_equal(stored.excess, own.excess)
         np.testing.assert_array_equal(stored.modes, own.modes)
+
+
+def test_the_joint_models_prior_is_the_sum_of_the_coupled_terms():
+    screens = solved_survey(screens="turbulent").screens
+    (free, _), gains = free_terms(screens, screens.chain)
+    values = free.join(gains, np)
+    of_terms = [term.prior.penalty(screens.chain.terms[term.place].coefficients[:, :, 0]) for term in free.terms]
+    assert free.prior.penalty(values) == pytest.approx(sum(of_terms))
+    assert replace(free.prior, coupling=Coupling()).penalty(values) != pytest.approx(sum(of_terms))
