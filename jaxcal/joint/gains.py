@@ -73,12 +73,15 @@ class FreeTerms:
         """For modes along time."""
         return self.each([term.profile for term in self.terms])
 
+    def modes_of(self, term: FreeTerm) -> Int[np.ndarray, " _"]:
+        """The places of one term's modes."""
+        return np.flatnonzero(self.each([other is term for other in self.terms]))
+
     @cached_property
     def prior(self) -> GainPrior:
         level = np.concatenate([term.prior.level for term in self.terms])
         roughness = np.concatenate([term.prior.roughness for term in self.terms])
-        owner = self.each([term.place for term in self.terms])
-        coupling = Coupling.joined((term.prior.coupling, np.flatnonzero(owner == term.place)) for term in self.terms)
+        coupling = Coupling.joined((term.prior.coupling, self.modes_of(term)) for term in self.terms)
         return GainPrior(level, roughness, self.terms[0].prior.tied, coupling)
 
     @cached_property
@@ -132,9 +135,9 @@ def with_coefficients(chain: Chain, free: tuple[FreeTerms, FreeTerms], gains: di
     """The chain that `free_terms` was given, with other coefficients."""
     stored = list(chain.terms)
     for along in filter(len, free):
-        values, owner = along.join(gains, np), along.each([term.place for term in along.terms])
+        values = along.join(gains, np)
         for term in along.terms:
-            own = np.asarray(values[..., owner == term.place])
+            own = np.asarray(values[..., along.modes_of(term)])
             own = own[:, :, None] if term.axis == BY_TIME else (1j if term.phase else 1) * own.swapaxes(0, 1)[None]
             stored[term.place] = replace(stored[term.place], coefficients=own)
     return replace(chain, terms=tuple(stored))

@@ -281,6 +281,4 @@ def _with_slope(at: Evaluation) -> Evaluation:
 
 def _damped(at: Evaluation, step: int, damping: float) -> Evaluation:
     """With the damping for the next step of one kind."""
-    record = at.state.record
-    both = np.where(np.arange(2) == step, damping, record.damping)
-    return replace(at, state=replace(at.state, record=replace(record, damping=both)))
+    return at.with_record(damping=np.where(np.arange(2) == step, damping, at.state.record.damping))

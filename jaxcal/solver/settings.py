@@ -30,7 +30,7 @@ class Settings:
     cycles: int = 40  # at most; ordinary fields take 6 to 20
     convergence: float = 0.02  # of the misfit: the held rows measure it no better
     structure: float = 64.0  # of χ², that one source could still explain and that is worth another cycle: 8σ
-    growth: float = 2.0  # times that, in the number of components: those at the threshold come and go by about 2%
+    growth: float = 2.0  # times `convergence`, in the number of components: about 2% come and go at the threshold
     steady: float = 0.8  # the least ratio of two cycles' variances, for a fit that is no longer moving quickly
     many_modes: float = 0.04  # the fall of χ² for each sample, from which new modes leave the gains unsettled
     setback: float = 1.1  # the ratio to the best misfit so far, from which a cycle is clearly worse

@@ -54,11 +54,12 @@ class Modes:
     @cached_property
     def constant(self) -> np.ndarray:
         """Whether each mode is the same in all directions."""
-        shapes = (group.shapes for group in self.groups)
-        return (
-            self.each([not isinstance(own, int) and own.kind == "polynomial" and not own.nodes.any() for own in shapes])
-            > 0
-        )
+        return self.each([group.is_constant for group in self.groups]) > 0
+
+    @cached_property
+    def limits(self) -> Float[np.ndarray, " group"]:
+        """Each group's `Group.limit`."""
+        return np.array([group.limit for group in self.groups])
 
     @cached_property
     def profiles(self) -> Float[np.ndarray, "mode channel"]:

@@ -37,10 +37,14 @@ class Group:
     limit: float = np.inf
 
     @property
+    def is_constant(self) -> bool:
+        """Whether it is the same in all directions."""
+        return not isinstance(self.shapes, int) and self.shapes.kind == "polynomial" and not self.shapes.nodes.any()
+
+    @property
     def is_atmospheric(self) -> bool:
         """Whether it is a phase that depends on direction, which antennas near each other may share."""
-        is_everywhere = not isinstance(self.shapes, int) and not self.shapes.nodes.any()
-        return self.phase and self.element == "both" and not is_everywhere and not self.is_linear
+        return self.phase and self.element == "both" and not self.is_constant and not self.is_linear
 
     @property
     def is_linear(self) -> bool:

@@ -6,6 +6,7 @@ are the arrays that have a row for each time. A compiled kernel then serves any 
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import jax
@@ -111,6 +112,7 @@ class Batching:
             for name, values in batch._asdict().items()
         )
 
+    @lru_cache(4)  # noqa: B019  (a `Batching` is six numbers)
     def strides(self, most: float, fewest_times: int) -> tuple[int, int]:
         """Along time and frequency: the cheapest whose product is at most `most`.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcal.data.coupling import Coupling
+from jaxcal.model.gains.modes import Modes
 from jaxcal.model.gains.term import MOST_PEELED, Group
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.gains.ionosphere import Neighbours
@@ -204,10 +205,9 @@ def update(
     refitted = []
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
         modes = forward.modes[axis]
-        limits = np.array([group.limit for group in modes.groups])
-        series, tests = _reviewed(series, known, at.gradient[axis], modes.groups, Neighbours(forward.data.separations))
+        series, tests = _reviewed(series, known, at.gradient[axis], modes, forward.neighbours)
         for test in tests:
-            if not barred[axis][test.group] and test.variance < (2 * limits[test.group]) ** 2:
+            if not barred[axis][test.group] and test.variance < (2 * modes.limits[test.group]) ** 2:
                 candidates.append(_Candidate(axis, _stage(modes.groups[test.group], state), test))
         kept = np.r_[modes.each([name in forced for name in modes.names]) > 0, known.group[len(modes) :] < 0]
         unstarted = np.flatnonzero(kept & (series.level == 0))
@@ -285,11 +285,10 @@ def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"
 
 
 def _reviewed(
-    series: Series, known: Information, gradient: Coefficients, groups: tuple[Group, ...], neighbours: Neighbours
+    series: Series, known: Information, gradient: Coefficients, modes: Modes, neighbours: Neighbours
 ) -> tuple[Series, list[_ScoreTest]]:
     """The series with its priors refitted, and the `_trials` of every part."""
     level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
-    limits = np.array([group.limit for group in groups])
     couplings: list[tuple[Coupling, Index]] = []
     every = max(known.sensitivity.size // _TESTED, 1)
     slope = np.array(gradient[::every], float)
@@ -303,13 +302,13 @@ def _reviewed(
             learnt = posterior.learn(values, known.group[own] + 1)
             determined[own] = learnt[2]
             if part >= 0:  # a user's prior stays as it was given
-                atmospheric = [group for group in np.unique(known.group[own]) if groups[group].is_atmospheric]
+                atmospheric = [group for group in np.unique(known.group[own]) if modes.groups[group].is_atmospheric]
                 sets = [np.flatnonzero(known.group[own] == group) for group in atmospheric]
                 coupling, firmer = neighbours.learn(posterior, values, sets)
                 couplings.append((coupling, own))
                 # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
                 variance = 1 / np.sqrt(learnt[0] * (learnt[0] + 4 * learnt[1]))
-                lift = np.maximum(variance / limits[known.group[own]] ** 2, firmer)
+                lift = np.maximum(variance / modes.limits[known.group[own]] ** 2, firmer)
                 level[own], roughness[own] = learnt[0] * lift, learnt[1] * lift
         off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
         return list(_trials(known, slope, every, off, own, posterior)) if part >= 0 and len(off) else []

@@ -60,7 +60,7 @@ class Neighbours:
         places, antennas, count = values.shape
         centring = np.eye(antennas) - 1 / antennas
         parts, factor = [], np.ones(count)
-        for modes in groups if self._ties else ():
+        for modes in groups if groups and self._ties else ():
             moments = centring @ posterior.moments(values, modes) @ centring
             moments /= np.trace(moments)
             squares = np.array([np.vdot(tie.precision, moments) for tie in self._ties])

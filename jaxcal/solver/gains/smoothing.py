@@ -114,7 +114,7 @@ class Posterior:
         return self.coupling.diagonal(*self.curvature.shape[1:3])
 
     @cached_property
-    def link(self) -> Float[np.ndarray, "antenna mode"]:
+    def _link(self) -> Float[np.ndarray, "antenna mode"]:
         """The prior's precision between two tied places, less its sign."""
         return self._firmness * self.roughness
 
@@ -123,7 +123,7 @@ class Posterior:
         ties = 1.0 * self.tied + np.r_[self.tied[1:], False]
         blocks, diagonal = self.curvature.astype(float), np.arange(len(self.level))
         blocks[..., diagonal, diagonal] *= 1 + 1e-6  # the curvature was summed in single precision
-        blocks[..., diagonal, diagonal] += self._firmness * self.level + ties[:, None, None] * self.link
+        blocks[..., diagonal, diagonal] += self._firmness * self.level + ties[:, None, None] * self._link
         return blocks
 
     @cached_property
@@ -139,7 +139,7 @@ class Posterior:
         band = np.zeros((antennas, places, modes, modes + 1))
         for offset in range(modes):
             band[..., : modes - offset, offset] = np.diagonal(self._blocks, -offset, 2, 3).swapaxes(0, 1)
-        band[:, :-1, :, modes] = -(self.tied[1:, None] * self.link[:, None])
+        band[:, :-1, :, modes] = -(self.tied[1:, None] * self._link[:, None])
         factor = cholesky_banded(band.reshape(-1, modes + 1).T, overwrite_ab=True, lower=True, check_finite=False)
 
         def solve(right: Coefficients) -> Coefficients:
@@ -154,7 +154,7 @@ class Posterior:
         """The inverse of the Cholesky factor of each block that eliminating forwards leaves."""
         halves = np.zeros_like(self._blocks)
         for depth, places in enumerate(self._layers):
-            before = halves[places - 1] * (self.link[:, None] * (depth > 0))
+            before = halves[places - 1] * (self._link[:, None] * (depth > 0))
             halves[places] = np.linalg.inv(np.linalg.cholesky(self._blocks[places] - before.mT @ before))
         return halves
 
@@ -163,10 +163,10 @@ class Posterior:
         """The inverse's blocks (i, i), and the diagonals of its blocks (i, i + 1)."""
         inverse, cross = np.empty_like(self._blocks), np.zeros(self._blocks.shape[:3])
         for depth, places in enumerate(self._layers):
-            eliminated = self.link[:, :, None] * self.link[:, None] * inverse[places - 1] if depth else 0
+            eliminated = self._link[:, :, None] * self._link[:, None] * inverse[places - 1] if depth else 0
             inverse[places] = np.linalg.inv(self._blocks[places] - eliminated)
         for places in self._layers[:0:-1]:
-            gain = inverse[places - 1] * self.link[:, None]
+            gain = inverse[places - 1] * self._link[:, None]
             between = gain @ inverse[places]
             inverse[places - 1] += between @ gain.mT
             cross[places - 1] = np.diagonal(between, 0, 2, 3)

@@ -1,9 +1,9 @@
 """From a `State` to the kernels' arrays, and from their results back."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,6 +23,7 @@ from jaxcal.runtime.arithmetic import split
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data.arrays import Anchors, SkyChunks, Tables
 from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.gains.ionosphere import Neighbours
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit.beams import Departures, MosaicTables
 from jaxcal.solver.misfit.chunks import Chunks, Scope
@@ -82,6 +83,10 @@ class Evaluation:
     misfit: float
     gradient: Vector
 
+    def with_record(self, **changes: Any) -> Self:
+        """With some fields of its state's `Record` changed."""
+        return replace(self, state=replace(self.state, record=replace(self.state.record, **changes)))
+
 
 @dataclass(frozen=True, eq=False)
 class Forward:
@@ -116,6 +121,10 @@ class Forward:
     @cached_property
     def gain_layout(self) -> GainLayout:
         return GainLayout(self.data, self.modes[0], self.custom[1] if self.custom else 0)
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        return Neighbours(self.data.separations)
 
     @cached_property
     def follows(self) -> np.ndarray:

@@ -56,10 +56,10 @@ def _of_object(step: SourceStep, change: PerParameter, moved: Components) -> Com
 
 def _meant(sketch: Sketch, old: Components, change: PerParameter) -> Visibilities:
     """The sum that is linear in the change, apart from a shift of the whole, which the gains' phases may undo."""
-    change = change.copy()
     weight = old.flux / (old.flux.sum() + 1e-300)
     offsets = old.values[:, POSITION] - weight @ old.values[:, POSITION]
     shift = weight @ change[:, POSITION] + change[:, FLUX] @ offsets / (old.flux.sum() + 1e-300)
-    change[:, POSITION] -= shift
     shifted = old.changed(POSITION, old.values[:, POSITION] + shift)
-    return old.flux @ sketch.visibilities(shifted) + np.tensordot(change, sketch.derivatives(shifted), 2)
+    derivatives = sketch.derivatives(shifted)
+    of_shift = shift @ derivatives[:, POSITION].sum(axis=0)
+    return old.flux @ sketch.visibilities(shifted) + np.tensordot(change, derivatives, 2) - of_shift

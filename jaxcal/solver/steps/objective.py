@@ -128,8 +128,7 @@ class Objective:
         step = self._trusted(state, step)
         outcome = self.search(at, lambda length: take(step, length), expected, damping, gradient)
         crosstalk = _crosstalk(crosstalk, outcome.shortfall, np.vdot(step.by_time, system.of_faint(step.by_time)))
-        record = replace(state.record, crosstalk=crosstalk)
-        return outcome._replace(at=replace(outcome.at, state=replace(outcome.at.state, record=record)))
+        return outcome._replace(at=outcome.at.with_record(crosstalk=crosstalk))
 
     def sky_step(
         self, at: Evaluation, damping: float, gradient: Scope = Scope.ALL, fluxes_only: bool = False

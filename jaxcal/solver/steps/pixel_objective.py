@@ -94,8 +94,7 @@ class PixelObjective(Objective):
         tells_little = absorbed > SETTINGS.gains_absorb and not above_noise
         steady = outcome.at.misfit > SETTINGS.steady * at.misfit and 1 - state.record.last_gain > SETTINGS.steady
         is_slow = tells_little or (caught_up and steady)
-        record = replace(state.record, sky_change=self._change(state) if is_slow else np.inf)
-        return outcome._replace(at=replace(outcome.at, state=replace(state, record=record)))
+        return outcome._replace(at=outcome.at.with_record(sky_change=self._change(state) if is_slow else np.inf))
 
     def sky_step(
         self, at: Evaluation, damping: float, gradient: Scope = Scope.ALL, fluxes_only: bool = False
