@@ -78,6 +78,10 @@ class Layout:
 
     def between(self, start: int, stop: int) -> "Layout":
         """The layout of the times `start:stop`."""
-        pointings = self.pointings and self.pointings.between(start, stop)
-        file = None if self.file is None else self.file[start:stop]
-        return replace(self, time=self.time[start:stop], scan=self.scan[start:stop], pointings=pointings, file=file)
+        return self.at(slice(start, stop))
+
+    def at(self, times: slice | Int[np.ndarray, " time"]) -> "Layout":
+        """The layout of some of the times."""
+        pointings = self.pointings and replace(self.pointings, index=self.pointings.index[times])
+        file = None if self.file is None else self.file[times]
+        return replace(self, time=self.time[times], scan=self.scan[times], pointings=pointings, file=file)

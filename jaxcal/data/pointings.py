@@ -1,6 +1,6 @@
 """Where the dishes pointed."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -40,7 +40,3 @@ class Pointings:
         finite = np.isfinite(by_time)
         count = np.bincount(self.index[finite], minlength=len(self))
         return np.bincount(self.index[finite], by_time[finite], len(self)) / np.where(count > 0, count, np.nan)
-
-    def between(self, start: int, stop: int) -> "Pointings":
-        """The same list of pointings, for the times `start:stop`."""
-        return replace(self, index=self.index[start:stop])

@@ -41,8 +41,7 @@ class Smearing:
         if not np.any(factors):
             return None
         width = _least_step(layout.frequency) if layout.channel_width is None else np.median(layout.channel_width)
-        integration = layout.integration or _least_step(layout.time)
-        return Smearing(float(factors[0]), float(factors[1]), float(width), float(integration))
+        return Smearing(float(factors[0]), float(factors[1]), float(width), stated_integration(layout))
 
     def widths(self, layout: Layout) -> tuple[Float[np.ndarray, " channel"], float]:
         """The Hz and the seconds over which the samples of these data were averaged."""
@@ -110,6 +109,11 @@ def sinc(turns: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     """As `np.sinc`, which is several times slower in single precision."""
     angle = np.pi * np.abs(turns) + 1e-20
     return np.sin(angle) / angle
+
+
+def stated_integration(layout: Layout) -> float:
+    """In seconds. Where the layout states none, it is the least step between two times."""
+    return float(layout.integration or _least_step(layout.time))
 
 
 def _least_step(values: Float[np.ndarray, " _"]) -> float:

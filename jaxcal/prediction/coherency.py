@@ -26,7 +26,7 @@ from jaxcal.model.skies.gaussians import Gaussians
 from jaxcal.model.skies.points import Points
 from jaxcal.prediction.rotation import turns
 from jaxcal.runtime.arithmetic import split
-from jaxcal.runtime.programs import compiled
+from jaxcal.runtime.programs import Effort, compiled
 
 Coherencies = Complex[np.ndarray, "time baseline channel 2 2"]
 _SLOTS = 2**14  # times × channels × antennas that are worked on at once
@@ -128,7 +128,7 @@ class _Correlator:
                     )
                     lmn = split(self._lmn[:, which], self._dtype).swapaxes(1, 2)
                     with jax.enable_x64(self._dtype.itemsize == 8):  # the setting is local to a thread
-                        program = compiled(_chunk, self.equation, kind)
+                        program = compiled(_chunk, self.equation, kind, effort=Effort.LOW)
                         total = total + np.asarray(
                             program(geometry, as_fields(fields[..., chunk, :]), lmn, *self._cast(parts))
                         )

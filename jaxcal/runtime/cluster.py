@@ -59,6 +59,11 @@ class Cluster:
         self.hardware, self.ceiling, self._spilled = hardware.current(), math.inf, False
         self._spill, self._resident, self._lock = spill, 0, threading.RLock()
 
+    @property
+    def room(self) -> float:
+        """The bytes of the budget that are still free."""
+        return max(self.budget - self._resident, 0)
+
     def distribute(self, build: Callable[[int], Any]) -> Batched:
         """`build(batch)` for each batch. A process builds only those of its own devices."""
         return [self._keep(fetch()) for fetch in self.on_demand(build)]

@@ -48,6 +48,8 @@ def extended(
     at_rest = old.sky_change < convergence / 4 and few_modes and not unfinished
     settled = (slow and steady) or (old.sky_change < np.inf and few_modes)
     all_rows = len(old.held) > 0
+    # So few held rows would add less to the data than counts as a gain.
+    enough_rows = all_rows or (settled and scores.held_share < convergence / 2)
     return replace(
         old,
         variance=variance,
@@ -55,7 +57,7 @@ def extended(
         count=np.r_[old.count, count],
         objective=np.r_[old.objective, np.reshape([step[:2] for step in steps], (-1, 2))],
         pending=pending,
-        finished=bool(((quiet and steady) or at_rest) and not failed and all_rows),
+        finished=bool(((quiet and steady) or at_rest) and not failed and enough_rows),
         failures=(old.failures + 1) * failed,
         held=np.array([scores.held, scores.fitted]) if settled and not all_rows else old.held,
     )

@@ -46,6 +46,7 @@ class Solver:
         forced: The terms that stay on whatever the data say.
         before: Waits for the dirty image of the data as they came.
         empty: The state with no sky, whose weights give `sensitivity`.
+        is_preview: Whether to stop as soon as the gains have settled.
     """
 
     forward: Forward
@@ -56,6 +57,7 @@ class Solver:
     empty: State
     sensitivity: float
     before: Callable[[], np.ndarray]
+    is_preview: bool = False
 
     finds_points_only: ClassVar[bool] = False
 
@@ -142,7 +144,7 @@ class Solver:
     def status(self, state: State) -> Status | None:
         """Why to stop, if it is time."""
         record = state.record
-        if not state.has_sky or record.finished:
+        if not state.has_sky or record.finished or (self.is_preview and record.is_settled(self.forward.data.samples)):
             return Status.CONVERGED
         if record.failures >= 3:
             return Status.STALLED
@@ -162,7 +164,7 @@ class Solver:
         # An image that changes must be degridded anew, so its gauge waits for its next step.
         state = self.gauged(state, weighting) if state.diffuse is None else state
         state = evidence.with_peeled(self.forward, state, weighting.sensitivity.mean())
-        state = faintness.with_faint_level(self.forward, state, weighting.total)
+        state = faintness.with_faint(self.forward, state, weighting.total)
         return objective, replace(revision, state=state)
 
     def with_variations(self, at: Evaluation, weighting: noise.Weighting) -> Evaluation:
@@ -194,8 +196,22 @@ class Solver:
         at, steps = self.fitted_sky(objective, revision.state, Scope.STRONG)
         if not at.state.has_sky:
             return at
+        return self.fitted_gains(objective, at, steps, self.competition(objective, revision, steps, at))
+
+    def recalibrated(self, state: State) -> State:
+        """After a cycle of the gains alone, for a sky that is already good."""
+        at = self.measured(self.forward.evaluate(state, None))
+        weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
+        objective = Objective(self.forward, weighting, SkyPrior.of(self.forward, state.sky, weighting.total))
+        state = faintness.with_faint(self.forward, at.state, weighting.total)
+        del at  # its residual is as large as the data
+        return self.fitted_gains(objective, objective.evaluate(state, Scope.STRONG), [], evidence.LeastFalls()).state
+
+    def fitted_gains(
+        self, objective: Objective, at: Evaluation, steps: list[Descent], least: evidence.LeastFalls
+    ) -> Evaluation:
+        """The gains' priors and their step, with the brightest components. `steps` are those that the sky just took."""
         information = objective.information(at)
-        least = self.competition(objective, revision, steps, at)
         state, pending = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, least)
         damping, of_sky = state.record.damping[_JOINT], sum(abs(step.before - step.after) for step in steps)
         joint = objective.joint_step(replace(at, state=state), information, damping, Scope.SIZES, of_sky)

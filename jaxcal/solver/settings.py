@@ -25,6 +25,9 @@ class Settings:
     most_known_crowded: int = 128  # components that overlap another
     hands_significance: float = 6.0  # the significance at which the hands count as different
     misclosure: float = 0.1  # of the noise: the rms error of a sample that is left out
+    preview_visibilities: int = 2**22  # from which a preview saves more than its own images cost
+    preview_step: int = 8  # intervals, of which it takes one: it then sees the sources above 14σ
+    preview_intervals: int = 12  # at least, or the uv plane would be too empty
 
     # Stopping
     cycles: int = 40  # at most; ordinary fields take 6 to 20
@@ -56,6 +59,7 @@ class Settings:
     detection: float = 5.0  # one false peak in three million beams
     keeping: float = 4.0  # lower, so that a source at the threshold does not come and go
     depth: float = 0.03  # of the highest peak: the PSF ignores screens and the w-term, and is no better than that
+    sidelobe_error: float = 2.0  # times the PSF's far sidelobes: their error, if the true ones have the other sign
     asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better

@@ -10,7 +10,7 @@ from jaxcal.beams import PrimaryBeam, choose_beam, usual_beam
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.parallactic import feed_orientations
-from jaxcal.data.result import Result
+from jaxcal.data.result import Result, Status
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky
 from jaxcal.imaging.checks import check_sky, choose_grid
@@ -38,6 +38,7 @@ from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.start.first_state import is_unturned
 from jaxcal.solver.start.known import components_of
 from jaxcal.solver.start.old_checkpoint import migrated
+from jaxcal.solver.start.preview import Preview
 from jaxcal.solver.state import State, from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
@@ -76,7 +77,8 @@ def solve_fast(
         identity = _identity(forward, known, options, start, beam) if job.checkpoints else {}
         arrays, best = job.stored(identity), None
         if arrays is None:
-            solver, state = _started(forward, options, model, start.screens if start else None)
+            previewed = None if start or options.why_pixels else _previewed(source, forward, options, model, job)
+            solver, state = previewed or _started(forward, options, model, start.screens if start else None)
             if channels is not None and options.smearing is None:  # this much is known
                 state = replace(state, smearing=np.r_[1, state.smearing[1]])
         elif "identity" in arrays:
@@ -157,6 +159,30 @@ def _started(forward: Forward, options: Options, model: Components, earlier: Scr
             log.info("These data seem to have the feeds' rotation removed; --feed-rotation overrides that.")
             return other, other_state
     return solver, state
+
+
+def _previewed(
+    source: VisibilitySource, forward: Forward, options: Options, model: Components, job: Job
+) -> tuple[Solver, State] | None:
+    """The start from a `Preview`, unless the data need none or it finds no sky. It may have a preview of its own."""
+    if (preview := Preview.of(source, forward, job.spill)) is None:
+        return None
+    own, state = _previewed(preview.source, preview.forward, options, model, job) or _started(
+        preview.forward, options, model, None
+    )
+    log.info("Starting with %d of the %d solution intervals.", len(preview.intervals), len(forward.data.axes.spans))
+    with progress.showing(job.progress, options.cycles or SETTINGS.cycles):
+        at, status = replace(own, is_preview=True).run(state, None, lambda *_: None)
+    if status is Status.DIVERGED or not at.state.has_sky:
+        return None
+    stays = forward.data.turning and not own.forward.data.turning
+    state = at.state
+    del own, at  # their images are as large as those of all the data
+    log.info("Going on with all the data.")
+    solver = _prepared(_unturned(forward) if stays else forward, options, model)
+    state = preview.carried(state, solver.forward, solver.empty, options.smooth_time)
+    solver = solver.suited(state)
+    return solver, solver.recalibrated(state)
 
 
 def _migrated(

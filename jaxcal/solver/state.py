@@ -131,7 +131,7 @@ class State:
         diffuse: The image of the extended emission, if there is any.
         smearing: Factors on the stated channel width and integration time; see `sky.smearing`.
         accuracy: The error allowed in each node's share of the image, over the rms of the whole image's visibilities.
-        faint_level: The mean |V|² below which the gridder predicts a component; see `sky.faintness`.
+        faint: The gridder predicts the first so many components; see `sky.faintness`.
     """
 
     sky: Components
@@ -149,7 +149,7 @@ class State:
     memory: ImageMemory = field(default_factory=ImageMemory)
     smearing: Float[np.ndarray, " 2"] = field(default_factory=lambda: np.zeros(2))
     accuracy: Float[np.ndarray, " node"] = field(default_factory=lambda: np.zeros(0))
-    faint_level: float = 0.0
+    faint: int = 0
 
     @property
     def has_sky(self) -> bool:
@@ -164,6 +164,10 @@ class State:
         """With the whole sky brighter by this factor."""
         diffuse = self.diffuse and replace(self.diffuse, terms=factor * self.diffuse.terms)
         return replace(self, sky=self.sky.scaled(factor), diffuse=diffuse)
+
+    def only(self, members: Bool[np.ndarray, " component"]) -> "State":
+        """With no sky but these components, as direct sums."""
+        return replace(self, sky=self.sky[members], diffuse=None, faint=0)
 
     @property
     def peeled_shapes(self) -> Shapes:

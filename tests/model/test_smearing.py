@@ -192,8 +192,7 @@ def test_a_sky_without_points_is_not_taken_for_a_smeared_one(variance):
 
 def test_a_solve_finds_the_smearing_and_catalogues_points_as_points():
     simulation = survey(smearing=0.25, gaussians=0.0, halo=0.0)
-    # The faintest source is found late, and its size is tested only in the cycle after that.
-    result = solve_survey(simulation.observation, simulation.known, convergence=0.01)
+    result = solve_survey(simulation.observation, simulation.known)
     assert result.screens.smearing == Smearing(1.0, 1.0, 4e7, 150.0) and result.settings["smearing"]
     assert "over 1 times the channel width of 40 MHz" in verdict.describe(result)
     assert result.diagnostics.chi2_plain < 1.1

@@ -30,7 +30,7 @@ def crowded(count=160):
 @pytest.mark.usefixtures("unoptimised")
 def test_the_gridder_gives_the_visibilities_of_direct_sums():
     own, state = crowded()
-    gridded = replace(state, faint_level=np.inf)
+    gridded = replace(state, faint=len(state.sky))
     faint = own.forward.place(gridded).chunks.faint
     assert len(faint) > 100
     of_faint = own.residual(replace(state, sky=state.sky[np.delete(np.arange(len(state.sky)), faint)]))
@@ -43,7 +43,7 @@ def test_the_gridder_gives_the_visibilities_of_direct_sums():
 def test_the_gridder_gives_the_gradient_of_direct_sums():
     own, state = crowded()
     weights = own.objective().weighting.weights
-    found = own.forward.evaluate(replace(state, faint_level=np.inf), weights, Scope.ALL)
+    found = own.forward.evaluate(replace(state, faint=len(state.sky)), weights, Scope.ALL)
     wanted, faint = own.forward.evaluate(state, weights, Scope.ALL).gradient.sky, found.placement.chunks.faint
     for place in range(wanted.shape[1]):
         rows = faint[state.sky.variance[faint] > 0] if place >= column.EE else faint
@@ -54,15 +54,17 @@ def test_the_gridder_gives_the_gradient_of_direct_sums():
 def test_only_many_components_that_are_faint_beside_the_noise_are_gridded(monkeypatch):
     own, state = crowded()
     forward, power = own.forward, own.forward.data.sketch.power(state.sky)
-    assert faintness.with_faint_level(forward, state, 1.0).faint_level == 0  # direct sums are quicker
+    assert faintness.with_faint(forward, state, 1.0).faint == 0  # direct sums are quicker
     monkeypatch.setattr(faintness, "_GRIDDED_SAMPLE", 0.0)
     monkeypatch.setattr(faintness, "_GRIDDED_PIXEL", 0.0)
-    assert power.min() < faintness.with_faint_level(forward, state, 1.0).faint_level < power.max()
-    assert faintness.with_faint_level(forward, state, 1e20).faint_level == 0
+    found = faintness.with_faint(forward, state, 1.0)
+    assert 0 < found.faint < len(power)
+    np.testing.assert_allclose(forward.data.sketch.power(found.sky[: found.faint]), np.sort(power)[: found.faint], 1e-5)
+    assert faintness.with_faint(forward, state, 1e20).faint == 0
 
 
 def test_a_solve_with_gridded_components_fits_by_direct_sums_too(monkeypatch):
-    monkeypatch.setattr(faintness, "with_faint_level", lambda _, state, __: replace(state, faint_level=np.inf))
+    monkeypatch.setattr(faintness, "with_faint", lambda _, state, __: replace(state, faint=len(state.sky)))
     gradient, counts = Gridded.gradient, []
     monkeypatch.setattr(Gridded, "gradient", lambda own, *rest: counts.append(len(own.sky)) or gradient(own, *rest))
     simulation = survey(faint=70, noise=1e-3, screens="none", dish=0.0)

@@ -44,7 +44,7 @@ def test_the_order_of_rows_and_antennas_conjugation_and_units_change_nothing(see
     sure = usual.sources.flux > 10 * usual.flux_error
     assert sure.sum() > 10
     # Other rows are held out at first, so the two solves agree only to within the noise.
-    # A source at the threshold may also be found in only one of them, which moves its neighbour's flux.
+    # A source or a group of modes at its threshold may be in only one of them, which moves a flux near it.
     differences = ((found.flux[index] / unit - usual.sources.flux) / usual.flux_error)[sure]
     assert np.abs(differences).max() < 3
     assert np.mean(differences**2) < 1

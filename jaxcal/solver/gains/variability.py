@@ -88,22 +88,26 @@ def _suspects(forward: Forward, at: Evaluation, axis: int) -> list[Float[np.ndar
     ).max(axis=1)
     if axis == CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
         shared *= members @ power / power.sum() > SETTINGS.variation_floors[CHANNEL] * SETTINGS.variation_significance
-    hidden = shared * (members @ whole.flux) + np.abs(members[:, : len(sky)] @ _where_weighted_down(forward, at, axis))
+    watched = members.any(axis=0)[: len(sky)]
+    left = members[:, np.flatnonzero(watched)] @ _where_weighted_down(forward, at, watched, axis)
+    hidden = shared * (members @ whole.flux) + np.abs(left)
     new = [
         circles[index] for index in np.argsort(-hidden, kind="stable")[: SETTINGS.measured_objects] if hidden[index] > 0
     ]
     return varying + [circle for circle in new if not any(np.array_equal(circle, old) for old in varying)]
 
 
-def _where_weighted_down(forward: Forward, at: Evaluation, axis: int) -> Float[np.ndarray, " component"]:
-    """The flux that the residual has at each component, in the times or channels that fit far worse than the rest."""
+def _where_weighted_down(
+    forward: Forward, at: Evaluation, watched: Bool[np.ndarray, " component"], axis: int
+) -> Float[np.ndarray, " watched"]:
+    """The flux that the residual has at some components, in the times or channels that fit far worse than the rest."""
     name = ("by_time", "by_channel")[axis]
     worse = getattr(at.state.noise, name) > 1
     if not worse.any():
-        return np.zeros(len(at.state.sky))
+        return np.zeros(watched.sum())
     only: dict[str, Any] = {name: np.where(worse, 1.0, np.inf)}
     own = weighting(forward, at, replace(at.state.noise, **only), False)
-    return -forward.evaluate(at.state, own.weights).gradient.sky[:, FLUX] / (own.total + 1e-300)
+    return -forward.slope(at.state.only(watched), at.fitted, own.weights)[:, FLUX] / (own.total + 1e-300)
 
 
 def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
@@ -209,10 +213,10 @@ def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.nd
 def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np.ndarray, " _"], axis: int) -> _Fit:
     """By least squares at each place. What that leaves beyond the noise may be coherent over an antenna's samples."""
     data, state = forward.data, at.state
-    without = forward.evaluate(replace(state, sky=state.sky.scaled(1.0 * ~members)), None)
+    alone = forward.evaluate(state.only(members), None)
     sums = np.zeros((len(_present(forward, state, axis)), 8))
-    for batch, fitted, other, weight in data.rows(at.fitted, without.fitted, weights):
-        own, rest, residual = other.residual - fitted.residual, batch.vis - other.residual, fitted.residual
+    for batch, fitted, other, weight in data.rows(at.fitted, alone.fitted, weights):
+        own, rest, residual = batch.vis - other.residual, other.residual - fitted.residual, fitted.residual
         used = weight > 0
         pairs = (own, own), (own, rest), (rest, rest), (own, residual), (rest, residual), (residual, residual)
         terms = (*(weight * a * b for a, b in pairs), weight / np.where(used, np.abs(batch.weight), 1), used)

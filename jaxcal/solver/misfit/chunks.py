@@ -15,7 +15,7 @@ from jaxcal.solver.data.arrays import SkyChunks
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS
 
-_FEWEST_PLACES = 512
+_FEWEST_PLACES = 1024
 
 
 class Scope(Enum):
@@ -46,15 +46,13 @@ class Chunks:
 
     @staticmethod
     def of(data: Dataset, sky: Components, power: PerComponent, is_faint: Bool[np.ndarray, " component"]) -> "Chunks":
-        """Faint components come last. Each block's first chunk is direct even so, since the joint step moves it."""
-        order = np.lexsort((-power, is_faint))
+        """Faint components come last, in an order that no step changes.
+
+        Each block's first chunk is direct even so, since the joint step moves it.
+        """
+        order = np.lexsort((-np.where(is_faint, np.arange(len(sky)), power), is_faint))
         members = tuple(order[own] for own in data.equation.members(sky[order], data.sketch.resolution))
         return Chunks(data, members, _counts(data, [len(own) - int(is_faint[own[1:]].sum()) for own in members]))
-
-    @property
-    def counts(self) -> Int[np.ndarray, " block"]:
-        """Each block's chunks that hold components."""
-        return _counts(self.data, [len(own) for own in self.members])
 
     @cached_property
     def bright(self) -> Int[np.ndarray, " direction"]:
@@ -75,7 +73,7 @@ class Chunks:
         """
         places = _FEWEST_PLACES
         while places < sum(map(len, self.members)):
-            places *= 8
+            places *= 16
 
         def of_block(own: np.ndarray, width: int) -> Any:
             def in_chunks(values: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit.beams import Departures, MosaicTables
 from jaxcal.solver.misfit.chunks import Chunks, Scope
 from jaxcal.solver.misfit.gridded import Gridded, PullGridded, SubtractGridded, can_be_gridded
-from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Moving, Multiply
+from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Moving, Multiply, Slope
 from jaxcal.solver.misfit.local_gains import Bandpass, GainLayout, GainSums
 from jaxcal.solver.misfit.shares import node_places, with_shares
 from jaxcal.solver.misfit.slopes import slopes_of
@@ -165,7 +165,7 @@ class Forward:
     def place(self, state: State) -> Placement:
         data, sky, modes = self.data, state.sky, self.modes[0]
         power, position = data.sketch.power(sky), sky.field_position(data.grid)
-        chunks = Chunks.of(data, sky, power, (power < state.faint_level) & can_be_gridded(data, sky))
+        chunks = Chunks.of(data, sky, power, (np.arange(len(sky)) < state.faint) & can_be_gridded(data, sky))
         shapes, distinct = modes.shapes(state.peeled_shapes, position), modes.shape_index[0]
         share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), chunks.bright)
         rest = shapes @ share / max(share.sum(), 1e-300)
@@ -225,11 +225,19 @@ class Forward:
             part *= -1
         return Evaluation(state, placement, fitted, float(misfit), slope)
 
+    def slope(self, state: State, fitted: Batched, weights: Batched) -> PerParameter:
+        """The misfit's gradient in some components, which are the whole sky of `state`, for a residual of them all."""
+        data, placement = self.data, self.place(state)
+        shared = placement.tables, placement.sky, Moving(placement.chunks.direct, np.int32(0))
+        batched = data.batches, self._tiles((1, 1)), placement.gains, weights, fitted
+        to_sky = data.cluster.sweep(Slope(data.equation, self.custom), *batched, shared=shared)[1]
+        return -placement.signs * placement.chunks.added([to_sky])
+
     def multiply(self, at: Evaluation, weights: Batched, step: Vector, joint: bool) -> Vector:
         """The misfit's Gauss-Newton matrix times `step`. Along time, both hold only the active modes.
 
         If `joint`, the step is of the gains and of each block's first chunk. The other sources then count as one, which
-        has the gains of their mean direction. Otherwise it is of all the sources, and holds no modes along time.
+        has the gains of their mean direction. Otherwise it is of all the direct sums, and holds no modes along time.
         """
         data, placement, modes = self.data, at.placement, at.state.by_time.active[: None if joint else 0]
         change = self.gain_layout.for_batches(
@@ -244,7 +252,7 @@ class Forward:
 
     def operands(self, at: Evaluation, weights: Batched, joint: bool) -> tuple[tuple[Batched, ...], Tables, Moving]:
         """What `Multiply` takes, besides the step. The image takes no part unless the gains move."""
-        placement, counts = at.placement, at.placement.chunks.counts
+        placement, counts = at.placement, at.placement.chunks.direct
         tiles = self._tiles(self._gain_strides if joint else self._sky_strides(len(placement.power)))
         batched = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
         return batched, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))

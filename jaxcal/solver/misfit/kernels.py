@@ -77,6 +77,20 @@ class Evaluate(Model, Stages):
 
 
 @dataclass(frozen=True)
+class Slope(Model, Stages):
+    """It sums minus the gradient in some sources, for a residual that is given."""
+
+    __name__ = "slope"
+
+    def __call__(
+        self, run: Any, batch: Batch, tiles: Tiles, gains: BatchGains, weight: Samples, fitted: Fitted,
+        shared: tuple[Tables, SkyChunks, Moving],
+    ) -> tuple[None, SkyChunks]:  # fmt: skip
+        pull = Pull(self.equation, self.custom)
+        return None, run(pull, batch, tiles, gains, weight, fitted.rest, fitted.residual, shared=shared)[1]
+
+
+@dataclass(frozen=True)
 class Multiply(Model, Stages):
     """The Gauss-Newton matrix times a step. It collects the gains' part of that, in parts, and sums the sources'.
 

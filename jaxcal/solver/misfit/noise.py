@@ -71,12 +71,14 @@ class Scores(NamedTuple):
         variance: The noise's, with the share that the unknowns have fitted put back.
         held, fitted: Of the held rows and of the others, each a plain mean square under the noise's factors.
         held_plain: The held rows' mean square, under the data's own weights.
+        held_share: Their share of the samples.
     """
 
     variance: float
     held: float
     fitted: float
     held_plain: float
+    held_share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +165,7 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
     share = float(np.fmin(measured.variance / variance, 1))
     noise = replace(noise, variance=variance, thermal=measured.variance)
     noise = replace(noise, redundancy=1 + (measured.redundancy - 1) * share)
-    return noise, Scores(variance, held[0], held[1], held_plain)
+    return noise, Scores(variance, held[0], held[1], held_plain, held_count / total)
 
 
 def unexplained(forward: Forward, state: State) -> float:

@@ -1,9 +1,10 @@
 """Find new sources in the residual image, on all scales at once."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -22,7 +23,8 @@ from jaxcal.solver.sky.images import Imager
 from jaxcal.solver.sky.revision import likeness
 
 _CANDIDATES = 4096  # on each scale
-_FINE = 3  # samples in a σ of a blurred PSF, between which straight lines are good to 1.5%
+_TILES = 32  # along a side of the image, in each of which sidelobes are taken to be equally high
+_FINE = 3  # samples in a σ of a blurred image, between which straight lines are good to 1.5%
 _MOST_COARSE = 2048  # pixels a side, of the image in which bright sources are looked for beyond the sky's
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
@@ -33,6 +35,12 @@ class _Peaks(NamedTuple):
     scale: np.ndarray
     value: np.ndarray
     offset: np.ndarray  # of the true peak from the pixel, (y, x)
+
+    def magnified(self, step: np.ndarray) -> "_Peaks":
+        """From a plane whose samples are `step` pixels apart along y and x."""
+        place = (np.c_[self.y, self.x] + self.offset) * step
+        pixel = np.rint(place).astype(int)
+        return self._replace(y=pixel[:, 0], x=pixel[:, 1], offset=place - pixel)
 
 
 class Findings(NamedTuple):
@@ -77,43 +85,49 @@ class Finder:
 
     def find(
         self, residual: Image, sensitivity: float, chi2: float, old: Components, expected: PerComponent,
-        asymmetry: float, depth: float = SETTINGS.depth, doubt: PerComponent | None = None,
+        asymmetry: float, depth: float = 0.0, doubt: PerComponent | None = None,
     ) -> Findings:  # fmt: skip
         """A peak is left alone if it is like an `old` source, or near one whose `expected` fall of χ² explains it.
 
         It is sure if it is `asymmetry` times as high as the negative sidelobes around it, as artefacts are not.
         A resolved source leaves those wherever it is not a Gaussian. So a peak on one need only explain its
-        `doubt`: the χ² that errors of its gains could pass off as structure.
+        `doubt`: the χ² that errors of its gains could pass off as structure. None is taken below the share `depth` of
+        the highest.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
         noise, residual = self._noise / np.sqrt(sensitivity), residual.astype(np.float32)
         transform = fft.rfft2(residual, workers=cores())
-        smoothed = in_threads(lambda own: fft.irfft2(transform * self._filter(own), grid.shape), self.variances[1:])
-        planes = [residual, *smoothed]
+        planes = [residual, *in_threads(partial(self._smoothed, transform), self.variances[1:])]
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
         roughness = np.maximum.accumulate(np.maximum([_robust_rms(plane) for plane in planes] / noise, 1))
         dominant = np.sqrt(SETTINGS.dominant_peak * chi2)
         floor = np.minimum(SETTINGS.detection * roughness, dominant).clip(max(SETTINGS.detection, depth * highest))
-        found = in_threads(lambda scale: _peaks(planes[scale], (floor * noise)[scale], scale), range(len(planes)))
-        peaks = _Peaks(*map(np.concatenate, zip(*found, strict=True)))
+        floor[1:] = np.maximum(floor[1:], SETTINGS.depth * highest)
+        side, sidelobes = self._sidelobes(residual)
+        floor[0] = max(floor[0], sidelobes.min() / noise[0])
+        found = [_peaks(plane, (floor * noise)[scale], scale) for scale, plane in enumerate(planes)]
+        steps = [np.divide(grid.shape, plane.shape) for plane in planes]
+        radii = SETTINGS.surroundings * np.sqrt(self.variances + resolution2)
+        surroundings = zip(planes, radii, steps, found, strict=True)
+        deepest = np.concatenate(
+            [_deepest_near(plane, radius / step.mean(), own.y, own.x) for plane, radius, step, own in surroundings]
+        )
+        peaks = _Peaks(*map(np.concatenate, zip(*map(_Peaks.magnified, found, steps), strict=True)))
         width, sigma = self.variances[peaks.scale] + resolution2, noise[peaks.scale]
         place, gain = np.c_[peaks.y, peaks.x] + peaks.offset, (peaks.value / sigma) ** 2
         least = np.maximum(floor[peaks.scale] * sigma, peaks.value / 2)
+        points = peaks.scale == 0
+        least[points] = np.maximum(least[points], sidelobes[peaks.y[points] // side, peaks.x[points] // side])
         least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, expected)] = np.inf
-        deepest = np.zeros(len(least))
-        for scale, plane in enumerate(planes):
-            own = peaks.scale == scale
-            deepest[own] = _deepest_near(
-                plane, SETTINGS.surroundings * np.sqrt(self.variances[scale] + resolution2), peaks.y[own], peaks.x[own]
-            )
         standing = np.maximum(least, np.minimum(asymmetry * deepest, dominant * sigma))
         if doubt is not None and len(place) and (resolved := old.variance > 0).any():
             distance, near = KDTree(old[resolved].pixels(grid)).query(place)
             on_it = likeness(distance**2, width, old.variance[resolved][near] + resolution2) > SETTINGS.touching
             standing = np.where(on_it, np.clip(np.sqrt(doubt[resolved][near]) * sigma, least, standing), standing)
         room = SETTINGS.most_components - len(old)
-        sure, of_sure = self._pursue(peaks, standing, sigma, room)
-        every, of_every = self._pursue(peaks, least, sigma, min(len(sure) + SETTINGS.doubtful_peaks, room))
+        as_point = self._as_point(peaks, residual, noise[0])
+        sure, of_sure = self._pursue(peaks, as_point, standing, sigma, room)
+        every, of_every = self._pursue(peaks, as_point, least, sigma, min(len(sure) + SETTINGS.doubtful_peaks, room))
 
         def around(sky: Components) -> PerComponent:
             y, x = np.clip(sky.pixels(grid), 0, np.array(grid.shape) - 1).astype(int).T
@@ -125,7 +139,40 @@ class Finder:
 
         return Findings(sure, every, of_sure, max(of_every - of_sure, 0.0), np.abs(residual).max() / noise[0], around)
 
-    def _pursue(self, peaks: _Peaks, least: np.ndarray, noise: np.ndarray, most: int) -> tuple[Components, float]:
+    def _sidelobes(self, residual: Image) -> tuple[int, Image]:
+        """The side of a tile, and the height in each that the sidelobes of the image's peaks and troughs could have."""
+        side, envelope = self._envelope
+        highest = -_least_in_tiles(-np.abs(residual), side)
+        y, x = np.indices(highest.shape).reshape(2, -1)
+        apart = np.maximum(np.abs(y[:, None] - y), np.abs(x[:, None] - x))
+        return side, (envelope[apart] * highest.ravel()).max(axis=1).reshape(highest.shape)
+
+    @cached_property
+    def _envelope(self) -> tuple[int, np.ndarray]:
+        """The side of a tile, and the share of a peak that may be left over at each distance in tiles."""
+        side = math.ceil(max(self.imager.data.grid.shape) / _TILES)
+        highest = -_least_in_tiles(-np.abs(self.imager.psf), side)
+        y, x = (
+            np.abs(np.arange(count) - length // 2 // side)
+            for count, length in zip(highest.shape, self.imager.psf.shape, strict=True)
+        )
+        apart = np.maximum.outer(y, x)
+        # Not the very highest: robust weights put a few narrow ghosts of the bright sources into the PSF.
+        rings = [np.quantile(highest[apart == own], 0.9) for own in range(apart.max() + 1)]
+        beyond = np.maximum.accumulate(rings[::-1])[::-1]
+        gaps = np.clip(np.arange(_TILES) - 1, 0, len(beyond) - 1)
+        return side, np.minimum(SETTINGS.sidelobe_error * beyond[gaps], SETTINGS.depth)
+
+    def _as_point(self, peaks: _Peaks, residual: Image, noise: float) -> np.ndarray:
+        """A point's flux over each peak's value; 0 for a peak that needs its size, by the test that keeps a size."""
+        flux = residual[tuple(np.clip([peaks.y, peaks.x], 0, np.array(residual.shape)[:, None] - 1))]
+        of_size = (peaks.value**2 / self._heights[peaks.scale] - flux**2) / noise**2
+        will_do = (flux > SETTINGS.keeping * noise) & (of_size < SETTINGS.reshaping / 2)
+        return np.where(peaks.scale > 0, will_do * flux / peaks.value, 1)
+
+    def _pursue(
+        self, peaks: _Peaks, as_point: np.ndarray, least: np.ndarray, noise: np.ndarray, most: int
+    ) -> tuple[Components, float]:
         """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""
         grid, (y, x, scale, value, offset) = self.imager.data.grid, peaks
         value, place, width = (
@@ -147,7 +194,9 @@ class Finder:
                 sidelobes = self._response(scale[best], other, y[same] - y[best], x[same] - x[best])
                 value[same] -= value[best] / heights[scale[best]] * sidelobes
         l, m = grid.lm(*place[chosen].T)
-        flux, variance = value[chosen] / heights[scale[chosen]], self.variances[scale[chosen]]
+        is_point = as_point[chosen] > 0
+        flux = value[chosen] * np.where(is_point, as_point[chosen], 1 / heights[scale[chosen]])
+        variance = self.variances[scale[chosen]] * ~is_point
         return Components.of(flux, l / grid.cell, m / grid.cell, variance), float(gain)
 
     def find_beyond(self, residual: Batched, inner: Image, old: Components) -> Components:
@@ -178,6 +227,16 @@ class Finder:
             found += Components.of(value, l / grid.cell, m / grid.cell)[:1]
         return found
 
+    def _smoothed(self, transform: np.ndarray, variance: float) -> Image:
+        """An image through one filter, from its transform, on as few samples as that needs."""
+        shape = self.imager.data.grid.shape
+        coarse, kept = _coarse(shape, variance)
+        v, u = fft.fftfreq(shape[0]).astype(np.float32)[kept[0]], fft.rfftfreq(shape[1]).astype(np.float32)[kept[1]]
+        response = np.outer(
+            _gaussian(variance, v**2) * (math.prod(coarse) / math.prod(shape)), _gaussian(variance, u**2)
+        )
+        return fft.irfft2(transform[kept] * response, coarse)
+
     def _filter(self, variance: float) -> np.ndarray:
         """A Gaussian's visibility in the `Cells`. It is made from its two axes, since all would take much memory."""
         ny, nx = self.imager.data.grid.shape
@@ -198,20 +257,26 @@ class Finder:
         """What a unit source on one scale gives in the other's filter, at these offsets."""
         small, large = np.sort(self.variances[[first, second]])
         variance, (ny, nx) = float(large + small * (small > large / 5)), self.imager.psf.shape
-        step = max(int(np.sqrt(variance) / _FINE), 1)
-        rows, columns = (ny, nx) if step == 1 else (2 * fft.next_fast_len(side // step // 2 + 1) for side in (ny, nx))
+        (rows, columns), kept = _coarse((ny, nx), variance)
         if variance not in self._psfs:
-            kept = np.r_[: (rows + 1) // 2, -(rows // 2) : 0], slice(columns // 2 + 1)
             transform, radius2 = (part[kept] for part in self._psf_transform)
             blurred = transform * _gaussian(variance, radius2) * (rows * columns / ny / nx)
             self._psfs[variance] = fft.irfft2(blurred, (rows, columns), workers=cores()).astype(np.float16)
         within, psf = (np.abs(dy) < ny // 2) & (np.abs(dx) < nx // 2), self._psfs[variance]
-        if step == 1:
+        if (rows, columns) == (ny, nx):
             return psf[dy % ny, dx % nx].astype(float) * within
         (y, up), (x, right) = np.divmod(dy * (rows / ny), 1), np.divmod(dx * (columns / nx), 1)
         y, x = ((np.array([own, own + 1], int)) for own in (y, x))
         corners = psf[y[:, None] % rows, x % columns] * np.array([1 - up, up])[:, None] * np.array([1 - right, right])
         return corners.sum(axis=(0, 1)) * within
+
+
+def _coarse(shape: tuple[int, int], variance: float) -> tuple[tuple[int, int], tuple[Any, slice]]:
+    """The shape that holds an image once it is blurred by this variance, and its part of the image's transform."""
+    if (step := int(np.sqrt(variance) / _FINE)) <= 1:
+        return shape, (slice(None), slice(None))
+    rows, columns = (2 * fft.next_fast_len(side // step // 2 + 1) for side in shape)
+    return (rows, columns), (np.r_[: rows // 2, -(rows // 2) : 0], slice(columns // 2 + 1))
 
 
 def _gaussian(variance: float, radius2: np.ndarray) -> np.ndarray:
@@ -227,9 +292,12 @@ def _deepest_near(plane: Image, radius: float, y: np.ndarray, x: np.ndarray) -> 
     if not len(y):
         return np.zeros(0)
     side = max(int(radius), 2)
-    tiles = np.array([plane[start : start + side].min(axis=0) for start in range(0, len(plane), side)])
-    tiles = np.minimum.reduceat(tiles, np.arange(0, plane.shape[1], side), axis=1)
-    return -ndimage.minimum_filter(tiles, 3, mode="nearest")[y // side, x // side]
+    return -ndimage.minimum_filter(_least_in_tiles(plane, side), 3, mode="nearest")[y // side, x // side]
+
+
+def _least_in_tiles(plane: Image, side: int) -> Image:
+    rows = np.array([plane[start : start + side].min(axis=0) for start in range(0, len(plane), side)])
+    return np.minimum.reduceat(rows, np.arange(0, plane.shape[1], side), axis=1)
 
 
 def _peaks(plane: Image, least: float, scale: int) -> _Peaks:

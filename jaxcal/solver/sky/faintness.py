@@ -14,15 +14,15 @@ from jaxcal.solver.state import State
 log = logging.getLogger(__name__)
 
 # Measured costs, in units of a point's direct sum for one sample.
-_GAUSSIAN, _GRIDDED_SAMPLE, _GRIDDED_PIXEL = 3.0, 140.0, 750.0
+_GAUSSIAN, _GRIDDED_SAMPLE, _GRIDDED_PIXEL = 5.0, 140.0, 750.0
 
 
-def with_faint_level(forward: Forward, state: State, sensitivity: float) -> State:
-    """With the highest `State.faint_level` that leaves no error above the noise, or 0 if direct sums are quicker.
+def with_faint(forward: Forward, state: State, sensitivity: float) -> State:
+    """With as many `State.faint` components as leave no error above the noise, or none if direct sums are quicker.
 
     `sensitivity` is the misfit's curvature in the flux of a point.
     """
-    data, state = forward.data, replace(state, faint_level=0.0)
+    data, state = forward.data, replace(state, faint=0)
     if forward.beam or forward.screen or data.sensitivity or data.equation.feeds == 4:
         return state
     least_cost = _GRIDDED_SAMPLE + _GRIDDED_PIXEL * gridded.grid_of(data).size / data.samples
@@ -43,7 +43,12 @@ def with_faint_level(forward: Forward, state: State, sensitivity: float) -> Stat
     may_end[-2 * SETTINGS.watched_objects :] = False  # these may have lines or flares
     count = int(np.flatnonzero(may_end).max(initial=0))
     log.debug("  %d components are faint enough for the gridder", count)
-    return replace(state, faint_level=float(power[order[count]])) if cost[order[:count]].sum() > least_cost else state
+    if cost[order[:count]].sum() <= least_cost:
+        return state
+    # From the faintest upwards, so that the first are still faint if some are removed.
+    of_all = data.sketch.power(state.sky)
+    faint = np.count_nonzero(of_all < power[order[count]])
+    return replace(state, sky=state.sky[np.argsort(of_all, kind="stable")], faint=int(faint))
 
 
 def _screen_variance(forward: Forward, state: State) -> PerComponent:

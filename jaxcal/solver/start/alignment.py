@@ -89,7 +89,7 @@ def correlate(batch: Batch, fitted: Fitted, given: tuple[Array, Array], _: None)
 
 @dataclass(frozen=True, eq=False)
 class Aligner:
-    """Fits a gain for each interval times one for each channel and feed, to the model of `at`, whose gains are 1."""
+    """Multiplies the gains of `at` by one for each interval, and by one for each channel and feed, that fit best."""
 
     forward: Forward
     at: Evaluation
@@ -195,7 +195,7 @@ class Aligner:
             state.scaled(scale if scale > 0 else 1.0),
             by_time=started(forward, 0, state.by_time, by_time, self.smooth),
             by_channel=started(forward, 1, state.by_channel, by_channel, self.smooth),
-            offsets=offsets,
+            offsets=state.offsets + offsets,
             noise=replace(state.noise, alive=alive, variance=variance),
         )
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcal.model.skies.components import FLUX, Components, PerComponent
-from jaxcal.runtime.newton import conjugate_gradients, host_loop
+from jaxcal.runtime.newton import conjugate_gradients, dot, host_loop
 from jaxcal.solver.gains.evidence import Information, measure
 from jaxcal.solver.misfit.chunks import Scope
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
@@ -124,7 +124,8 @@ class Objective:
         system = System(self.forward, at, self.weighting.weights, sources, (in_time, information[1]))
         # An image is only as exact as its last step, or as the fall at which the cycles stop.
         of_image = max(of_sky, SETTINGS.convergence / 2 * self.forward.data.samples) if state.diffuse else 0.0
-        step, expected = _solve(system, right, SETTINGS.iterations, of_image)
+        of_noise = state.by_time.freedom / 2  # the fall that fitting noise brings, which is the gains' own error
+        step, expected = _solve(system, right, SETTINGS.iterations, max(of_image, of_noise))
         step = self._trusted(state, step)
         outcome = self.search(at, lambda length: take(step, length), expected, damping, gradient)
         crosstalk = _crosstalk(crosstalk, outcome.shortfall, np.vdot(step.by_time, system.of_faint(step.by_time)))
@@ -147,7 +148,11 @@ class Objective:
         )
         right = Vector(state.by_time.values[..., :0], state.by_channel.values[..., :0], -sources.narrow(slope))
         system = System(self.forward, at, self.weighting.weights, sources)
-        step, expected = _solve(system, right, SETTINGS.sky_iterations)
+        if at.placement.gridded is None:
+            step, expected = _solve(system, right, SETTINGS.sky_iterations)
+        else:  # a product would cost the square of their number, for little more than the preconditioner knows
+            step = system.precondition(right)
+            expected = float(dot(step, right)) / 2
 
         def take(length: float) -> State:
             return replace(state, sky=blends.taken(sources, length * step.sky))

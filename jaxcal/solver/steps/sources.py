@@ -18,6 +18,7 @@ from jaxcal.solver.misfit.forward import Forward, PerParameter
 from jaxcal.solver.settings import SETTINGS
 
 MAJOR, TWIST, MINOR = column.EE, column.EN, column.NN  # a step's size is taken along the source's own axes
+_LINEAR = column.FLUX, column.Q, column.U, column.V
 _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
 
 
@@ -198,8 +199,13 @@ class SourceStep:
         return result
 
     def take(self, step: Float[np.ndarray, "member step"]) -> Components:
-        """The whole sky after a step. Where a bound cuts it short, the source's other parameters make up for that."""
+        """The whole sky after a step. Where a bound cuts it short, the source's other parameters make up for that.
+
+        The data fix the flux times the change of shape, so a source that brightens needs less of that change.
+        """
         sky, lower = self.sky, -self.trust
+        share = sky.flux / (np.maximum(sky.flux + step[:, column.FLUX], sky.flux) + 1e-300)
+        step = step * np.where(np.isin(np.arange(step.shape[1]), _LINEAR), 1, share[:, None])
         lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
         cut = np.clip(step, lower, self.trust) - step
         others = self.free & (cut == 0)
