@@ -62,6 +62,9 @@ class Settings:
     sidelobe_error: float = 2.0  # times the PSF's far sidelobes: their error, if the true ones have the other sign
     asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
+    artefact_sources: int = 128  # the brightest, whose errors of the gains may pass for companions
+    artefact_flux: float = 0.03  # of such a source: a brighter companion would need phase errors that the fit would see
+    artefact_psf: float = 0.15  # the natural PSF's height, from which the sketch measures it to a seventh
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
     doubt: float = 0.01  # the share of a source's own unexplained power that errors of its gains can pass off as that
@@ -108,8 +111,7 @@ class Settings:
     # The image
     compact: float = 3.0  # beams' σ: a wider Gaussian is a part of some extended object
     large: float = 8.0  # beams' σ: a bright object of this σ goes to the image once one Gaussian will not do
-    # Components of an object, from which pixels describe it better; and of a small, faint one, that pay for an image.
-    most_parts: tuple[int, int] = (6, 18)
+    most_parts: int = 6  # components of an object, from which pixels describe it better
     part_worth: float = 16.0  # beams' σ: the side of an image that costs as much as one Gaussian does
     image_threshold: float = 1.5  # of the noise on each scale; noise passes one of 1 in a third of the coefficients
     image_artefacts: tuple[float, float] = (0.5, 1.5)  # of the residual's rms on a scale, after and before gains settle

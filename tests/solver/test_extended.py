@@ -11,7 +11,7 @@ from small import SURVEY, extended_survey, set_up_survey, solve_survey, solved_s
 import jaxcal
 from jaxcal.imaging.restoring import render
 from jaxcal.model.skies.components import Components
-from jaxcal.solver.sky import layers
+from jaxcal.solver.sky import layers, revision
 from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
 from jaxcal.solver.state import Record
 
@@ -56,6 +56,15 @@ def test_an_object_of_many_gaussians_goes_to_the_image_with_its_flux():
     assert sky.flux.tolist() == [5.0]
     assert diffuse.terms[0, 0].sum() == pytest.approx(6, rel=0.02)
     assert diffuse.terms[0, 0].min() >= 0
+
+
+def test_a_faint_companion_is_an_artefact_only_while_the_fit_is_far_above_the_noise():
+    sketch = set_up_survey().data.sketch
+    sky = Components.of(
+        [1000.0, 10.0, 10.0, 100.0], [0.0, 2 * sketch.resolution, 80.0, -2 * sketch.resolution], np.zeros(4)
+    )
+    assert revision.are_artefacts(sketch, sky, 1.0, 1e7).tolist() == [False, True, False, False]
+    assert not revision.are_artefacts(sketch, sky, 1.0, 100.0).any()
 
 
 def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():

@@ -96,16 +96,15 @@ class Gridded:
         gradient[:, column.SIZE] = factor**2 * of_covariance[:, [0, 0, 1], [0, 1, 1]] * [1, 2, 1]
         return gradient
 
-    def error(self) -> PerComponent:
-        """The relative rms error of each one's visibilities, from its spectrum, its smearing and the w-term."""
+    def variance(self) -> PerComponent:
+        """The relative variance of each one's visibilities, from the spectral terms and the w-term."""
         sketch, cell = self.data.sketch, grid_of(self.data).cell
         lmn = self.sky.lmn(self.data.grid)
         of_spectrum = np.mean((self._coefficients(0) @ self._basis.T / self._spectra - 1) ** 2, axis=1)
-        of_smearing = np.mean((1 - sketch.smearing(lmn)) ** 2, axis=1)
         # Away from the centre, the kernel is seen on the baseline (u, v) − w · (l, m).
         slopes = 2 * TAPER * (_KERNEL * cell) ** 2 * sketch.uvw[:, :2] * sketch.uvw[:, 2:]
         of_w = np.einsum("ik,ij,jk->k", lmn[:2], slopes.T @ slopes / len(slopes), lmn[:2])
-        return np.sqrt(of_spectrum + of_smearing + of_w)
+        return of_spectrum + of_w
 
     @cached_property
     def _basis(self) -> Float[np.ndarray, "channel term"]:

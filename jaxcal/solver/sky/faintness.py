@@ -35,10 +35,13 @@ def with_faint(forward: Forward, state: State, sensitivity: float) -> State:
     power = data.sketch.power(sky)
     order = np.argsort(power, kind="stable")
     chi2 = sensitivity * power[order]
-    # The screens' errors differ from sample to sample, and add to the noise. The others bias a component's own fit.
-    of_screens = np.cumsum(chi2 * _screen_variance(forward, state)[chosen][order]) / (2 * data.samples)
-    biases = np.cumsum(chi2 * gridded.Gridded(data, sky, 1 + forward.spectral_terms).error()[order] ** 2)
-    may_end = (of_screens < SETTINGS.node_error) & (biases < np.arange(len(sky)))
+    # These errors differ from sample to sample, and add to the noise. Smearing would bias a component's own fit.
+    variance = (
+        _screen_variance(forward, state)[chosen] + gridded.Gridded(data, sky, 1 + forward.spectral_terms).variance()
+    )
+    added = np.cumsum(chi2 * variance[order]) / (2 * data.samples)
+    biases = np.cumsum(chi2 * np.mean((1 - data.sketch.smearing(sky.lmn(data.grid))) ** 2, axis=1)[order])
+    may_end = (added < SETTINGS.node_error) & (biases < np.arange(len(sky)))
     may_end &= np.cumsum(power[order]) < SETTINGS.unheard * power.sum()  # they have no say in the gains
     may_end[-2 * SETTINGS.watched_objects :] = False  # these may have lines or flares
     count = int(np.flatnonzero(may_end).max(initial=0))

@@ -184,9 +184,9 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
         touches = box is not None and (bounds[0] < box[1]).all() and (bounds[1] > box[0]).all()
         # Empty sky between two objects costs as much as theirs, so a small and distant one stays as components.
         worth = _area(bounds) + len(parts) * (SETTINGS.part_worth * sketch.resolution) ** 2
-        is_near = box is None or _area(joined) - _area(box) < 4 * worth
-        is_minor = box is None and not (is_large or is_bright)  # an image for it alone would cost more than it gains
-        if touches or is_urgent or (is_near and len(parts) >= SETTINGS.most_parts[is_minor]):
+        # A first window costs more than the Gaussians of any object that is both small and faint.
+        pays = (is_large or is_bright) if box is None else _area(joined) - _area(box) < 4 * worth
+        if touches or is_urgent or (pays and len(parts) >= SETTINGS.most_parts):
             box = joined
     return box
 

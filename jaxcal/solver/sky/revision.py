@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -128,6 +128,21 @@ class Reviser:
                 )
             flux[members] = own * kept
         return sky.scaled(flux / sky.flux)[flux > 0]
+
+
+def are_artefacts(sketch: Sketch, sky: Components, sensitivity: float, excess: float) -> Bool[np.ndarray, " component"]:
+    """Whether each component could be an error of the gains towards a far brighter one nearby.
+
+    Such errors cause the `excess` of χ² over the thermal noise, which is shared among the sources by their amplitudes.
+    The part that a false companion can take up goes as the square of the natural PSF at its offset.
+    """
+    power, units = sketch.power(sky), sketch.visibilities(sky)
+    bright = np.argsort(-power, kind="stable")[: SETTINGS.artefact_sources]
+    units /= np.linalg.norm(units, axis=1, keepdims=True) + np.float32(1e-30)
+    psf = (units @ units[bright].conj().T).real
+    is_beside = (psf > SETTINGS.artefact_psf) & (power[:, None] < SETTINGS.artefact_flux**2 * power[bright])
+    of_gains = SETTINGS.artefacts * excess * np.sqrt(power[bright] / max(power.sum(), 1e-300))
+    return (sensitivity * power < (is_beside * psf**2 * of_gains).max(axis=1, initial=0)) & (sky.origin < 0)
 
 
 def likeness(distance2: np.ndarray, width1: np.ndarray, width2: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import faraday, layers, negatives
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import corrected
-from jaxcal.solver.sky.revision import Reviser, extended_share
+from jaxcal.solver.sky.revision import Reviser, are_artefacts, extended_share
 from jaxcal.solver.state import State
 from jaxcal.solver.steps.objective import Objective
 
@@ -82,6 +82,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     if diffuse is not None and settled:
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
     sky += new
+    sky = sky[~are_artefacts(data.sketch, sky, weighting.total, unexplained - SETTINGS.least_excess * chi2)]
     sky += negative if len(sky) else negative[:0]
 
     # Over a large object, screens can mimic whatever of its structure is still missing.
