@@ -6,7 +6,7 @@ python scripts/benchmark.py real         # public data from six telescopes, in t
 python scripts/benchmark.py peers        # that field beside QuartiCal + WSClean and DP3 + WSClean; then `kernels`
 python scripts/benchmark.py kernels      # the hot kernels' share of the time, and of the machine's limit
 python scripts/benchmark.py optimisers   # Adam and L-BFGS on the paper's objective, against the pixel and paper methods
-python scripts/benchmark.py scaling      # larger data and images
+python scripts/benchmark.py scaling      # larger data, images and skies, beside the cost model
 """
 
 import argparse
@@ -32,9 +32,8 @@ def main() -> None:
     parser.add_argument("seeds", nargs="*", type=int, metavar="FIRST COUNT", help="for trials")
     parser.add_argument("--keep", type=Path, help="for trials: a folder in which to leave the data and the results")
     parser.add_argument("--seed", type=int, default=0)
-    cases = [*quality.CASES, *real.CASES, *scaling.CASES]
+    cases = sorted({*quality.CASES, *real.CASES, *scaling.CASES})
     parser.add_argument("--cases", nargs="+", choices=cases, help="for quality, real and scaling")
-    parser.add_argument("--method", choices=("fast", "pixel"), default="fast", help="for scaling")
     parser.add_argument("--quick", action="store_true", help="toy sizes, to check that everything runs")
     arguments = parser.parse_args()
     benchmark = BENCHMARKS[arguments.benchmark]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 Linear = Callable[[Any], Any]
-_MISSTATED = 4.0  # the factor by which a fair preconditioner may misstate the fall that is left
+_OVERSTATED = 4.0  # the factor by which a fair preconditioner may overstate the fall that is left
 
 
 class _Search(NamedTuple):
@@ -42,15 +42,12 @@ def conjugate_gradients(
 
     It stops when as many iterations again, at the last one's rate, would add less than `negligible`, plus the share
     `forcing` of the fall so far. But one iteration may gain little where the next gains much, so it goes on while the
-    preconditioner expects far more than that. It stops at once if that expects far less.
+    preconditioner expects far more than that.
     """
 
     def going(search: _Search) -> Any:
         least = forcing * search.fall + negligible
-        left = search.energy / 2
-        is_gaining = ((search.count * search.last >= least) & (_MISSTATED * left >= least)) | (
-            left >= _MISSTATED * least
-        )
+        is_gaining = (search.count * search.last >= least) | (search.energy / 2 >= _OVERSTATED * least)
         return (search.count < iterations) & (search.energy > 0) & ((search.count == 0) | is_gaining)
 
     def iterate(search: _Search) -> _Search:

@@ -17,7 +17,7 @@ from jaxcal.options import Options
 from jaxcal.runtime import progress
 from jaxcal.runtime.threads import meanwhile
 from jaxcal.solver import convergence
-from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights, polarisation, variability
+from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights, peeling, polarisation, variability
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.chunks import Scope
@@ -163,7 +163,7 @@ class Solver:
             state = smearing.revised(self.forward, at.state, state, weighting.total)
         # An image that changes must be degridded anew, so its gauge waits for its next step.
         state = self.gauged(state, weighting) if state.diffuse is None else state
-        state = evidence.with_peeled(self.forward, state, weighting.sensitivity.mean())
+        state = peeling.with_peeled(self.forward, state, weighting.sensitivity.mean())
         state = faintness.with_faint(self.forward, state, weighting.total)
         return objective, replace(revision, state=state)
 

@@ -1,4 +1,4 @@
-"""Simulated fields on disk, timed commands, and tables."""
+"""Timed commands, and tables."""
 
 import json
 import os
@@ -12,11 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcal import metrics
-
 JAXCAL = [sys.executable, "-m", "jaxcal"]
-TOY = {"antennas": 16, "times": 2, "channels": 2, "size": 128, "scale": "5asec", "faint": 6}
-_SMOOTH = 1.3  # pixels; they oversample the beam
 
 # A child's peak memory starts from its parent's, so a small process stands between.
 _LAUNCHER = """
@@ -60,19 +56,6 @@ def matrix_product_rate(precision: str, size: int = 2048) -> float:
             product(matrix).block_until_ready()
             seconds.append(time.perf_counter() - start)
     return 2 * size**3 / min(seconds)
-
-
-def simulate_field(folder: Path, **scenario: Any) -> None:
-    """obs.ms, known.fits and truth.fits."""
-    folder.mkdir(exist_ok=True)
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in scenario.items()]
-    execute([*JAXCAL, "simulate", "--preset=field", "--out=.", *flags], folder)
-
-
-def quality(model: np.ndarray, truth: np.ndarray, known: np.ndarray) -> list[str]:
-    """The faint sky's SNR, and the share of its sources that were found."""
-    found = metrics.success_rate(model, known, np.argwhere((truth != 0) & (known == 0)), smooth=_SMOOTH)
-    return [f"{metrics.faint_snr(model, truth, known, smooth=_SMOOTH):.1f} dB", f"{found:.0%}"]
 
 
 def header(*names: str) -> None:

@@ -1,4 +1,4 @@
-"""Run the jaxcal command, and count its sweeps, their arithmetic and its estimate of memory into sweeps.json."""
+"""Run the jaxcal command, and count its sweeps, their arithmetic and its last estimate of memory into sweeps.json."""
 
 import json
 import math
@@ -8,23 +8,21 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcal.cli import main, runtime
 from jaxcal.runtime.cluster import Cluster
-from jaxcal.runtime.job import Job
+from jaxcal.solver.data.memory import MemoryPlan
 from jaxcal.solver.misfit.kernels import Evaluate, Multiply
 
 counts: dict[str, Counter[str]] = defaultdict(Counter)
-_sweep = Cluster.sweep
+_sweep, _review = Cluster.sweep, MemoryPlan.review
 
 
 def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any, **others: Any) -> Any:
     start = time.perf_counter()
     kept, summed = _sweep(cluster, function, *spreads, shared=shared, **others)
-    traffic = sum(leaf.nbytes for leaf in jax.tree.leaves(summed))
-    counts[function.__name__].update(calls=1, seconds=time.perf_counter() - start, traffic=traffic)
+    counts[function.__name__].update(calls=1, seconds=time.perf_counter() - start)
     if isinstance(function, Evaluate | Multiply):
         slots = sum(np.count_nonzero(tiles.repeats) for tiles in cluster.own(spreads[1]))
         counts[function.__name__].update(operations=slots * operations(function, spreads[0][0](), shared))
@@ -43,13 +41,14 @@ def operations(kernel: Evaluate | Multiply, batch: Any, shared: Any) -> float:
     return float(2 * (4 if kernel.equation.feeds == 4 else 2) * elements * (sums @ widths))
 
 
-def announced(job: Job, samples: int, antennas: int, intervals: int, grid: Any, devices: int, memory: float) -> None:
-    counts["memory"]["bytes"] = memory
+def reviewed(plan: MemoryPlan, *arguments: Any) -> None:
+    _review(plan, *arguments)
+    counts["memory"]["bytes"] = plan.announced
 
 
 if __name__ == "__main__":
     Cluster.sweep = counted
-    Job.announce = announced
+    MemoryPlan.review = reviewed
     runtime.tune()
     status = main()
     Path("sweeps.json").write_text(json.dumps(counts))

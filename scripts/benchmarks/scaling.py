@@ -1,47 +1,50 @@
-"""Time and memory as data and image grow."""
+"""Time and memory as the data, the image and the sky grow, beside what the cost model expects."""
 
 import shutil
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import jaxcal
-from benchmarks.common import TOY, counted, header, quality, row, simulate_field
+from benchmarks.common import counted, header, row
+from benchmarks.cost import MEERKAT, Workload
+from benchmarks.survey import Survey
 
-# Each case's changes to the simulated field, and its flags.
-CASES: dict[str, tuple[dict[str, int], list[str]]] = {
-    "field": ({}, []),
-    "single": ({}, ["--precision=single"]),
-    "double": ({}, ["--precision=double"]),
-    "long": ({"times": 240, "interval": 60}, ["--memory=2GB"]),
-    "large": ({"size": 4096}, []),
-    "many": ({"antennas": 128, "times": 78, "channels": 32}, ["--precision=single", "--memory=6GB"]),
+# Each case's changes to the survey field.
+CASES: dict[str, dict[str, Any]] = {
+    "survey": {},
+    "long": {"times": 288, "interval": 60.0},
+    "large": {"size": 4096},
+    "crowded": {"size": 2048, "faint": 3000, "channels": 32},
 }
-_REPEATED = ("field", "single", "double")  # short enough for compiling to matter
 
 
 def run(folder: Path, arguments: Namespace) -> None:
+    """The first case is solved twice, so that no time includes much compiling. It also sets the model's scale."""
     header(
-        "Case", "Visibilities", "SNR", "Found", "Cycles", "Time", "Over the first", "Estimated memory", "Peak memory",
-        "Products", "Share of time", "Traffic a cycle",
+        "Case", "Visibilities", "Pixels", "Components", "Cycles", "Hidden χ²", "Time", "By the model", "Peak memory",
+        "Estimated",
     )  # fmt: skip
-    first = None
+    scale = None
     for name in arguments.cases or CASES:
-        (scenario, flags), work = CASES[name], folder / name
-        simulate_field(work, **(TOY if arguments.quick else scenario), seed=arguments.seed)
-        command = ["solve", "obs.ms", "--model=known.fits", "--out=out", "--overwrite", f"--method={arguments.method}"]
-        for _ in range(1 + (name in _REPEATED)):
-            usage, counts = counted([*command, *flags], work, folder / "jax")
-        first = first or usage.seconds
-        result = jaxcal.load(work / "out")
-        truth, known = (jaxcal.read_sky(work / file).image for file in ("truth.fits", "known.fits"))
-        times, baselines, channels = jaxcal.open_visibilities(work / "obs.ms").layout.shape
-        cycles, hot = result.settings["cycles"], counts["normal" if arguments.method == "pixel" else "multiply"]
-        traffic = sum(kernel.get("traffic", 0) for kernel in counts.values())
-        estimate = f"{counts['memory']['bytes'] / 1e9:.1f} GB" if "memory" in counts else ""
+        survey, work = (
+            Survey.make(arguments.seed, arguments.quick, **({} if arguments.quick else CASES[name])),
+            folder / name,
+        )
+        work.mkdir()
+        survey.write(work, flagged=True)
+        for _ in range(1 if scale else 2):
+            usage, counts = counted([*survey.solve(), "--overwrite"], work, folder / "jax")
+        load = Workload.of(survey.simulation.observation, jaxcal.load(work / "out"))
+        scale = scale or usage.seconds / load.seconds()
         cells = [
-            name, f"{times * baselines * channels:,}", *quality(result.model, truth, known), cycles,
-            f"{usage.seconds:.0f} s", f"{usage.seconds / first:.1f}", estimate, f"{usage.gigabytes:.1f} GB",
-            hot["calls"], f"{hot['seconds'] / usage.seconds:.0%}", f"{traffic / cycles / 1e6:.0f} MB",
+            name, f"{load.visibilities:,}", f"{load.side}²", load.points + load.gaussians, load.cycles,
+            f"{survey.hidden_chi2(work):.2f}", f"{usage.seconds:.0f} s", f"{scale * load.seconds():.0f} s",
+            f"{usage.gigabytes:.2f} GB", f"{counts['memory']['bytes'] / 1e9:.2f} GB",
         ]  # fmt: skip
         row(cells)
         shutil.rmtree(work)
+    hours = scale * MEERKAT.seconds() / 3600
+    print(
+        f"\nBy the model, a MeerKAT track of {MEERKAT.visibilities:.1e} visibilities would take {hours:.0f} core hours."
+    )

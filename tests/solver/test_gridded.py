@@ -16,6 +16,11 @@ from jaxcal.solver.misfit.gridded import Gridded
 from jaxcal.solver.sky import faintness
 
 
+def all_gridded(forward, state):
+    """From the faintest upwards, as `with_faint` leaves them."""
+    return replace(state, sky=state.sky[np.argsort(forward.data.sketch.power(state.sky))], faint=len(state.sky))
+
+
 @cache
 def crowded(count=160):
     """A case with gains that have no direction, and its state with many points and Gaussians."""
@@ -24,7 +29,7 @@ def crowded(count=160):
     variances = own.forward.data.sketch.resolution**2 * rng.uniform(0.1, 1, (count, 2))
     sizes = column.covariance(variances, rng.uniform(0, np.pi, count)) * (np.arange(count) % 2)[:, None]
     sky = sky.changed(column.SIZE, sizes).changed(column.SPECTRUM, rng.normal(-0.5, 0.3, (count, 2)))
-    return own, replace(own.state, sky=own.state.sky + sky)
+    return own, replace(all_gridded(own.forward, replace(own.state, sky=own.state.sky + sky)), faint=0)
 
 
 @pytest.mark.usefixtures("unoptimised")
@@ -64,7 +69,7 @@ def test_only_many_components_that_are_faint_beside_the_noise_are_gridded(monkey
 
 
 def test_a_solve_with_gridded_components_fits_by_direct_sums_too(monkeypatch):
-    monkeypatch.setattr(faintness, "with_faint", lambda _, state, __: replace(state, faint=len(state.sky)))
+    monkeypatch.setattr(faintness, "with_faint", lambda forward, state, _: all_gridded(forward, state))
     gradient, counts = Gridded.gradient, []
     monkeypatch.setattr(Gridded, "gradient", lambda own, *rest: counts.append(len(own.sky)) or gradient(own, *rest))
     simulation = survey(faint=70, noise=1e-3, screens="none", dish=0.0)

@@ -13,7 +13,7 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.sky import Sky, Sources
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.finish import storing
-from jaxcal.solver.gains import evidence, gauge
+from jaxcal.solver.gains import gauge
 from jaxcal.solver.misfit.forward import Vector
 from jaxcal.solver.state import ImageMemory, State, from_arrays, to_arrays
 
@@ -88,7 +88,7 @@ def test_an_antennas_curvature_is_that_of_the_gauss_newton_product_on_an_image_a
         0 * state.by_time.values, 0 * state.by_channel.values, np.zeros((0, forward.data.equation.parameters))
     )
     step.by_time[1, 2, mode] = 1
-    block = evidence.measure(forward, at, weighting)[0].between(mode, mode)[1, 2]
+    block = information.measure(forward, at, weighting)[0].between(mode, mode)[1, 2]
     assert block.item() == pytest.approx(dot(forward.multiply(at, weighting.weights, step, True), step), rel=1e-6)
 
 

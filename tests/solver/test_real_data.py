@@ -29,8 +29,10 @@ def test_m87_has_its_jet_at_290_degrees_even_after_random_antenna_phases(real_da
     clean, recovered = (jaxcal.solve(data, size=128, scale=0.25 * MAS, support=1) for data in (observation, spoilt))
     assert jet_angle(clean) == pytest.approx(290, abs=6)
     assert jet_angle(recovered) == pytest.approx(290, abs=6)
-    overlap = signal.correlate(clean.image, recovered.image).max()
-    assert overlap > 0.99 * np.linalg.norm(clean.image) * np.linalg.norm(recovered.image)
+    # Self-calibration loses the position, so the images may be any fraction of a pixel apart.
+    overlap = signal.correlate(clean.image, recovered.image)
+    overlap = signal.resample(signal.resample(overlap, 8 * len(overlap)), 8 * len(overlap), axis=1).max()
+    assert overlap > 0.998 * np.linalg.norm(clean.image) * np.linalg.norm(recovered.image)
     assert recovered.residual.std() < 1.5 * clean.residual.std()
 
 

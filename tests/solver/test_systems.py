@@ -21,7 +21,7 @@ from jaxcal.runtime.cluster import Cluster
 from jaxcal.runtime.job import Job
 from jaxcal.runtime.newton import conjugate_gradients, dot, host_loop
 from jaxcal.simulate import simulate
-from jaxcal.solver.gains import evidence
+from jaxcal.solver.gains.information import measure
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Forward, Vector
 from jaxcal.solver.setup import set_up
@@ -63,7 +63,7 @@ def case():
     weighting = noise.weighting(forward, forward.evaluate(state, None), state.noise, False)
     objective = steps.Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
     at = objective.evaluate(state)
-    return objective, at, evidence.measure(forward, at, weighting)
+    return objective, at, measure(forward, at, weighting)
 
 
 def system_and_right(joint=True):
@@ -106,7 +106,7 @@ def test_the_preconditioner_finds_a_flux_that_the_gains_undo():
 
 @pytest.mark.parametrize("every", [1, 2, 4])
 def test_curvatures_that_are_taken_a_few_intervals_at_a_time_equal_those_of_all(every, monkeypatch):
-    monkeypatch.setattr(evidence, "_AT_ONCE", 2 * SHAPE["antennas"])
+    monkeypatch.setattr("jaxcal.solver.gains.information._AT_ONCE", 2 * SHAPE["antennas"])
     _, at, (known, _) = case()
     own = known.parts(at.state.by_time)[0]
     cross = np.einsum("mi,taij->tamj", known.shapes[own], known.blocks)

@@ -20,7 +20,7 @@ from jaxcal.solver.data.sketch import PARAMETERS
 from jaxcal.solver.finish import flux_scale, storing, uncertainty
 from jaxcal.solver.finish.diagnosis import diagnose, with_image
 from jaxcal.solver.finish.sky_features import left_to_the_sky
-from jaxcal.solver.gains import evidence
+from jaxcal.solver.gains import information
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.fourier import FourierForward
@@ -40,7 +40,8 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     figures, errors = diagnose(forward, at), np.zeros((len(state.sky), PARAMETERS))
     pixels = forward.pixels if isinstance(forward, FourierForward) else None
     if len(state.sky) and not pixels:
-        errors = uncertainty.errors(forward, at, evidence.measure(forward, at, weighting)[0], weighting.total, absorbed)
+        of_gains = information.measure(forward, at, weighting)[0]
+        errors = uncertainty.errors(forward, at, of_gains, weighting.total, absorbed)
     if state.has_sky:
         errors = errors[state.sky.origin != column.NEGATIVE]
         at, figures = left_to_the_sky(forward, at, figures)

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxcal.model.skies import components as column
 from jaxcal.runtime.newton import Linear
 from jaxcal.solver.data.sketch import PARAMETERS, neighbourhoods
-from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.information import Information
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.steps.sources import SkyPrior, SourceStep
 

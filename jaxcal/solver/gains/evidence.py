@@ -1,107 +1,24 @@
 """Which groups of modes the data call for, and how smooth each is."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcal.data.coupling import Coupling
 from jaxcal.model.gains.modes import Modes
-from jaxcal.model.gains.term import MOST_PEELED, Group
+from jaxcal.model.gains.term import Group
 from jaxcal.runtime.threads import in_threads
+from jaxcal.solver.gains.information import Index, Information
 from jaxcal.solver.gains.ionosphere import Neighbours
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
-from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky.layers import is_compact
-from jaxcal.solver.sky.revision import crowding
 from jaxcal.solver.state import State
 
-Index = Int[np.ndarray, " _"]
 _TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
-_AT_ONCE = 1024  # antennas and places that are worked on together: few enough for the cache
-_COLUMNS = 8  # that are solved for together, in double precision
-_NOWHERE = np.array([1e9, 1e9, 1e-9])  # a peeled direction that is far from every source
-
-
-@dataclass(frozen=True, eq=False)
-class Information:
-    """The curvature of the misfit in each antenna's own coefficients, along one axis.
-
-    Amplitudes, phases and the elements of the Jones matrix are taken as independent, and a mode's variation with
-    frequency as independent of its direction.
-
-    Attributes:
-        blocks: For the log gains in a few directions.
-        shapes: Each mode's, in those directions.
-        overlap: The mean product of two modes' profiles.
-        faint: What the sources beyond those directions add, as a multiple of `sensitivity`.
-        group, part: Each mode's. A user's parameters have the group and part −1.
-        band: Each channel's share of the curvature.
-        pairs: Each baseline's part of it.
-    """
-
-    blocks: Float[np.ndarray, "place antenna direction direction"]
-    shapes: Float[np.ndarray, "mode direction"]
-    overlap: Float[np.ndarray, "mode mode"]
-    faint: Float[np.ndarray, "mode mode"]
-    sensitivity: Float[np.ndarray, "place antenna"]
-    group: Index
-    part: Index
-    tied: np.ndarray
-    band: Float[np.ndarray, " channel"]
-    pairs: Float[np.ndarray, "channel antenna antenna"]
-
-    def runs(self, every: int = 1) -> Iterator[slice]:
-        """Every so many places, a few at a time. All at once would copy the blocks in double precision."""
-        places, antennas = self.sensitivity.shape
-        length = every * max(_AT_ONCE // antennas, 1)
-        return (slice(start, start + length, every) for start in range(0, places, length))
-
-    def projected(self, modes: Index, places: slice) -> Float[np.ndarray, "place antenna mode direction"]:
-        """The curvature between these modes' shapes and the log gain in each direction."""
-        blocks = self.blocks[places]  # they are symmetric, so all make one matrix product
-        return (blocks.reshape(-1, blocks.shape[-1]) @ self.shapes[modes].T).reshape(*blocks.shape[:3], -1).mT
-
-    def between(self, rows: Index, columns: Index, every: int = 1) -> Float[np.ndarray, "place antenna row column"]:
-        """The curvature between two sets of modes, at every so many places."""
-        overlap = self.overlap[np.ix_(rows, columns)]
-        faint = self.faint[np.ix_(rows, columns)]
-        result = np.empty((*self.sensitivity[::every].shape, *overlap.shape))
-        for run in self.runs(every):
-            of_bright = self.shapes[rows] @ self.projected(columns, run).mT * overlap
-            result[run.start // every : run.stop // every] = of_bright + self.sensitivity[run, :, None, None] * faint
-        return result
-
-    def taken_up(
-        self, cross_of: Callable[[slice], np.ndarray], solve: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[Float[np.ndarray, "place antenna mode change"], Float[np.ndarray, "change change"]]:
-        """The step of some modes that best mimics each of some changes of the sky, and the curvature that it takes up.
-
-        They are P⁻¹C and CᵀP⁻¹C. `cross_of` gives C, the curvature between the modes and the changes, at some places.
-        `solve` multiplies by P⁻¹, the inverse of the modes' posterior precision.
-        """
-        cross = np.concatenate([cross_of(run).astype(self.blocks.dtype) for run in self.runs()])
-        steps, changes = np.empty_like(cross), cross.shape[-1]
-        for first in range(0, changes, _COLUMNS):
-            steps[..., first : first + _COLUMNS] = solve(cross[..., first : first + _COLUMNS])
-        parts = (
-            cross[run].reshape(-1, changes).T @ steps[run].reshape(-1, changes).astype(float) for run in self.runs()
-        )
-        return steps, sum(parts, np.zeros((changes, changes)))
-
-    def parts(self, series: Series) -> list[Index]:
-        """The active modes of each part."""
-        return [series.active[self.part[series.active] == part] for part in np.unique(self.part[series.active])]
-
-    def posterior(self, series: Series, own: Index) -> Posterior:
-        """Of one of the `parts`."""
-        prior = series.prior(self.tied).select(own)
-        return Posterior(self.between(own, own), prior.level, prior.roughness, self.tied, prior.coupling)
 
 
 class LeastFalls(NamedTuple):
@@ -131,61 +48,6 @@ class _Candidate(NamedTuple):
     axis: int
     stage: float
     test: _ScoreTest
-
-
-def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
-    """Along time, and along frequency."""
-    along_time, placement, tied = forward.modes[0], at.placement, forward.data.axes.tied
-    nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
-    used = np.flatnonzero(np.r_[placement.chunks.bright >= 0, np.arange(placement.node_shapes.shape[1]) < nodes, True])
-    blocks, pairs = forward.curvature(at, weighting.weights, used)
-    in_frequency = along_frequency(forward, pairs)
-    bright, share = placement.chunks.bright, in_frequency.band
-    shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
-    group, part, of_nodes = along_time.group, along_time.part, placement.node_shapes
-    if forward.screen is not None:
-        own_profiles, own_shapes = _linearised(forward, at.state)
-        own_shapes, at_nodes = np.split(own_shapes, [shapes.shape[1]], axis=1)
-        at_nodes = np.pad(at_nodes, ((0, 0), (0, of_nodes.shape[1] - at_nodes.shape[1])))
-        shapes, profiles, of_nodes = np.r_[shapes, own_shapes], np.r_[profiles, own_profiles], np.r_[of_nodes, at_nodes]
-        group, part, rest = (
-            np.r_[old, np.full(len(own_shapes), new)] for old, new in ((group, -1), (part, -1), (rest, 0))
-        )
-    halved = np.where(part >= 4, 0.5, 1.0)  # a leakage shows in one cross-hand, where a gain shows in two hands
-    overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * halved
-    departures = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
-    directions = np.c_[np.c_[shapes, 0 * rest][:, bright], of_nodes, rest]
-    in_time = Information(
-        blocks,
-        directions[:, used],
-        overlap,
-        departures @ departures.T * overlap,
-        weighting.sensitivity,
-        group,
-        part,
-        tied[0],
-        share,
-        pairs,
-    )
-    return in_time, in_frequency
-
-
-def along_frequency(forward: Forward, pairs: Float[np.ndarray, "channel antenna antenna"]) -> Information:
-    """From the model's weighted power on each baseline."""
-    group, part, by_channel = forward.modes[1].group, forward.modes[1].part, pairs.sum(axis=2)
-    overlap = (part[:, None] == part) * np.where(part >= 4, 0.5, 1.0)
-    return Information(
-        by_channel[..., None, None],
-        np.ones((len(part), 1)),
-        overlap,
-        0 * overlap,
-        0 * by_channel,
-        group,
-        part,
-        forward.data.axes.tied[1],
-        by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300),
-        pairs,
-    )
 
 
 def update(
@@ -248,32 +110,6 @@ def _stage(group: Group, state: State) -> float:
     if group.rank and not is_beyond:
         return group.rank
     return 0.0 if group.phase and group.profile is not None else 0.5
-
-
-def with_peeled(forward: Forward, state: State, sensitivity: float) -> State:
-    """Let the brightest sources have gains of their own. `sensitivity` is that of one antenna and interval."""
-    grid, sky, peeled = forward.data.grid, state.sky, list(state.peeled)
-    power, position = forward.data.sketch.power(sky), sky.field_position(grid)
-    width = np.hypot(
-        SETTINGS.peeling_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
-    )
-    # Gains of their own would let a wide source drift, and the parts of one object mimic its structure.
-    compact = is_compact(sky, forward.data.sketch.resolution)
-    lead = (state.peeled_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
-    for direction in np.flatnonzero(~compact[lead]):  # its source has turned out wide
-        modes, peeled[direction] = forward.modes[0], _NOWHERE
-        own = modes.each([isinstance(group.shapes, int) and group.shapes == direction for group in modes.groups]) > 0
-        state = replace(
-            state, by_time=state.by_time.switched_off(np.pad(own, (0, len(state.by_time.level) - len(own))))
-        )
-    power = power * (compact & (crowding(forward.data.sketch, sky) < 0.25))
-    for source in np.argsort(-power, kind="stable")[: 2 * MOST_PEELED]:
-        taken = any(
-            np.hypot(*(position[source] - direction[:2])) < direction[2] + width[source] for direction in peeled
-        )
-        if len(peeled) < MOST_PEELED and not taken and power[source] * sensitivity > SETTINGS.peeling_snr**2:
-            peeled.append(np.r_[position[source], width[source]])
-    return replace(state, peeled=np.array(peeled).reshape(-1, 3))
 
 
 def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"]:
@@ -384,21 +220,3 @@ def _trials(
         excess, count, total = (values[known.group[off] == group].sum() for values in (scores, counts, totals))
         if count and excess > SETTINGS.switching * np.sqrt(2 * count) + SETTINGS.switching**2 / 2:
             yield _ScoreTest(int(group), float(excess * places / len(blocks)), float(excess / total))
-
-
-def _linearised(forward: Forward, state: State) -> tuple[np.ndarray, np.ndarray]:
-    """A profile and a shape for each of a user's parameters, whose product is nearest to its effect at 0."""
-    assert forward.screen is not None
-    data, function = forward.data, forward.screen.function
-    position = state.sky.field_position(data.grid)
-    if state.diffuse is not None:
-        position = np.r_[position, state.diffuse.field_position(state.diffuse.nodes, data.grid)]
-    position, frequency = data.cast((position, data.axes.layout.frequency))
-
-    def log_gain(parameters: jax.Array) -> jax.Array:
-        gain = jax.numpy.broadcast_to(function(parameters, position, frequency), (len(frequency), len(position)))
-        return jax.numpy.log(gain + 0j)
-
-    effect = np.moveaxis(np.asarray(jax.jacfwd(log_gain)(np.zeros(np.size(forward.screen.rms), data.dtype))), -1, 0)
-    shapes = np.linalg.svd(np.concatenate([effect.real, effect.imag], axis=1), full_matrices=False)[2][:, 0]
-    return np.einsum("mck,mk->mc", effect, shapes), shapes

@@ -88,7 +88,7 @@ def _suspects(forward: Forward, at: Evaluation, axis: int) -> list[Float[np.ndar
     ).max(axis=1)
     if axis == CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
         shared *= members @ power / power.sum() > SETTINGS.variation_floors[CHANNEL] * SETTINGS.variation_significance
-    watched = members.any(axis=0)[: len(sky)]
+    watched = members[:, : len(sky)].sum(axis=0) > 0
     left = members[:, np.flatnonzero(watched)] @ _where_weighted_down(forward, at, watched, axis)
     hidden = shared * (members @ whole.flux) + np.abs(left)
     new = [

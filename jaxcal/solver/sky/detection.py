@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
@@ -22,6 +23,7 @@ from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.images import Imager
 from jaxcal.solver.sky.revision import likeness
 
+Tiled = Float[np.ndarray, "rows columns"]  # a value for each tile of an image
 _CANDIDATES = 4096  # on each scale
 _TILES = 32  # along a side of the image, in each of which sidelobes are taken to be equally high
 _FINE = 3  # samples in a σ of a blurred image, between which straight lines are good to 1.5%
@@ -38,9 +40,9 @@ class _Peaks(NamedTuple):
 
     def magnified(self, step: np.ndarray) -> "_Peaks":
         """From a plane whose samples are `step` pixels apart along y and x."""
-        place = (np.c_[self.y, self.x] + self.offset) * step
-        pixel = np.rint(place).astype(int)
-        return self._replace(y=pixel[:, 0], x=pixel[:, 1], offset=place - pixel)
+        sample = np.c_[self.y, self.x]
+        pixel = (sample * step).astype(int)
+        return self._replace(y=pixel[:, 0], x=pixel[:, 1], offset=(sample + self.offset) * step - pixel)
 
 
 class Findings(NamedTuple):
@@ -139,7 +141,7 @@ class Finder:
 
         return Findings(sure, every, of_sure, max(of_every - of_sure, 0.0), np.abs(residual).max() / noise[0], around)
 
-    def _sidelobes(self, residual: Image) -> tuple[int, Image]:
+    def _sidelobes(self, residual: Image) -> tuple[int, Tiled]:
         """The side of a tile, and the height in each that the sidelobes of the image's peaks and troughs could have."""
         side, envelope = self._envelope
         highest = -_least_in_tiles(-np.abs(residual), side)
@@ -165,7 +167,7 @@ class Finder:
 
     def _as_point(self, peaks: _Peaks, residual: Image, noise: float) -> np.ndarray:
         """A point's flux over each peak's value; 0 for a peak that needs its size, by the test that keeps a size."""
-        flux = residual[tuple(np.clip([peaks.y, peaks.x], 0, np.array(residual.shape)[:, None] - 1))]
+        flux = residual[peaks.y, peaks.x]
         of_size = (peaks.value**2 / self._heights[peaks.scale] - flux**2) / noise**2
         will_do = (flux > SETTINGS.keeping * noise) & (of_size < SETTINGS.reshaping / 2)
         return np.where(peaks.scale > 0, will_do * flux / peaks.value, 1)
@@ -295,7 +297,7 @@ def _deepest_near(plane: Image, radius: float, y: np.ndarray, x: np.ndarray) -> 
     return -ndimage.minimum_filter(_least_in_tiles(plane, side), 3, mode="nearest")[y // side, x // side]
 
 
-def _least_in_tiles(plane: Image, side: int) -> Image:
+def _least_in_tiles(plane: Image, side: int) -> Tiled:
     rows = np.array([plane[start : start + side].min(axis=0) for start in range(0, len(plane), side)])
     return np.minimum.reduceat(rows, np.arange(0, plane.shape[1], side), axis=1)
 

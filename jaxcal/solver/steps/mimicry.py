@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcal.model.skies import components as column
-from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.information import Information
 from jaxcal.solver.misfit.forward import Vector
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.steps.sources import SourceStep

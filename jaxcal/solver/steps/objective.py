@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcal.model.skies.components import FLUX, Components, PerComponent
 from jaxcal.runtime.newton import conjugate_gradients, dot, host_loop
-from jaxcal.solver.gains.evidence import Information, measure
+from jaxcal.solver.gains.information import Information, measure
 from jaxcal.solver.misfit.chunks import Scope
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
 from jaxcal.solver.misfit.noise import Weighting
@@ -124,8 +124,7 @@ class Objective:
         system = System(self.forward, at, self.weighting.weights, sources, (in_time, information[1]))
         # An image is only as exact as its last step, or as the fall at which the cycles stop.
         of_image = max(of_sky, SETTINGS.convergence / 2 * self.forward.data.samples) if state.diffuse else 0.0
-        of_noise = state.by_time.freedom / 2  # the fall that fitting noise brings, which is the gains' own error
-        step, expected = _solve(system, right, SETTINGS.iterations, max(of_image, of_noise))
+        step, expected = _solve(system, right, SETTINGS.iterations, of_image)
         step = self._trusted(state, step)
         outcome = self.search(at, lambda length: take(step, length), expected, damping, gradient)
         crosstalk = _crosstalk(crosstalk, outcome.shortfall, np.vdot(step.by_time, system.of_faint(step.by_time)))
@@ -145,6 +144,7 @@ class Objective:
             self.weighting.total,
             damping,
             fluxes_only,
+            gains_held=True,
         )
         right = Vector(state.by_time.values[..., :0], state.by_channel.values[..., :0], -sources.narrow(slope))
         system = System(self.forward, at, self.weighting.weights, sources)

@@ -12,8 +12,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxcal.model.gains.modes import LINEAR
-from jaxcal.solver.gains import evidence
-from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.information import Information, along_frequency
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.chunks import Scope
@@ -58,16 +57,16 @@ class PixelObjective(Objective):
         """An antenna's amplitude, its phase and its screen share one block, since on a compact sky they are alike."""
         forward, modes = self.forward, self.forward.modes[0]
         blocks, pairs = forward.own_curvature(at, self.weighting.weights)
-        along_frequency = evidence.along_frequency(forward, pairs)
+        in_frequency = along_frequency(forward, pairs)
         part = np.where((modes.part < 2) | (modes.part >= LINEAR), LINEAR, modes.part)
-        overlap = (modes.profiles * along_frequency.band) @ modes.profiles.T * (part[:, None] == part)
+        overlap = (modes.profiles * in_frequency.band) @ modes.profiles.T * (part[:, None] == part)
         overlap[np.diag_indices(len(modes))] *= 1 + _ROUNDING
         along_time = replace(
-            along_frequency, blocks=blocks, shapes=forward.places.T.reshape(len(modes), -1), overlap=overlap,
+            in_frequency, blocks=blocks, shapes=forward.places.T.reshape(len(modes), -1), overlap=overlap,
             faint=0 * overlap, sensitivity=self.weighting.sensitivity, group=modes.group, part=part,
             tied=forward.data.axes.tied[0],
         )  # fmt: skip
-        return along_time, along_frequency
+        return along_time, in_frequency
 
     def tempered(self, at: Evaluation) -> Evaluation:
         """The model is linear in every flux, so none can spoil the linearisation."""

@@ -15,7 +15,7 @@ from scipy import fft, linalg
 from jaxcal.model.gains.modes import LINEAR, Modes
 from jaxcal.priors import Prior
 from jaxcal.runtime.newton import add, conjugate_gradients, dot, host_loop, reorthogonalised
-from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.information import Information
 from jaxcal.solver.gains.smoothing import Coefficients, Series
 from jaxcal.solver.misfit.forward import Vector
 from jaxcal.solver.misfit.fourier import FourierForward, PixelEvaluation

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.solver.data.arrays import Host
-from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.information import Information
 from jaxcal.solver.misfit.forward import Forward
 
 _RANK = 1e-3  # of the largest singular value: a profile that differs by less from the others adds nothing

@@ -79,6 +79,7 @@ class SourceStep:
         sensitivity: The misfit's curvature in the flux of a point.
         damping: Levenberg and Marquardt's, relative to each parameter's own curvature.
         fluxes_only: Hold all else.
+        gains_held: Whether a change of flux is one of the visibilities too, which no gain undoes.
     """
 
     forward: Forward
@@ -89,6 +90,7 @@ class SourceStep:
     sensitivity: float
     damping: float
     fluxes_only: bool = False
+    gains_held: bool = False
 
     @cached_property
     def sky(self) -> Components:
@@ -204,8 +206,9 @@ class SourceStep:
         The data fix the flux times the change of shape, so a source that brightens needs less of that change.
         """
         sky, lower = self.sky, -self.trust
-        share = sky.flux / (np.maximum(sky.flux + step[:, column.FLUX], sky.flux) + 1e-300)
-        step = step * np.where(np.isin(np.arange(step.shape[1]), _LINEAR), 1, share[:, None])
+        if self.gains_held:
+            share = sky.flux / (np.maximum(sky.flux + step[:, column.FLUX], sky.flux) + 1e-300)
+            step = step * np.where(np.isin(np.arange(step.shape[1]), _LINEAR), 1, share[:, None])
         lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
         cut = np.clip(step, lower, self.trust) - step
         others = self.free & (cut == 0)

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from jaxcal.data.coupling import host_einsum
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
-from jaxcal.solver.gains.evidence import Information
+from jaxcal.solver.gains.information import Information
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
 from jaxcal.solver.steps.mimicry import Mimicry
