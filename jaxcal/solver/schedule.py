@@ -205,7 +205,12 @@ class Solver:
         objective = Objective(self.forward, weighting, SkyPrior.of(self.forward, state.sky, weighting.total))
         state = faintness.with_faint(self.forward, at.state, weighting.total)
         del at  # its residual is as large as the data
-        return self.fitted_gains(objective, objective.evaluate(state, Scope.STRONG), [], evidence.LeastFalls()).state
+        with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
+            state = self.fitted_gains(
+                objective, objective.evaluate(state, Scope.STRONG), [], evidence.LeastFalls()
+            ).state
+            progress.advance(state.record.variance[-1])
+        return state
 
     def fitted_gains(
         self, objective: Objective, at: Evaluation, steps: list[Descent], least: evidence.LeastFalls

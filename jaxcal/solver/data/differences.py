@@ -60,16 +60,16 @@ class Differences(NamedTuple):
             if CHANNEL in axes and lags[CHANNEL] < LAG - 1 and two_hands:
                 continue  # these few channels may share their noise, and the hands can do without them
             terms = _terms(*taken[axes])
-            by_row = terms.sum(axis=(CHANNEL, HAND))
+            by_row = np.einsum("stbch->tbs", terms)
             for end in ends:
                 np.add.at(self.by_antenna[kind], end, by_row.sum(axis=TIME))
             rows = _first_of_pairs(len(times), 1) if TIME in axes else slice(None)
             columns = _first_of_pairs(channels, lags[CHANNEL]) if CHANNEL in axes else slice(None)
             np.add.at(self.by_time[kind], times[rows], by_row.sum(axis=BASELINE))
-            self.by_channel[kind, columns] += terms.sum(axis=(TIME, BASELINE, HAND))
+            self.by_channel[kind, columns] += np.einsum("stbch->sch", terms).sum(axis=2).T
         for lag, sums in enumerate(self.by_lag, 1):
             terms = _terms(*_differenced(*taken[(HAND,) if two_hands else ()], CHANNEL, lag))
-            sums += terms.reshape(-1, 2).sum(axis=0)
+            sums += terms.reshape(2, -1).sum(axis=1)
 
 
 def channel_lag(channels: int) -> int:
@@ -99,6 +99,9 @@ def _differenced(values: np.ndarray, variance: np.ndarray, axis: int, lag: int) 
 
 
 def _terms(difference: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Each one's logarithm and 1, along a new last axis; both are 0 if it is flagged, or is of two copies."""
-    power = (np.square(difference.real, dtype=float) + np.square(difference.imag, dtype=float)) / variance
-    return np.stack([np.log(np.where(power > 0, power, 1)), power > 0], axis=-1)
+    """Each one's logarithm and 1, along a new first axis; both are 0 if it is flagged, or is of two copies."""
+    power = np.square(np.abs(difference), dtype=float) / variance
+    terms = np.zeros((2, *power.shape))
+    np.log(power, out=terms[0], where=power > 0)
+    terms[1] = power > 0
+    return terms
