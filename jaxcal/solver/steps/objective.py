@@ -122,9 +122,9 @@ class Objective:
         crosstalk = state.record.crosstalk
         in_time = replace(information[0], faint=crosstalk * information[0].faint)
         system = System(self.forward, at, self.weighting.weights, sources, (in_time, information[1]))
-        # An image is only as exact as its last step, or as the fall at which the cycles stop.
-        of_image = max(of_sky, SETTINGS.convergence / 2 * self.forward.data.samples) if state.diffuse else 0.0
-        step, expected = _solve(system, right, SETTINGS.iterations, of_image)
+        # The step need be no more exact than the fall at which the cycles stop, or than an image's last step.
+        enough = max(of_sky * (state.diffuse is not None), SETTINGS.convergence / 2 * self.forward.data.samples)
+        step, expected = _solve(system, right, SETTINGS.iterations, enough)
         step = self._trusted(state, step)
         outcome = self.search(at, lambda length: take(step, length), expected, damping, gradient)
         crosstalk = _crosstalk(crosstalk, outcome.shortfall, np.vdot(step.by_time, system.of_faint(step.by_time)))
