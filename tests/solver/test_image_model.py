@@ -15,6 +15,7 @@ from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.finish import storing
 from jaxcal.solver.gains import gauge
 from jaxcal.solver.misfit.forward import Vector
+from jaxcal.solver.sky import image_step
 from jaxcal.solver.state import ImageMemory, State, from_arrays, to_arrays
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -107,3 +108,14 @@ def test_a_state_with_an_image_comes_back_from_its_arrays():
     assert back.diffuse.grid == state.diffuse.grid
     np.testing.assert_equal(to_arrays(back), to_arrays(state))
     assert from_arrays(to_arrays(replace(state, diffuse=None)), State).diffuse is None
+
+
+def test_a_step_of_the_image_that_spoils_the_fit_at_half_its_length_too_is_given_up(monkeypatch):
+    own, state = imaged("two-hands")
+    wild = replace(state, diffuse=replace(state.diffuse, terms=1e3 * state.diffuse.terms))
+    monkeypatch.setattr(image_step, "stepped", lambda *_: wild)
+    objective = own.objective()
+    at = objective.evaluate(state)
+    outcome = objective.image_step(at, lambda state: state)
+    np.testing.assert_array_equal(outcome.at.state.diffuse.terms, state.diffuse.terms)
+    assert outcome.at.misfit == pytest.approx(at.misfit)

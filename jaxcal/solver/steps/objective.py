@@ -15,7 +15,7 @@ from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
 from jaxcal.solver.misfit.noise import Weighting
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import image_step, masking
-from jaxcal.solver.state import State
+from jaxcal.solver.state import ImageMemory, State
 from jaxcal.solver.steps import blends, resident
 from jaxcal.solver.steps.sources import SkyPrior, SourceStep
 from jaxcal.solver.steps.system import System
@@ -163,17 +163,20 @@ class Objective:
         """Move the image, under the gains and components as they are; `gauged` then changes no visibility.
 
         Its prior changes with every step, so the step is judged by the misfit, which the prior may raise a little.
+        One that raises it by more is halved, and then given up.
         """
         allowed = masking.allowed(self.forward, at.state.diffuse)
         state = image_step.stepped(self.forward, at, self.weighting.weights, allowed)
         trial = self.evaluate(gauged(state), gradient)
         log.debug("    the image gives a fall of %.4g", at.misfit - trial.misfit)
-        if trial.misfit > SETTINGS.setback * at.misfit:
-            assert state.diffuse is not None and at.state.diffuse is not None
-            halfway = replace(state.diffuse, terms=(state.diffuse.terms + at.state.diffuse.terms) / 2)
-            memory = replace(state.memory, velocity=0 * state.memory.velocity)
+        old, new = at.state.diffuse, state.diffuse
+        assert old is not None and new is not None
+        for length, memory in ((0.5, replace(state.memory, velocity=0 * state.memory.velocity)), (0.0, ImageMemory())):
+            if trial.misfit <= SETTINGS.setback * at.misfit:
+                break
             del trial
-            trial = self.evaluate(gauged(replace(state, diffuse=halfway, memory=memory)), gradient)
+            shorter = replace(old, terms=old.terms + length * (new.terms - old.terms))
+            trial = self.evaluate(gauged(replace(state, diffuse=shorter, memory=memory)), gradient)
         return Outcome(trial, Descent(at.misfit, trial.misfit, 0.0), 0.0)
 
     def _trusted(self, state: State, step: Vector) -> Vector:
