@@ -13,7 +13,7 @@ from jaxcal.data.grid import Grid
 from jaxcal.data.sky import Sky, Sources
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.finish import storing
-from jaxcal.solver.gains import gauge
+from jaxcal.solver.gains import gauge, information
 from jaxcal.solver.misfit.forward import Vector
 from jaxcal.solver.sky import image_step
 from jaxcal.solver.state import ImageMemory, State, from_arrays, to_arrays
