@@ -190,6 +190,13 @@ def test_a_sky_without_points_is_not_taken_for_a_smeared_one(variance):
     assert not smearing.revised(forward, state, state, 1e10).smearing.any()
 
 
+def test_a_common_blur_can_explain_sources_that_are_too_wide_but_not_those_that_are_too_narrow():
+    sizes, covariances = np.tile([4.0, 0, 1], (16, 1)), np.tile(0.01 * np.eye(3), (16, 1, 1))
+    of_points, wide, narrow = (smearing._log_likelihood_of_blur(sign * sizes, covariances, 1.0) for sign in (0, 1, -1))
+    assert wide == pytest.approx(of_points)
+    assert narrow < of_points - 100
+
+
 def test_a_solve_finds_the_smearing_and_catalogues_points_as_points():
     simulation = survey(smearing=0.25, gaussians=0.0, halo=0.0)
     result = solve_survey(simulation.observation, simulation.known)

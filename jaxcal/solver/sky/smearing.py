@@ -154,11 +154,9 @@ def _shown(forward: Forward, state: State, sensitivity: float) -> Factors:
 
     sizes = growth[:, None, None] - expected
     odds = _log_likelihood(sizes, covariances, sketch.resolution**2)
-    # Scattering, or a restless atmosphere, widens all sources alike. Any one's size may be that blur.
     for plain in {present, (0, 0), _places(tried, _AS_STATED)}:
-        own = sizes[:, plain[0], plain[1]]
-        blurred = _log_likelihood(own[:, None, None] - own[None, None], covariances, sketch.resolution**2)
-        odds[plain] = np.logaddexp(odds[plain], special.logsumexp(blurred, b=SETTINGS.blurred_chance / len(rows)))
+        blurred = _log_likelihood_of_blur(sizes[:, plain[0], plain[1]], covariances, sketch.resolution**2)
+        odds[plain] = np.logaddexp(odds[plain], np.log(SETTINGS.blurred_chance) + blurred)
     odds += _log_chances(tried[0])[:, None] + _log_chances(tried[1])
     best = np.unravel_index(odds.argmax(), odds.shape)
     factors, gain = np.array([tried[0][best[0]], tried[1][best[1]]]), odds[best] - odds[present]
@@ -214,6 +212,14 @@ def _log_likelihood(
     squares = np.square(offsets @ np.linalg.inv(roots).mT).sum(axis=-1)
     heights = np.log(shares) - np.log(np.diagonal(roots, 0, 2, 3)).sum(axis=-1)
     return special.logsumexp(heights[..., None] - squares / 2, axis=1).sum(axis=0).reshape(sizes.shape[1:3])
+
+
+def _log_likelihood_of_blur(sizes: Sizes, covariances: Float[np.ndarray, "source 3 3"], beam: float) -> float:
+    """If scattering or a restless atmosphere widens all sources alike. Any one's size may be that blur, if positive."""
+    points = Components.of(*np.zeros((3, len(sizes))))
+    blurs = covariance(*points.changed(SIZE, sizes).axes())
+    each = _log_likelihood(sizes[:, None, None] - blurs[None, None], covariances, beam)
+    return float(special.logsumexp(each, b=1 / len(sizes)))
 
 
 def _log_chances(factors: Float[np.ndarray, " factor"]) -> Float[np.ndarray, " factor"]:
