@@ -18,7 +18,6 @@ from jaxcal.solver.misfit.forward import Vector
 from jaxcal.solver.setup import set_up
 from jaxcal.solver.start import first_state
 from jaxcal.solver.steps.objective import Objective
-from jaxcal.solver.steps.sources import SkyPrior
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -75,7 +74,7 @@ class Case:
 
     def objective(self):
         weighting = noise.weighting(self.forward, self.forward.evaluate(self.state, None), self.state.noise, False)
-        return Objective(self.forward, weighting, SkyPrior.of(self.forward, self.state.sky, weighting.total))
+        return Objective.of(self.forward, weighting, self.state.sky)
 
     def direction(self, part):
         """A random step in one of the three parts of the unknowns. Points stay points."""

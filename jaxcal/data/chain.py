@@ -165,6 +165,10 @@ class GainTerm:
     shapes: Shapes
     prior: GainPrior | None = None
 
+    def coefficients_in(self, intervals: np.ndarray) -> Inexact[np.ndarray, "#interval #antenna profile shape"]:
+        """Those of some intervals; one row that stands for all stays one."""
+        return self.coefficients[intervals] if len(self.coefficients) > 1 else self.coefficients
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -218,7 +222,7 @@ class Chain:
             screens: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}  # the terms of one profile add up first
             steady = np.zeros((), dtype)
             for term in (term for term in terms if term.element == element):
-                own = term.coefficients[intervals] if len(term.coefficients) > 1 else term.coefficients
+                own = term.coefficients_in(intervals)
                 shapes = term.shapes.at(position)
                 if term.profiles is None:
                     own = (own[:, :, below] * (1 - share) + own[:, :, above] * share).swapaxes(1, 2)

@@ -104,7 +104,7 @@ class Screens:
 
     def interval_of(self, time: Float[np.ndarray, " time"]) -> np.ndarray:
         """The index of the interval that holds, or is nearest to, each time."""
-        return np.searchsorted((self.intervals[:-1, 1] + self.intervals[1:, 0]) / 2, time)
+        return nearest_interval(self.intervals, time)
 
     def gains(
         self, y: Real[np.ndarray, " direction"], x: Real[np.ndarray, " direction"], frequency: np.ndarray
@@ -183,3 +183,8 @@ def without_peeled(screens: Screens) -> Screens:
         return screens
     terms = tuple(term for term in chain.terms if not term.shapes.is_peeled)
     return replace(screens, chain=replace(chain, terms=terms))
+
+
+def nearest_interval(spans: Float[np.ndarray, "interval 2"], time: Float[np.ndarray, " time"]) -> np.ndarray:
+    """The index of the span, given by its start and end, that holds or is nearest to each time."""
+    return np.searchsorted((spans[:-1, 1] + spans[1:, 0]) / 2, time)

@@ -16,13 +16,12 @@ from jaxcal.runtime.arithmetic import einsum
 
 # Real matrices over the antennas, as in `Block`. The Stokes parameters of each node follow one another.
 Shares = Float[Array, "share time channel antenna antenna"]
-_STOKES = column.FLUX, column.Q, column.U, column.V
 
 
 def unit_sources(equation: Equation, geometry: Geometry, fields: Fields) -> Chunk:
     """A unit source for each node and Stokes parameter. `fields` are the gains towards the nodes."""
     stokes, nodes, dtype = 4 if equation.feeds == 4 else 1, fields[0].shape[3], fields[0].dtype
-    values = np.eye(equation.parameters, dtype=dtype)[:, np.tile(_STOKES[:stokes], nodes)]
+    values = np.eye(equation.parameters, dtype=dtype)[:, np.tile(column.FLUXES[:stokes], nodes)]
     centre = jnp.zeros((3, geometry.uvw.shape[1], nodes * stokes), dtype)
     fields = tuple(jnp.repeat(part, stokes, axis=3) for part in fields)
     return radiate(equation, geometry, centre, jnp.asarray(values), fields)

@@ -27,10 +27,9 @@ from jaxcal.solver.sky import deblending, faintness, layers, nodes, smearing, up
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import Imager, corrected
 from jaxcal.solver.sky.update import Revision
-from jaxcal.solver.start import first_state
+from jaxcal.solver.start import first_state, outer_phases
 from jaxcal.solver.state import Noise, State
 from jaxcal.solver.steps.objective import Descent, Objective
-from jaxcal.solver.steps.sources import SkyPrior
 
 log = logging.getLogger(__name__)
 _JOINT, _SKY = range(2)  # the places of `Record.damping`
@@ -80,6 +79,11 @@ class Solver:
             before()
         return cls(forward, options, model, forced, finder, first.state, weighting.total, before)
 
+    @property
+    def convergence(self) -> float:
+        """The share of the misfit that a cycle must gain."""
+        return SETTINGS.convergence if self.options.convergence is None else self.options.convergence
+
     def start(self, earlier: Screens | None) -> State:
         """From the model, unless there is none or it is only a part of what the data show as they are."""
         forward, known, smooth = self.forward, self.model, self.options.smooth_time
@@ -88,7 +92,7 @@ class Solver:
             first = first_state.brightest_peaks(
                 forward, self.empty, known, self.finder, self.before(), self.sensitivity
             )
-            first = self.deconvolved(first) if first.has_sky else first
+            first = self.imaged(first) if first.has_sky else first
             if not len(known) or first_state.holds(forward, first, known):
                 state = first_state.from_image(forward, self.empty, first, smooth)
         state = state or first_state.from_model(forward, self.empty, known, smooth)
@@ -99,8 +103,15 @@ class Solver:
         """With the state's smearing in the rough curvatures too."""
         return replace(self, forward=smearing.with_sketch(self.forward, state))
 
+    def imaged(self, first: State) -> State:
+        """The sky of the data as they came, or with a few antennas' large phases taken out if that fits better."""
+        state = self.deconvolved(first)
+        if not state.has_sky or (other := outer_phases.corrected(self.forward, self.empty, state)) is None:
+            return state
+        return min(state, self.deconvolved(other), key=partial(first_state.misfit, self.forward))
+
     def deconvolved(self, state: State) -> State:
-        """Image the data as they came, with every gain held at 1, for as long as that gains quickly."""
+        """Image the data with the gains held as they are, for as long as that gains quickly."""
         at = self.measured(self.forward.evaluate(state, None))
         with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
             while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < SETTINGS.quick * misfit[-2]:
@@ -183,7 +194,7 @@ class Solver:
     def revised_sky(self, at: Evaluation, weighting: noise.Weighting) -> tuple[Objective, Revision]:
         """The cycle's objective, and the sources that its residual calls for."""
         forward, state = self.forward, at.state
-        objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
+        objective = Objective.of(forward, weighting, state.sky, self.convergence)
         if not len(state.record.variance):  # the first sources must be fitted before they can be judged
             sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
             return objective, Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
@@ -202,7 +213,7 @@ class Solver:
         """After a cycle of the gains alone, for a sky that is already good."""
         at = self.measured(self.forward.evaluate(state, None))
         weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
-        objective = Objective(self.forward, weighting, SkyPrior.of(self.forward, state.sky, weighting.total))
+        objective = Objective.of(self.forward, weighting, state.sky, self.convergence)
         state = faintness.with_faint(self.forward, at.state, weighting.total)
         del at  # its residual is as large as the data
         with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
@@ -283,8 +294,9 @@ class Solver:
             learnt = replace(learnt, variance=max(given, state.noise.variance / 10))
         else:
             learnt = self.for_weights(learnt, state.noise.variance)
-        least = SETTINGS.convergence if options.convergence is None else options.convergence
-        record = convergence.extended(state.record, scores, len(state.sky), steps, pending, data.samples, least)
+        record = convergence.extended(
+            state.record, scores, len(state.sky), steps, pending, data.samples, self.convergence
+        )
         log.debug(
             "cycle %d: variance %.4g, held %.4g, %d sources (%d resolved), image %s, %d + %d modes",
             len(record.variance), *np.array([scores.variance, scores.held_plain]) * data.unit**2 * data.weight_unit,

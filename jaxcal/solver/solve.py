@@ -1,7 +1,9 @@
 """A whole solve, from the data to a `Result`."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,10 +79,9 @@ def solve_fast(
         identity = _identity(forward, known, options, start, beam) if job.checkpoints else {}
         arrays, best = job.stored(identity), None
         if arrays is None:
-            previewed = None if start or options.why_pixels else _previewed(source, forward, options, model, job)
-            solver, state = previewed or _started(forward, options, model, start.screens if start else None)
-            if channels is not None and options.smearing is None:  # this much is known
-                state = replace(state, smearing=np.r_[1, state.smearing[1]])
+            started = partial(_started, options=options, model=model, is_averaged=channels is not None)
+            previewed = None if start or options.why_pixels else _previewed(source, forward, started, job)
+            solver, state = previewed or started(forward, earlier=start.screens if start else None)
         elif "identity" in arrays:
             solver, state = _migrated(forward, options, model, *migrated(arrays, *given))
             log.info("Resuming after cycle %d of an earlier release, from its sky and screens.", len(arrays["misfit"]))
@@ -148,8 +149,10 @@ def _unturned(forward: Forward) -> Forward:
     return replace(forward, data=forward.data.unturned())
 
 
-def _started(forward: Forward, options: Options, model: Components, earlier: Screens | None) -> tuple[Solver, State]:
-    """Where it is open whether the feeds turn, start both ways."""
+def _started(
+    forward: Forward, options: Options, model: Components, is_averaged: bool, earlier: Screens | None = None
+) -> tuple[Solver, State]:
+    """Where it is open whether the feeds turn, start both ways. Averaged channels are known to be smeared."""
     solver = _prepared(forward, options, model)
     state = solver.start(earlier)
     if options.feed_rotation is None and forward.data.turning:
@@ -157,19 +160,20 @@ def _started(forward: Forward, options: Options, model: Components, earlier: Scr
         other_state = other.start(earlier)
         if is_unturned((forward, state), (other.forward, other_state)):
             log.info("These data seem to have the feeds' rotation removed; --feed-rotation overrides that.")
-            return other, other_state
+            solver, state = other, other_state
+    if is_averaged and options.smearing is None:
+        state = replace(state, smearing=np.r_[1, state.smearing[1]])
     return solver, state
 
 
 def _previewed(
-    source: VisibilitySource, forward: Forward, options: Options, model: Components, job: Job
+    source: VisibilitySource, forward: Forward, started: Callable[[Forward], tuple[Solver, State]], job: Job
 ) -> tuple[Solver, State] | None:
     """The start from a `Preview`, unless the data need none or it finds no sky. It may have a preview of its own."""
     if (preview := Preview.of(source, forward, job.spill)) is None:
         return None
-    own, state = _previewed(preview.source, preview.forward, options, model, job) or _started(
-        preview.forward, options, model, None
-    )
+    own, state = _previewed(preview.source, preview.forward, started, job) or started(preview.forward)
+    options, model = own.options, own.model
     log.info("Starting with %d of the %d solution intervals.", len(preview.intervals), len(forward.data.axes.spans))
     with progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         at, status = replace(own, is_preview=True).run(state, None, lambda *_: None)

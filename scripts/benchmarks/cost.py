@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxcal
+from jaxcal.solver.data.dataset import samples_at_once
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.faintness import GAUSSIAN_COST
 from jaxcal.units import SPEED_OF_LIGHT
 
 _FIXED = 7.0  # Python, loading the programs, and the report
@@ -22,7 +24,6 @@ _DIRECT = 7.5e-9  # in a cycle, for a visibility and a point
 _COLUMNS = 2e-9  # likewise, once
 _GRIDDING = 2.5e-7  # in one transform, for a visibility
 _PLANE = 1.8e-8  # and for a pixel of one w-plane
-_GAUSSIAN = 5  # points, that cost as much as one Gaussian
 _TRANSFORMS = 12  # in a cycle, of the gridded components: three spectral terms, each twice in both directions
 _ALWAYS_DIRECT = 500  # points' worth of bright components
 _START = 1.5  # cycles' worth
@@ -65,9 +66,9 @@ class Workload(NamedTuple):
         return self.times * self.channels * math.comb(self.antennas, 2)
 
     @property
-    def sky(self) -> int:
+    def sky(self) -> float:
         """In points' worth."""
-        return self.points + _GAUSSIAN * self.gaussians
+        return self.points + GAUSSIAN_COST * self.gaussians
 
     def seconds(self) -> float:
         """Of the whole command with `--write-model`, once it has been compiled."""
@@ -80,7 +81,7 @@ class Workload(NamedTuple):
     def _cycle(self, share: float) -> float:
         """With this share of the sky."""
         pixels = self.side**2
-        pieces = math.ceil(self.visibilities / max(2 * pixels, 2**20))
+        pieces = math.ceil(self.visibilities / samples_at_once(pixels))
         transform = _GRIDDING * self.visibilities + _PLANE * pieces * pixels * (6 + 1.2 * self.turns)
         direct = _DIRECT * self.visibilities
         of_sky = min(direct * share * self.sky, direct * _ALWAYS_DIRECT + _TRANSFORMS * transform)

@@ -11,7 +11,8 @@ from small import SURVEY, extended_survey, set_up_survey, solve_survey, solved_s
 import jaxcal
 from jaxcal.imaging.restoring import render
 from jaxcal.model.skies.components import Components
-from jaxcal.solver.sky import layers, revision
+from jaxcal.solver.sky import layers
+from jaxcal.solver.sky.artefacts import Companions
 from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
 from jaxcal.solver.state import Record
 
@@ -63,8 +64,8 @@ def test_a_faint_companion_is_an_artefact_only_while_the_fit_is_far_above_the_no
     sky = Components.of(
         [1000.0, 10.0, 10.0, 100.0], [0.0, 2 * sketch.resolution, 80.0, -2 * sketch.resolution], np.zeros(4)
     )
-    assert revision.are_artefacts(sketch, sky, 1.0, 1e7).tolist() == [False, True, False, False]
-    assert not revision.are_artefacts(sketch, sky, 1.0, 100.0).any()
+    for excess, are_false in ((1e7, [False, True, False, False]), (100.0, [False] * 4), (0.0, [False] * 4)):
+        assert (sketch.power(sky) < Companions.of(sketch, sky, excess).least_fall(sky)).tolist() == are_false
 
 
 def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():

@@ -62,7 +62,8 @@ def test_only_many_components_that_are_faint_beside_the_noise_are_gridded(monkey
     assert faintness.with_faint(forward, state, 1.0).faint == 0  # direct sums are quicker
     monkeypatch.setattr(faintness, "_GRIDDED_SAMPLE", 0.0)
     monkeypatch.setattr(faintness, "_GRIDDED_PIXEL", 0.0)
-    found = faintness.with_faint(forward, state, 1.0)
+    shuffled = replace(state, sky=state.sky[np.random.default_rng(1).permutation(len(power))])
+    found = faintness.with_faint(forward, shuffled, 1.0)
     assert 0 < found.faint < len(power)
     np.testing.assert_allclose(forward.data.sketch.power(found.sky[: found.faint]), np.sort(power)[: found.faint], 1e-5)
     assert faintness.with_faint(forward, state, 1e20).faint == 0

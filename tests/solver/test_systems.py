@@ -28,7 +28,7 @@ from jaxcal.solver.setup import set_up
 from jaxcal.solver.start import first_state
 from jaxcal.solver.steps import objective as steps
 from jaxcal.solver.steps import resident
-from jaxcal.solver.steps.sources import SkyPrior, SourceStep
+from jaxcal.solver.steps.sources import SourceStep
 from jaxcal.solver.steps.system import System
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -61,7 +61,7 @@ def case():
         noise=replace(state.noise, variance=1e-3),
     )
     weighting = noise.weighting(forward, forward.evaluate(state, None), state.noise, False)
-    objective = steps.Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
+    objective = steps.Objective.of(forward, weighting, state.sky)
     at = objective.evaluate(state)
     return objective, at, measure(forward, at, weighting)
 

@@ -15,6 +15,7 @@ from jaxcal.data.sky import Sources
 # Q, U and V follow the same spectrum, and Q + iU turns by ROTATION · ((ν₀ / ν)² − 1).
 FLUX, INDEX, CURVATURE, EAST, NORTH, EE, EN, NN, Q, U, V, ROTATION = range(12)
 SPECTRUM, POSITION, SIZE, STOKES = slice(INDEX, EAST), slice(EAST, EE), slice(EE, Q), slice(Q, ROTATION)
+FLUXES = FLUX, Q, U, V  # in which the visibilities are linear
 FOUND, FROM_IMAGE, NEGATIVE = -1, -2, -3
 FWHM = math.sqrt(8 * math.log(2))
 PerComponent = Float[np.ndarray, " component"]

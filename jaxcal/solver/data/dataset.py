@@ -253,7 +253,9 @@ class Dataset:
         """The UVW and the times of this process's batches, as many at once as suit an image on `grid`."""
         each = self.batching.length * len(self.axes.baselines) * len(self.log_frequency)
         rows = self.rows()
-        while group := [(own.baselines, own.time) for (own,) in islice(rows, math.ceil(samples_at_once(grid) / each))]:
+        while group := [
+            (own.baselines, own.time) for (own,) in islice(rows, math.ceil(samples_at_once(grid.size) / each))
+        ]:
             baselines, times = zip(*group, strict=True)
             yield np.concatenate(baselines), np.concatenate(times)
 
@@ -262,9 +264,9 @@ class Dataset:
         return self.equation.unpack(matrices, *self.axes.ends)
 
 
-def samples_at_once(grid: Grid) -> int:
+def samples_at_once(pixels: int) -> int:
     """As many as make an image's FFTs a small part of the work of gridding them."""
-    return max(2 * grid.size, 2**20)
+    return max(2 * pixels, 2**20)
 
 
 def plan_batches(axes: Axes, equation: Equation, dtype: np.dtype) -> Batching:

@@ -87,7 +87,7 @@ class MemoryPlan:
         self._one_array = batching.count * one_batch / jax.process_count()
         self._flying = workers(batching.count) * jax.local_device_count() * one_batch * _IN_FLIGHT
         samples = batching.times * batching.channels * len(self.axes.baselines)
-        self._imaging = _GRIDDED * min(samples, cores() * samples_at_once(self.grid))
+        self._imaging = _GRIDDED * min(samples, cores() * samples_at_once(self.grid.size))
         self._shape = repr((batching.slots, batching.padded_length, antennas, self.equation, self.dtype))
         self._runtime = _RUNTIME + _COMPILER * (not programs.has_met(self._shape))
         self._before, self.announced = peak_memory(), self.peak()

@@ -20,6 +20,7 @@ from jaxcal.model.skies.components import Components, PerComponent
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import cores, in_threads
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.artefacts import Companions
 from jaxcal.solver.sky.images import Imager
 from jaxcal.solver.sky.revision import likeness
 
@@ -28,6 +29,7 @@ _CANDIDATES = 4096  # on each scale
 _TILES = 32  # along a side of the image, in each of which sidelobes are taken to be equally high
 _FINE = 3  # samples in a σ of a blurred image, between which straight lines are good to 1.5%
 _MOST_COARSE = 2048  # pixels a side, of the image in which bright sources are looked for beyond the sky's
+_EVERY_CELL = slice(None), slice(None)
 _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners meet the horizon
 
 
@@ -87,14 +89,14 @@ class Finder:
 
     def find(
         self, residual: Image, sensitivity: float, chi2: float, old: Components, expected: PerComponent,
-        asymmetry: float, depth: float = 0.0, doubt: PerComponent | None = None,
+        asymmetry: float, depth: float = 0.0, doubt: PerComponent | None = None, companions: Companions | None = None,
     ) -> Findings:  # fmt: skip
         """A peak is left alone if it is like an `old` source, or near one whose `expected` fall of χ² explains it.
 
         It is sure if it is `asymmetry` times as high as the negative sidelobes around it, as artefacts are not.
         A resolved source leaves those wherever it is not a Gaussian. So a peak on one need only explain its
         `doubt`: the χ² that errors of its gains could pass off as structure. None is taken below the share `depth` of
-        the highest.
+        the highest, nor if it could be one of the false `companions`.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
         noise, residual = self._noise / np.sqrt(sensitivity), residual.astype(np.float32)
@@ -121,6 +123,11 @@ class Finder:
         points = peaks.scale == 0
         least[points] = np.maximum(least[points], sidelobes[peaks.y[points] // side, peaks.x[points] // side])
         least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, expected)] = np.inf
+        if companions is not None:
+            own = np.flatnonzero(peaks.value > least)
+            flux = peaks.value[own] / self._heights[peaks.scale[own]]
+            falls = companions.least_fall(self._components(flux, place[own], self.variances[peaks.scale[own]]))
+            least[own] = np.maximum(least[own], np.sqrt(falls) * sigma[own])
         standing = np.maximum(least, np.minimum(asymmetry * deepest, dominant * sigma))
         if doubt is not None and len(place) and (resolved := old.variance > 0).any():
             distance, near = KDTree(old[resolved].pixels(grid)).query(place)
@@ -176,7 +183,7 @@ class Finder:
         self, peaks: _Peaks, as_point: np.ndarray, least: np.ndarray, noise: np.ndarray, most: int
     ) -> tuple[Components, float]:
         """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""
-        grid, (y, x, scale, value, offset) = self.imager.data.grid, peaks
+        y, x, scale, value, offset = peaks
         value, place, width = (
             value.copy(),
             np.c_[y, x] + offset,
@@ -195,11 +202,16 @@ class Finder:
                 same = left[scale[left] == other]
                 sidelobes = self._response(scale[best], other, y[same] - y[best], x[same] - x[best])
                 value[same] -= value[best] / heights[scale[best]] * sidelobes
-        l, m = grid.lm(*place[chosen].T)
         is_point = as_point[chosen] > 0
         flux = value[chosen] * np.where(is_point, as_point[chosen], 1 / heights[scale[chosen]])
         variance = self.variances[scale[chosen]] * ~is_point
-        return Components.of(flux, l / grid.cell, m / grid.cell, variance), float(gain)
+        return self._components(flux, place[chosen], variance), float(gain)
+
+    def _components(self, flux: np.ndarray, place: Float[np.ndarray, "peak 2"], variance: np.ndarray) -> Components:
+        """At fractional pixels (y, x)."""
+        grid = self.imager.data.grid
+        l, m = grid.lm(*place.T)
+        return Components.of(flux, l / grid.cell, m / grid.cell, variance)
 
     def find_beyond(self, residual: Batched, inner: Image, old: Components) -> Components:
         """Bright points around the image: first on coarse pixels, then each on a few fine ones."""
@@ -233,16 +245,13 @@ class Finder:
         """An image through one filter, from its transform, on as few samples as that needs."""
         shape = self.imager.data.grid.shape
         coarse, kept = _coarse(shape, variance)
-        v, u = fft.fftfreq(shape[0]).astype(np.float32)[kept[0]], fft.rfftfreq(shape[1]).astype(np.float32)[kept[1]]
-        response = np.outer(
-            _gaussian(variance, v**2) * (math.prod(coarse) / math.prod(shape)), _gaussian(variance, u**2)
-        )
+        response = self._filter(variance, kept) * (math.prod(coarse) / math.prod(shape))
         return fft.irfft2(transform[kept] * response, coarse)
 
-    def _filter(self, variance: float) -> np.ndarray:
+    def _filter(self, variance: float, kept: tuple[Any, slice] = _EVERY_CELL) -> np.ndarray:
         """A Gaussian's visibility in the `Cells`. It is made from its two axes, since all would take much memory."""
         ny, nx = self.imager.data.grid.shape
-        v, u = fft.fftfreq(ny).astype(np.float32), fft.rfftfreq(nx).astype(np.float32)
+        v, u = fft.fftfreq(ny).astype(np.float32)[kept[0]], fft.rfftfreq(nx).astype(np.float32)[kept[1]]
         return np.outer(_gaussian(variance, v**2), _gaussian(variance, u**2))
 
     @cached_property
@@ -276,7 +285,7 @@ class Finder:
 def _coarse(shape: tuple[int, int], variance: float) -> tuple[tuple[int, int], tuple[Any, slice]]:
     """The shape that holds an image once it is blurred by this variance, and its part of the image's transform."""
     if (step := int(np.sqrt(variance) / _FINE)) <= 1:
-        return shape, (slice(None), slice(None))
+        return shape, _EVERY_CELL
     rows, columns = (2 * fft.next_fast_len(side // step // 2 + 1) for side in shape)
     return (rows, columns), (np.r_[: rows // 2, -(rows // 2) : 0], slice(columns // 2 + 1))
 

@@ -14,7 +14,8 @@ from jaxcal.solver.state import State
 log = logging.getLogger(__name__)
 
 # Measured costs, in units of a point's direct sum for one sample.
-_GAUSSIAN, _GRIDDED_SAMPLE, _GRIDDED_PIXEL = 5.0, 140.0, 750.0
+GAUSSIAN_COST = 5.0
+_GRIDDED_SAMPLE, _GRIDDED_PIXEL = 140.0, 750.0
 
 
 def with_faint(forward: Forward, state: State, sensitivity: float) -> State:
@@ -28,11 +29,12 @@ def with_faint(forward: Forward, state: State, sensitivity: float) -> State:
     least_cost = _GRIDDED_SAMPLE + _GRIDDED_PIXEL * gridded.grid_of(data).size / data.samples
     chosen = gridded.can_be_gridded(data, state.sky)
     sky = state.sky[chosen]
-    cost = np.where(sky.variance > 0, _GAUSSIAN, 1)
+    cost = np.where(sky.variance > 0, GAUSSIAN_COST, 1)
     if cost.sum() < least_cost:
         return state
 
-    power = data.sketch.power(sky)
+    of_all = data.sketch.power(state.sky)
+    power = of_all[chosen]
     order = np.argsort(power, kind="stable")
     chi2 = sensitivity * power[order]
     # These errors differ from sample to sample, and add to the noise. Smearing would bias a component's own fit.
@@ -49,7 +51,6 @@ def with_faint(forward: Forward, state: State, sensitivity: float) -> State:
     if cost[order[:count]].sum() <= least_cost:
         return state
     # From the faintest upwards, so that the first are still faint if some are removed.
-    of_all = data.sketch.power(state.sky)
     faint = np.count_nonzero(of_all < power[order[count]])
     return replace(state, sky=state.sky[np.argsort(of_all, kind="stable")], faint=int(faint))
 

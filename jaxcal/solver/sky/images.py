@@ -186,7 +186,7 @@ def pieces(data: Dataset, residual: Batched, grid: Grid) -> Iterator[tuple[np.nd
     for batch, values, weight in corrected_rows(data, residual):
         subsets = data.subsets(batch.time).ravel() if data.sensitivity else np.zeros(len(weight), bool)
         pending.append((batch.baselines.reshape(-1, 3), values, weight, subsets))
-        if len(pending) * weight.size >= samples_at_once(grid):
+        if len(pending) * weight.size >= samples_at_once(grid.size):
             yield _joined(pending)
     if pending:
         yield _joined(pending)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -15,6 +15,7 @@ from jaxcal.model.skies.components import Components, PerComponent, covariance
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import PerParameter
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.artefacts import Companions
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
@@ -100,12 +101,14 @@ class Reviser:
                 label[b], taken[[a, b]] = a, True
         return sky.merged(label)
 
-    def pruned(self, roughness: Callable[[Components], PerComponent]) -> Components:
+    def pruned(self, roughness: Callable[[Components], PerComponent], companions: Companions) -> Components:
         """Without the sources whose flux is not significant, the least first; their neighbours take it up.
 
         One that stands alone must also stand out of its surroundings, which are `roughness` times too noisy.
+        Those that could be false `companions` go too.
         """
-        sky = self.sky[self.sky.flux > 0]
+        is_believed = self.sensitivity * self.sketch.power(self.sky) >= companions.least_fall(self.sky)
+        sky = self.sky[(self.sky.flux > 0) & is_believed]
         flux, frames = sky.flux.copy(), np.eye(PARAMETERS)[None, :, :1]
         least = SETTINGS.keeping * roughness(sky)
         least[close_pairs(sky, self.sketch.resolution, 0.05).ravel()] = SETTINGS.keeping
@@ -128,21 +131,6 @@ class Reviser:
                 )
             flux[members] = own * kept
         return sky.scaled(flux / sky.flux)[flux > 0]
-
-
-def are_artefacts(sketch: Sketch, sky: Components, sensitivity: float, excess: float) -> Bool[np.ndarray, " component"]:
-    """Whether each component could be an error of the gains towards a far brighter one nearby.
-
-    Such errors cause the `excess` of χ² over the thermal noise, which is shared among the sources by their amplitudes.
-    The part that a false companion can take up goes as the square of the natural PSF at its offset.
-    """
-    power, units = sketch.power(sky), sketch.visibilities(sky)
-    bright = np.argsort(-power, kind="stable")[: SETTINGS.artefact_sources]
-    units /= np.linalg.norm(units, axis=1, keepdims=True) + np.float32(1e-30)
-    psf = (units @ units[bright].conj().T).real
-    is_beside = (psf > SETTINGS.artefact_psf) & (power[:, None] < SETTINGS.artefact_flux**2 * power[bright])
-    of_gains = SETTINGS.artefacts * excess * np.sqrt(power[bright] / max(power.sum(), 1e-300))
-    return (sensitivity * power < (is_beside * psf**2 * of_gains).max(axis=1, initial=0)) & (sky.origin < 0)
 
 
 def likeness(distance2: np.ndarray, width1: np.ndarray, width2: np.ndarray) -> np.ndarray:

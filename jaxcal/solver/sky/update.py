@@ -11,10 +11,10 @@ from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import faraday, layers, negatives
+from jaxcal.solver.sky import artefacts, faraday, layers, negatives
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import corrected
-from jaxcal.solver.sky.revision import Reviser, are_artefacts, extended_share
+from jaxcal.solver.sky.revision import Reviser, extended_share
 from jaxcal.solver.state import State
 from jaxcal.solver.steps.objective import Objective
 
@@ -45,9 +45,10 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
 
     residual = corrected(forward, at, weighting.weights)
     image = finder.imager.image(residual, accuracy=ROUGH)
-    power = data.sketch.power(old)
-    doubt = SETTINGS.artefacts * unexplained / 4 * np.sqrt(power / max(power.sum(), 1e-300))
-    found = finder.find(image, weighting.total, chi2, old, expected, SETTINGS.asymmetry[not settled], doubt=doubt)
+    doubt = artefacts.shared_out(unexplained / 4, data.sketch.power(old))
+    companions = artefacts.Companions.of(data.sketch, old, unexplained - SETTINGS.least_excess * chi2)
+    asymmetry = SETTINGS.asymmetry[not settled]
+    found = finder.find(image, weighting.total, chi2, old, expected, asymmetry, doubt=doubt, companions=companions)
     large = extended_share(data.sketch, old)
     # Doubtful peaks are the sky's own where they explain too much of the misfit to be artefacts.
     real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, record.pending * (1 - large))
@@ -65,8 +66,8 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     new = new.scaled(np.where(compact, 1, SETTINGS.wide_share))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
     merged = replace(reviser, sky=old[old.origin != NEGATIVE]).merged()
-    sky = replace(reviser, sky=merged).pruned(found.roughness)
-    negative = replace(reviser, sky=old[old.origin == NEGATIVE]).pruned(found.roughness)
+    sky = replace(reviser, sky=merged).pruned(found.roughness, companions)
+    negative = replace(reviser, sky=old[old.origin == NEGATIVE]).pruned(found.roughness, companions)
     if found.peak**2 > SETTINGS.structure:
         negative += negatives.found(finder, image, state, weighting.total, chi2)
     log.debug("  %d components are new, and %d are merged or dropped", len(new), len(old) - len(sky))
@@ -82,7 +83,6 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     if diffuse is not None and settled:
         sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
     sky += new
-    sky = sky[~are_artefacts(data.sketch, sky, weighting.total, unexplained - SETTINGS.least_excess * chi2)]
     sky += negative if len(sky) else negative[:0]
 
     # Over a large object, screens can mimic whatever of its structure is still missing.

@@ -131,6 +131,15 @@ class Aligner:
             in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
         return self._state(in_time, in_frequency, varies, bandpass, left * total), left
 
+    def steady_phases(self) -> Float[np.ndarray, "channel 2 antenna"]:
+        """As `State.offsets`: each antenna's phase and delay over all times, against the mean of the others."""
+        axes, (intervals, antennas) = self.forward.data.axes, self.at.state.noise.alive.shape
+        frequency = axes.layout.frequency
+        phases = self._by_channel(np.ones((intervals, antennas), complex)).phases()
+        phases = phases.reshape(len(frequency), -1, antennas)
+        phases = np.where(phases == 0, 1, phases * np.sign(phases.sum(axis=-1, keepdims=True)).conj())
+        return _delays(phases, frequency, axes.tied[1], int(phases.real.sum(axis=(0, 1)).argmax()))[0]
+
     def _by_channel(self, gains: np.ndarray) -> _Normal:
         data = self.forward.data
         return self._sums(gains, np.ones((len(data.log_frequency), min(data.equation.feeds, 2), gains.shape[1])), True)[

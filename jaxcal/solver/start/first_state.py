@@ -22,7 +22,6 @@ from jaxcal.solver.start.alignment import Aligner, started
 from jaxcal.solver.start.stored_terms import restored
 from jaxcal.solver.state import Noise, State
 from jaxcal.solver.steps.objective import Objective
-from jaxcal.solver.steps.sources import SkyPrior
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +103,7 @@ def _heights(forward: Forward, sky: Components, dirty: np.ndarray) -> np.ndarray
 def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> State:
     """The sky of `first`; or one point, if the data fit that much better once their phases are free."""
     data, sky = forward.data, first.sky + patches(first.diffuse)
-    with_image = replace(empty, diffuse=first.diffuse, memory=first.memory)
+    with_image = replace(empty, diffuse=first.diffuse, memory=first.memory, offsets=first.offsets)
     imaged = _aligned(forward, with_image, first.sky, smooth) if len(sky) else (empty, 1.0)
     y, x = data.grid.pixel(*data.axes.layout.phase_centre)
     place = np.array(data.grid.lm(y, x)) / data.grid.cell
@@ -185,5 +184,5 @@ def _aligned(forward: Forward, empty: State, sky: Components, smooth: bool) -> t
 def _refitted(forward: Forward, state: State) -> Components:
     """The sky with the fluxes that fit best under these gains."""
     weighting = noise.weighting(forward, forward.evaluate(state, None), state.noise, True)
-    objective = Objective(forward, weighting, SkyPrior.of(forward, state.sky, weighting.total))
+    objective = Objective.of(forward, weighting, state.sky)
     return objective.sky_step(objective.evaluate(state), 1e-4, Scope.NONE, fluxes_only=True).at.state.sky

@@ -11,6 +11,7 @@ from jaxtyping import Int
 
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.parallactic import feed_orientations
+from jaxcal.data.screens import nearest_interval
 from jaxcal.data.smearing import stated_integration
 from jaxcal.data.some_times import SomeTimes
 from jaxcal.runtime.cluster import Spill
@@ -51,7 +52,7 @@ class Preview:
         found = inspect(some, data.grid)
         own = load(some, data.grid, found, own_axes, data.equation, data.frequency, orientation, data.dtype, room)
         own.cluster.ceiling = data.cluster.ceiling
-        beam = tuple(replace(term, coefficients=_rows(term.coefficients, chosen)) for term in whole.beam)
+        beam = tuple(replace(term, coefficients=term.coefficients_in(chosen)) for term in whole.beam)
         return Preview(some, replace(whole, data=replace(own, sensitivity=data.sensitivity), beam=beam), chosen)
 
     def carried(self, state: State, whole: Forward, empty: State, smooth: bool) -> State:
@@ -59,9 +60,8 @@ class Preview:
 
         Each interval starts with the gains of the nearest one that was solved, and then has its phases lined up.
         """
-        time = whole.data.axes.spans.mean(axis=1)
-        solved = time[self.intervals]
-        nearest = np.searchsorted((solved[1:] + solved[:-1]) / 2, time)
+        spans = whole.data.axes.spans
+        nearest = nearest_interval(spans[self.intervals], spans.mean(axis=1))
         series, step = state.by_time, SETTINGS.preview_step
         # These precisions give the same random walk, with the same variance, in steps that are so much shorter.
         level = np.where(series.roughness > 0, series.level / step, series.level)
@@ -73,8 +73,3 @@ class Preview:
             smearing=state.smearing, faint=state.faint,
         )  # fmt: skip
         return Aligner(whole, whole.evaluate(first, None), smooth).align()[0]
-
-
-def _rows(coefficients: np.ndarray, intervals: Int[np.ndarray, " interval"]) -> np.ndarray:
-    """Of a `GainTerm`, in which one row may stand for all intervals."""
-    return coefficients[intervals] if len(coefficients) > 1 else coefficients

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,11 +56,23 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The negative log posterior, for the weights and priors of one cycle."""
+    """The negative log posterior, for the weights and priors of one cycle.
+
+    Attributes:
+        convergence: The share of the misfit that a cycle must gain. A step need be no more exact.
+    """
 
     forward: Forward
     weighting: Weighting
     prior: SkyPrior
+    convergence: float = field(default=SETTINGS.convergence, kw_only=True)
+
+    @staticmethod
+    def of(
+        forward: Forward, weighting: Weighting, sky: Components, convergence: float = SETTINGS.convergence
+    ) -> "Objective":
+        """With the prior that these components call for."""
+        return Objective(forward, weighting, SkyPrior.of(forward, sky, weighting.total), convergence=convergence)
 
     def evaluate(self, state: State, gradient: Scope = Scope.ALL) -> Evaluation:
         return self.forward.evaluate(state, self.weighting.weights, gradient)
@@ -123,7 +135,7 @@ class Objective:
         in_time = replace(information[0], faint=crosstalk * information[0].faint)
         system = System(self.forward, at, self.weighting.weights, sources, (in_time, information[1]))
         # The step need be no more exact than the fall at which the cycles stop, or than an image's last step.
-        enough = max(of_sky * (state.diffuse is not None), SETTINGS.convergence / 2 * self.forward.data.samples)
+        enough = max(of_sky * (state.diffuse is not None), self.convergence / 2 * self.forward.data.samples)
         step, expected = _solve(system, right, SETTINGS.iterations, enough)
         step = self._trusted(state, step)
         outcome = self.search(at, lambda length: take(step, length), expected, damping, gradient)
@@ -171,10 +183,11 @@ class Objective:
         log.debug("    the image gives a fall of %.4g", at.misfit - trial.misfit)
         old, new = at.state.diffuse, state.diffuse
         assert old is not None and new is not None
-        for length, memory in ((0.5, replace(state.memory, velocity=0 * state.memory.velocity)), (0.0, ImageMemory())):
+        for length in (0.5, 0.0):
             if trial.misfit <= SETTINGS.setback * at.misfit:
                 break
             del trial
+            memory = replace(state.memory, velocity=0 * state.memory.velocity) if length else ImageMemory()
             shorter = replace(old, terms=old.terms + length * (new.terms - old.terms))
             trial = self.evaluate(gauged(replace(state, diffuse=shorter, memory=memory)), gradient)
         return Outcome(trial, Descent(at.misfit, trial.misfit, 0.0), 0.0)

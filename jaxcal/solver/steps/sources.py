@@ -18,7 +18,6 @@ from jaxcal.solver.misfit.forward import Forward, PerParameter
 from jaxcal.solver.settings import SETTINGS
 
 MAJOR, TWIST, MINOR = column.EE, column.EN, column.NN  # a step's size is taken along the source's own axes
-_LINEAR = column.FLUX, column.Q, column.U, column.V
 _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
 
 
@@ -208,7 +207,7 @@ class SourceStep:
         sky, lower = self.sky, -self.trust
         if self.gains_held:
             share = sky.flux / (np.maximum(sky.flux + step[:, column.FLUX], sky.flux) + 1e-300)
-            step = step * np.where(np.isin(np.arange(step.shape[1]), _LINEAR), 1, share[:, None])
+            step = step * np.where(np.isin(np.arange(step.shape[1]), column.FLUXES), 1, share[:, None])
         lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
         cut = np.clip(step, lower, self.trust) - step
         others = self.free & (cut == 0)

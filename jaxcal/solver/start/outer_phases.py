@@ -1,0 +1,36 @@
+"""Large, steady phases of a few antennas, such as the ionosphere gives to remote stations.
+
+An image of the data as they came takes these up, by widening or splitting every source alike, and steps of the gains
+then hardly move them. But an object's centroid is fixed by the short baselines. So against one point at each centroid,
+such an antenna shows its phase, whatever the true shapes of a few of the objects are.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcal.model.skies.components import SIZE
+from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky import layers
+from jaxcal.solver.sky.patches import patches
+from jaxcal.solver.sky.revision import objects
+from jaxcal.solver.start.alignment import Aligner
+from jaxcal.solver.state import State
+
+log = logging.getLogger(__name__)
+
+
+def corrected(forward: Forward, empty: State, imaged: State) -> State | None:
+    """A point for each object of `imaged`, with those phases; None if no antenna has one, or if most do."""
+    sketch, sky = forward.data.sketch, imaged.sky + patches(imaged.diffuse)
+    if layers.image_weight(forward, imaged.sky, imaged.diffuse) == 1:  # its own structure would pass for phases
+        return None
+    label = objects(sky, SETTINGS.compact * sketch.resolution)
+    points = sky.merged(np.unique(label, return_index=True)[1][label]).changed(SIZE, 0)
+    state = replace(empty, sky=points[points.flux > 0])
+    offsets = Aligner(forward, forward.evaluate(state, None), False).steady_phases()
+    is_off = np.cos(offsets[:, 0]).mean(axis=0) < np.cos(SETTINGS.screen_step)
+    log.debug("  %d antennas have large, steady phases", is_off.sum())
+    return replace(state, offsets=offsets * is_off) if 0 < is_off.mean() < 0.5 else None
