@@ -117,7 +117,7 @@ class Solver:
             while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < SETTINGS.quick * misfit[-2]:
                 weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
                 objective, revision = self.revised_sky(at, weighting)
-                at, steps = self.fitted_sky(objective, revision.state, Scope.SIZES)
+                at, steps = self.fitted_sky(objective, revision, Scope.SIZES)
                 if not at.state.has_sky:
                     break
                 at = self.recorded(_with_slope(at), steps, 0.0)
@@ -204,7 +204,7 @@ class Solver:
 
     def stepped(self, objective: Objective, revision: Revision) -> Evaluation:
         """Its second half fits the model: first the sky, and then the gains with the brightest components."""
-        at, steps = self.fitted_sky(objective, revision.state, Scope.STRONG)
+        at, steps = self.fitted_sky(objective, revision, Scope.STRONG)
         if not at.state.has_sky:
             return at
         return self.fitted_gains(objective, at, steps, self.competition(objective, revision, steps, at))
@@ -235,10 +235,10 @@ class Solver:
         at = _with_slope(_damped(at, _JOINT, joint.damping))
         return self.recorded(at, [*steps, joint.descent], pending)
 
-    def fitted_sky(self, objective: Objective, state: State, gradient: Scope) -> tuple[Evaluation, list[Descent]]:
+    def fitted_sky(self, objective: Objective, revision: Revision, gradient: Scope) -> tuple[Evaluation, list[Descent]]:
         """Under the gains as they are: a step of the components, and then steps of the image."""
-        at, steps = objective.tempered(objective.evaluate(state)), []
-        at = deblending.deblended(objective, at)
+        state, steps = revision.state, []
+        at = deblending.deblended(objective, objective.tempered(objective.evaluate(state)), revision.suspect)
         # The joint step moves the bright components too, but it stops once the gains have gained what they can.
         all_bright = np.count_nonzero(at.placement.chunks.bright >= 0) == len(state.sky)
         unfitted = state.record.structure > SETTINGS.structure or not len(state.by_time.active)

@@ -62,9 +62,6 @@ class Settings:
     sidelobe_error: float = 2.0  # times the PSF's far sidelobes: their error, if the true ones have the other sign
     asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
-    artefact_sources: int = 128  # the brightest, whose errors of the gains may pass for companions
-    artefact_flux: float = 0.03  # of such a source: a brighter companion would need phase errors that the fit would see
-    artefact_psf: float = 0.15  # the natural PSF's height, from which the sketch measures it to a seventh
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
     doubt: float = 0.01  # the share of a source's own unexplained power that errors of its gains can pass off as that
@@ -87,6 +84,7 @@ class Settings:
     position_error: tuple[float, float] = (0.015, 0.2)
     wide_share: float = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
     secure_index: float = 30.0  # the significance at which a source's index counts for half in the mean
+    deblended: float = 6.0  # beams' σ: the widest such object. Its grid is twice as coarse as a `compact` one's
     deblending_radius: float = 2.5  # of an object's σ at the array's resolution: the extent of the grid of points
     deblending_step: float = 0.5  # beams' σ, between them: fine enough for a fit of their positions to finish
     deblending_cells: float = 5.0  # of the uv plane, across a fringe of that grid's width: their means are good to 2%

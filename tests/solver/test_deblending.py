@@ -4,12 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from small import score, solve_survey, solved_survey, survey
+from small import score, set_up_survey, solve_survey, solved_survey, survey
 
+import jaxcal
 from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.model.skies.components import POSITION, SIZE, Components
 from jaxcal.prediction.visibilities import predict_coherencies
-from jaxcal.solver.sky.deblending import UVMeans, as_gaussian, as_points, grid_around
+from jaxcal.solver.misfit import noise
+from jaxcal.solver.sky.deblending import UVMeans, as_gaussian, as_points, deblended, grid_around, roughest
+from jaxcal.solver.start import first_state
+from jaxcal.solver.start.known import components_of
+from jaxcal.solver.steps.objective import Objective
 
 CENTRE = np.array([40.0, -25.0])
 # A core and two lobes: the flux, and the offsets to the east and north in beams' σ.
@@ -57,3 +62,24 @@ def test_a_field_whose_brightest_source_has_lobes_is_solved_to_the_noise():
     result = solve_survey(changed, flux_scale="data")
     assert result.diagnostics.chi2_plain < 1.2
     assert score(result).recovered > 0.8 and score(result).false_peaks == 0
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_fainter_and_wider_object_is_fitted_anew_where_its_residual_is_the_worst():
+    observation, known, sketch = survey().observation, survey().known, set_up_survey().data.sketch
+    sources = known.sources.select([0, 1, 1])
+    north = 5 * sketch.resolution * known.grid.cell * np.array([0, -1, 1])
+    sources = replace(sources, dec=sources.dec + north, flux=np.array([3.0, 0.5, 0.5]), shape=0 * sources.shape)
+    truth = replace(known, sources=sources)
+    forward = set_up_survey(replace(observation, vis=jaxcal.predict(observation, truth), correlations=None))
+    sky = components_of(truth, forward.data).scaled(1 / forward.data.unit).merged(np.array([0, 1, 1]))
+    state = replace(first_state.blank(forward), sky=sky)
+    at = forward.evaluate(state, None)
+    weighting = noise.weighting(forward, at, replace(state.noise, variance=1e-3), False)
+    objective = Objective.of(forward, weighting, sky)
+    at = objective.evaluate(state)
+
+    assert roughest(forward, sky, weighting.total, lambda own: np.ones(len(own))) is None
+    suspect = roughest(forward, sky, weighting.total, lambda own: 1 + own.variance)
+    assert deblended(objective, at) is at
+    assert deblended(objective, at, suspect).misfit < 0.01 * at.misfit

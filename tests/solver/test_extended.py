@@ -12,7 +12,6 @@ import jaxcal
 from jaxcal.imaging.restoring import render
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.sky import layers
-from jaxcal.solver.sky.artefacts import Companions
 from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
 from jaxcal.solver.state import Record
 
@@ -57,15 +56,6 @@ def test_an_object_of_many_gaussians_goes_to_the_image_with_its_flux():
     assert sky.flux.tolist() == [5.0]
     assert diffuse.terms[0, 0].sum() == pytest.approx(6, rel=0.02)
     assert diffuse.terms[0, 0].min() >= 0
-
-
-def test_a_faint_companion_is_an_artefact_only_while_the_fit_is_far_above_the_noise():
-    sketch = set_up_survey().data.sketch
-    sky = Components.of(
-        [1000.0, 10.0, 10.0, 100.0], [0.0, 2 * sketch.resolution, 80.0, -2 * sketch.resolution], np.zeros(4)
-    )
-    for excess, are_false in ((1e7, [False, True, False, False]), (100.0, [False] * 4), (0.0, [False] * 4)):
-        assert (sketch.power(sky) < Companions.of(sketch, sky, excess).least_fall(sky)).tolist() == are_false
 
 
 def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():

@@ -1,4 +1,4 @@
-"""Fit the brightest object anew, if it is a few beams wide, under the gains as they are.
+"""Fit a bright object anew, if it is a few beams wide, under the gains as they are.
 
 Gaussians that overlap have many local minima, and at a high dynamic range steps do not leave a wrong one. But the
 fluxes of points on a fine grid are a convex problem, which non-negative least squares solves. So small an object needs
@@ -6,6 +6,7 @@ only the residual's means in coarse cells of the uv plane, which take one pass o
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from scipy.spatial.distance import cdist
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.block import TAPER
-from jaxcal.model.skies.components import Components
+from jaxcal.model.skies.components import Components, PerComponent
 from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import unexplained
@@ -31,6 +32,7 @@ from jaxcal.solver.steps.sources import feasible
 
 log = logging.getLogger(__name__)
 PerCell = Complex[np.ndarray, " cell"]
+Position = Float[np.ndarray, " 2"]  # pixels east and north
 _LIMITS = {"ftol": 1e-4, "max_nfev": 100}  # the cycle's own steps finish the fit
 
 
@@ -67,12 +69,37 @@ class UVMeans:
         return self.scale * np.exp(spectrum - taper + 2j * np.pi * turns)
 
 
-def deblended(objective: Objective, at: Evaluation) -> Evaluation:
-    """With that object as one Gaussian if that fits as well, or as new points if they remove much of the misfit."""
-    forward, sky = objective.forward, at.state.sky
-    chosen = _brightest(forward, at, objective.weighting.total)
-    if not chosen.any():
+def deblended(objective: Objective, at: Evaluation, suspect: Position | None = None) -> Evaluation:
+    """With the brightest object fitted anew if it is compact, and then the one at a `suspect` place."""
+    forward, sensitivity, sky = objective.forward, objective.weighting.total, at.state.sky
+    if not at.placement.power.any():
         return at
+    label = objects(sky, forward.data.sketch.resolution)
+    brightest = label == np.bincount(label, at.placement.power).argmax()
+    if is_tried := _can_be_refitted(forward, sky[brightest], sensitivity, SETTINGS.compact):
+        at = _refitted(objective, at, brightest)
+    if suspect is None or (is_tried and _object_at(forward, sky, suspect)[brightest].any()):
+        return at
+    chosen = _object_at(forward, at.state.sky, suspect)
+    is_possible = _can_be_refitted(forward, at.state.sky[chosen], sensitivity, SETTINGS.deblended)
+    return _refitted(objective, at, chosen) if is_possible else at
+
+
+def roughest(
+    forward: Forward, sky: Components, sensitivity: float, roughness: Callable[[Components], PerComponent]
+) -> Position | None:
+    """The place of the bright object with the worst residual around it, if that is clearly worse than the others'."""
+    bright = sky[sensitivity * forward.data.sketch.power(sky) > SETTINGS.blended**2]
+    if not len(bright):
+        return None
+    levels = roughness(bright)
+    return bright.values[levels.argmax(), column.POSITION] if levels.max() > SETTINGS.noisy * levels.min() else None
+
+
+def _refitted(objective: Objective, at: Evaluation, chosen: Bool[np.ndarray, " component"]) -> Evaluation:
+    """With an object as one Gaussian if that fits as well, or as new points if they remove much of the misfit."""
+    forward, sky = objective.forward, at.state.sky
+    chosen = chosen & (sky.flux > 0)
     old, resolution = sky[chosen], forward.data.sketch.resolution
     grid = grid_around(old, resolution)
     means, residual = _binned(objective, at, _whole(old), np.ptp(grid.values[:, column.EAST]))
@@ -82,6 +109,8 @@ def deblended(objective: Objective, at: Evaluation) -> Evaluation:
     allowed = SETTINGS.reshaping * (len(old) - 1)  # the rise of χ² that fewer components are worth
     if fit.chi2 > chi2 + allowed:
         of_artefacts = SETTINGS.artefacts * unexplained(forward, at.state)
+        if chi2 - 2 * len(residual) < of_artefacts:  # no fit could gain enough
+            return at
         fit, allowed = as_points(means, grid, wanted, resolution), 0.0
         if chi2 - fit.chi2 < max(of_artefacts, SETTINGS.reshaping * len(fit.sky)):
             return at
@@ -94,7 +123,7 @@ def grid_around(old: Components, resolution: float) -> Components:
     """Points of flux 1 on and around an object, with the spectra and the polarisation of its components near each."""
     whole = _whole(old)
     radius = SETTINGS.deblending_radius * np.sqrt(whole.axes()[0][0, 0] + resolution**2)
-    along = np.arange(-radius, radius, SETTINGS.deblending_step * resolution)
+    along = np.arange(-radius, radius, SETTINGS.deblending_step * resolution * (2 - is_compact(whole, resolution)[0]))
     offsets = np.stack(np.meshgrid(along, along), axis=-1).reshape(-1, 2)
     position = whole.values[0, column.POSITION] + offsets[np.hypot(*offsets.T) < radius]
     width = old.variance + resolution**2
@@ -152,18 +181,21 @@ def as_points(means: UVMeans, grid: Components, wanted: PerCell, resolution: flo
     return ObjectFit(sky.scaled(total * root[:, 0] ** 2 / sky.flux), 2 * fit.cost)
 
 
-def _brightest(forward: Forward, at: Evaluation, sensitivity: float) -> Bool[np.ndarray, " component"]:
-    """The components of the brightest object, if it is resolved, small and bright; otherwise none."""
-    sky, resolution, power = at.state.sky, forward.data.sketch.resolution, at.placement.power
-    if not power.any():
-        return np.zeros(len(sky), bool)
-    label = objects(sky, resolution)
-    chosen = (label == np.bincount(label, power).argmax()) & (sky.flux > 0)
-    parts = sky[chosen]
-    is_small = _whole(parts).variance[0] > 0 and is_compact(_whole(parts), resolution)[0]
-    is_bright = sensitivity * power[chosen].sum() > SETTINGS.blended**2
+def _object_at(forward: Forward, sky: Components, place: Position) -> Bool[np.ndarray, " component"]:
+    """The components of the object that is nearest to a place."""
+    label = objects(sky, forward.data.sketch.resolution)
+    return label == label[np.linalg.norm(sky.values[:, column.POSITION] - place, axis=1).argmin()]
+
+
+def _can_be_refitted(forward: Forward, parts: Components, sensitivity: float, widest: float) -> bool:
+    """Whether an object is bright, free to change, and resolved, with a σ of less than `widest` times the beam's."""
+    parts, sketch = parts[parts.flux > 0], forward.data.sketch
+    if not len(parts):
+        return False
+    is_small = 0 < _whole(parts).variance[0] < (widest * sketch.resolution) ** 2
+    is_bright = sensitivity * sketch.power(parts).sum() > SETTINGS.blended**2
     is_held = parts.pinned | np.isin(parts.origin, forward.calibrators) | (parts.origin == column.NEGATIVE)
-    return chosen & (is_small and is_bright and not is_held.any())
+    return bool(is_small and is_bright and not is_held.any())
 
 
 def _binned(objective: Objective, at: Evaluation, whole: Components, width: float) -> tuple[UVMeans, PerCell]:

@@ -20,7 +20,6 @@ from jaxcal.model.skies.components import Components, PerComponent
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import cores, in_threads
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky.artefacts import Companions
 from jaxcal.solver.sky.images import Imager
 from jaxcal.solver.sky.revision import likeness
 
@@ -89,14 +88,14 @@ class Finder:
 
     def find(
         self, residual: Image, sensitivity: float, chi2: float, old: Components, expected: PerComponent,
-        asymmetry: float, depth: float = 0.0, doubt: PerComponent | None = None, companions: Companions | None = None,
+        asymmetry: float, depth: float = 0.0, doubt: PerComponent | None = None,
     ) -> Findings:  # fmt: skip
         """A peak is left alone if it is like an `old` source, or near one whose `expected` fall of χ² explains it.
 
         It is sure if it is `asymmetry` times as high as the negative sidelobes around it, as artefacts are not.
         A resolved source leaves those wherever it is not a Gaussian. So a peak on one need only explain its
         `doubt`: the χ² that errors of its gains could pass off as structure. None is taken below the share `depth` of
-        the highest, nor if it could be one of the false `companions`.
+        the highest.
         """
         grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
         noise, residual = self._noise / np.sqrt(sensitivity), residual.astype(np.float32)
@@ -123,11 +122,6 @@ class Finder:
         points = peaks.scale == 0
         least[points] = np.maximum(least[points], sidelobes[peaks.y[points] // side, peaks.x[points] // side])
         least[_explained(place, width, gain, old.pixels(grid), old.variance + resolution2, expected)] = np.inf
-        if companions is not None:
-            own = np.flatnonzero(peaks.value > least)
-            flux = peaks.value[own] / self._heights[peaks.scale[own]]
-            falls = companions.least_fall(self._components(flux, place[own], self.variances[peaks.scale[own]]))
-            least[own] = np.maximum(least[own], np.sqrt(falls) * sigma[own])
         standing = np.maximum(least, np.minimum(asymmetry * deepest, dominant * sigma))
         if doubt is not None and len(place) and (resolved := old.variance > 0).any():
             distance, near = KDTree(old[resolved].pixels(grid)).query(place)
@@ -183,6 +177,7 @@ class Finder:
         self, peaks: _Peaks, as_point: np.ndarray, least: np.ndarray, noise: np.ndarray, most: int
     ) -> tuple[Components, float]:
         """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""
+        grid = self.imager.data.grid
         y, x, scale, value, offset = peaks
         value, place, width = (
             value.copy(),
@@ -205,13 +200,8 @@ class Finder:
         is_point = as_point[chosen] > 0
         flux = value[chosen] * np.where(is_point, as_point[chosen], 1 / heights[scale[chosen]])
         variance = self.variances[scale[chosen]] * ~is_point
-        return self._components(flux, place[chosen], variance), float(gain)
-
-    def _components(self, flux: np.ndarray, place: Float[np.ndarray, "peak 2"], variance: np.ndarray) -> Components:
-        """At fractional pixels (y, x)."""
-        grid = self.imager.data.grid
-        l, m = grid.lm(*place.T)
-        return Components.of(flux, l / grid.cell, m / grid.cell, variance)
+        l, m = grid.lm(*place[chosen].T)
+        return Components.of(flux, l / grid.cell, m / grid.cell, variance), float(gain)
 
     def find_beyond(self, residual: Batched, inner: Image, old: Components) -> Components:
         """Bright points around the image: first on coarse pixels, then each on a few fine ones."""

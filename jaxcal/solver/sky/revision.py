@@ -15,7 +15,6 @@ from jaxcal.model.skies.components import Components, PerComponent, covariance
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import PerParameter
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky.artefacts import Companions
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
@@ -101,14 +100,12 @@ class Reviser:
                 label[b], taken[[a, b]] = a, True
         return sky.merged(label)
 
-    def pruned(self, roughness: Callable[[Components], PerComponent], companions: Companions) -> Components:
+    def pruned(self, roughness: Callable[[Components], PerComponent]) -> Components:
         """Without the sources whose flux is not significant, the least first; their neighbours take it up.
 
         One that stands alone must also stand out of its surroundings, which are `roughness` times too noisy.
-        Those that could be false `companions` go too.
         """
-        is_believed = self.sensitivity * self.sketch.power(self.sky) >= companions.least_fall(self.sky)
-        sky = self.sky[(self.sky.flux > 0) & is_believed]
+        sky = self.sky[self.sky.flux > 0]
         flux, frames = sky.flux.copy(), np.eye(PARAMETERS)[None, :, :1]
         least = SETTINGS.keeping * roughness(sky)
         least[close_pairs(sky, self.sketch.resolution, 0.05).ravel()] = SETTINGS.keeping

@@ -11,7 +11,7 @@ from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.settings import SETTINGS
-from jaxcal.solver.sky import artefacts, faraday, layers, negatives
+from jaxcal.solver.sky import deblending, faraday, layers, negatives
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import corrected
 from jaxcal.solver.sky.revision import Reviser, extended_share
@@ -27,10 +27,12 @@ class Revision:
 
     Attributes:
         missing: The fall of χ² that sky could still bring, as far as the residual image shows. Screens could mimic it.
+        suspect: The place of a bright object whose components fit it badly.
     """
 
     state: State
     missing: float
+    suspect: deblending.Position | None = None
 
 
 def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) -> Revision:
@@ -45,10 +47,9 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
 
     residual = corrected(forward, at, weighting.weights)
     image = finder.imager.image(residual, accuracy=ROUGH)
-    doubt = artefacts.shared_out(unexplained / 4, data.sketch.power(old))
-    companions = artefacts.Companions.of(data.sketch, old, unexplained - SETTINGS.least_excess * chi2)
-    asymmetry = SETTINGS.asymmetry[not settled]
-    found = finder.find(image, weighting.total, chi2, old, expected, asymmetry, doubt=doubt, companions=companions)
+    power = data.sketch.power(old)
+    doubt = SETTINGS.artefacts * unexplained / 4 * np.sqrt(power / max(power.sum(), 1e-300))
+    found = finder.find(image, weighting.total, chi2, old, expected, SETTINGS.asymmetry[not settled], doubt=doubt)
     large = extended_share(data.sketch, old)
     # Doubtful peaks are the sky's own where they explain too much of the misfit to be artefacts.
     real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, record.pending * (1 - large))
@@ -66,8 +67,8 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     new = new.scaled(np.where(compact, 1, SETTINGS.wide_share))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
     merged = replace(reviser, sky=old[old.origin != NEGATIVE]).merged()
-    sky = replace(reviser, sky=merged).pruned(found.roughness, companions)
-    negative = replace(reviser, sky=old[old.origin == NEGATIVE]).pruned(found.roughness, companions)
+    sky = replace(reviser, sky=merged).pruned(found.roughness)
+    negative = replace(reviser, sky=old[old.origin == NEGATIVE]).pruned(found.roughness)
     if found.peak**2 > SETTINGS.structure:
         negative += negatives.found(finder, image, state, weighting.total, chi2)
     log.debug("  %d components are new, and %d are merged or dropped", len(new), len(old) - len(sky))
@@ -89,4 +90,5 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     missing = max(found.doubtful, extended_share(data.sketch, sky) * unexplained, of_wide)
     of_shapes = (expected - doubt)[old.variance > 0].max(initial=0)
     record = replace(record, structure=max(found.fall / max(len(found.sure), 1), of_shapes))
-    return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing)
+    suspect = deblending.roughest(forward, sky, weighting.total, found.roughness) if settled else None
+    return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing, suspect)
