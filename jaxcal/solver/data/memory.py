@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _RUNTIME, _COMPILER = 4.6e8, 7e7  # Python and the libraries; and what compiling leaves behind
 _IMAGE_PROGRAMS = 1e8  # those that only extended emission needs
 _PIXEL = {False: 150, True: 260}  # the PSF, the residual on each scale and the outputs, without and with Q, U and V
+_PIXEL_KEPT = 40  # of those, what stays while the gains are solved
 _WINDOW = {False: 800, True: 2000}  # likewise, counted from the arrays of the image's minor cycle
 _IMAGES = 3  # whose visibilities are held at once: before and after a step, and of the best cycle
 _GRIDDED = 40  # for each sample that is being imaged
@@ -129,10 +130,12 @@ class MemoryPlan:
     def _need(self, size: ModelSize) -> float:
         """All but the data."""
         polarised = self.equation.feeds == 4
-        images = _PIXEL[polarised] * self.grid.size + _WINDOW[polarised] * size.pixels
+        images = _PIXEL_KEPT * self.grid.size + _WINDOW[polarised] * size.pixels
         images += _IMAGE_PROGRAMS * (size.pixels > 0)
         gains = self._places * _ANY_MODE * self.all_modes
-        return self._runtime + self.beam_bytes + images + gains + self._of_host(size) + self._flying
+        # The residual is searched and the gains are solved in turn, so their work arrays do not add up.
+        work = max((_PIXEL[polarised] - _PIXEL_KEPT) * self.grid.size + self._imaging, self._of_host(size))
+        return self._runtime + self.beam_bytes + images + gains + work + self._flying
 
     def _of_host(self, size: ModelSize) -> float:
         """Work arrays between sweeps."""
