@@ -41,7 +41,7 @@ from jaxcal.runtime.arithmetic import complex_type, split
 from jaxcal.solver.data.inspection import Products
 from jaxcal.solver.data.sketch import SAMPLES, Sketch
 from jaxcal.solver.misfit.noise import variance_factors
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.steps.sources import SkyPrior
 from jaxcal.units import SPEED_OF_LIGHT
 
@@ -298,7 +298,7 @@ def _coverage(
     power = power.sum(axis=0) / np.maximum(np.count_nonzero(power, axis=0), 1)
     band = np.bincount(channels, of_unit_source.sum(axis=(0, 1)), len(screens.chain.frequency))
 
-    own = power[antennas] * (antennas >= 0) + 1e-300
+    own = power[antennas] * (antennas >= 0) + TINY
     uv = position[..., :2] * components.frequency / SPEED_OF_LIGHT * screens.grid.cell
     uv -= np.average(uv, axis=1, weights=own, keepdims=True)
     tracks = np.zeros((*screens.solved.shape, 2))

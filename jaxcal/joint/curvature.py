@@ -22,7 +22,7 @@ from jaxcal.joint.whitening import ChannelRoot, Compensation, ComponentRoot, Err
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import rotation_unit
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.steps.sources import SkyPrior
 
 _BRIGHT = 24  # components whose changes the gains may undo; with as many neighbours, they are the first group
@@ -184,7 +184,7 @@ class RoughHessian:
             smooth = free.each([not term.shapes.is_peeled for term in free.terms])
             shapes = np.c_[shapes, free.shapes(nodes) * smooth[:, None]]
             power = np.r_[power, np.full(len(nodes), self.coverage.image_power / len(nodes))]
-        return shapes, power / max(power.sum(), 1e-300)
+        return shapes, power / max(power.sum(), TINY)
 
     @cached_property
     def _overlap(self) -> Float[np.ndarray, "mode mode"]:

@@ -5,6 +5,9 @@ Sizes that affect only speed or memory, such as those of batches, stand beside t
 
 from dataclasses import dataclass
 
+# Added to a divisor that may be 0. It is far below any real one, yet neither a quotient nor its square overflows.
+TINY = 1e-100
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -94,6 +94,12 @@ def test_a_step_from_a_thinned_matrix_falls_as_it_promises_under_the_whole_one(m
     assert dot(step, replace(system).multiply(step)) / 2 == pytest.approx(promised, rel=0.25)
 
 
+@pytest.mark.parametrize("shortfall", [1e4, 2e10, 3e38])
+def test_a_step_that_overshoots_with_no_faint_source_is_no_breakdown(shortfall):
+    with np.errstate(all="raise"):
+        assert steps._crosstalk(2.0, np.float64(shortfall), np.float64(0)) == 2
+
+
 def test_the_preconditioner_finds_a_flux_that_the_gains_undo():
     system, right = system_and_right()
     right = jax.tree.map(np.zeros_like, right)

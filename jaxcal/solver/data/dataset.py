@@ -26,7 +26,7 @@ from jaxcal.solver.data.batching import Batching
 from jaxcal.solver.data.held_out import held_rows, held_share
 from jaxcal.solver.data.inspection import Inspection, Products
 from jaxcal.solver.data.sketch import SAMPLES, Sketch
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +191,7 @@ class Dataset:
         pairs[first, second] = pairs[second, first] = 1
         sums = np.bincount(first, fall, antennas) + np.bincount(second, fall, antennas)
         own = np.linalg.lstsq(pairs + np.diag(pairs.sum(axis=1)), sums)[0]
-        return float(np.sum((fall - own[first] - own[second]) ** 2) / (len(fall) * fall.var() + 1e-300))
+        return float(np.sum((fall - own[first] - own[second]) ** 2) / (len(fall) * fall.var() + TINY))
 
     @cached_property
     def tracks(self) -> Tracks:

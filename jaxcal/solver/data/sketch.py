@@ -12,6 +12,7 @@ from jaxcal.data.smearing import Averaging, sinc
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.block import TAPER
 from jaxcal.model.skies.components import Components
+from jaxcal.solver.settings import TINY
 
 SAMPLES = 2048
 PARAMETERS = column.Q  # those of Stokes I
@@ -111,7 +112,7 @@ class Sketch:
         """The Gauss-Newton matrix of a few sources, for their free steps; `frames` turns steps into parameters."""
         source, step = np.nonzero(free)
         weights = (frames * _scales(sky)[:, :, None])[source, :, step]
-        norm = np.linalg.norm(weights, axis=1) + 1e-300
+        norm = np.linalg.norm(weights, axis=1) + TINY
         design = (weights / norm[:, None]).astype(np.complex64) @ self.factors * self.visibilities(sky)[source]
         design = np.ascontiguousarray(design).view(np.float32)
         return (design @ design.T) * np.outer(norm, norm) / SAMPLES

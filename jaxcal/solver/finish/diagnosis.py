@@ -16,7 +16,7 @@ from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.data.thermal import Thermal
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import absorbed
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 _LENGTH_BINS = 24
 
@@ -69,7 +69,7 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
         absorbed=fitted_share,
         samples=samples,
         held_samples=held_samples,
-        explained=float(1 - sums.by_time[0].sum() / max(power, 1e-300)),
+        explained=float(1 - sums.by_time[0].sum() / max(power, TINY)),
         chi2_by_cycle=state.record.variance / noise.variance,
         chi2_by_antenna=chi2(by_antenna),
         chi2_by_time=chi2(sums.by_time),

@@ -11,7 +11,7 @@ from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.gains.gauge import shifted
 from jaxcal.solver.misfit.forward import Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
@@ -61,7 +61,7 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     kept = kept * np.where(dimmed, 1e-6, 1)[:, None, :, None]  # not 0: they may be all that a mosaic has of a source
     count = kept.sum(axis=(0, 1, 2))
     level = np.log((np.exp(2 * fields[0]) * np.cosh(2 * fields[1]) * kept).sum(axis=(0, 2)) / count) / 2
-    swing = fields[0] - (fields[0] * kept).sum(axis=0) / np.maximum(kept.sum(axis=0), 1e-300)
+    swing = fields[0] - (fields[0] * kept).sum(axis=0) / np.maximum(kept.sum(axis=0), TINY)
     scatter = np.sqrt(np.average((swing**2 * kept).sum(axis=(0, 1, 2)) / count, weights=power[probes]) / len(channels))
 
     movable = np.flatnonzero((modes.part == 0) & (modes.constant | (state.by_time.level[: len(modes)] > 0)))

@@ -25,7 +25,7 @@ from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.fourier import FourierForward
 from jaxcal.solver.schedule import Solver
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.images import corrected
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
@@ -143,5 +143,5 @@ def _smoothness(forward: Forward, state: State) -> dict[str, Any]:
         own = np.flatnonzero(degrees == degree)
         strongest = own[power[own].argmax()]
         rms.append(float(np.sqrt(power[own].sum() / (degree + 1))))
-        coherence.append(float(np.sqrt(series.roughness[strongest] / max(series.level[strongest], 1e-300))))
+        coherence.append(float(np.sqrt(series.roughness[strongest] / max(series.level[strongest], TINY))))
     return {"screen_rms_by_degree": rms, "screen_coherence_by_degree": coherence}

@@ -19,6 +19,7 @@ from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import FOUND, FWHM, Components
 from jaxcal.options import Options
 from jaxcal.solver.misfit.forward import Forward
+from jaxcal.solver.settings import TINY
 from jaxcal.solver.state import State
 
 _USER_DEGREE = 8  # of the polynomials in which a user's screens are stored
@@ -71,7 +72,7 @@ def catalogue_of(forward: Forward, sky: Components, errors: np.ndarray, known: S
     """`errors` are those of `uncertainty.errors`, with the fluxes' in Jy."""
     cell, (variances, _) = forward.data.grid.cell, sky.axes()
     widths = np.sqrt(variances + errors[:, [column.EE, column.NN]]) - np.sqrt(variances)
-    angle = np.minimum(errors[:, column.EN] / np.maximum(variances[:, 0] - variances[:, 1], 1e-300), math.pi / 2)
+    angle = np.minimum(errors[:, column.EN] / np.maximum(variances[:, 0] - variances[:, 1], TINY), math.pi / 2)
     return Catalogue(
         _listed(forward, sky, known), sky.origin != FOUND, errors[:, column.FLUX], errors[:, column.POSITION] * cell,
         np.c_[widths * FWHM * cell, angle], errors[:, column.SPECTRUM] * [1, math.log(10)],

@@ -8,6 +8,7 @@ from jaxcal.runtime.newton import Linear
 from jaxcal.solver.data.sketch import PARAMETERS, neighbourhoods
 from jaxcal.solver.gains.information import Information
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import TINY
 from jaxcal.solver.steps.sources import SkyPrior, SourceStep
 
 
@@ -54,7 +55,7 @@ def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndar
     bright = at.placement.chunks.bright[at.placement.chunks.bright >= 0]
     uv, _, shift = forward.data.tracks
     weight = known.sensitivity[..., None]
-    uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + 1e-300)
+    uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + TINY)
     overlap = (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
     of_frame = np.zeros((len(at.state.sky), 2))
     for axis in range(2):

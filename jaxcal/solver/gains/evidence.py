@@ -15,7 +15,7 @@ from jaxcal.solver.gains.information import Index, Information
 from jaxcal.solver.gains.ionosphere import Neighbours
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.state import State
 
 _TESTED = 1024  # antennas and places at which a group is tried; they measure its variance to 4%
@@ -117,7 +117,7 @@ def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"
     modes, power = forward.modes[0], forward.data.sketch.power(state.sky)
     shapes = np.unique(modes.shape_index[1][(modes.part == 0) & (state.by_time.level[: len(modes)] > 0)])
     held = np.sort(power)[::-1][max(len(shapes), 1) :].sum()
-    return 1 - (1 - forward.data.closure_share) * power / (power + held + 1e-300)
+    return 1 - (1 - forward.data.closure_share) * power / (power + held + TINY)
 
 
 def _reviewed(
@@ -207,7 +207,7 @@ def _trials(
     pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(off), -1)
     curvature = (blocks.reshape(-1, pairs.shape[1]) @ pairs.T).reshape(len(blocks), antennas, -1)
     curvature = curvature * known.overlap[off, off] + known.sensitivity[some, :, None] * known.faint[off, off]
-    pull, least = slope[..., off], 1e-5 * curvature + 1e-300
+    pull, least = slope[..., off], 1e-5 * curvature + TINY
     if posterior is not None:
         cross = known.between(off, own, every)
         taken = cross @ posterior.covariance[0][some]

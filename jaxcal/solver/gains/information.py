@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxcal.solver.gains.smoothing import Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import Weighting
+from jaxcal.solver.settings import TINY
 from jaxcal.solver.state import State
 
 Index = Int[np.ndarray, " _"]
@@ -143,7 +144,7 @@ def along_frequency(forward: Forward, pairs: Float[np.ndarray, "channel antenna 
         group,
         part,
         forward.data.axes.tied[1],
-        by_channel.sum(axis=1) / max(by_channel.sum(), 1e-300),
+        by_channel.sum(axis=1) / max(by_channel.sum(), TINY),
         pairs,
     )
 

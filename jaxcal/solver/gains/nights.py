@@ -15,7 +15,7 @@ from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.newton import conjugate_gradients, host_loop
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 
 class _Misfit(NamedTuple):
@@ -96,7 +96,7 @@ def _called_for(forward: Forward, misfit: _Misfit) -> float:
     """
     channels, profiles = len(forward.data.log_frequency), np.transpose(forward.instrument.smooth)
     pull, curvature = (part.reshape(-1, channels, part[0].size) for part in (misfit.pull, misfit.curvature))
-    pull = pull - curvature * pull.sum(axis=0) / (curvature.sum(axis=0) + 1e-300)
+    pull = pull - curvature * pull.sum(axis=0) / (curvature.sum(axis=0) + TINY)
     normal = np.einsum("ci,cj,nck->nkij", profiles, profiles, curvature, optimize=True)
     smooth = np.linalg.pinv(normal, hermitian=True) @ np.einsum("ci,nck->nki", profiles, pull)[..., None]
     pull = pull - curvature * np.einsum("ci,nki->nck", profiles, smooth[..., 0])

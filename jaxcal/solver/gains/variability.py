@@ -21,7 +21,7 @@ from jaxcal.solver.data import thermal
 from jaxcal.solver.misfit.chunks import Scope
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import Weighting, weighting
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
@@ -107,7 +107,7 @@ def _where_weighted_down(
         return np.zeros(watched.sum())
     only: dict[str, Any] = {name: np.where(worse, 1.0, np.inf)}
     own = weighting(forward, at, replace(at.state.noise, **only), False)
-    return -forward.slope(at.state.only(watched), at.fitted, own.weights)[:, FLUX] / (own.total + 1e-300)
+    return -forward.slope(at.state.only(watched), at.fitted, own.weights)[:, FLUX] / (own.total + TINY)
 
 
 def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
@@ -203,7 +203,7 @@ def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.nd
     design = np.vander(
         forward.data.log_frequency / np.abs(forward.data.log_frequency).max(), _degree(forward, axis) + 1
     )
-    root, least = present.astype(float), 1e-6 * np.abs(values[present]).max() + 1e-300
+    root, least = present.astype(float), 1e-6 * np.abs(values[present]).max() + TINY
     for _ in range(30):
         smooth = design @ np.linalg.lstsq(design * root[:, None], np.where(present, values, 0) * root)[0]
         root = np.where(present, np.maximum(np.abs(values - smooth), least) ** -0.5, 0)
@@ -242,7 +242,7 @@ def _gains(forward: Forward, state: State, axis: int, shares: Float[np.ndarray, 
     """Each direction is the mean over some components, in these proportions."""
     modes, alive = forward.modes[0], state.noise.alive
     active, shapes = _amplitude_modes(forward, state)
-    shapes = shapes @ (shares / (shares.sum(axis=1, keepdims=True) + 1e-300)).T
+    shapes = shapes @ (shares / (shares.sum(axis=1, keepdims=True) + TINY)).T
     values, profiles = state.by_time.values[..., active], modes.profiles[active]
     if axis == TIME:
         logs, used = (values * profiles.mean(axis=1)) @ shapes, alive
@@ -269,14 +269,14 @@ def _regained(
     """With `logs` added to all antennas' power gains towards the object and the rest, as far as the modes allow."""
     if axis == CHANNEL:
         values = state.by_channel.values.copy()
-        shared = np.average(logs, axis=0, weights=groups @ forward.data.sketch.power(_whole(state)) + 1e-300)
+        shared = np.average(logs, axis=0, weights=groups @ forward.data.sketch.power(_whole(state)) + TINY)
         values[..., (forward.modes[1].part == 0) & (state.by_channel.level > 0)] += shared[:, None, None] / 2
         return replace(state, by_channel=replace(state.by_channel, values=values))
     active, shapes = _amplitude_modes(forward, state)
     flat = np.ptp(forward.modes[0].profiles[active], axis=1) < 1e-9
     active, shapes = active[flat], shapes[flat]
     weight = groups * np.sqrt(forward.data.sketch.power(_whole(state)))
-    weight /= weight.sum(axis=1, keepdims=True) + 1e-300
+    weight /= weight.sum(axis=1, keepdims=True) + TINY
     # Of the modes that could do it, those with the widest priors have taken the variation.
     level = state.by_time.level[active]
     normal = (shapes * weight.sum(axis=0)) @ shapes.T + np.diag(1e-3 * level / level.min(initial=np.inf))

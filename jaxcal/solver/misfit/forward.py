@@ -32,7 +32,7 @@ from jaxcal.solver.misfit.kernels import Curvature, Evaluate, Moving, Multiply, 
 from jaxcal.solver.misfit.local_gains import Bandpass, GainLayout, GainSums
 from jaxcal.solver.misfit.shares import node_places, with_shares
 from jaxcal.solver.misfit.slopes import slopes_of
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.state import State
 
 PerParameter = Float[np.ndarray, "component parameter"]
@@ -168,7 +168,7 @@ class Forward:
         chunks = Chunks.of(data, sky, power, (np.arange(len(sky)) < state.faint) & can_be_gridded(data, sky))
         shapes, distinct = modes.shapes(state.peeled_shapes, position), modes.shape_index[0]
         share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), chunks.bright)
-        rest = shapes @ share / max(share.sum(), 1e-300)
+        rest = shapes @ share / max(share.sum(), TINY)
 
         sensitivity = self.sensitivity(state)
         anchors = Anchors(

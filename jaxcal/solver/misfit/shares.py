@@ -14,7 +14,7 @@ from jaxcal.imaging.gridding import ACCURATE, ROUGH, project
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.dataset import Dataset
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 _SINGLE, _DOUBLE = 3e-5, 1e-8  # the best accuracy that is worth asking for, in each precision
 _FEW = 6  # nodes, for a quadratic
@@ -114,7 +114,7 @@ def _accuracies(
     if len(by_node) != len(diffuse.nodes):
         by_node = np.full(len(diffuse.nodes), ACCURATE)
     rms = np.sqrt(np.square(diffuse.spectra(data.axes.layout.frequency)).mean(axis=0))
-    size = np.array([np.abs(terms).sum(axis=(1, 2)) for terms in images]) * rms + 1e-300
+    size = np.array([np.abs(terms).sum(axis=(1, 2)) for terms in images]) * rms + TINY
     needed = np.repeat(by_node, len(diffuse.terms))[:, None] * size[0, 0] / size
     negligible = (needed > 1) & (np.arange(len(rms)) > 0)
     needed[0, 0] = min(needed[0, 0], ACCURATE)

@@ -23,7 +23,7 @@ from jaxcal.model.skies.components import Components, PerComponent
 from jaxcal.runtime.cluster import sum_over_processes
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import unexplained
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.images import corrected, corrected_rows
 from jaxcal.solver.sky.layers import is_compact
 from jaxcal.solver.sky.revision import objects
@@ -128,7 +128,7 @@ def grid_around(old: Components, resolution: float) -> Components:
     position = whole.values[0, column.POSITION] + offsets[np.hypot(*offsets.T) < radius]
     width = old.variance + resolution**2
     near = np.exp(-cdist(position, old.values[:, column.POSITION], "sqeuclidean") / (2 * width)) / width
-    weight = old.flux * near + 1e-300
+    weight = old.flux * near + TINY
     values = weight / weight.sum(axis=1, keepdims=True) @ old.scaled(1 / old.flux).values
     points = replace(Components.of(values[:, column.FLUX], 0, 0), values=values)
     return points.changed(column.POSITION, position).changed(column.SIZE, 0)

@@ -8,7 +8,7 @@ from jaxcal.model.skies.block import TAPER
 from jaxcal.model.skies.components import Components
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.data.dataset import Dataset
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.images import corrected_rows
 
 _OVERSAMPLING = 8
@@ -41,7 +41,7 @@ def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators
     weight, measured = weight * spectrum**2, (q + 1j * u) * spectrum
     largest = np.pi / np.median(np.abs(np.diff(turn)))
     trials = np.linspace(-largest, largest, _OVERSAMPLING * len(turn) + 1)
-    total = weight.sum(axis=1) + 1e-300
+    total = weight.sum(axis=1) + TINY
     found = (measured + weight * model) @ np.exp(-1j * np.outer(turn, trials)) / total[:, None]
     best = np.abs(found).argmax(axis=1)
     peak, present = (

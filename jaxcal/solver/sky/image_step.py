@@ -17,7 +17,7 @@ from jaxcal.runtime.programs import Effort, compiled
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.misfit.forward import Evaluation, Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
 from jaxcal.solver.sky.images import corrected, pieces
 from jaxcal.solver.sky.patches import patches
@@ -29,7 +29,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     data, diffuse, memory = forward.data, at.state.diffuse, at.state.memory
     assert diffuse is not None
     wide, parts = _padded(diffuse.grid), patches(diffuse)
-    centre = parts.flux @ parts.field_position(data.grid) / (parts.flux.sum() + 1e-300)
+    centre = parts.flux @ parts.field_position(data.grid) / (parts.flux.sum() + TINY)
     residuals = corrected(forward, at, weights, centre)
     images = _residual_images(data, residuals, diffuse, wide, forward.sensitivity(at.state))
     psfs, spectra = _psfs(data, residuals, diffuse, wide)

@@ -19,6 +19,7 @@ from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.arrays import Batch, Fitted, Samples, as_complex
 from jaxcal.solver.data.dataset import Dataset, samples_at_once
 from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import TINY
 
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
 _SMALL = 256  # pixels a side, up to which an image is too quick to share out
@@ -147,7 +148,7 @@ class Imager:
         for rows, some, weight in in_threads(project, jobs):
             image[rows] += some
             total += weight
-        return sum_over_processes(image) / max(float(sum_over_processes(total)), 1e-300)
+        return sum_over_processes(image) / max(float(sum_over_processes(total)), TINY)
 
     def response(self) -> Image | float:
         """The peak that a point of unit flux has at each pixel, under the weights in `first`.

@@ -18,7 +18,7 @@ from jaxcal.imaging.drawing import paint
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components, covariance
 from jaxcal.solver.misfit.forward import Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky import masking
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.sky.revision import crowding, objects
@@ -39,7 +39,7 @@ def image_weight(forward: Forward, sky: Components, diffuse: Diffuse | None) -> 
         return 0.0
     parts, sketch = patches(diffuse), forward.data.sketch
     power = np.mean(np.abs(parts.flux @ sketch.visibilities(parts)) ** 2)
-    return float(min(power / (SETTINGS.dominant_object * (power + sketch.power(sky).sum()) + 1e-300), 1))
+    return float(min(power / (SETTINGS.dominant_object * (power + sketch.power(sky).sum()) + TINY), 1))
 
 
 def stands_out(forward: Forward, sky: Components, diffuse: Diffuse, noise: float) -> Bool[np.ndarray, " component"]:
@@ -131,7 +131,7 @@ def promoted(
         low, high = np.maximum(peak - int(radius), 0), np.minimum(peak + int(radius) + 1, diffuse.grid.shape)
         y, x = np.mgrid[low[0] : high[0], low[1] : high[1]].reshape(2, -1)
         flux = terms[0, 0, y, x]
-        share = np.maximum(1 - level / (flux + 1e-300), 0) * (np.hypot(y - peak[0], x - peak[1]) < radius)
+        share = np.maximum(1 - level / (flux + TINY), 0) * (np.hypot(y - peak[0], x - peak[1]) < radius)
         if share @ flux < least:
             continue
         source = _as_component(diffuse, y, x, share * terms[..., y, x])
@@ -211,7 +211,7 @@ def _widened(forward: Forward, diffuse: Diffuse | None, box: Box, sky: Component
     if diffuse is None:
         stokes = 4 if forward.data.equation.feeds == 4 else 1
         terms = np.zeros((stokes, 1 + forward.spectral_terms, *shape))
-        index = np.average(sky.values[:, column.INDEX], weights=sky.flux + 1e-300) if len(sky) else 0.0
+        index = np.average(sky.values[:, column.INDEX], weights=sky.flux + TINY) if len(sky) else 0.0
         return Diffuse(terms, window, forward.data.frequency, float(index), shape[None] / 2)
     margins = np.maximum(np.c_[-first, first + shape - diffuse.grid.shape], 0)
     y, x = np.maximum(first, 0)

@@ -9,7 +9,7 @@ from scipy import linalg, ndimage
 from jaxcal.data.chain import Chain
 from jaxcal.data.diffuse import Diffuse, polynomials
 from jaxcal.solver.misfit.forward import Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky import smearing
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
@@ -70,7 +70,7 @@ def _least_degree(forward: Forward, state: State) -> int:
 
 
 def _rms(values: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.mean(np.abs(values) ** 2, axis=0)) + 1e-300
+    return np.sqrt(np.mean(np.abs(values) ** 2, axis=0)) + TINY
 
 
 def _fekete(diffuse: Diffuse, degree: int) -> Float[np.ndarray, "node 2"]:
@@ -81,7 +81,7 @@ def _fekete(diffuse: Diffuse, degree: int) -> Float[np.ndarray, "node 2"]:
     steps = np.array(diffuse.grid.shape) / _PROBES
     probes = (np.indices((_PROBES, _PROBES)).reshape(2, -1).T + 0.5) * steps
     flux = ndimage.map_coordinates(ndimage.uniform_filter(diffuse.terms[0, 0], np.ceil(steps)), probes.T, order=1)
-    flux = np.maximum(flux, 0) + 1e-300
+    flux = np.maximum(flux, 0) + TINY
     if not degree:
         return np.average(probes, axis=0, weights=flux)[None]
     weighted = polynomials(probes, diffuse.grid, degree) * np.maximum((flux / flux.max()) ** 0.25, SETTINGS.node_floor)

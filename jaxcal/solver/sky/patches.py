@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
+from jaxcal.solver.settings import TINY
 
 _FREQUENCIES = 8  # at which a spectrum is fitted
 _PATCHES = 16  # along each side of the window
@@ -41,7 +42,7 @@ def brightened(
     """
     terms, shapes = diffuse.terms, diffuse.shapes()
     slopes = terms[0, 1:2].sum(axis=0) + terms[0, 0] * np.tensordot(change[:, 1:2].sum(axis=1), shapes, 1)
-    slope = slopes.sum() / (terms[0, 0].sum() + 1e-300)
+    slope = slopes.sum() / (terms[0, 0].sum() + TINY)
     x = np.linspace(log_frequency.min(), log_frequency.max(), _FREQUENCIES)
     powers = np.vander(x, terms.shape[1], increasing=True)
     factors = np.exp(powers @ change.T - slope * x[:, None])

@@ -18,6 +18,7 @@ from jaxcal.data.sky import Sky, Sources
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.priors import L1, Prior
+from jaxcal.solver.settings import TINY
 from jaxcal.solver.state import State
 
 log = logging.getLogger(__name__)
@@ -87,7 +88,7 @@ class PixelSky:
             listed = replace(listed.scaled(listed.flux > 0), pinned=np.ones(len(listed), bool))
         index = np.zeros(self.grid.shape) if sky.spectral_index is None else sky.spectral_index
         flux = np.maximum(np.asarray(sky.image), 0) * (self.frequency / (sky.frequency or self.frequency)) ** index
-        common = float(np.average(index, weights=flux + 1e-300))
+        common = float(np.average(index, weights=flux + TINY))
         slope = index - common
         terms = flux * np.array([slope**0, slope, slope**2 / 2][: 1 + self.spectral_terms])
         return listed, Diffuse(terms[None], self.grid, self.frequency, common, np.array([self.grid.shape]) / 2)

@@ -14,7 +14,7 @@ from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components, PerComponent, covariance
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import PerParameter
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
@@ -36,7 +36,7 @@ class Reviser:
     def threshold(self) -> PerComponent:
         """The fall of χ² that a change must bring. What is not yet explained is mostly the bright sources' gains."""
         power = self.sketch.power(self.sky)
-        return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), 1e-300)
+        return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), TINY)
 
     def reshaped(self, slope: PerParameter, settled: bool, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
         """The sky with sizes and positions freed or taken away, and the fall of χ² still expected of each source.
@@ -115,9 +115,7 @@ class Reviser:
             variance = np.linalg.inv(self.sensitivity * (matrix + np.diag(1e-5 * np.diag(matrix) + 1e-30)))
             own, kept = flux[members], np.ones(count, bool)
             while kept.any():
-                significance = np.where(
-                    kept, own / least[members] / np.sqrt(np.abs(np.diag(variance)) + 1e-300), np.inf
-                )
+                significance = np.where(kept, own / least[members] / np.sqrt(np.abs(np.diag(variance)) + TINY), np.inf)
                 if significance[weakest := int(significance.argmin())] >= 1:
                     break
                 share = variance[:, weakest] / variance[weakest, weakest]
@@ -138,7 +136,7 @@ def likeness(distance2: np.ndarray, width1: np.ndarray, width2: np.ndarray) -> n
 def crowding(sketch: Sketch, sky: Components) -> PerComponent:
     """The power of the sources that overlap each, over its own."""
     power, (first, second) = sketch.power(sky), close_pairs(sky, sketch.resolution, 0.05)
-    return np.bincount(np.r_[first, second], np.r_[power[second], power[first]], len(sky)) / (power + 1e-300)
+    return np.bincount(np.r_[first, second], np.r_[power[second], power[first]], len(sky)) / (power + TINY)
 
 
 def objects(sky: Components, resolution: float) -> Int[np.ndarray, " component"]:
@@ -152,7 +150,7 @@ def extended_share(sketch: Sketch, sky: Components) -> float:
     label = objects(sky, sketch.resolution)
     whole = sky.merged(np.unique(label, return_index=True)[1][label])
     large, power = whole.variance > (SETTINGS.anisoplanatic * max(sketch.grid.shape)) ** 2, sketch.power(sky)
-    return float(power @ large[label] / max(power.sum(), 1e-300))
+    return float(power @ large[label] / max(power.sum(), TINY))
 
 
 def close_pairs(sky: Components, resolution: float, least: float) -> Int[np.ndarray, "2 pair"]:

@@ -23,7 +23,7 @@ from jaxcal.model.skies.components import EE, EN, FLUX, NN, SIZE, Components, co
 from jaxcal.solver.data.sketch import Sketch
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit.forward import Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.layers import is_compact
 from jaxcal.solver.sky.revision import crowding
 from jaxcal.solver.state import State
@@ -85,7 +85,7 @@ def interpolation_error(
         return lambda _: 0.0
     sketch, diffuse = _sketch(forward, state.smearing), state.diffuse
     values = project(diffuse.grid, sketch.uvw, np.array([SPEED_OF_LIGHT]), diffuse.terms[0, 0], ROUGH)
-    power, exact = np.square(np.abs(values[:, 0]), dtype=float) + 1e-300, sketch.smearing(diffuse.lmn(probes))
+    power, exact = np.square(np.abs(values[:, 0]), dtype=float) + TINY, sketch.smearing(diffuse.lmn(probes))
 
     def error(own: Diffuse) -> float:
         missed = own.shapes(probes).T @ sketch.smearing(own.lmn(own.nodes)) - exact
@@ -112,7 +112,7 @@ def _sketch(forward: Forward, factors: Factors) -> Sketch:
     def beam(sky: Components) -> Float[np.ndarray, "component sample"]:
         l, m, _ = sky.lmn(data.grid)
         parts = np.stack([sensitivity.of_pointing(pointing, l, m) for pointing in range(len(shares))], axis=1)
-        squares = parts / parts.sum(axis=1, keepdims=True) / np.maximum(shares, 1e-300)
+        squares = parts / parts.sum(axis=1, keepdims=True) / np.maximum(shares, TINY)
         return np.sqrt(squares)[:, data.axes.layout.aims.index[sketch.time]]
 
     return replace(sketch, beam=beam)

@@ -10,7 +10,7 @@ from jaxcal.model.skies.components import INDEX, NEGATIVE
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky import deblending, faraday, layers, negatives
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import corrected
@@ -48,7 +48,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     residual = corrected(forward, at, weighting.weights)
     image = finder.imager.image(residual, accuracy=ROUGH)
     power = data.sketch.power(old)
-    doubt = SETTINGS.artefacts * unexplained / 4 * np.sqrt(power / max(power.sum(), 1e-300))
+    doubt = SETTINGS.artefacts * unexplained / 4 * np.sqrt(power / max(power.sum(), TINY))
     found = finder.find(image, weighting.total, chi2, old, expected, SETTINGS.asymmetry[not settled], doubt=doubt)
     large = extended_share(data.sketch, old)
     # Doubtful peaks are the sky's own where they explain too much of the misfit to be artefacts.

@@ -16,7 +16,7 @@ from jaxcal.runtime.programs import kept
 from jaxcal.solver.data.arrays import Batch, Fitted, hand_matrices
 from jaxcal.solver.gains.smoothing import Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.start import signal
 from jaxcal.solver.state import State
 
@@ -39,8 +39,8 @@ class _Normal(NamedTuple):
     def gains(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """StEFCal from `start`: the gains, and the curvature of each."""
         # Where the model matches nothing, start as large as chance would: from far smaller gains, StEFCal overflows.
-        matched = max(self.matched(start), float(np.linalg.norm(self.product)), 1e-300)
-        gains = start * np.sqrt(matched / max(self.power.sum(), 1e-300))
+        matched = max(self.matched(start), float(np.linalg.norm(self.product)), TINY)
+        gains = start * np.sqrt(matched / max(self.power.sum(), TINY))
         for _ in range(20):
             curvature = (self.power @ np.abs(gains[..., None]) ** 2)[..., 0]
             gains = (gains + self._pull(gains) / np.where(curvature > 0, curvature, 1)) / 2
@@ -108,7 +108,7 @@ class Aligner:
                 (bandpass[0].size if _is_steady(bandpass) else bandpass.size) * (bandpass is not flat),
             )
             unknowns += int(normal.power.any(axis=-1).sum()) * varies
-            left = 1 - max(normal.matched(gains), 0) ** 2 / max(normal.power.sum() * total, 1e-300)
+            left = 1 - max(normal.matched(gains), 0) ** 2 / max(normal.power.sum() * total, TINY)
             return _Option(
                 max(left, 0) * (1 + SETTINGS.start_gain * unknowns / (2 * data.samples)), varies, gains, bandpass
             )
@@ -175,12 +175,12 @@ class Aligner:
         forward, state, data = self.forward, self.at.state, self.forward.data
         variance = max(left / (2 * data.samples), SETTINGS.floor)
         phases, power = in_time.phases(), in_time.power.sum(axis=(1, 2))
-        matched = np.einsum("ta,tab,tb->t", phases.conj(), in_time.product, phases).real / np.maximum(power, 1e-300)
+        matched = np.einsum("ta,tab,tb->t", phases.conj(), in_time.product, phases).real / np.maximum(power, TINY)
         on = signal.on_source(data, matched, power / variance)
         in_time, phases = _Normal(*(part * on[:, None, None] for part in in_time)), phases * on[:, None]
         gains, curvature = in_time.gains(phases if varies else np.abs(phases) + 0j)
         alive = signal.with_signal(data, gains, curvature / variance)
-        scale = in_time.matched(phases if varies else phases**0) / max(in_time.power.sum(), 1e-300)
+        scale = in_time.matched(phases if varies else phases**0) / max(in_time.power.sum(), TINY)
 
         by_time, by_channel = (np.zeros((len(part), part.shape[-1], 4)) for part in (phases, bandpass))
         if varies:

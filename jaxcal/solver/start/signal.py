@@ -6,7 +6,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxcal.solver.data import thermal
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.data.differences import SCATTER
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 
 def on_source(
@@ -19,7 +19,7 @@ def on_source(
         curvature: 1 / the variance of that factor; 0 where there are no data.
     """
     present, off = curvature > 0, np.zeros(len(matched), bool)
-    error = np.maximum(curvature, 1e-300) ** -0.5
+    error = np.maximum(curvature, TINY) ** -0.5
     beyond_chance = matched - 3 * np.sqrt(len(data.axes.antennas)) * error  # free phases match noise by 2√N errors
     pointing = data.axes.layout.aims.index[data.axes.intervals[:-1]]
     for own in (present & (pointing == index) for index in np.unique(pointing[present])):
@@ -43,13 +43,13 @@ def with_signal(
     typical = np.median(np.abs(gains[present])) if present.any() else 0.0
 
     def silent(amplitude: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        error = SETTINGS.audible / np.sqrt(np.maximum(curvature, 1e-300))
+        error = SETTINGS.audible / np.sqrt(np.maximum(curvature, TINY))
         return (amplitude < np.minimum(SETTINGS.weak_amplitude * typical, error)) & (
             error < (1 - SETTINGS.weak_amplitude) * typical
         )
 
     count = np.maximum(present.sum(axis=0), 1)
-    mean_power = ((np.abs(gains) ** 2 * curvature).sum(axis=0) - count) / np.maximum(curvature.sum(axis=0), 1e-300)
+    mean_power = ((np.abs(gains) ** 2 * curvature).sum(axis=0) - count) / np.maximum(curvature.sum(axis=0), TINY)
     always = silent(np.sqrt(np.maximum(mean_power, 0)), curvature.sum(axis=0) / np.sqrt(count))
     always &= ~_above_the_noise(data, present, 0)
     now = silent(np.abs(gains), curvature) & ~_above_the_noise(data, present, ())

@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float
 from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch
 from jaxcal.solver.misfit.forward import PerParameter
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.revision import objects
 from jaxcal.solver.steps.sources import SourceStep
 
@@ -56,9 +56,9 @@ def _of_object(step: SourceStep, change: PerParameter, moved: Components) -> Com
 
 def _meant(sketch: Sketch, old: Components, change: PerParameter) -> Visibilities:
     """The sum that is linear in the change, apart from a shift of the whole, which the gains' phases may undo."""
-    weight = old.flux / (old.flux.sum() + 1e-300)
+    weight = old.flux / (old.flux.sum() + TINY)
     offsets = old.values[:, POSITION] - weight @ old.values[:, POSITION]
-    shift = weight @ change[:, POSITION] + change[:, FLUX] @ offsets / (old.flux.sum() + 1e-300)
+    shift = weight @ change[:, POSITION] + change[:, FLUX] @ offsets / (old.flux.sum() + TINY)
     shifted = old.changed(POSITION, old.values[:, POSITION] + shift)
     derivatives = sketch.derivatives(shifted)
     of_shift = shift @ derivatives[:, POSITION].sum(axis=0)

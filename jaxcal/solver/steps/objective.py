@@ -13,7 +13,7 @@ from jaxcal.solver.gains.information import Information, measure
 from jaxcal.solver.misfit.chunks import Scope
 from jaxcal.solver.misfit.forward import Evaluation, Forward, Vector
 from jaxcal.solver.misfit.noise import Weighting
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky import image_step, masking
 from jaxcal.solver.state import ImageMemory, State
 from jaxcal.solver.steps import blends, resident
@@ -103,7 +103,7 @@ class Objective:
         """With the sources dimmed that are so much too bright that they would spoil the linearisation."""
         sky, data = at.state.sky, self.forward.data
         power = self.weighting.total * at.placement.power
-        excess = at.gradient.sky[:, FLUX] * sky.flux / (power + 1e-300)
+        excess = at.gradient.sky[:, FLUX] * sky.flux / (power + TINY)
         wrong = (excess > 0.5) & (excess**2 * power > 0.02 * data.samples)
         if not wrong.any():
             return at
@@ -236,7 +236,7 @@ def _crosstalk(old: float, shortfall: float, of_faint: float) -> float:
 
     A step falls short by half the curvature that its matrix lacked. If that is far more than theirs, it was not theirs.
     """
-    wanted = old * (1 + 2 * shortfall / (of_faint + 1e-300))
+    wanted = old * (1 + 2 * shortfall / (of_faint + TINY))
     return float(max(wanted, old / 2, 1)) if wanted < SETTINGS.most_crosstalk else old
 
 
@@ -246,7 +246,7 @@ def _straightened(old: Components, new: Components, brightening: PerComponent) -
     Flux is linear and the gains are logarithms, so a long step along which one undoes the other would leave the valley.
     """
     wanted = np.maximum(new.flux + brightening * old.flux, 0) * np.exp(-np.clip(brightening, -1, 1))
-    return new.scaled(np.where((new.flux > 0) & (np.abs(brightening) < 1), wanted / (new.flux + 1e-300), 1))
+    return new.scaled(np.where((new.flux > 0) & (np.abs(brightening) < 1), wanted / (new.flux + TINY), 1))
 
 
 def _solve(system: System, right: Vector, iterations: int, other_fall: float = 0.0) -> tuple[Vector, float]:

@@ -18,7 +18,7 @@ from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.chunks import Scope
 from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.misfit.fourier import FourierForward, PixelEvaluation
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.pixel_prior import PixelPrior
 from jaxcal.solver.state import State
 from jaxcal.solver.steps.objective import Objective, Outcome
@@ -145,7 +145,7 @@ class PixelObjective(Objective):
         sky, resolution = self.forward.pixels, self.forward.data.sketch.resolution
         unknown = (sky.values(own)[:, 0] * (sky.known_values[:, 0] == 0) for own in (self.first, state))
         old, new = (ndimage.gaussian_filter(own[sky.listed :].reshape(sky.grid.shape), resolution) for own in unknown)
-        return float(np.linalg.norm(new - old) / (np.linalg.norm(new) + 1e-300))
+        return float(np.linalg.norm(new - old) / (np.linalg.norm(new) + TINY))
 
 
 def _amplitude_slope(forward: FourierForward, state: State, most: float) -> Coefficients:

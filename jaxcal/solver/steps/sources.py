@@ -15,7 +15,7 @@ from jaxcal.model.skies.components import Components, covariance
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import Forward, PerParameter
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 MAJOR, TWIST, MINOR = column.EE, column.EN, column.NN  # a step's size is taken along the source's own axes
 _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
@@ -46,7 +46,7 @@ class SkyPrior:
         """As `of`, from only what it needs."""
         mean, precision = np.zeros((2, parameters))
         precision[column.INDEX : column.INDEX + spectral_terms] = SETTINGS.spectrum_rms**-2
-        weight = 1 / (1 + SETTINGS.secure_index**2 / (sketch.power(sky) * sensitivity + 1e-300))
+        weight = 1 / (1 + SETTINGS.secure_index**2 / (sketch.power(sky) * sensitivity + TINY))
         mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
         return SkyPrior(mean, precision, np.sqrt(sensitivity), TAPER * sketch.shortest**2)
 
@@ -102,7 +102,7 @@ class SourceStep:
         for step, variances, turn in ((MAJOR, (1, 0), 0), (MINOR, (0, 1), 0), (TWIST, (1, -1), np.pi / 4)):
             frames[:, column.SIZE, step] = covariance(np.tile(variances, (len(angle), 1)), angle + turn)
         if frames.shape[1] > PARAMETERS:
-            fractions = self.sky.values[:, column.STOKES] / (self.sky.flux[:, None] + 1e-300)
+            fractions = self.sky.values[:, column.STOKES] / (self.sky.flux[:, None] + TINY)
             frames[:, column.STOKES, column.FLUX] = fractions * self._calibrators[:, None]
         return frames
 
@@ -206,7 +206,7 @@ class SourceStep:
         """
         sky, lower = self.sky, -self.trust
         if self.gains_held:
-            share = sky.flux / (np.maximum(sky.flux + step[:, column.FLUX], sky.flux) + 1e-300)
+            share = sky.flux / (np.maximum(sky.flux + step[:, column.FLUX], sky.flux) + TINY)
             step = step * np.where(np.isin(np.arange(step.shape[1]), column.FLUXES), 1, share[:, None])
         lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
         cut = np.clip(step, lower, self.trust) - step
@@ -219,7 +219,7 @@ class SourceStep:
 
     @cached_property
     def _ridge(self) -> Float[np.ndarray, "member step"]:
-        return self.stiffness + _LEAST_DAMPING * np.diagonal(self.own, 0, 1, 2) + 1e-300
+        return self.stiffness + _LEAST_DAMPING * np.diagonal(self.own, 0, 1, 2) + TINY
 
     @cached_property
     def _faraday_rms(self) -> float:
@@ -232,5 +232,5 @@ def feasible(sky: Components) -> Components:
     variances = variances * (variances > 1e-12)
     sky = sky.changed(column.SIZE, covariance(variances, angle)).changed(column.FLUX, np.maximum(sky.flux, 0))
     stokes = sky.values[:, column.STOKES]
-    excess = np.linalg.norm(stokes, axis=1) / (sky.flux + 1e-300)
+    excess = np.linalg.norm(stokes, axis=1) / (sky.flux + TINY)
     return sky.changed(column.STOKES, stokes / np.maximum(excess, 1)[:, None])
