@@ -20,11 +20,11 @@ from jaxcal.solver.data.dataset import Axes, plan_batches, samples_at_once, work
 log = logging.getLogger(__name__)
 
 # Bytes, measured on Linux.
-_RUNTIME, _COMPILER = 4.6e8, 7e7  # Python and the libraries; and what compiling leaves behind
-_IMAGE_PROGRAMS = 1e8  # those that only extended emission needs
+_RUNTIME, _COMPILER = 4.3e8, 7e7  # Python and the libraries; and what compiling leaves behind
+_IMAGE_PROGRAMS = 1.3e8  # those that only extended emission needs
 _PIXEL = {False: 150, True: 260}  # the PSF, the residual on each scale and the outputs, without and with Q, U and V
-_PIXEL_KEPT = 40  # of those, what stays while the gains are solved
 _WINDOW = {False: 800, True: 2000}  # likewise, counted from the arrays of the image's minor cycle
+_PIXEL_KEPT, _WINDOW_KEPT = 40, 250  # of those, what stays between steps
 _IMAGES = 3  # whose visibilities are held at once: before and after a step, and of the best cycle
 _GRIDDED = 40  # for each sample that is being imaged
 _ANY_MODE = 36  # for one antenna and interval, and each mode that could be switched on: four states and a gradient
@@ -130,12 +130,12 @@ class MemoryPlan:
     def _need(self, size: ModelSize) -> float:
         """All but the data."""
         polarised = self.equation.feeds == 4
-        images = _PIXEL_KEPT * self.grid.size + _WINDOW[polarised] * size.pixels
-        images += _IMAGE_PROGRAMS * (size.pixels > 0)
+        images = _PIXEL_KEPT * self.grid.size + _WINDOW_KEPT * size.pixels + _IMAGE_PROGRAMS * (size.pixels > 0)
         gains = self._places * _ANY_MODE * self.all_modes
-        # The residual is searched and the gains are solved in turn, so their work arrays do not add up.
-        work = max((_PIXEL[polarised] - _PIXEL_KEPT) * self.grid.size + self._imaging, self._of_host(size))
-        return self._runtime + self.beam_bytes + images + gains + work + self._flying
+        search = (_PIXEL[polarised] - _PIXEL_KEPT) * self.grid.size + self._imaging
+        steps = (_WINDOW[polarised] - _WINDOW_KEPT) * size.pixels + self._of_host(size)
+        # The residual is searched and the steps are taken in turn, so their work arrays do not add up.
+        return self._runtime + self.beam_bytes + images + gains + max(search, steps) + self._flying
 
     def _of_host(self, size: ModelSize) -> float:
         """Work arrays between sweeps."""
