@@ -79,10 +79,13 @@ class Solver:
             before()
         return cls(forward, options, model, forced, finder, first.state, weighting.total, before)
 
-    @property
-    def convergence(self) -> float:
-        """The share of the misfit that a cycle must gain."""
-        return SETTINGS.convergence if self.options.convergence is None else self.options.convergence
+    def convergence(self, state: State) -> float:
+        """The share of the misfit that a cycle must gain.
+
+        A bright image and the gains converge together, and only linearly, so then half as much still counts.
+        """
+        share = SETTINGS.convergence if self.options.convergence is None else self.options.convergence
+        return share / (1 + layers.image_weight(self.forward, state.sky, state.diffuse))
 
     def start(self, earlier: Screens | None) -> State:
         """From the model, unless there is none or it is only a part of what the data show as they are."""
@@ -194,7 +197,7 @@ class Solver:
     def revised_sky(self, at: Evaluation, weighting: noise.Weighting) -> tuple[Objective, Revision]:
         """The cycle's objective, and the sources that its residual calls for."""
         forward, state = self.forward, at.state
-        objective = Objective.of(forward, weighting, state.sky, self.convergence)
+        objective = Objective.of(forward, weighting, state.sky, self.convergence(state))
         if not len(state.record.variance):  # the first sources must be fitted before they can be judged
             sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
             return objective, Revision(replace(state, sky=sky, diffuse=diffuse), np.inf)
@@ -213,7 +216,7 @@ class Solver:
         """After a cycle of the gains alone, for a sky that is already good."""
         at = self.measured(self.forward.evaluate(state, None))
         weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
-        objective = Objective.of(self.forward, weighting, state.sky, self.convergence)
+        objective = Objective.of(self.forward, weighting, state.sky, self.convergence(state))
         state = faintness.with_faint(self.forward, at.state, weighting.total)
         del at  # its residual is as large as the data
         with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
@@ -295,7 +298,7 @@ class Solver:
         else:
             learnt = self.for_weights(learnt, state.noise.variance)
         record = convergence.extended(
-            state.record, scores, len(state.sky), steps, pending, data.samples, self.convergence
+            state.record, scores, len(state.sky), steps, pending, data.samples, self.convergence(state)
         )
         log.debug(
             "cycle %d: variance %.4g, held %.4g, %d sources (%d resolved), image %s, %d + %d modes",

@@ -6,18 +6,19 @@ import numpy as np
 import pytest
 from small import set_up_survey, survey
 
-from jaxcal.model.skies.components import EAST
+from jaxcal.model.skies.components import EAST, EE, NN
 from jaxcal.solver.start import first_state, outer_phases
 from jaxcal.solver.start.known import components_of
 
 
-def measured(phases):
+def measured(phases, variance=0.0):
     """The phases that are found from a sky in which every source has been split in two."""
     simulation = survey(screens="none")
     observation, layout = simulation.observation, simulation.observation.layout
     turns = np.exp(1j * (phases[layout.antenna1] - phases[layout.antenna2]))[:, None]
     forward = set_up_survey(replace(observation, vis=observation.vis * turns))
     sky, empty = components_of(simulation.known, forward.data), first_state.blank(forward)
+    sky = sky.changed(EE, variance).changed(NN, variance)
     left, right = (sky.changed(EAST, sky.values[:, EAST] + side * forward.data.sketch.resolution) for side in (-1, 1))
     state = outer_phases.corrected(forward, empty, replace(empty, sky=left + right))
     return state and state.offsets[:, 0]
@@ -31,3 +32,4 @@ def test_only_a_few_large_phases_are_taken_out():
     np.testing.assert_allclose(np.angle(np.exp(1j * (found - phases)))[:, 20:], 0, atol=0.5)
     assert measured(0 * phases) is None
     assert measured(np.linspace(0, 2 * np.pi, 24, endpoint=False)) is None
+    assert measured(phases, variance=8.0**2) is None  # the structure of a large object would pass for phases

@@ -15,7 +15,7 @@ from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import layers
 from jaxcal.solver.sky.patches import patches
-from jaxcal.solver.sky.revision import objects
+from jaxcal.solver.sky.revision import extended_share, objects
 from jaxcal.solver.start.alignment import Aligner
 from jaxcal.solver.state import State
 
@@ -25,7 +25,8 @@ log = logging.getLogger(__name__)
 def corrected(forward: Forward, empty: State, imaged: State) -> State | None:
     """A point for each object of `imaged`, with those phases; None if no antenna has one, or if most do."""
     sketch, sky = forward.data.sketch, imaged.sky + patches(imaged.diffuse)
-    if layers.image_weight(forward, imaged.sky, imaged.diffuse) == 1:  # its own structure would pass for phases
+    in_image = layers.image_weight(forward, imaged.sky, imaged.diffuse)
+    if in_image == 1 or extended_share(sketch, sky) > SETTINGS.dominant_object:  # structure would pass for phases
         return None
     label = objects(sky, SETTINGS.compact * sketch.resolution)
     points = sky.merged(np.unique(label, return_index=True)[1][label]).changed(SIZE, 0)
