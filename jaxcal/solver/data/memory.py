@@ -107,8 +107,7 @@ class MemoryPlan:
 
     def peak(self, size: ModelSize = _FIRST) -> float:
         """Of this process on the host."""
-        need = self._need(size)
-        return max(need, min(need + self._data(size) * hardware.current().on_host, self.limit))
+        return self._need(size) + (min(self._data(size), self.budget(size)) if hardware.current().on_host else 0)
 
     def review(self, cluster: Cluster, size: ModelSize | None = None) -> None:
         """Between cycles: leave the data less room as the model grows, and say so if the peak will be higher."""
