@@ -77,6 +77,7 @@ class Settings:
     deeper: float = 2.0  # the fall of the variance, after which the sky beyond the image is searched again
     dominant_peak: float = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
     surroundings: int = 12  # widths of a filter, within which a peak's surroundings are looked at
+    lobe_surroundings: float = 2.5  # and σ of the PSF's main lobe, at least: a bright source's artefacts fill it
     usual_trough: float = 3.0  # the deepest pixel of noise among them, in its rms
     doubtful_peaks: int = 16  # peaks: a missing part of the sky shows in a few, and poor gains in hundreds
     touching: float = 0.02  # the `likeness` from which a peak may be a part of a source

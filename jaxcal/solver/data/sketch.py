@@ -59,8 +59,16 @@ class Sketch:
     @cached_property
     def resolution(self) -> float:
         """The σ of a beam, in pixels: that of the Gaussian which halves the longest tenth of the baselines."""
-        longest = np.quantile(np.hypot(*self.uvw[:, :2].T), 0.95) * self.grid.cell
-        return float(np.sqrt(np.log(2) / TAPER) / max(longest, 1 / max(self.grid.shape)))
+        return self._halving(0.95)
+
+    @cached_property
+    def main_lobe(self) -> float:
+        """Likewise for the median baseline. With a dense core, the naturally weighted PSF is this wide."""
+        return self._halving(0.5)
+
+    def _halving(self, quantile: float) -> float:
+        length = np.quantile(np.hypot(*self.uvw[:, :2].T), quantile) * self.grid.cell
+        return float(np.sqrt(np.log(2) / TAPER) / max(length, 1 / max(self.grid.shape)))
 
     @cached_property
     def shortest(self) -> float:

@@ -82,6 +82,13 @@ class Finder:
     def _noise(self) -> np.ndarray:
         return np.array([self.imager.noise(self._filter(each)) for each in self.variances])
 
+    @cached_property
+    def _radii(self) -> np.ndarray:
+        """Of a peak's surroundings on each scale, in pixels."""
+        sketch = self.imager.data.sketch
+        of_filters = SETTINGS.surroundings * np.sqrt(self.variances + sketch.resolution**2)
+        return np.maximum(of_filters, SETTINGS.lobe_surroundings * sketch.main_lobe)
+
     def prepare(self) -> None:
         """Work out what every search needs."""
         _ = self._noise, self._heights
@@ -110,8 +117,7 @@ class Finder:
         floor[0] = max(floor[0], sidelobes.min() / noise[0])
         found = [_peaks(plane, (floor * noise)[scale], scale) for scale, plane in enumerate(planes)]
         steps = [np.divide(grid.shape, plane.shape) for plane in planes]
-        radii = SETTINGS.surroundings * np.sqrt(self.variances + resolution2)
-        surroundings = zip(planes, radii, steps, found, strict=True)
+        surroundings = zip(planes, self._radii, steps, found, strict=True)
         deepest = np.concatenate(
             [_deepest_near(plane, radius / step.mean(), own.y, own.x) for plane, radius, step, own in surroundings]
         )
@@ -134,7 +140,7 @@ class Finder:
 
         def around(sky: Components) -> PerComponent:
             y, x = np.clip(sky.pixels(grid), 0, np.array(grid.shape) - 1).astype(int).T
-            deepest = _deepest_near(residual, SETTINGS.surroundings * np.sqrt(resolution2), y, x) * sky.inside(grid)
+            deepest = _deepest_near(residual, self._radii[0], y, x) * sky.inside(grid)
             return np.minimum(
                 np.maximum(deepest / (SETTINGS.usual_trough * noise[0]), roughness[0]),
                 max(dominant / SETTINGS.keeping, 1),
