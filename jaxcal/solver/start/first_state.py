@@ -111,7 +111,10 @@ def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> St
     if coherent:
         place = sky.values[data.sketch.power(sky).argmax(), POSITION]
     point = _aligned(forward, empty, Components.of([1.0], *place), smooth)
-    if point[1] > SETTINGS.start_margin * imaged[1] and SETTINGS.start_margin * (1 - point[1]) <= max(1 - imaged[1], 0):
+    margin = SETTINGS.start_margin
+    if not coherent and _explained(forward, empty, first) < (1 - point[1]) / 2:
+        margin = 1.0  # most of the signal is not in the image, so it has no positions that are worth keeping
+    if point[1] > margin * imaged[1] and margin * (1 - point[1]) <= max(1 - imaged[1], 0):
         return imaged[0]
     if not coherent:
         log.warning(
@@ -119,6 +122,11 @@ def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> St
             "Positions and fluxes are then only relative; give a model to fix them."
         )
     return point[0]
+
+
+def _explained(forward: Forward, empty: State, state: State) -> float:
+    """The share of the data's power that the state's sky explains with gains of 1."""
+    return 1 - misfit(forward, replace(empty, sky=state.sky, diffuse=state.diffuse)) / misfit(forward, empty)
 
 
 def from_earlier(forward: Forward, state: State, known: Components, screens: Screens, smooth: bool) -> State:
