@@ -235,7 +235,7 @@ def main() -> None:
     parser.add_argument("--experiments", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS, help="none only draws")
     parser.add_argument("--realisations", type=int, default=10)
-    parser.add_argument("--quoted", action="store_true", help="run slow methods only where the paper gives a number")
+    parser.add_argument("--quoted", action="store_true", help="run only where the paper gives a number")
     parser.add_argument("--image", help="the extended source, such as M31; the default is a synthetic galaxy")
     parser.add_argument("--precision", choices=("single", "double"), default="double")
     parser.add_argument("--quick", action="store_true")
@@ -245,7 +245,7 @@ def main() -> None:
         arguments.realisations = 1
     for seed, name, method in product(range(arguments.realisations), arguments.experiments, arguments.methods):
         for point in EXPERIMENTS[name][0][: 1 if arguments.quick else None]:
-            wanted = method == "pixel" or not arguments.quoted or point in QUOTED[method]
+            wanted = not arguments.quoted or point in QUOTED["paper" if method == "pixel" else method]
             # The paper's methods take far longer to compile with SARA than toy sizes take to solve.
             wanted &= method == "pixel" or not (arguments.quick and point.kappa)
             path = file_of(arguments, point, method, seed)
