@@ -68,6 +68,14 @@ class Cluster:
         """`build(batch)` for each batch. A process builds only those of its own devices."""
         return [self._keep(fetch()) for fetch in self.on_demand(build)]
 
+    def arguments(self, build: Callable[[int], Any]) -> Batched:
+        """As `on_demand`, for `sweep` alone. A program on one CPU takes NumPy's arrays faster than they can be sent."""
+        if self.mesh.size > 1 or not self.hardware.on_host:
+            return self.on_demand(build)
+        return [
+            lambda batch=batch: jax.tree.map(lambda part: part[None], build(batch)) for batch in range(self.batches)
+        ]
+
     def on_demand(self, build: Callable[[int], Any]) -> Batched:
         """As `distribute`, but built anew at each use, and so in no budget."""
 
@@ -104,7 +112,7 @@ class Cluster:
         results, total = [], None
         queued: dict[int, Any] = {}
         rounds = range(self.batches // self.mesh.size)
-        for kept, summed, collected in in_threads(run, rounds, self.workers) if self.workers > 1 else map(run, rounds):
+        for kept, summed, collected in in_threads(run, rounds, self.workers):
             results.append(kept)
             total = summed if total is None else jax.tree.map(operator.add, total, summed)
             if on_host:
@@ -130,6 +138,8 @@ class Cluster:
     def share(self, tree: Any) -> Any:
         """Copy arrays to every device once, to pass to many sweeps."""
         everywhere = NamedSharding(self.mesh, PartitionSpec())
+        if self.mesh.size == 1:  # several times as fast
+            return jax.device_put(jax.tree.map(np.asarray, tree), everywhere)
         return jax.tree.map(lambda array: jax.make_array_from_process_local_data(everywhere, np.asarray(array)), tree)
 
     def gather(self, batched: Batched) -> Any:

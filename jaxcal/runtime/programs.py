@@ -49,7 +49,7 @@ class Program:
             return self._direct()(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         precision = jax.enable_x64.value, jax.default_matmul_precision.value
-        key = tree, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves), precision
+        key = tree, tuple((getattr(leaf, "shape", ()), _dtype(leaf)) for leaf in leaves), precision
         if key not in self._loaded:
             with self._lock:
                 if key not in self._loaded:

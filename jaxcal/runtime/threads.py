@@ -20,7 +20,10 @@ def cores() -> int:
 
 def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int = 0) -> Iterator[Outcome]:
     """As `map`, on so many `threads`, or one for each core. The order is kept, so sums repeat exactly."""
-    guarded, threads = np.errstate(**np.geterr())(function), threads or cores()  # that setting is local to a thread
+    if (threads := threads or cores()) == 1:
+        yield from map(function, items)
+        return
+    guarded = np.errstate(**np.geterr())(function)  # that setting is local to a thread
     pending: deque[Future[Outcome]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

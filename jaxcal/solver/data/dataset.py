@@ -231,7 +231,7 @@ class Dataset:
 
     def local(self, build: Callable[[Int[np.ndarray, " time"]], Any]) -> Batched:
         """A kernel's argument that `build` makes from each batch's times, whenever it is needed."""
-        return self.cluster.on_demand(lambda batch: build(self.batching.times_of(batch)))
+        return self.cluster.arguments(lambda batch: build(self.batching.times_of(batch)))
 
     def sweep(
         self, kernel: Kernel, *batched: Batched, shared: Any, collect: Callable[[slice, Any], None]
