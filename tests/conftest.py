@@ -6,10 +6,18 @@ import pytest
 from environment import VARIABLES
 
 
+def keep_to_own_cores():
+    """Workers that each start a thread for every core spend much of their time in waiting for one another."""
+    if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+        cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+        os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) :: workers] or cores)
+
+
 def pytest_configure(config):
     """Make JAX strict. The tests and the commands that they start share compiled programs."""
     cache = {"JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax")}
     os.environ.update(VARIABLES | cache | dict(os.environ))
+    keep_to_own_cores()
     # JAX and NumPy read those variables when they are imported.
     import jax
     import shape_checks

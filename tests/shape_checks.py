@@ -29,18 +29,24 @@ def checked(function):
     if not arrays:
         return function
     names = list(inspect.signature(function).parameters)
+    passed = set()  # a solve repeats the same few shapes, and checking them again would slow it
 
     def check(name, value):
-        if name in arrays and hasattr(value, "shape") and not isinstance(value, arrays[name]):
+        if not isinstance(value, arrays[name]):
             wanted = f"{arrays[name].dtype.__name__}[{arrays[name].dim_str}]"
             raise TypeError(f"{function.__qualname__}: {name} is {value.dtype}{value.shape}, not {wanted}")
 
     @functools.wraps(function)
     def call(*arguments, **keywords):
         result = function(*arguments, **keywords)  # first, so that a function's own refusal is what a test sees
-        with jaxtyped("context"):
-            for name, value in (*zip(names, arguments, strict=False), *keywords.items(), ("return", result)):
-                check(name, value)
+        named = *zip(names, arguments, strict=False), *keywords.items(), ("return", result)
+        given = [(name, value) for name, value in named if name in arrays and hasattr(value, "shape")]
+        kinds = tuple((name, value.shape, value.dtype) for name, value in given)
+        if kinds not in passed:
+            with jaxtyped("context"):
+                for name, value in given:
+                    check(name, value)
+            passed.add(kinds)
         return result
 
     return call

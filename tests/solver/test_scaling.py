@@ -1,3 +1,4 @@
+import os
 import re
 import socket
 from dataclasses import replace
@@ -6,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from commands import difference, finish, run, start, write_case
-from small import field, solved_field, solved_pixels
+from small import SURVEY, extended_survey, field, solved_field, solved_pixels
 
 import jaxcal
 from jaxcal import api
@@ -73,6 +74,15 @@ def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path, me
     first, second = ({*" ".join(re.findall("reads (.*)", messages)).split()} - {"-1"} for _, messages in outcomes)
     assert first and second
     assert sorted([*first, *second]) == list("012345")
+
+
+def test_three_cores_give_the_result_of_one(monkeypatch):
+    simulation, results = extended_survey(remnant=0.3), []
+    for cores in ({0}, {0, 1, 2}):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: cores, raising=False)
+        results.append(jaxcal.solve(simulation.observation, size=SURVEY["size"], scale=SURVEY["scale"], cycles=5))
+    assert results[0].sky.diffuse is not None
+    np.testing.assert_array_equal(results[0].model, results[1].model)
 
 
 @pytest.mark.parametrize("lost", [0, 1])
