@@ -70,11 +70,14 @@ class Cluster:
 
     def arguments(self, build: Callable[[int], Any]) -> Batched:
         """As `on_demand`, for `sweep` alone. A program on one CPU takes NumPy's arrays faster than they can be sent."""
-        if self.mesh.size > 1 or not self.hardware.on_host:
-            return self.on_demand(build)
-        return [
-            lambda batch=batch: jax.tree.map(lambda part: part[None], build(batch)) for batch in range(self.batches)
-        ]
+        sent = self.on_demand(build)
+
+        def fetch(round_: int) -> Any:
+            if self.mesh.size > 1 or not self.hardware.on_host:
+                return sent[round_]()
+            return jax.tree.map(lambda part: part[None], build(round_))
+
+        return [partial(fetch, round_) for round_ in range(len(sent))]
 
     def on_demand(self, build: Callable[[int], Any]) -> Batched:
         """As `distribute`, but built anew at each use, and so in no budget."""
