@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcal.runtime import hardware
 from jaxcal.runtime.programs import Effort, Program
 from jaxcal.runtime.resources import release_memory
-from jaxcal.runtime.threads import in_threads
+from jaxcal.runtime.threads import cores, in_threads, meanwhile
 
 _AXIS = "time"
 
@@ -128,6 +128,15 @@ class Cluster:
         hand_over(queued)
         return results, total
 
+    def compile_ahead(self, function: Kernel, *batched: Batched, shared: Any) -> None:
+        """Try a later `sweep` on one batch, in a thread, so that an idle core compiles its programs.
+
+        Several devices must take their sums in step, so they compile nothing ahead.
+        """
+        if self.mesh.size == 1 and self.hardware.on_host and cores() > 1:
+            work = partial(_on_round, function, self.mesh, False, *(own[0]() for own in batched), shared=shared)
+            meanwhile(jax.enable_x64(jax.enable_x64.value)(work))
+
     def on_accelerator(self, *batched: Batched) -> list[tuple[Any, ...]] | None:
         """Each round's arrays, for `sum_rounds`, if the devices are not the host and all the data fit on them."""
         if self.hardware.on_host or self._spilled:
@@ -140,10 +149,7 @@ class Cluster:
 
     def share(self, tree: Any) -> Any:
         """Copy arrays to every device once, to pass to many sweeps."""
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-        if self.mesh.size == 1:  # several times as fast
-            return jax.device_put(jax.tree.map(np.asarray, tree), everywhere)
-        return jax.tree.map(lambda array: jax.make_array_from_process_local_data(everywhere, np.asarray(array)), tree)
+        return self._send(jax.tree.map(np.asarray, tree), PartitionSpec())
 
     def gather(self, batched: Batched) -> Any:
         """Every batch's values, stacked on a leading axis, in every process."""
@@ -165,10 +171,14 @@ class Cluster:
         }
 
     def _shard(self, own: np.ndarray) -> jax.Array:
-        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+        return self._send(own, PartitionSpec(_AXIS))
+
+    def _send(self, tree: Any, partition: PartitionSpec) -> Any:
+        """This process's NumPy arrays, as its parts of arrays on the devices."""
+        sharding = NamedSharding(self.mesh, partition)
         if self.mesh.size == 1:  # several times as fast
-            return jax.device_put(own, sharding)
-        return jax.make_array_from_process_local_data(sharding, own)
+            return jax.device_put(tree, sharding)
+        return jax.tree.map(partial(jax.make_array_from_process_local_data, sharding), tree)
 
     def _keep(self, tree: Any) -> Callable[[], Any]:
         leaves, structure = jax.tree.flatten(tree)

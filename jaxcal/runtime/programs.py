@@ -42,14 +42,18 @@ class Program:
         self._options = partial(_options, effort)
         self._direct = cache(lambda: jax.jit(function, compiler_options=self._options()))
         self._loaded: dict[Any, Callable[..., Any]] = {}
-        self._lock = threading.Lock()
+        self._called: set[Any] = set()
+        self._lock = threading.Lock()  # so that two threads never compile the same program
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._name is None or _folder() is None:
-            return self._direct()(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         precision = jax.enable_x64.value, jax.default_matmul_precision.value
         key = tree, tuple((getattr(leaf, "shape", ()), _dtype(leaf)) for leaf in leaves), precision
+        if self._name is None or _folder() is None:
+            with contextlib.nullcontext() if key in self._called else self._lock:
+                result = self._direct()(*arguments)
+                self._called.add(key)
+            return result
         if key not in self._loaded:
             with self._lock:
                 if key not in self._loaded:
@@ -83,6 +87,12 @@ def has_met(shape: str) -> bool:
 
 def meet(shape: str) -> None:
     """Record that this run has."""
+    _meet(shape, _folder())
+
+
+@cache
+def _meet(shape: str, _: Path | None) -> None:
+    """Once for each folder, since `_entry` lists the source files."""
     if (path := _entry("met", shape)) is not None and not os.path.lexists(path):
         _store(path, b"")
 

@@ -64,6 +64,7 @@ class Solver:
     def prepare(cls, forward: Forward, options: Options, model: Components, forced: frozenset[str]) -> "Solver":
         first = forward.evaluate(first_state.blank(forward), None)
         weighting = noise.weighting(forward, first, first.state.noise, options.robust)
+        forward.compile_ahead(first, weighting.weights)
         data = corrected(forward, first, weighting.weights)
         imager = Imager(forward.data, data)
         finder = Finder(imager, cls.finds_points_only)

@@ -15,7 +15,8 @@ class Settings:
     first_depth: float = 0.15  # of the first image's peak: artefacts of poor gains lie below
     # In what is explained or in what is left, for a start that gives up absolute positions to be preferred.
     start_margin: float = 0.75
-    coherent_power: float = 0.1  # of the typical sample's power, that the sky must have if the data make an image
+    coherent_power: float = 0.1  # of the data's power, that their own image must explain if they make one
+    coherent_signal: float = 0.5  # or of what a point explains with free phases, where most of that power is noise
     fluxes_alike: float = 0.9  # the squared correlation of two sets of fluxes that lead to the same gains
     shared_leakage: float = 0.02  # a polarisation that a leakage of all antennas could pass for
     clip: float = 5.0  # typical amplitudes, beyond which a sample counts less

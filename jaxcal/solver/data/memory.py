@@ -90,8 +90,7 @@ class MemoryPlan:
         samples = batching.times * batching.channels * len(self.axes.baselines)
         self._imaging = _GRIDDED * min(samples, cores() * samples_at_once(self.grid.size))
         self._shape = repr((batching.slots, batching.padded_length, antennas, self.equation, self.dtype))
-        self._is_met = programs.has_met(self._shape)
-        self._runtime = _RUNTIME + _COMPILER * (not self._is_met)
+        self._runtime = _RUNTIME + _COMPILER * (not programs.has_met(self._shape))
         self._before, self.announced = peak_memory(), self.peak()
         if (need := self._need(_FIRST)) > self.limit:
             raise InputError(
@@ -112,9 +111,8 @@ class MemoryPlan:
 
     def review(self, cluster: Cluster, size: ModelSize | None = None) -> None:
         """Between cycles: leave the data less room as the model grows, and say so if the peak will be higher."""
-        if size is not None and not self._is_met:
+        if size is not None:
             programs.meet(self._shape)
-            self._is_met = True
         size = _FIRST.at_least(size or _FIRST)
         cluster.budget = self.budget(size)
         is_short = cluster.budget < self._data(size)

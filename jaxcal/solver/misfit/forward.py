@@ -257,6 +257,16 @@ class Forward:
         batched = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
         return batched, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))
 
+    def compile_ahead(self, at: Evaluation, weights: Batched) -> None:
+        """Start to compile the derivatives that every solve needs."""
+        model, sky, ahead = (self.data.equation, self.custom), at.placement.sky, self.data.cluster.compile_ahead
+        batched, tables, moving = self.operands(at, weights, True)
+        ahead(Slope(*model), *batched, shared=(tables, sky, moving))
+        ahead(Multiply(*model), *batched, at.placement.gains, shared=(tables, sky, sky, moving))
+        ahead(Curvature(*model), *batched, shared=(tables, sky))
+        only_sizes = np.outer([0, 1], np.ones_like(moving.chunks)).astype(np.int32)
+        ahead(Evaluate(*model, False), *batched[:-1], shared=(tables, sky, only_sizes))
+
     @property
     def thins_gains(self) -> bool:
         """Whether the joint step's matrix is from some of the channels only."""

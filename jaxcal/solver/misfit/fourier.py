@@ -117,6 +117,9 @@ class FourierForward(Forward):
         at = replace(at, linearised=linearised)
         return replace(at, gradient=self.normal(at, weights, zero, of_residual=True))
 
+    def compile_ahead(self, at: Evaluation, weights: Batched) -> None:
+        """Nothing: its programs depend on the pixels that are found."""
+
     def normal(
         self, at: PixelEvaluation, weights: Batched, step: Vector, of_residual: bool = False, sky_moves: bool = True
     ) -> Vector:

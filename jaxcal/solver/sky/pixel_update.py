@@ -39,7 +39,7 @@ def start(
     listed, image = forward.pixels.model
     if forward.pixels.has_model:
         known = replace(empty, sky=listed, diffuse=image)
-        return Aligner(forward, forward.evaluate(known.scaled(1 / forward.data.unit), None), smooth).align()[0]
+        return Aligner(forward, forward.evaluate(known.scaled(1 / forward.data.unit), None), smooth).align().state
     first = first_state.brightest_peaks(forward, empty, empty.sky, finder, dirty, sensitivity)
     first = forward.pixels.adopted(first)
     state = first_state.from_image(forward, empty, first, smooth)

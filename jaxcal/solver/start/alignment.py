@@ -66,6 +66,19 @@ class _Option(NamedTuple):
         return 2 * self.left < simpler.left or 1 - self.left > 2 * max(1 - simpler.left, 0)
 
 
+class Alignment(NamedTuple):
+    """A state whose gains bring its sky into line with the data.
+
+    Attributes:
+        left: The share of the data's power that it leaves, beyond chance.
+        as_they_came: The share that the sky explains without those gains.
+    """
+
+    state: State
+    left: float
+    as_they_came: float
+
+
 @kept
 def correlate(batch: Batch, fitted: Fitted, given: tuple[Array, Array], _: None) -> tuple[Any, Array]:
     """A `Cluster.sweep` kernel. `given` holds the gains to take out of each slot, and the row that the slot adds to.
@@ -95,8 +108,8 @@ class Aligner:
     at: Evaluation
     smooth: bool
 
-    def align(self) -> tuple[State, float]:
-        """The state with those gains, and the share of the data's power that it leaves, beyond chance."""
+    def align(self) -> Alignment:
+        """The state with those gains."""
         data, (intervals, antennas) = self.forward.data, self.at.state.noise.alive.shape
         ones = np.ones((intervals, antennas), complex)
         flat = np.ones((len(data.log_frequency), min(data.equation.feeds, 2), antennas), complex)
@@ -129,7 +142,7 @@ class Aligner:
         bandpass = bandpass if _is_steady(bandpass) else in_frequency.phases().reshape(flat.shape)
         if bandpass is not flat:
             in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
-        return self._state(in_time, in_frequency, varies, bandpass, left * total), left
+        return Alignment(self._state(in_time, in_frequency, varies, bandpass, left * total), left, 1 - plain.left)
 
     def steady_phases(self) -> Float[np.ndarray, "channel 2 antenna"]:
         """As `State.offsets`: each antenna's phase and delay over all times, against the mean of the others."""

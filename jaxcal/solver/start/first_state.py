@@ -18,7 +18,7 @@ from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky import layers
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.patches import patches
-from jaxcal.solver.start.alignment import Aligner, started
+from jaxcal.solver.start.alignment import Aligner, Alignment, started
 from jaxcal.solver.start.stored_terms import restored
 from jaxcal.solver.state import Noise, State
 from jaxcal.solver.steps.objective import Objective
@@ -50,13 +50,13 @@ def from_model(forward: Forward, empty: State, known: Components, smooth: bool) 
     best = _aligned(forward, empty, sky, smooth)
     if _differ(forward, refitted := _refitted(forward, replace(empty, sky=sky)), sky):
         # One wrong flux can mislead the gains into moving another source onto its place.
-        best = min(best, _aligned(forward, empty, refitted, smooth), key=lambda option: option[1])
+        best = min(best, _aligned(forward, empty, refitted, smooth), key=lambda option: option.left)
     for _ in range(2):
-        sky = _refitted(forward, best[0])
-        if not _differ(forward, sky, best[0].sky):
-            return replace(best[0], sky=sky)
+        sky = _refitted(forward, best.state)
+        if not _differ(forward, sky, best.state.sky):
+            return replace(best.state, sky=sky)
         best = _aligned(forward, empty, sky, smooth)
-    return best[0]
+    return best.state
 
 
 def _differ(forward: Forward, first: Components, second: Components) -> bool:
@@ -104,29 +104,23 @@ def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> St
     """The sky of `first`; or one point, if the data fit that much better once their phases are free."""
     data, sky = forward.data, first.sky + patches(first.diffuse)
     with_image = replace(empty, diffuse=first.diffuse, memory=first.memory, offsets=first.offsets)
-    imaged = _aligned(forward, with_image, first.sky, smooth) if len(sky) else (empty, 1.0)
+    imaged = _aligned(forward, with_image, first.sky, smooth) if len(sky) else Alignment(empty, 1.0, 0.0)
     y, x = data.grid.pixel(*data.axes.layout.phase_centre)
     place = np.array(data.grid.lm(y, x)) / data.grid.cell
-    coherent = len(sky) and np.square(np.abs(sky.flux @ data.sketch.visibilities(sky))).mean() > SETTINGS.coherent_power
+    coherent = imaged.as_they_came > SETTINGS.coherent_power
     if coherent:
         place = sky.values[data.sketch.power(sky).argmax(), POSITION]
     point = _aligned(forward, empty, Components.of([1.0], *place), smooth)
-    margin = SETTINGS.start_margin
-    if not coherent and _explained(forward, empty, first) < (1 - point[1]) / 2:
-        margin = 1.0  # most of the signal is not in the image, so it has no positions that are worth keeping
-    if point[1] > margin * imaged[1] and margin * (1 - point[1]) <= max(1 - imaged[1], 0):
-        return imaged[0]
+    has_positions = coherent or imaged.as_they_came >= SETTINGS.coherent_signal * (1 - point.left)
+    margin = SETTINGS.start_margin if has_positions else 1.0
+    if point.left > margin * imaged.left and margin * (1 - point.left) <= max(1 - imaged.left, 0):
+        return imaged.state
     if not coherent:
         log.warning(
             "The data make no image as they are, so self-calibration starts from a point at the phase centre. "
             "Positions and fluxes are then only relative; give a model to fix them."
         )
-    return point[0]
-
-
-def _explained(forward: Forward, empty: State, state: State) -> float:
-    """The share of the data's power that the state's sky explains with gains of 1."""
-    return 1 - misfit(forward, replace(empty, sky=state.sky, diffuse=state.diffuse)) / misfit(forward, empty)
+    return point.state
 
 
 def from_earlier(forward: Forward, state: State, known: Components, screens: Screens, smooth: bool) -> State:
@@ -183,10 +177,10 @@ def misfit(forward: Forward, state: State) -> float:
     ).misfit
 
 
-def _aligned(forward: Forward, empty: State, sky: Components, smooth: bool) -> tuple[State, float]:
-    state, left = Aligner(forward, forward.evaluate(replace(empty, sky=sky), None), smooth).align()
-    log.debug("  %d components leave %.3g of the power", len(sky), left)
-    return state, left
+def _aligned(forward: Forward, empty: State, sky: Components, smooth: bool) -> Alignment:
+    aligned = Aligner(forward, forward.evaluate(replace(empty, sky=sky), None), smooth).align()
+    log.debug("  %d components leave %.3g of the power", len(sky), aligned.left)
+    return aligned
 
 
 def _refitted(forward: Forward, state: State) -> Components:

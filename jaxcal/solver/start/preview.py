@@ -72,4 +72,4 @@ class Preview:
             by_channel=state.by_channel, offsets=state.offsets, peeled=state.peeled, beam_width=state.beam_width,
             smearing=state.smearing, faint=state.faint,
         )  # fmt: skip
-        return Aligner(whole, whole.evaluate(first, None), smooth).align()[0]
+        return Aligner(whole, whole.evaluate(first, None), smooth).align().state
