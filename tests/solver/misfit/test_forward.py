@@ -1,4 +1,4 @@
-"""The fast solver's measurement equation and its derivatives, against direct sums and finite differences."""
+"""The default solver's measurement equation and its derivatives, against direct sums and finite differences."""
 
 import shutil
 import subprocess

@@ -1,4 +1,4 @@
-"""The fast solver's estimate of its memory, and its budget for the data."""
+"""The default solver's estimate of its memory, and its budget for the data."""
 
 import logging
 from dataclasses import replace
