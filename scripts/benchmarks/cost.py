@@ -25,7 +25,6 @@ _COLUMNS = 2e-9  # likewise, once
 _GRIDDING = 2.5e-7  # in one transform, for a visibility
 _PLANE = 1.8e-8  # and for a pixel of one w-plane
 _TRANSFORMS = 12  # in a cycle, of the gridded components: three spectral terms, each twice in both directions
-_ALWAYS_DIRECT = 500  # points' worth of bright components
 _START = 1.5  # cycles' worth
 _GROWING = 0.7  # the sky's mean size over its cycles, as a share of its last
 _PREVIEW_CYCLES = 7  # with those of its start
@@ -36,6 +35,7 @@ class Workload(NamedTuple):
 
     Attributes:
         turns: Of the w-term on the longest baseline, in the image's corner.
+        gridded: The points' worth of components that are faint enough for the gridder.
         cycles: Those over all the data.
     """
 
@@ -46,19 +46,21 @@ class Workload(NamedTuple):
     turns: float
     points: int
     gaussians: int
+    gridded: float
     modes: int
     cycles: int
 
     @staticmethod
-    def of(observation: jaxcal.Observation, result: jaxcal.Result) -> "Workload":
+    def of(observation: jaxcal.Observation, result: jaxcal.Result, gridded: dict[str, float]) -> "Workload":
+        """`gridded` is from `counting`."""
         layout, grid, shapes = observation.layout, result.sky.grid, result.catalogue.sources.shape
         longest = np.nanmax(np.abs(observation.uvw[..., 2])) * layout.frequency[-1] / SPEED_OF_LIGHT
         gaussians = int(np.count_nonzero(shapes[:, 0]))
         modes = sum(len(term.shapes) for term in result.screens.chain.terms if term.profiles is not None)
         return Workload(
             len(layout.antenna_names), len(layout.time), len(layout.frequency), grid.shape[0],
-            longest * (grid.shape[0] * grid.cell) ** 2 / 4, len(shapes) - gaussians, gaussians, modes,
-            result.settings["cycles"],
+            longest * (grid.shape[0] * grid.cell) ** 2 / 4, len(shapes) - gaussians, gaussians,
+            gridded["components"] + (GAUSSIAN_COST - 1) * gridded["gaussians"], modes, result.settings["cycles"],
         )  # fmt: skip
 
     @property
@@ -83,10 +85,11 @@ class Workload(NamedTuple):
         pixels = self.side**2
         pieces = math.ceil(self.visibilities / samples_at_once(pixels))
         transform = _GRIDDING * self.visibilities + _PLANE * pieces * pixels * (6 + 1.2 * self.turns)
-        direct = _DIRECT * self.visibilities
-        of_sky = min(direct * share * self.sky, direct * _ALWAYS_DIRECT + _TRANSFORMS * transform)
+        # The bright components are found first.
+        of_sky = _DIRECT * self.visibilities * min(share * self.sky, self.sky - self.gridded)
+        of_sky += _TRANSFORMS * transform * (share * self.sky > self.sky - self.gridded)
         return self.antennas * self.times * (_JOINT * self.channels + _MODE * self.modes) + of_sky + transform
 
 
 # Eight hours in integrations of 8 s, with 1024 channels, imaged to the second null of the primary beam.
-MEERKAT = Workload(64, 3600, 1024, 10240, 30.0, 8000, 2000, 40, 5)
+MEERKAT = Workload(64, 3600, 1024, 10240, 30.0, 8000, 2000, 0, 40, 5)

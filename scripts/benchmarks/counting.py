@@ -1,4 +1,4 @@
-"""Run the jaxcal command, and count its sweeps, their arithmetic and its last estimate of memory into sweeps.json."""
+"""Run the jaxcal command, and count its sweeps, their arithmetic, its memory and its gridded sky into sweeps.json."""
 
 import json
 import math
@@ -14,9 +14,11 @@ from jaxcal.cli import main, runtime
 from jaxcal.runtime.cluster import Cluster
 from jaxcal.solver.data.memory import MemoryPlan
 from jaxcal.solver.misfit.kernels import Evaluate, Multiply
+from jaxcal.solver.sky import faintness
+from jaxcal.solver.state import State
 
 counts: dict[str, Counter[str]] = defaultdict(Counter)
-_sweep, _review = Cluster.sweep, MemoryPlan.review
+_sweep, _review, _with_faint = Cluster.sweep, MemoryPlan.review, faintness.with_faint
 
 
 def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any, **others: Any) -> Any:
@@ -46,9 +48,17 @@ def reviewed(plan: MemoryPlan, *arguments: Any) -> None:
     counts["memory"]["bytes"] = plan.announced
 
 
+def with_faint(*arguments: Any) -> State:
+    state = _with_faint(*arguments)
+    counts["gridded"]["components"] = state.faint
+    counts["gridded"]["gaussians"] = int(np.count_nonzero(state.sky.variance[: state.faint]))
+    return state
+
+
 if __name__ == "__main__":
     Cluster.sweep = counted
     MemoryPlan.review = reviewed
+    faintness.with_faint = with_faint
     runtime.tune()
     status = main()
     Path("sweeps.json").write_text(json.dumps(counts))

@@ -22,8 +22,8 @@ CASES: dict[str, dict[str, Any]] = {
 def run(folder: Path, arguments: Namespace) -> None:
     """The first case is solved twice, so that no time includes much compiling. It also sets the model's scale."""
     header(
-        "Case", "Visibilities", "Pixels", "Components", "Cycles", "Hidden χ²", "Time", "By the model", "Peak memory",
-        "Estimated",
+        "Case", "Visibilities", "Pixels", "Components", "Gridded", "Cycles", "Hidden χ²", "Time", "By the model",
+        "Peak memory", "Estimated",
     )  # fmt: skip
     scale = None
     for name in arguments.cases or CASES:
@@ -35,16 +35,17 @@ def run(folder: Path, arguments: Namespace) -> None:
         survey.write(work, flagged=True)
         for _ in range(1 if scale else 2):
             usage, counts = counted([*survey.solve(), "--overwrite"], work, folder / "jax")
-        load = Workload.of(survey.simulation.observation, jaxcal.load(work / "out"))
+        load = Workload.of(survey.simulation.observation, jaxcal.load(work / "out"), counts["gridded"])
         scale = scale or usage.seconds / load.seconds()
         cells = [
-            name, f"{load.visibilities:,}", f"{load.side}²", load.points + load.gaussians, load.cycles,
+            name, f"{load.visibilities:,}", f"{load.side}²", load.points + load.gaussians,
+            counts["gridded"]["components"], load.cycles,
             f"{survey.hidden_chi2(work):.2f}", f"{usage.seconds:.0f} s", f"{scale * load.seconds():.0f} s",
             f"{usage.gigabytes:.2f} GB", f"{counts['memory']['bytes'] / 1e9:.2f} GB",
         ]  # fmt: skip
         row(cells)
         shutil.rmtree(work)
-    hours = scale * MEERKAT.seconds() / 3600
-    print(
-        f"\nBy the model, a MeerKAT track of {MEERKAT.visibilities:.1e} visibilities would take {hours:.0f} core hours."
-    )
+    print(f"\nBy the model, a MeerKAT track of {MEERKAT.visibilities:.1e} visibilities would take")
+    for share in 0.0, 0.9:
+        hours = scale * MEERKAT._replace(gridded=share * MEERKAT.sky).seconds() / 3600
+        print(f"- {hours:.0f} core hours with {share:.0%} of its components gridded")
