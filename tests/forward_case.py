@@ -1,4 +1,4 @@
-"""A tiny forward model with a random state, for tests of the fast solver's mathematics."""
+"""A tiny forward model with a random state, for tests of the default solver's mathematics."""
 
 from dataclasses import replace
 from functools import cache

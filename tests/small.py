@@ -1,6 +1,6 @@
 """Small simulations with shared shapes, so that the tests compile few programs.
 
-The fast solver compiles anew for each number of antennas and feeds, and for fewer than three channels.
+The default solver compiles anew for each number of antennas and feeds, and for fewer than three channels.
 """
 
 from functools import cache, partial

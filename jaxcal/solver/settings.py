@@ -81,6 +81,8 @@ class Settings:
     lobe_surroundings: float = 2.5  # and σ of the PSF's main lobe, at least: a bright source's artefacts fill it
     usual_trough: float = 3.0  # the deepest pixel of noise among them, in its rms
     doubtful_peaks: int = 16  # peaks: a missing part of the sky shows in a few, and poor gains in hundreds
+    faint_companion: float = 0.1  # of a source's amplitude: up to this, gains mimic a companion to first order
+    least_unmimicked: float = 0.1  # of its power; with less, the gains' own errors would decide whether it stays
     touching: float = 0.02  # the `likeness` from which a peak may be a part of a source
     anisoplanatic: float = 0.025  # fields of view: the σ of an object that is a tenth of the image across
     # Of the beam's variance: below a twentieth of its width, a size passes for an error of the gains.

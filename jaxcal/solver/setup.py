@@ -1,4 +1,4 @@
-"""From what the user gave to the fast solver's forward model: check it, inspect the data, and plan the work."""
+"""From what the user gave to the default solver's forward model: check it, inspect the data, and plan the work."""
 
 import math
 from dataclasses import replace

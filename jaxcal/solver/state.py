@@ -1,4 +1,4 @@
-"""The fast solver's state between cycles, and its form as plain arrays."""
+"""The default solver's state between cycles, and its form as plain arrays."""
 
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, get_args, get_type_hints

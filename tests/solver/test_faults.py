@@ -1,4 +1,4 @@
-"""Faults of the model and of the data, each with the fast solver's right answer and its warning."""
+"""Faults of the model and of the data, each with the default solver's right answer and its warning."""
 
 from dataclasses import replace
 

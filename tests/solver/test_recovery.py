@@ -1,4 +1,4 @@
-"""The fast solver on small simulated surveys, whose data come from the simulator's own direct sum."""
+"""The default solver on small simulated surveys, whose data come from the simulator's own direct sum."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The arrays that the fast solver's kernels take and give."""
+"""The arrays that the default solver's kernels take and give."""
 
 from functools import reduce
 from typing import Any, NamedTuple

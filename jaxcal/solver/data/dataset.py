@@ -1,4 +1,4 @@
-"""The data as the fast solver's kernels take them: real matrices in batches of times, in units of their own scale."""
+"""The data as the solver's kernels take them: real matrices in batches of times, in units of their own scale."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""The memory that the fast solver needs, and how much of the data can stay in it."""
+"""The memory that the default solver needs, and how much of the data can stay in it."""
 
 import logging
 import math

@@ -1,4 +1,4 @@
-"""From the fast solver's last state to a `Result`."""
+"""From the default solver's last state to a `Result`."""
 
 import logging
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The fast solver's work on one batch of times. Each class is a `Cluster.sweep` kernel.
+"""The default solver's work on one batch of times. Each class is a `Cluster.sweep` kernel.
 
 The misfit is ½ Σ weight · (Z − model)² over real matrices Z, which is Σ weight · |V − model|² over baselines. Its
 derivatives are JAX's, taken one chunk of sources at a time, so that the number of chunks is not compiled in.

@@ -11,7 +11,7 @@ from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.settings import SETTINGS, TINY
-from jaxcal.solver.sky import deblending, faraday, layers, negatives
+from jaxcal.solver.sky import companions, deblending, faraday, layers, negatives
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import corrected
 from jaxcal.solver.sky.revision import Reviser, extended_share
@@ -66,14 +66,17 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     of_wide = weighting.total * data.sketch.power(new[~compact & beyond]).sum()
     new = new.scaled(np.where(compact, 1, SETTINGS.wide_share))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
-    merged = replace(reviser, sky=old[old.origin != NEGATIVE]).merged()
+    error = weighting.total**-0.5
+    positive = old[old.origin != NEGATIVE]
+    if settled:
+        positive = positive[~companions.are_fading(data.sketch, positive, image, error)]
+    merged = replace(reviser, sky=positive).merged()
     sky = replace(reviser, sky=merged).pruned(found.roughness)
     negative = replace(reviser, sky=old[old.origin == NEGATIVE]).pruned(found.roughness)
     if found.peak**2 > SETTINGS.structure:
         negative += negatives.found(finder, image, state, weighting.total, chi2)
     log.debug("  %d components are new, and %d are merged or dropped", len(new), len(old) - len(sky))
     stuck = not len(new) and unexplained > chi2 / 2
-    error = weighting.total**-0.5
     tolerance = error * np.sqrt(SETTINGS.artefacts * unexplained)
     sky, diffuse = layers.handed_over(forward, sky, state.diffuse, error, stuck, tolerance)
     if diffuse is not None:
