@@ -126,8 +126,9 @@ def _size_of(forward: Forward, state: State) -> ModelSize:
     members = equation.members(state.sky, forward.data.sketch.resolution)
     bright = sum(min(len(own), block.width) for own, block in zip(members, equation.blocks, strict=True))
     if image is None:
-        return ModelSize(largest, bright + 1)
-    return ModelSize(largest, bright + len(image.nodes) + 1, image.grid.size, node_places(image) * len(image.terms))
+        return ModelSize(largest, bright + 1, components=len(state.sky))
+    shares = node_places(image) * len(image.terms)
+    return ModelSize(largest, bright + len(image.nodes) + 1, image.grid.size, shares, len(state.sky))
 
 
 def _mask(options: Options, grid: Grid) -> np.ndarray | None:

@@ -26,6 +26,7 @@ _PIXEL = {False: 150, True: 260}  # the PSF, the residual on each scale and the 
 _WINDOW = {False: 800, True: 2000}  # likewise, counted from the arrays of the image's minor cycle
 _PIXEL_KEPT, _WINDOW_KEPT = 40, 250  # of those, what stays between steps
 _IMAGES = 3  # whose visibilities are held at once: before and after a step, and of the best cycle
+_COMPONENT = 6e4  # its work arrays in the sketch, which the allocator keeps unless memory is short
 _GRIDDED = 40  # for each sample that is being imaged
 _ANY_MODE = 36  # for one antenna and interval, and each mode that could be switched on: four states and a gradient
 _MODE, _MODE_PAIR = 600, 40  # likewise, of the posterior of one real field
@@ -44,12 +45,14 @@ class ModelSize(NamedTuple):
         directions: Of the curvature's blocks: the bright sources and the image's nodes.
         pixels: Of the image's window.
         shares: The image's arrays of visibilities.
+        components: The points and Gaussians.
     """
 
     modes: float = 4
     directions: float = 16
     pixels: float = 0
     shares: float = 0
+    components: float = 0
 
     def at_least(self, other: "ModelSize") -> "ModelSize":
         return ModelSize._make(np.maximum(self, other).tolist())
@@ -107,7 +110,10 @@ class MemoryPlan:
 
     def peak(self, size: ModelSize = _FIRST) -> float:
         """Of this process on the host."""
-        return self._need(size) + (min(self._data(size), self.budget(size)) if hardware.current().on_host else 0)
+        freed = _COMPONENT * size.components
+        if not hardware.current().on_host:
+            return self._need(size) + freed
+        return self._need(size) + min(self._data(size) + freed, self.budget(size))
 
     def review(self, cluster: Cluster, size: ModelSize | None = None) -> None:
         """Between cycles: leave the data less room as the model grows, and say so if the peak will be higher."""

@@ -59,3 +59,11 @@ def test_an_image_and_its_visibilities_raise_the_estimate(plan):
     own = plan(2e10)
     one_array = 2000 * 4 * 2 * 24**2 * 4
     assert own.peak(memory.ModelSize(pixels=512**2, shares=6)) > own.peak() + 9 * one_array + 512**2 * 400
+
+
+def test_components_raise_the_estimate_but_take_no_room_from_the_data(plan):
+    ample, crowded = plan(2e10), memory.ModelSize(components=3000)
+    assert ample.peak(crowded) > ample.peak() + 3000 * 2048 * 16
+    assert ample.budget(crowded) == ample.budget()
+    tight = plan(ample.peak())
+    assert tight.peak(crowded) <= tight.limit
