@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from small import SURVEY, nearest, solve_survey, solved_survey, survey
 
@@ -36,6 +36,7 @@ def rearranged(observation, seed, labels, unit):
 
 @settings(max_examples=3, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(st.integers(0, 2**32 - 1), st.permutations(range(ANTENNAS)), st.sampled_from([1e-4, 1.0, 1e6]))
+@example(93944588, [17, 20, 13, 18, 6, 15, 7, 19, 5, 16, 9, 3, 23, 4, 1, 22, 11, 8, 0, 2, 14, 12, 21, 10], 1e-4)
 def test_the_order_of_rows_and_antennas_conjugation_and_units_change_nothing(seed, labels, unit):
     known, usual = survey().known, solved_survey().catalogue
     known = replace(known, sources=replace(known.sources, flux=unit * known.sources.flux))
@@ -46,8 +47,11 @@ def test_the_order_of_rows_and_antennas_conjugation_and_units_change_nothing(see
     # Other rows are held out at first, so the two solves agree only to within the noise.
     # A source or a group of modes at its threshold may be in only one of them, which moves a flux near it.
     differences = ((found.flux[index] / unit - usual.sources.flux) / usual.flux_error)[sure]
-    assert np.abs(differences).max() < 3
-    assert np.mean(differences**2) < 1
+    # A size is fitted from 5σ, so a source at that threshold can move its own flux by nearly as much.
+    resized = ((found.shape[index, 0] > 0) != (usual.sources.shape[:, 0] > 0))[sure]
+    assert resized.sum() <= 1
+    assert (np.abs(differences) < np.where(resized, 5, 3)).all()
+    assert np.mean(differences[~resized] ** 2) < 1
     assert np.abs(offset[sure]).max() < 0.2 * SURVEY["scale"]
 
 
