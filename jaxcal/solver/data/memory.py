@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 # Bytes, measured on Linux.
 _RUNTIME, _COMPILER = 4.3e8, 7e7  # Python and the libraries; and what compiling leaves behind
+_SECOND_COMPILER = 1.7e8  # on an idle core, while the first cycle begins
 _IMAGE_PROGRAMS = 1.3e8  # those that only extended emission needs
 _PIXEL = {False: 150, True: 260}  # the PSF, the residual on each scale and the outputs, without and with Q, U and V
 _WINDOW = {False: 800, True: 2000}  # likewise, counted from the arrays of the image's minor cycle
@@ -93,7 +94,8 @@ class MemoryPlan:
         samples = batching.times * batching.channels * len(self.axes.baselines)
         self._imaging = _GRIDDED * min(samples, cores() * samples_at_once(self.grid.size))
         self._shape = repr((batching.slots, batching.padded_length, antennas, self.equation, self.dtype))
-        self._runtime = _RUNTIME + _COMPILER * (not programs.has_met(self._shape))
+        compilers = _COMPILER + _SECOND_COMPILER * (cores() > 1)
+        self._runtime = _RUNTIME + compilers * (not programs.has_met(self._shape))
         self._before, self.announced = peak_memory(), self.peak()
         if (need := self._need(_FIRST)) > self.limit:
             raise InputError(
