@@ -144,14 +144,18 @@ class Aligner:
             in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
         return Alignment(self._state(in_time, in_frequency, varies, bandpass, left * total), left, 1 - plain.left)
 
-    def steady_phases(self) -> Float[np.ndarray, "channel 2 antenna"]:
-        """As `State.offsets`: each antenna's phase and delay over all times, against the mean of the others."""
+    def steady_gains(self) -> tuple[Float[np.ndarray, " antenna"], Float[np.ndarray, "channel 2 antenna"]]:
+        """Each antenna's amplitude over all times; and its phase and delay against the mean, as `State.offsets`."""
         axes, (intervals, antennas) = self.forward.data.axes, self.at.state.noise.alive.shape
         frequency = axes.layout.frequency
-        phases = self._by_channel(np.ones((intervals, antennas), complex)).phases()
+        normal = self._by_channel(np.ones((intervals, antennas), complex))
+        phases = normal.phases()
+        gains, curvature = normal.gains(phases)
+        amplitudes = (np.abs(gains) * curvature).sum(axis=0) / (curvature.sum(axis=0) + TINY)
         phases = phases.reshape(len(frequency), -1, antennas)
         phases = np.where(phases == 0, 1, phases * np.sign(phases.sum(axis=-1, keepdims=True)).conj())
-        return _delays(phases, frequency, axes.tied[1], int(phases.real.sum(axis=(0, 1)).argmax()))[0]
+        reference = int(phases.real.sum(axis=(0, 1)).argmax())
+        return amplitudes, _delays(phases, frequency, axes.tied[1], reference)[0]
 
     def _by_channel(self, gains: np.ndarray) -> _Normal:
         data = self.forward.data

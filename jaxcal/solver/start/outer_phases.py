@@ -31,7 +31,11 @@ def corrected(forward: Forward, empty: State, imaged: State) -> State | None:
     label = objects(sky, SETTINGS.compact * sketch.resolution)
     points = sky.merged(np.unique(label, return_index=True)[1][label]).changed(SIZE, 0)
     state = replace(empty, sky=points[points.flux > 0])
-    offsets = Aligner(forward, forward.evaluate(state, None), False).steady_phases()
+    amplitudes, offsets = Aligner(forward, forward.evaluate(state, None), False).steady_gains()
     is_off = np.cos(offsets[:, 0]).mean(axis=0) < np.cos(SETTINGS.screen_step)
     log.debug("  %d antennas have large, steady phases", is_off.sum())
-    return replace(state, offsets=offsets * is_off) if 0 < is_off.mean() < 0.5 else None
+    if not 0 < is_off.mean() < 0.5:
+        return None
+    # A phase leaves an antenna's amplitude whole. Those that see little of the points' flux resolve the objects.
+    resolves = np.median(amplitudes[is_off]) < SETTINGS.weak_amplitude * np.median(amplitudes)
+    return None if resolves else replace(state, offsets=offsets * is_off)

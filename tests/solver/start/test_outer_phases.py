@@ -11,11 +11,12 @@ from jaxcal.solver.start import first_state, outer_phases
 from jaxcal.solver.start.known import components_of
 
 
-def measured(phases, variance=0.0):
+def measured(phases, variance=0.0, amplitudes=1.0):
     """The phases that are found from a sky in which every source has been split in two."""
     simulation = survey(screens="none")
     observation, layout = simulation.observation, simulation.observation.layout
-    turns = np.exp(1j * (phases[layout.antenna1] - phases[layout.antenna2]))[:, None]
+    gains = amplitudes * np.exp(1j * phases)
+    turns = (gains[layout.antenna1] * gains[layout.antenna2].conj())[:, None]
     forward = set_up_survey(replace(observation, vis=observation.vis * turns))
     sky, empty = components_of(simulation.known, forward.data), first_state.blank(forward)
     sky = sky.changed(EE, variance).changed(NN, variance)
@@ -33,3 +34,4 @@ def test_only_a_few_large_phases_are_taken_out():
     assert measured(0 * phases) is None
     assert measured(np.linspace(0, 2 * np.pi, 24, endpoint=False)) is None
     assert measured(phases, variance=8.0**2) is None  # the structure of a large object would pass for phases
+    assert measured(phases, amplitudes=np.where(abs(phases) > 1, 0.1, 1)) is None  # as would that of a resolved one
