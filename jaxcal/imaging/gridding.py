@@ -79,10 +79,10 @@ def _geometry(grid: Grid, uvw: Rows, frequency: np.ndarray, flat: bool, accuracy
     }
 
 
-def halves(grid: Grid) -> list[tuple[slice, Grid]]:
-    """The rows of the image's lower and upper half, and a grid for each."""
+def strips(grid: Grid, count: int) -> list[tuple[slice, Grid]]:
+    """The rows of each of `count` equal parts of the image, from the lowest, and a grid for each."""
     (ny, nx), parts = grid.shape, []
-    for rows in (slice(0, ny // 2), slice(ny // 2, ny)):
+    for rows in (slice(ny * part // count, ny * (part + 1) // count) for part in range(count)):
         part = Grid((rows.stop - rows.start, nx), grid.cell, grid.centre)
         y, x = np.subtract(grid.reference_pixel, part.reference_pixel)
         parts.append((rows, replace(part, offset=(y - rows.start, x))))

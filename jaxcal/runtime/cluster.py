@@ -129,11 +129,8 @@ class Cluster:
         return results, total
 
     def compile_ahead(self, function: Kernel, *batched: Batched, shared: Any) -> None:
-        """Try a later `sweep` on one batch, in a thread, so that an idle core compiles its programs.
-
-        Several devices must take their sums in step, so they compile nothing ahead.
-        """
-        if self.mesh.size == 1 and self.hardware.on_host and cores() > 1:
+        """Try a later `sweep` on one batch, in a thread, so that an idle core compiles its programs."""
+        if can_compile_ahead():
             work = partial(_on_round, function, self.mesh, False, *(own[0]() for own in batched), shared=shared)
             meanwhile(jax.enable_x64(jax.enable_x64.value)(work))
 
@@ -200,6 +197,11 @@ class Cluster:
             self._resident += size
 
 
+def can_compile_ahead() -> bool:
+    """Whether a core is idle while programs are compiled. Several devices must take their sums in step, so cannot."""
+    return jax.device_count() == 1 and hardware.current().on_host and cores() > 1
+
+
 def _own_part(array: jax.Array) -> np.ndarray:
     shards = [np.asarray(shard.data) for shard in array.addressable_shards]
     return np.concatenate(shards) if len(shards) > 1 else shards[0]
@@ -255,9 +257,14 @@ def own_share(count: int) -> tuple[int, int]:
     return count * index // processes, count * (index + 1) // processes
 
 
+def join_over_processes(array: np.ndarray) -> np.ndarray:
+    """Every process's array, joined along the first axis in the order of their ranks. All must have one shape."""
+    with jax.enable_x64(True):
+        return multihost_utils.process_allgather(array, tiled=True)
+
+
 def sum_over_processes(array: np.ndarray) -> np.ndarray:
     """The elementwise sum of every process's array, at full precision."""
     if jax.process_count() == 1:
         return array
-    with jax.enable_x64(True):
-        return multihost_utils.process_allgather(array).sum(axis=0).astype(array.dtype)
+    return join_over_processes(np.asarray(array)[None]).sum(axis=0).astype(array.dtype)

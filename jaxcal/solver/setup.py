@@ -88,7 +88,8 @@ def set_up(
     if fourier:
         axes, terms = replace(axes, longest_batch=fourier.longest_batch), fourier.terms(terms)
     other_bytes = fourier.bytes_for(axes) if fourier else beam_bytes
-    memory = MemoryPlan(axes, grid, equation, dtype, limit, other_bytes, len(Modes.of(terms, instrument)[0]))
+    all_modes = len(Modes.of(terms, instrument)[0])
+    memory = MemoryPlan(axes, grid, equation, dtype, limit, other_bytes, all_modes, compiles_ahead=not fourier)
     samples = int(found.samples.sum()) // (2 * min(len(layout.products), 2))
     job.announce(samples, len(axes.antennas), len(axes.spans), grid, jax.device_count(), memory.announced)
     data = load(source, grid, found, axes, equation, frequency, orientation, dtype, (memory.budget(), job.spill))

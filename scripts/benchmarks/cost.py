@@ -86,8 +86,9 @@ class Workload(NamedTuple):
         pieces = math.ceil(self.visibilities / samples_at_once(pixels))
         transform = _GRIDDING * self.visibilities + _PLANE * pieces * pixels * (6 + 1.2 * self.turns)
         # The bright components are found first.
-        of_sky = _DIRECT * self.visibilities * min(share * self.sky, self.sky - self.gridded)
-        of_sky += _TRANSFORMS * transform * (share * self.sky > self.sky - self.gridded)
+        bright = self.sky - self.gridded
+        of_sky = _DIRECT * self.visibilities * min(share * self.sky, bright)
+        of_sky += _TRANSFORMS * transform * (share * self.sky > bright)
         return self.antennas * self.times * (_JOINT * self.channels + _MODE * self.modes) + of_sky + transform
 
 

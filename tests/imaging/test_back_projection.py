@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcal
-from jaxcal.imaging.gridding import back_project, halves
+from jaxcal.imaging.gridding import back_project, strips
 
 
 @pytest.mark.parametrize("flat", [False, True])
@@ -21,9 +21,10 @@ def test_back_projection_equals_a_direct_sum(shape, offset, flat):
     assert np.linalg.norm(image - expected) < 3e-3 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("count", [2, 5])
 @pytest.mark.parametrize(("shape", "offset"), [((64, 64), (0, 0)), ((67, 50), (10.5, -3))])
-def test_an_images_halves_make_the_whole(shape, offset):
+def test_an_images_strips_make_the_whole(shape, offset, count):
     rng, grid = np.random.default_rng(0), jaxcal.Grid(shape, 1e-3, (1.0, -0.5), offset)
     data = rng.uniform(-80, 80, (50, 3)), np.array([1e9]), rng.normal(size=(50, 1, 2)) @ [1, 1j]
-    whole, parts = back_project(grid, *data), [back_project(part, *data) for _, part in halves(grid)]
+    whole, parts = back_project(grid, *data), [back_project(part, *data) for _, part in strips(grid, count)]
     assert np.linalg.norm(np.concatenate(parts) - whole) < 3e-3 * np.linalg.norm(whole)

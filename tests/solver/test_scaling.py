@@ -26,6 +26,30 @@ def logged(**parts):
     return Batch(**parts)
 dataset.Batch = logged
 """
+# In place of the solve: the gridder's three uses, with each process's own times and then with its strip of the image.
+STRIPS = """
+import os, sys
+import numpy as np
+from jaxcal.model.skies.components import Components
+from jaxcal.runtime.cluster import sum_over_processes
+from jaxcal.solver import schedule
+from jaxcal.solver.data import strips
+from jaxcal.solver.misfit.gridded import Gridded
+def compare(solver, _):
+    data, imager, results = solver.forward.data, solver.finder.imager, []
+    sky = Components.of(np.ones(20), *np.random.default_rng(0).uniform(-60, 60, (2, 20)))
+    shape = data.batching.slots, *[len(data.axes.antennas)] * 2
+    pull = data.cluster.distribute(lambda batch: np.random.default_rng(batch).normal(size=shape).astype(data.dtype))
+    for is_shared in (False, True):
+        strips.is_worth_sharing = lambda *_: is_shared
+        gridded = Gridded(data, sky, 2)
+        results.append(([*data.cluster.own(gridded.shares)], gridded.gradient(pull), imager.image(imager.first)))
+    errors = [np.linalg.norm(np.subtract(*pair)) / np.linalg.norm(pair[0]) for pair in zip(*results)]
+    print("errors", *errors, file=sys.stderr, flush=True)
+    sum_over_processes(np.zeros(1))
+    os._exit(0)
+schedule.Solver.start = compare
+"""
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +98,14 @@ def test_two_processes_match_one_and_each_reads_its_own_times(case, tmp_path, me
     first, second = ({*" ".join(re.findall("reads (.*)", messages)).split()} - {"-1"} for _, messages in outcomes)
     assert first and second
     assert sorted([*first, *second]) == list("012345")
+
+
+def test_two_processes_may_each_transform_half_of_the_image(case, tmp_path):
+    for _, messages in two_processes(case("fast")[0], tmp_path, [STRIPS] * 2):
+        assert "errors" in messages, messages
+        errors = np.array(re.findall("errors (.*)", messages)[0].split(), float)
+        assert len(errors) == 3
+        assert (errors > 0).all() and (errors < 0.02).all()  # the gridder's accuracy
 
 
 def test_three_cores_give_the_result_of_one(monkeypatch):

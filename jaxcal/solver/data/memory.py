@@ -12,7 +12,7 @@ from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
 from jaxcal.model.equation import Equation
 from jaxcal.runtime import hardware, programs
-from jaxcal.runtime.cluster import Cluster
+from jaxcal.runtime.cluster import Cluster, can_compile_ahead
 from jaxcal.runtime.resources import gigabytes, peak_memory
 from jaxcal.runtime.threads import cores
 from jaxcal.solver.data.dataset import Axes, plan_batches, samples_at_once, workers
@@ -75,6 +75,7 @@ class MemoryPlan:
         limit: The user's, for this process.
         beam_bytes: Of the primary beam's tables.
         all_modes: Along time, whether switched on or not.
+        compiles_ahead: Whether the forward model has programs for an idle core to compile.
         announced: The last estimate of the peak that was given out.
     """
 
@@ -85,6 +86,7 @@ class MemoryPlan:
     limit: float
     beam_bytes: float = 0.0
     all_modes: int = 0
+    compiles_ahead: bool = True
 
     def __post_init__(self) -> None:
         batching, antennas = plan_batches(self.axes, self.equation, self.dtype), len(self.axes.antennas)
@@ -94,7 +96,7 @@ class MemoryPlan:
         samples = batching.times * batching.channels * len(self.axes.baselines)
         self._imaging = _GRIDDED * min(samples, cores() * samples_at_once(self.grid.size))
         self._shape = repr((batching.slots, batching.padded_length, antennas, self.equation, self.dtype))
-        compilers = _COMPILER + _SECOND_COMPILER * (cores() > 1)
+        compilers = _COMPILER + _SECOND_COMPILER * (self.compiles_ahead and can_compile_ahead())
         self._runtime = _RUNTIME + compilers * (not programs.has_met(self._shape))
         self._before, self.announced = peak_memory(), self.peak()
         if (need := self._need(_FIRST)) > self.limit:

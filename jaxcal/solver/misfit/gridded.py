@@ -26,6 +26,7 @@ from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.arrays import Batch, BatchGains, Fitted, Samples, Tables, Tiles
 from jaxcal.solver.data.dataset import Dataset
+from jaxcal.solver.data.strips import Strip
 from jaxcal.solver.misfit.shares import as_shares, in_batches
 from jaxcal.solver.misfit.tiles import Model, View
 from jaxcal.units import SPEED_OF_LIGHT
@@ -65,15 +66,19 @@ class Gridded:
         images = np.zeros((self.terms, *grid.shape), np.float32)
         for (box, shape, _), fluxes in zip(self._shapes(), self._fluxes, strict=True):
             images[:, *box] += fluxes[:, None, None] * shape
+        strip = Strip.of(grid, self.data.samples)
 
         def of_group(baselines: np.ndarray, _: np.ndarray) -> np.ndarray:
             uvw = baselines.reshape(-1, 3)
+            gathered = strip.gathered(uvw)
 
             def transform(term: int) -> np.ndarray:
-                values = project(grid, uvw, frequency, images[term], ROUGH if term else _ACCURACY)
+                accuracy = ROUGH if term else _ACCURACY
+                values = project(strip.grid, gathered, frequency, images[term, strip.rows], accuracy)
                 return np.multiply(values, self._basis[:, term], out=values)
 
-            return as_shares(self.data, sum(in_threads(transform, range(self.terms))) * self._sharpening(uvw))[None]
+            values = strip.returned(np.asarray(sum(in_threads(transform, range(self.terms)))))
+            return as_shares(self.data, values * self._sharpening(uvw))[None]
 
         return in_batches(self.data, grid, of_group)
 
@@ -156,18 +161,20 @@ class Gridded:
         return np.exp(np.float32(TAPER * _KERNEL**2) * np.minimum(radius2, np.float32(0.5**2)))
 
     def _back_projected(self, to_shares: Batched) -> Float[np.ndarray, "term y x"]:
-        """The transpose of `shares`, as far as the images, for this process's batches."""
+        """The transpose of `shares`, as far as the images. They are this process's part of a sum."""
         data, grid, (first, second) = self.data, grid_of(self.data), self.data.axes.ends
-        image_of = partial(back_project, grid, frequency=data.axes.layout.frequency, accuracy=ROUGH)
+        strip = Strip.of(grid, data.samples)
+        image_of = partial(back_project, strip.grid, frequency=data.axes.layout.frequency, accuracy=ROUGH)
         images, rows = np.zeros((self.terms, *grid.shape), np.float32), data.rows(to_shares)
         for baselines, _ in data.batch_groups(grid):
             uvw, batches = baselines.reshape(-1, 3), islice(rows, len(baselines) // data.batching.length)
             pairs = ((own[..., first, second], own[..., second, first]) for _, own in batches)
             values = np.concatenate([(upper + lower + 1j * (upper - lower)).mT for upper, lower in pairs])
-            values = values.reshape(len(uvw), -1) * self._sharpening(uvw)
+            values = strip.gathered(values.reshape(len(uvw), -1) * self._sharpening(uvw))
+            uvw = strip.gathered(uvw)
             weighted = ((uvw, values * basis) for basis in self._basis.T)
             for image, part in zip(
-                images, in_threads(lambda own: image_of(own[0], values=own[1]), weighted), strict=True
+                images[:, strip.rows], in_threads(lambda own: image_of(own[0], values=own[1]), weighted), strict=True
             ):
                 image += part
         return images

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcal.data.grid import Grid
 from jaxcal.data.observation import SPEED_OF_LIGHT
-from jaxcal.imaging.gridding import ACCURATE, Cells, back_project, briggs_taper, halves
+from jaxcal.imaging.gridding import ACCURATE, Cells, back_project, briggs_taper, strips
 from jaxcal.imaging.restoring import Image
 from jaxcal.runtime.arithmetic import complex_type, einsum, power
 from jaxcal.runtime.cluster import Batched, sum_over_processes
@@ -18,11 +18,11 @@ from jaxcal.runtime.programs import Effort
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.arrays import Batch, Fitted, Samples, as_complex
 from jaxcal.solver.data.dataset import Dataset, samples_at_once
+from jaxcal.solver.data.strips import Strip, is_worth_sharing
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import TINY
 
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
-_SMALL = 256  # pixels a side, up to which an image is too quick to share out
 _WIDE_PSF = 512  # pixels a side, up to which the PSF covers every offset within the image
 
 
@@ -124,12 +124,12 @@ class Imager:
     def image(self, residual: Batched, stokes: int = 0, grid: Grid | None = None, accuracy: float = ACCURATE) -> Image:
         """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
         own, mosaic = grid or self.data.grid, self.data.sensitivity
-        # Where the FFTs cost more than the samples, threads share out the image.
-        parts = halves(own) if own.size > max(self.data.samples / 2, _SMALL**2) else [(slice(None), own)]
+        strip = Strip.of(own, self.data.samples)
+        parts = strips(strip.grid, 2 if is_worth_sharing(strip.grid, self.data.samples) else 1)  # for two threads
 
         def project(job: tuple[tuple[np.ndarray, ...], tuple[slice, Grid]]) -> tuple[slice, Image, float]:
             (uvw, values, weight, subsets), (rows, part) = job
-            taper, values = self._taper_at(uvw), values[stokes]
+            taper = self._taper_at(uvw)
             if own.cell > self.data.grid.cell:
                 cycles = np.hypot(uvw[:, :1], uvw[:, 1:2]) * (self._frequency * own.cell / SPEED_OF_LIGHT)
                 taper = taper * np.maximum(1 - (cycles / 0.4) ** 2, 0).astype(np.float32)
@@ -141,12 +141,15 @@ class Imager:
                 return back_project(window, uvw[chosen], self._frequency, values[chosen], accuracy=accuracy)
 
             image = mosaic.back_project(part, subsets, image_of) if mosaic else image_of(part, slice(None))
-            return rows, image, (weight * taper).sum(dtype=float) / len(parts)
+            return rows, image, (weight * taper).sum(dtype=float) * part.size / own.size
 
         image, total, _ = np.zeros(own.shape), np.zeros(()), self.taper
-        jobs = ((piece, part) for piece in pieces(self.data, residual, self.data.grid) for part in parts)
-        for rows, some, weight in in_threads(project, jobs):
-            image[rows] += some
+        gathered = (
+            tuple(map(strip.gathered, (uvw, values[stokes], weight, subsets)))
+            for uvw, values, weight, subsets in pieces(self.data, residual, self.data.grid)
+        )
+        for rows, some, weight in in_threads(project, ((piece, part) for piece in gathered for part in parts)):
+            image[strip.rows][rows] += some
             total += weight
         return sum_over_processes(image) / max(float(sum_over_processes(total)), TINY)
 
