@@ -115,16 +115,25 @@ class Solver:
         return min(state, self.deconvolved(other), key=partial(first_state.misfit, self.forward))
 
     def deconvolved(self, state: State) -> State:
-        """Image the data with the gains held as they are, for as long as that gains quickly."""
+        """Image the data with the gains held as they are, for as long as that gains quickly.
+
+        The gains' artefacts would fill a wider window, and it never shrinks. So a cycle that widens the window is
+        undone, unless the held rows gain quickly too.
+        """
         at = self.measured(self.forward.evaluate(state, None))
         with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
             while len(misfit := at.state.record.misfit) < 2 or misfit[-1] < SETTINGS.quick * misfit[-2]:
                 weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
+                state = at.state
                 objective, revision = self.revised_sky(at, weighting)
                 at, steps = self.fitted_sky(objective, revision, Scope.SIZES)
                 if not at.state.has_sky:
                     break
                 at = self.recorded(_with_slope(at), steps, 0.0)
+                held = at.state.record.plain
+                is_slow = len(held) > 1 and held[-1] > SETTINGS.quick * held[-2]
+                if is_slow and layers.is_wider(at.state.diffuse, state.diffuse):
+                    return state
         return at.state
 
     def run(self, state: State, best: State | None, save: Callable[[State, State], None]) -> tuple[Evaluation, Status]:

@@ -73,9 +73,13 @@ class Record:
     crosstalk: float = 1.0
 
     def is_settled(self, samples: int) -> bool:
-        """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly."""
+        """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly.
+
+        The fall that is expected of new modes can be far too high, so it does not count once the fit has come to rest.
+        """
         steady = len(self.variance) >= 2 and self.variance[-1] >= SETTINGS.steady * self.variance[-2]
-        return bool(steady and self.pending <= SETTINGS.many_modes * samples)
+        at_rest = self.last_gain < SETTINGS.convergence and not self.is_spoilt
+        return bool(steady and (self.pending <= SETTINGS.many_modes * samples or at_rest))
 
     @property
     def misfit(self) -> Float[np.ndarray, " cycle"]:

@@ -47,11 +47,8 @@ def test_the_order_of_rows_and_antennas_conjugation_and_units_change_nothing(see
     # Other rows are held out at first, so the two solves agree only to within the noise.
     # A source or a group of modes at its threshold may be in only one of them, which moves a flux near it.
     differences = ((found.flux[index] / unit - usual.sources.flux) / usual.flux_error)[sure]
-    # A size is fitted from 5σ, so a source at that threshold can move its own flux by nearly as much.
-    resized = ((found.shape[index, 0] > 0) != (usual.sources.shape[:, 0] > 0))[sure]
-    assert resized.sum() <= 1
-    assert (np.abs(differences) < np.where(resized, 5, 3)).all()
-    assert np.mean(differences[~resized] ** 2) < 1
+    assert np.abs(differences).max() < 3
+    assert np.mean(differences**2) < 1
     assert np.abs(offset[sure]).max() < 0.2 * SURVEY["scale"]
 
 

@@ -125,6 +125,11 @@ class Sketch:
         design = np.ascontiguousarray(design).view(np.float32)
         return (design @ design.T) * np.outer(norm, norm) / SAMPLES
 
+    def flux_curvature(self, sky: Components) -> Float[np.ndarray, "component component"]:
+        """The `curvature` in their fluxes alone."""
+        frames = np.eye(PARAMETERS)[None, :, :1].repeat(len(sky), axis=0)
+        return self.curvature(sky, frames, np.ones((len(sky), 1), bool))
+
 
 def neighbourhoods(sky: Components) -> list[Int[np.ndarray, " member"]]:
     """The sources in groups that are each close together, cut where the gaps are widest."""

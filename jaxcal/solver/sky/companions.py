@@ -11,22 +11,18 @@ this errs towards keeping it.
 """
 
 import numpy as np
-from jaxtyping import Bool
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from jaxcal.imaging.restoring import Image
-from jaxcal.model.skies.components import POSITION, Components
+from jaxcal.model.skies.components import POSITION, Components, PerComponent
 from jaxcal.solver.data.sketch import Sketch
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.settings import SETTINGS, TINY
 
 
-def are_fading(sketch: Sketch, sky: Components, residual: Image, error: float) -> Bool[np.ndarray, " component"]:
-    """Whether each is a companion that would end below the flux that is kept. `error` is that of a point's flux.
-
-    One that is dropped wrongly, because the gains are less free than that, is found again.
-    """
-    fading, amplitude = np.zeros(len(sky), bool), np.sqrt(sketch.power(sky))
+def coming_losses(sketch: Sketch, sky: Components, residual: Image) -> PerComponent:
+    """The flux that each component is still to lose to the gains of a brighter one. It is 0 for all but companions."""
+    losses, amplitude = np.zeros(len(sky)), np.sqrt(sketch.power(sky))
     position, is_inside = sky.values[:, POSITION], sky.inside(sketch.grid)
     brightest = np.argsort(-amplitude, kind="stable")[: SETTINGS.watched_objects]
     near = KDTree(position).query_ball_point(position[brightest], SETTINGS.lobe_surroundings * sketch.main_lobe)
@@ -35,10 +31,9 @@ def are_fading(sketch: Sketch, sky: Components, residual: Image, error: float) -
         own = own[is_inside[own] & (amplitude[own] < SETTINGS.faint_companion * amplitude[source])]
         if not len(own):
             continue
-        visibilities = sketch.visibilities(sky[np.r_[source, own]])
-        visibilities /= np.linalg.norm(visibilities, axis=1, keepdims=True)
-        correlation = (visibilities[1:] @ visibilities[0].conj()).real.clip(0)
+        overlaps = sketch.flux_curvature(sky[np.r_[source, own]])
+        correlation = overlaps[0, 1:].clip(0) / np.sqrt(overlaps[0, 0] * np.diag(overlaps)[1:] + TINY)
         unmimicked = np.maximum((1 - correlation) ** 2, SETTINGS.least_unmimicked)
         left = ndimage.map_coordinates(residual, sky[own].pixels(sketch.grid).T, order=1)
-        fading[own] |= amplitude[own] + left / unmimicked < SETTINGS.keeping * error
-    return fading
+        losses[own] = np.maximum(losses[own], -left / unmimicked * sky.flux[own] / (amplitude[own] + TINY))
+    return losses

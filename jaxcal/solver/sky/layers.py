@@ -8,9 +8,8 @@ that holds the mask.
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
@@ -48,8 +47,8 @@ def stands_out(forward: Forward, sky: Components, diffuse: Diffuse, noise: float
     The image cannot correct a Gaussian's shape where that is too bright. `noise` is that of a point's flux.
     """
     resolution = forward.data.sketch.resolution
-    ring = _ring(_blurred(diffuse, resolution), sky.pixels(diffuse.grid), np.sqrt(sky.variance + resolution**2))
-    around = np.median(ring, axis=1) * 2 * np.pi * resolution**2  # a beam's flux
+    outside = ring(blurred(diffuse, resolution), sky.pixels(diffuse.grid), np.sqrt(sky.variance + resolution**2))
+    around = np.median(outside, axis=1) * 2 * np.pi * resolution**2  # a beam's flux
     limit = np.where(sky.variance > SETTINGS.thinnest**2, np.minimum(noise, sky.flux), sky.flux)
     return is_compact(sky, resolution) & ((around <= limit) | masking.excludes(forward, sky))
 
@@ -113,47 +112,9 @@ def confined(forward: Forward, sky: Components, diffuse: Diffuse | None) -> tupl
     return sky[~stray], diffuse
 
 
-def promoted(
-    forward: Forward, sky: Components, diffuse: Diffuse, new: Components, least: float
-) -> tuple[Components, Diffuse]:
-    """With the image's unresolved peaks as points, if they hold a flux of at least `least`.
-
-    A peak stays where there is a component already, or a `new` one.
-    """
-    resolution, terms = forward.data.sketch.resolution, diffuse.terms.copy()
-    blurred, radius = _blurred(diffuse, resolution), SETTINGS.ring * np.hypot(resolution, 1.0)
-    peaks = np.argwhere((blurred == ndimage.maximum_filter(blurred, 3)) & (blurred * radius**2 > least))
-    if len(sky + new) and len(peaks):
-        peaks = peaks[KDTree((sky + new).pixels(diffuse.grid)).query(peaks)[0] > radius]
-    ring = _ring(blurred, peaks.astype(float), np.full(len(peaks), radius / SETTINGS.ring))
-    alone = blurred[*peaks.T] > SETTINGS.promotion * ring.max(axis=1, initial=0)
-    for peak, level in zip(peaks[alone], np.median(ring[alone], axis=1), strict=True):
-        low, high = np.maximum(peak - int(radius), 0), np.minimum(peak + int(radius) + 1, diffuse.grid.shape)
-        y, x = np.mgrid[low[0] : high[0], low[1] : high[1]].reshape(2, -1)
-        flux = terms[0, 0, y, x]
-        share = np.maximum(1 - level / (flux + TINY), 0) * (np.hypot(y - peak[0], x - peak[1]) < radius)
-        if share @ flux < least:
-            continue
-        source = _as_component(diffuse, y, x, share * terms[..., y, x])
-        point = source.changed(column.SIZE, 0)
-        # The fit would not soon recover from the loss of a bright peak's structure.
-        change = np.diff(forward.data.sketch.visibilities(source + point), axis=0) * source.flux[0]
-        if source.variance[0] < max(resolution, 1) ** 2 and np.sqrt(np.mean(np.abs(change) ** 2)) < least:
-            sky += point
-            terms[..., y, x] *= 1 - share
-    return sky, diffuse if np.array_equal(terms, diffuse.terms) else replace(diffuse, terms=terms)
-
-
-def _as_component(
-    diffuse: Diffuse, y: Int[np.ndarray, " pixel"], x: Int[np.ndarray, " pixel"],
-    terms: Float[np.ndarray, "stokes term pixel"],
-) -> Components:  # fmt: skip
-    """With the pixels' moments."""
-    east, north = np.array(diffuse.grid.lm(y, x)) / diffuse.grid.cell
-    one = Components.of(terms[0, 0], east, north).merged(np.zeros(len(y), int))
-    total = terms.sum(axis=2)
-    index = diffuse.index + np.clip(total[0, 1:2].sum() / total[0, 0], -2, 2)
-    return one.changed(column.INDEX, index).changed(slice(column.Q, column.Q + len(total) - 1), total[1:, 0])
+def is_wider(new: Diffuse | None, old: Diffuse | None) -> bool:
+    """Whether a window has grown."""
+    return new is not None and old is not None and new.grid.size > old.grid.size
 
 
 def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: bool = False) -> Box | None:
@@ -241,11 +202,12 @@ def _with(diffuse: Diffuse, sky: Components, resolution: float) -> Diffuse:
     return replace(diffuse, terms=terms * (terms[0, 0] > 0))
 
 
-def _blurred(diffuse: Diffuse, resolution: float) -> Float[np.ndarray, "y x"]:
+def blurred(diffuse: Diffuse, resolution: float) -> Float[np.ndarray, "y x"]:
+    """The image's flux at the array's resolution."""
     return ndimage.gaussian_filter(diffuse.terms[0, 0], resolution, mode="constant")
 
 
-def _ring(
+def ring(
     image: Float[np.ndarray, "y x"], centres: Float[np.ndarray, "point 2"], widths: Float[np.ndarray, " point"]
 ) -> Float[np.ndarray, "point angle"]:
     """The image around some peaks of these σ."""

@@ -10,11 +10,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from jaxcal.imaging.restoring import Image
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components, PerComponent, covariance
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import PerParameter
 from jaxcal.solver.settings import SETTINGS, TINY
+from jaxcal.solver.sky.companions import coming_losses
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
@@ -63,7 +65,8 @@ class Reviser:
         precision = np.linalg.inv(inverses[2][:, 3:, 3:])
         evidence = [np.einsum("ki,kij,kj->k", each, precision, each) for each in (size, covariance(variances, angle))]
         tiny = np.maximum(sky.variance, wanted.variance) < least
-        shrinks = resolved & (tiny | (np.maximum(*evidence) * unmimicked < self.threshold / 2))
+        # Without it, the gains would leave that share of its gradient, by whose square a size is granted.
+        shrinks = resolved & (tiny | (np.maximum(*evidence) * unmimicked**2 < self.threshold / 2))
 
         values = sky.values.copy()
         values[grows, column.SIZE] = covariance(_SEED * (variances > 0), angle)[grows]
@@ -100,22 +103,24 @@ class Reviser:
                 label[b], taken[[a, b]] = a, True
         return sky.merged(label)
 
-    def pruned(self, roughness: Callable[[Components], PerComponent]) -> Components:
+    def pruned(self, roughness: Callable[[Components], PerComponent], residual: Image | None = None) -> Components:
         """Without the sources whose flux is not significant, the least first; their neighbours take it up.
 
         One that stands alone must also stand out of its surroundings, which are `roughness` times too noisy.
+        With the `residual` of settled gains, a bright source's companion is judged by the flux that it is heading for.
         """
         sky = self.sky[self.sky.flux > 0]
-        flux, frames = sky.flux.copy(), np.eye(PARAMETERS)[None, :, :1]
+        flux = sky.flux.copy()
+        losses = 0 * flux if residual is None else coming_losses(self.sketch, sky, residual)
         least = SETTINGS.keeping * roughness(sky)
         least[close_pairs(sky, self.sketch.resolution, 0.05).ravel()] = SETTINGS.keeping
         for members in neighbourhoods(sky):
-            count = len(members)
-            matrix = self.sketch.curvature(sky[members], frames.repeat(count, axis=0), np.ones((count, 1), bool))
+            matrix = self.sketch.flux_curvature(sky[members])
             variance = np.linalg.inv(self.sensitivity * (matrix + np.diag(1e-5 * np.diag(matrix) + 1e-30)))
-            own, kept = flux[members], np.ones(count, bool)
+            own, kept = flux[members], np.ones(len(members), bool)
             while kept.any():
-                significance = np.where(kept, own / least[members] / np.sqrt(np.abs(np.diag(variance)) + TINY), np.inf)
+                needed = least[members] * np.sqrt(np.abs(np.diag(variance)) + TINY)
+                significance = np.where(kept, (own - losses[members]) / needed, np.inf)
                 if significance[weakest := int(significance.argmin())] >= 1:
                     break
                 share = variance[:, weakest] / variance[weakest, weakest]

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxcal.data.diffuse import Diffuse
 from jaxcal.imaging.gridding import ROUGH
-from jaxcal.model.skies.components import INDEX, NEGATIVE
+from jaxcal.imaging.restoring import Image
+from jaxcal.model.skies.components import INDEX, NEGATIVE, Components
 from jaxcal.solver.gains import evidence
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation
 from jaxcal.solver.settings import SETTINGS, TINY
-from jaxcal.solver.sky import companions, deblending, faraday, layers, negatives
+from jaxcal.solver.sky import deblending, faraday, layers, negatives, promotion
 from jaxcal.solver.sky.detection import Finder
 from jaxcal.solver.sky.images import corrected
 from jaxcal.solver.sky.revision import Reviser, extended_share
@@ -67,11 +69,8 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     new = new.scaled(np.where(compact, 1, SETTINGS.wide_share))
     new = new.changed(INDEX, objective.prior.mean[INDEX] * bool(forward.spectral_terms))
     error = weighting.total**-0.5
-    positive = old[old.origin != NEGATIVE]
-    if settled:
-        positive = positive[~companions.are_fading(data.sketch, positive, image, error)]
-    merged = replace(reviser, sky=positive).merged()
-    sky = replace(reviser, sky=merged).pruned(found.roughness)
+    merged = replace(reviser, sky=old[old.origin != NEGATIVE]).merged()
+    sky = replace(reviser, sky=merged).pruned(found.roughness, image if settled else None)
     negative = replace(reviser, sky=old[old.origin == NEGATIVE]).pruned(found.roughness)
     if found.peak**2 > SETTINGS.structure:
         negative += negatives.found(finder, image, state, weighting.total, chi2)
@@ -85,7 +84,8 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
             diffuse = layers.uncut(forward, diffuse, error)
         new = new[layers.stands_out(forward, new, diffuse, error) | ~new.inside(diffuse.grid)]
     if diffuse is not None and settled:
-        sky, diffuse = layers.promoted(forward, sky, diffuse, new, 2 * SETTINGS.detection * error)
+        points, diffuse = _from_image(finder, image, diffuse, sky + new, weighting.total, chi2)
+        sky += points
     sky += new
     sky += negative if len(sky) else negative[:0]
 
@@ -95,3 +95,19 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     record = replace(record, structure=max(found.fall / max(len(found.sure), 1), of_shapes))
     suspect = deblending.roughest(forward, sky, weighting.total, found.roughness) if settled else None
     return Revision(replace(state, sky=sky, diffuse=diffuse, record=record), missing, suspect)
+
+
+def _from_image(
+    finder: Finder, residual: Image, diffuse: Diffuse, others: Components, sensitivity: float, chi2: float
+) -> tuple[Components, Diffuse]:
+    """The points in the image that are none of the `others`, and the image without them."""
+    sketch, least = finder.imager.data.sketch, 2 * SETTINGS.detection * sensitivity**-0.5
+    sharp, diffuse = promotion.sharp_peaks(sketch, diffuse, others, least)
+    others += sharp
+
+    def find(image: Image) -> Components:
+        return finder.find(image, sensitivity, chi2, others, np.zeros(len(others)), SETTINGS.asymmetry[0]).sure
+
+    spread, diffuse = promotion.spread_points(sketch, diffuse, residual, finder.imager.psf, find, least)
+    log.debug("  %d sharp and %d spread points leave the image", len(sharp), len(spread))
+    return sharp + spread, diffuse

@@ -5,7 +5,7 @@ import pytest
 from small import set_up_survey, survey
 
 from jaxcal.model.skies.components import Components
-from jaxcal.solver.sky.companions import are_fading
+from jaxcal.solver.sky.revision import Reviser
 
 
 def left_by_gains(east):
@@ -22,11 +22,20 @@ def left_by_gains(east):
 
 @pytest.mark.parametrize(
     ("lobes", "flux", "true_flux", "fading"),
-    [(0.5, 15, 0, True), (1.2, 15, 0, True), (1.2, 15, 15, False), (1.2, 15, 6, False), (2.8, 15, 0, False)],
+    [
+        (0.5, 15, 0, True),
+        (1.2, 15, 0, True),
+        (1.2, 15, 15, False),
+        (1.2, 15, 6, False),
+        (2.8, 15, 0, False),
+        (1.2, 400, 0, False),  # too bright for gains to mimic to first order
+    ],
 )
 def test_a_companion_fades_if_it_is_near_and_false(lobes, flux, true_flux, fading):
     sketch = set_up_survey().data.sketch
     east = lobes * sketch.main_lobe
     sky = Components.of([3000.0, flux], [0, east], 0)  # in units of the noise
     residual = np.full(sketch.grid.shape, (true_flux - flux) * left_by_gains(east * sketch.grid.cell))
-    assert are_fading(sketch, sky, residual, 1.0).tolist() == [False, fading]
+    reviser = Reviser(sketch, sky, 1.0, 0.0)
+    assert len(reviser.pruned(lambda sky: np.ones(len(sky)), residual)) == 2 - fading
+    assert len(reviser.pruned(lambda sky: np.ones(len(sky)))) == 2

@@ -5,13 +5,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import ndimage, optimize
 from small import SURVEY, extended_survey, set_up_survey, solve_survey, solved_survey, survey
 
 import jaxcal
 from jaxcal.imaging.restoring import render
 from jaxcal.model.skies.components import Components
-from jaxcal.solver.sky import layers
+from jaxcal.solver.sky import layers, promotion
 from jaxcal.solver.sky.deconvolution import Deconvolution, Momentum, Multipliers, deconvolve
 from jaxcal.solver.state import Record
 
@@ -93,10 +93,44 @@ def test_a_lone_peak_of_the_image_becomes_a_point():
     forward = set_up_survey()
     diffuse = layers.handed_over(forward, gaussians(6, 4, 1e-3), None)[1]
     diffuse.terms[0, 0, 10, 12] += 1
-    sky, left = layers.promoted(forward, gaussians(0, 1), diffuse, gaussians(0, 1), 0.1)
+    sky, left = promotion.sharp_peaks(forward.data.sketch, diffuse, gaussians(0, 1), 0.1)
     np.testing.assert_allclose(sky.pixels(diffuse.grid), [[10, 12]], atol=0.01)
     assert sky.flux[0] == pytest.approx(1, rel=0.01)
     assert sky.flux[0] + left.terms[0, 0].sum() == pytest.approx(diffuse.terms[0, 0].sum())
+
+
+def test_a_faint_point_that_the_image_has_spread_is_found_with_its_whole_flux():
+    forward = set_up_survey()
+    sketch, diffuse = forward.data.sketch, layers.handed_over(forward, gaussians(6, 4, 1e4), None)[1]
+    corner, bright = np.rint(diffuse.corner(sketch.grid)).astype(int), diffuse.terms[0, 0].copy()
+    point = np.zeros(sketch.grid.shape)
+    point[corner[0] + 10, corner[1] + 12] = 8  # in units of the noise
+    spread = ndimage.gaussian_filter(point, sketch.main_lobe)
+    is_found = 7.9  # above what the spread flux leaves of the peak
+    diffuse.terms[0, 0] += spread[corner[0] :, corner[1] :][: len(bright), : len(bright)]
+    psf = np.zeros(sketch.grid.shape)
+    psf[len(psf) // 2, len(psf) // 2] = 2 * np.pi * 0.8**2
+    psf, residual = (ndimage.gaussian_filter(own, 0.8) for own in (psf, 2 * np.pi * 0.8**2 * (point - spread)))
+
+    def find(image):
+        y, x = np.nonzero((image > is_found) & (image == ndimage.maximum_filter(image, 3)))
+        return Components.of(image[y, x], *np.array(sketch.grid.lm(y, x)) / sketch.grid.cell)
+
+    assert not len(find(residual))
+    sky, left = promotion.spread_points(sketch, diffuse, residual, psf, find, 10.0)
+    np.testing.assert_allclose(sky.pixels(diffuse.grid), [[10, 12]], atol=0.01)  # and none on the bright object's rim
+    assert sky.flux[0] == pytest.approx(8, rel=0.02)
+    assert (left.terms[0, 0] - bright).sum() < 0.3 * 8
+    np.testing.assert_array_equal(left.terms[0, 0, 25:], diffuse.terms[0, 0, 25:])
+
+
+def test_gains_have_settled_once_the_fit_rests_whatever_is_expected_of_new_modes():
+    def is_settled(*variance):
+        return Record(variance=np.array(variance), plain=np.array(variance), pending=1e3).is_settled(1000)
+
+    assert is_settled(2, 1.1, 1.09)
+    assert not is_settled(2, 1.2, 1.09)
+    assert not is_settled(2, 1.1, 1.5)
 
 
 def test_cycles_that_fit_only_the_fitted_rows_better_are_setbacks():
