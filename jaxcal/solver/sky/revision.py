@@ -43,7 +43,7 @@ class Reviser:
     def reshaped(self, slope: PerParameter, settled: bool, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
         """The sky with sizes and positions freed or taken away, and the fall of χ² still expected of each source.
 
-        `unmimicked` is the share of the evidence for each size that the gains could not take over.
+        `unmimicked` is the share of the evidence for a small size that the gains could not take over.
         """
         sky, own = self.sky, self.sensitivity * self.sketch.own_curvature(self.sky)
         own += (1e-9 * np.diagonal(own, 0, 1, 2) + 1e-200)[..., None] * np.eye(PARAMETERS)
@@ -65,8 +65,10 @@ class Reviser:
         precision = np.linalg.inv(inverses[2][:, 3:, 3:])
         evidence = [np.einsum("ki,kij,kj->k", each, precision, each) for each in (size, covariance(variances, angle))]
         tiny = np.maximum(sky.variance, wanted.variance) < least
-        # Without it, the gains would leave that share of its gradient, by whose square a size is granted.
-        shrinks = resolved & (tiny | (np.maximum(*evidence) * unmimicked**2 < self.threshold / 2))
+        # Amplitudes stay near 1, so they cannot mimic a size beyond the beam's, which empties the long baselines.
+        left = 1 - (1 - unmimicked) / (1 + sky.variance / self.sketch.resolution**2)
+        # Without the size, the gains would leave that share of its gradient, by whose square a size is granted.
+        shrinks = resolved & (tiny | (np.maximum(*evidence) * left**2 < self.threshold / 2))
 
         values = sky.values.copy()
         values[grows, column.SIZE] = covariance(_SEED * (variances > 0), angle)[grows]
