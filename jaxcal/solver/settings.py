@@ -127,7 +127,7 @@ class Settings:
     image_term_rms: float = 0.5  # of a pixel's spectral slope and curvature, and of its fractional polarisation
     gridding_error: float = 0.001  # of χ², that each of its transforms may add
     node_error: float = 0.01  # of χ², that interpolating the gains between the nodes may add
-    most_node_degree: int = 5  # as the screens'; it takes 21 nodes
+    most_node_degree: int = 5  # it takes 21 nodes, each with transforms of its own
     thinnest: float = 0.7  # σ in pixels, of the smallest Gaussian that pixels can hold if they may not be negative
     window_extent: float = 1.5  # σ, that a window holds of each Gaussian: their wings are seldom real
     window_room: float = 0.4  # of an object's extent, on each side
@@ -151,7 +151,11 @@ class Settings:
     node_floor: float = 0.05
 
     # Gains
-    degree: int = 5  # of a screen; rougher ones are left to the sources' own gains
+    # A screen's highest degree lies in this range. Rougher ones are left to the sources' own gains.
+    degrees: tuple[int, int] = (5, 10)
+    layer_height: float = 3e5  # metres, of the ionosphere
+    diffractive_scale: float = 1e4  # metres, over which its phase at 150 MHz differs by a radian on a usual night
+    patch_phase: float = 0.1  # radians, that the ionosphere may vary by on scales finer than a screen's
     isoplanatic: float = 1e-3  # primary beams: over a smaller image, as in VLBI, screens could only mimic the sky
     switching: float = 5.0  # the significance at which a group of modes is switched on
     following: float = 0.03  # of the best group's expected fall of χ²: a smaller one may be only a side effect

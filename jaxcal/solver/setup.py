@@ -30,6 +30,8 @@ from jaxcal.solver.fourier_setup import FourierPlan
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 
+_UNRECORDED_DEGREE = 5  # of the screens in a checkpoint that does not give one
+
 
 def term_names(text: str | None, option: str) -> frozenset[str]:
     """The names in a list such as "delay,bandpass"."""
@@ -37,6 +39,24 @@ def term_names(text: str | None, option: str) -> frozenset[str]:
     for name in sorted(names - TERMS.keys()):
         raise InputError(f"{option} names no term {name!r}; choose from {', '.join(TERMS)}")
     return names
+
+
+def usual_degree(width: float, frequency: float) -> int:
+    """The screens' highest degree: one for each patch of the ionosphere across an image `width` radians wide.
+
+    A patch is the distance s over which phases differ by `patch_phase`. At a frequency ν in Hz, they differ by
+    (s / diffractive scale)^(5/6) · 150 MHz / ν.
+    """
+    patch = SETTINGS.diffractive_scale * (SETTINGS.patch_phase * frequency / 150e6) ** (6 / 5)
+    return int(np.clip(np.ceil(width * SETTINGS.layer_height / patch), *SETTINGS.degrees))
+
+
+def _degree(options: Options, job: Job, usual: int) -> int:
+    """A resumed solve keeps its own, since its state has a place for each mode."""
+    if options.support is not None:
+        return min(options.support - 1, SETTINGS.degrees[1])
+    resumed = job.checkpoints.identity() if job.checkpoints else None
+    return usual if resumed is None else resumed.get("screen degree", _UNRECORDED_DEGREE)
 
 
 def set_up(
@@ -65,8 +85,9 @@ def set_up(
     low, high = used[[0, -1]]
     frequency = float(known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2)
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
-    degree = SETTINGS.degree if options.support is None else min(options.support - 1, 2 * SETTINGS.degree)
-    if options.support is None and max(grid.shape) * grid.cell < SETTINGS.isoplanatic * half_power_width(layout, low):
+    width = max(grid.shape) * grid.cell
+    degree = _degree(options, job, usual_degree(width, low))
+    if options.support is None and width < SETTINGS.isoplanatic * half_power_width(layout, low):
         degree *= bool(forced & {"screen", "sources"})
     profiles = options.frequency_terms or (3 if high / low >= SETTINGS.wide_band else 2)
     instrument = Instrument(np.log(layout.frequency / frequency), feeds, degree, profiles)

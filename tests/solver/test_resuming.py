@@ -1,6 +1,7 @@
 import shutil
 import signal
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -156,6 +157,18 @@ def test_a_stored_checkpoint_of_version_1_resumes(tmp_path, caplog, method, unop
     afresh = jaxcal.solve(observation, known, support=1, method=method)
     np.testing.assert_allclose(result.model, afresh.model, atol=1e-4 if method == "fast" else 3e-4)
     np.testing.assert_array_equal(solve(path, observation, known, support=1, method=method).model, result.model)
+
+
+def test_a_stored_checkpoint_of_version_2_resumes_with_its_own_screens(tmp_path, caplog, unoptimised):
+    observation, known = inputs_of_version_1()
+    path = shutil.copy(TESTS / "stored/checkpoint-v2.h5", tmp_path)
+    with caplog.at_level("INFO", "jaxcal"):
+        result = solve(path, observation, known)
+    assert "Resuming after cycle 1." in caplog.text
+    assert result.status == jaxcal.Status.CONVERGED
+    assert result.model.sum() == pytest.approx(known.image.sum(), rel=0.1)
+    assert CheckpointFile(Path(path), resume=True).identity()["screen degree"] == 5
+    np.testing.assert_array_equal(solve(path, observation, known).model, result.model)
 
 
 def test_the_sky_and_screens_of_version_1_become_the_start(tmp_path, monkeypatch, unoptimised):

@@ -1,6 +1,8 @@
 """A solver's state between cycles, in HDF5. Version 1 is of earlier releases, and can only give a start."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,6 +29,13 @@ class CheckpointFile:
     def read(self, identity: dict[str, Any]) -> dict[str, np.ndarray] | None:
         return read_checkpoint(self.path, identity) if self.resume and self.path.exists() else None
 
+    def identity(self) -> dict[str, Any] | None:
+        """That of the solve which is resumed."""
+        if not (self.resume and self.path.exists()):
+            return None
+        with _opened(self.path) as file:
+            return json.loads(file.attrs["identity"])
+
     def write(self, identity: dict[str, Any], state: dict[str, np.ndarray], version: int) -> None:
         write_checkpoint(self.path, identity, state, version)
 
@@ -50,20 +59,26 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> dict[str, np.ndarra
 
     That of version 1 is made in another way, so it is not checked here, and is among the arrays as "identity".
     """
+    with _opened(path) as file:
+        stored = {"mask": None} | json.loads(file.attrs["identity"])  # the first solves could have none
+        state = {name: file[name][()] for name in file}
+        if file.attrs["version"] == 1:
+            return state | {"identity": np.asarray(file.attrs["identity"])}
+    require_same(str(path), stored, identity)
+    return state
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r") as file:
             if file.attrs.get("format") != FORMAT:
                 raise InputError(f"{path} is not a jaxcal checkpoint; {_AFRESH}")
             if file.attrs["version"] > VERSION:
                 raise InputError(f"{path} has format version {file.attrs['version']}; upgrade jaxcal to resume it")
-            stored = {"mask": None} | json.loads(file.attrs["identity"])  # the first solves could have none
-            state = {name: file[name][()] for name in file}
-            if file.attrs["version"] == 1:
-                return state | {"identity": np.asarray(file.attrs["identity"])}
+            yield file
     except (OSError, KeyError):
         raise InputError(f"{path} is damaged or not a checkpoint; {_AFRESH}") from None
-    require_same(str(path), stored, identity)
-    return state
 
 
 def require_same(checkpoint: str, stored: dict[str, Any], identity: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ from jaxcal.joint.gains import free_terms
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.solver.gains.ionosphere import Neighbours
 from jaxcal.solver.gains.smoothing import Posterior, Series
+from jaxcal.solver.setup import usual_degree
 
 TIED = np.array([False, True, True, False, True])
 
@@ -76,6 +77,15 @@ def test_only_the_modes_that_neighbours_share_are_coupled(seed):
     # What the prior expects of a core antenna, given the others, is far nearer to it than their mean is.
     missed = (coupling.times(values) / coupling.diagonal(24, 2))[:, :16, 1]
     assert missed.std() < 0.4 * (shared - shared.mean(axis=1, keepdims=True))[:, :16].std()
+
+
+@pytest.mark.parametrize(
+    ("degrees", "frequency", "wanted"),
+    [(1, 1.4e9, 5), (2.5, 1e9, 5), (2.5, 3.5e8, 8), (2.5, 1.5e8, 10), (0.2, 1.5e8, 5)],
+)
+def test_screens_may_be_finer_where_the_ionosphere_is_rough_across_the_image(degrees, frequency, wanted):
+    # At 350 MHz phases differ by 0.1 rad over 1.74 km, and 2.5 degrees span 13.1 km of the layer.
+    assert usual_degree(np.radians(degrees), frequency) == wanted
 
 
 def couplings(result):
