@@ -30,7 +30,8 @@ _IMAGES = 3  # whose visibilities are held at once: before and after a step, and
 _COMPONENT = 6e4  # its work arrays in the sketch, which the allocator keeps unless memory is short
 _GRIDDED = 40  # for each sample that is being imaged
 _ANY_MODE = 36  # for one antenna and interval, and each mode that could be switched on: four states and a gradient
-_MODE, _MODE_PAIR = 600, 40  # likewise, of the posterior of one real field
+_MODE, _MODE_PAIR = 600, 24  # likewise, of the posterior of one real field
+_PAIR_AT_ONCE = 40, 16  # more, for the intervals that are inverted together, one of each scan; and the most of that
 _KEPT, _IN_FLIGHT = 9, 16  # arrays of the data's size: between steps, and for a batch that is being worked on
 _TILES = 200  # arrays of a tile's size, on an accelerator
 _GROWTH = 1.4  # of the model in one cycle, for which room is kept
@@ -148,7 +149,8 @@ class MemoryPlan:
 
     def _of_host(self, size: ModelSize) -> float:
         """Work arrays between sweeps."""
-        each = self.dtype.itemsize * size.directions**2 + _MODE * size.modes + _MODE_PAIR * size.modes**2
+        pair = _MODE_PAIR + min(_PAIR_AT_ONCE[0] * float(np.mean(~self.axes.tied[0])), _PAIR_AT_ONCE[1])
+        each = self.dtype.itemsize * size.directions**2 + _MODE * size.modes + pair * size.modes**2
         return max(self._places * each, self._imaging)
 
     @property
