@@ -58,6 +58,13 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def test_links_lead_to_headings():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", page.read_text()):
+            headings = re.findall(r"^#+ (.*)", (page.parent / target if target else page).read_text(), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}, page.name
+
+
 def test_every_option_and_public_name_is_in_the_manual():
     text = "".join(page.read_text() for page in PAGES)
     for spec in (spec for group in SOLVE_GROUPS for spec in fields(group)):
