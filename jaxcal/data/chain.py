@@ -216,30 +216,41 @@ class Chain:
     ) -> Complex[np.ndarray, "element interval channel antenna direction"]:  # fmt: skip
         place = np.interp(frequency, self.frequency, np.arange(len(self.frequency)))
         below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), (place % 1)[:, None]
-        total = np.zeros((elements, len(intervals), len(frequency), antennas, len(position)), dtype)
-        zero = np.zeros((len(intervals), antennas, len(position)))
+        # Antennas run fastest in memory, as the forward model needs them.
+        total = np.zeros((elements, len(intervals), len(frequency), len(position), antennas), dtype)
         for field_, element in zip(total, ELEMENTS, strict=False):
             screens: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}  # the terms of one profile add up first
-            steady = np.zeros((), dtype)
+            steady = []
             for term in (term for term in terms if term.element == element):
                 own = term.coefficients_in(intervals)
-                shapes = term.shapes.at(position)
+                shapes = term.shapes.at(position).T
                 if term.profiles is None:
-                    own = (own[:, :, below] * (1 - share) + own[:, :, above] * share).swapaxes(1, 2)
-                    steady = steady + (own @ shapes).astype(dtype)
+                    own = own[:, :, below] * (1 - share) + own[:, :, above] * share
+                    steady.append(_expanded(shapes, own.transpose(0, 2, 3, 1), dtype))
                     continue
-                profiles = (term.profiles[below] * (1 - share) + term.profiles[above] * share).astype(complex)
-                for profile, part in zip(profiles.T, np.moveaxis(own, 2, 0), strict=True):
-                    before = screens.get(profile.tobytes(), (profile, zero))[1]
-                    screens[profile.tobytes()] = profile, before + part @ shapes
+                profiles = (term.profiles[below] * (1 - share) + term.profiles[above] * share).astype(dtype)
+                for profile, part in zip(profiles.T, own.transpose(2, 0, 3, 1), strict=True):
+                    if profile.tobytes() not in screens:
+                        screens[profile.tobytes()] = profile, np.zeros_like(field_[:, 0])
+                    screen = screens[profile.tobytes()][1]
+                    screen += _expanded(shapes, part, dtype)
             if screens and field_.size:
-                profiles, values = (
-                    np.stack(parts, axis=1, dtype=dtype) for parts in zip(*screens.values(), strict=True)
-                )
+                profiles, values = (np.stack(parts, axis=1) for parts in zip(*screens.values(), strict=True))
                 flat = field_.reshape(*field_.shape[:2], -1)
                 np.matmul(profiles, values.reshape(*values.shape[:2], -1), out=flat)
-            field_ += steady
-        return total
+            if steady:
+                field_ += sum(steady[1:], steady[0])
+        return total.mT
+
+
+def _expanded(
+    shapes: Float[np.ndarray, "direction shape"], coefficients: Inexact[np.ndarray, "... shape antenna"], dtype: Any
+) -> Complex[np.ndarray, "... direction antenna"]:
+    """shapes @ coefficients, as a real product, which is half the work of a complex one."""
+    real = np.finfo(dtype)
+    # A peeled source's Gaussian falls to subnormal numbers, on which a CPU is very slow.
+    shapes = np.where(np.abs(shapes) < real.eps**2, 0, shapes).astype(real.dtype)
+    return (shapes @ np.ascontiguousarray(coefficients, dtype).view(real.dtype)).view(dtype)
 
 
 def jones_matrices(fields: Any) -> Complex[np.ndarray, "... 2 2"]:

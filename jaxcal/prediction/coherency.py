@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, Observation
@@ -18,20 +19,21 @@ from jaxcal.data.sky import Sources
 from jaxcal.data.smearing import Averaging
 from jaxcal.data.statistics import antenna_uvw, rephase
 from jaxcal.errors import InputError
-from jaxcal.model.equation import Equation, Fields, Geometry, as_fields, correlate
+from jaxcal.model.equation import Equation, Fields, Geometry, correlate
 from jaxcal.model.skies import components as column
-from jaxcal.model.skies.block import Matrices
+from jaxcal.model.skies.block import Matrices, hold_each
 from jaxcal.model.skies.components import Components
 from jaxcal.model.skies.gaussians import Gaussians
 from jaxcal.model.skies.points import Points
 from jaxcal.prediction.rotation import turns
-from jaxcal.runtime.arithmetic import split
+from jaxcal.runtime.arithmetic import complex_type, split
 from jaxcal.runtime.programs import Effort, compiled
 
 Coherencies = Complex[np.ndarray, "time baseline channel 2 2"]
+Elements = Complex[Any, "element time channel source antenna"]
 _SLOTS = 2**14  # times × channels × antennas that are worked on at once
 _PLAIN = Points(), Gaussians()
-_SOURCES = 128  # whose gains are held at once
+_FEWEST_SOURCES, _MOST_SOURCES = 16, 128  # in one chunk
 
 
 def antenna_places(layout: Layout, screens: Screens) -> np.ndarray:
@@ -114,24 +116,18 @@ class _Correlator:
 
     def correlate(self, times: slice) -> Complex[np.ndarray, "time baseline channel feeds"]:
         """At some of the times."""
-        geometry, resolved, total = self._geometry(times), self._table.variance > 0, np.zeros((), self._dtype)
-        for some in np.split(np.argsort(resolved, kind="stable"), range(_SOURCES, len(resolved), _SOURCES)):
-            fields = self._fields(times, some)
-            for kind, block in enumerate(self.equation.blocks):
-                members = np.flatnonzero(resolved[some] == kind)
-                padded = np.pad(members, (0, -len(members) % block.width), constant_values=-1)
-                for chunk in padded.reshape(-1, block.width):
-                    which = some[chunk]
-                    parts = (
-                        self._table.values[which, : self.equation.parameters].T,
-                        self._spectra[:, which] * (chunk >= 0),
-                    )
-                    lmn = split(self._lmn[:, which], self._dtype).swapaxes(1, 2)
-                    with jax.enable_x64(self._dtype.itemsize == 8):  # the setting is local to a thread
-                        program = compiled(_chunk, self.equation, kind, effort=Effort.LOW)
-                        total = total + np.asarray(
-                            program(geometry, as_fields(fields[..., chunk, :]), lmn, *self._cast(parts))
-                        )
+        geometry = self._geometry(times)
+        is_resolved = self._table.variance > 0
+        total = np.zeros((), self._dtype)
+        for kind in range(len(_PLAIN)):
+            program = compiled(_chunk, self.equation, kind, effort=Effort.LOW)
+            for chunk in _chunks(np.flatnonzero(is_resolved == kind)):
+                lmn = split(self._lmn[:, chunk], self._dtype).swapaxes(1, 2)
+                values = self._table.values[chunk, : self.equation.parameters].T
+                spectra = self._spectra[:, chunk] * (chunk >= 0)
+                with jax.enable_x64(self._dtype.itemsize == 8):  # the setting is local to a thread
+                    part = program(geometry, self._fields(times, chunk), lmn, *self._cast((values, spectra)))
+                total = total + np.asarray(part)
         return self.equation.unpack(total, *self._ends).swapaxes(1, 2)
 
     def _geometry(self, times: slice) -> Geometry:
@@ -152,41 +148,52 @@ class _Correlator:
         parts = uvw[:, :, :, None], extra, log_frequency, self._orientation[times, None], cell, averaging
         return Geometry(*self._cast(parts))
 
-    def _fields(self, times: slice, sources: np.ndarray) -> Float[np.ndarray, "time channel element 2 source antenna"]:
+    def _fields(self, times: slice, sources: np.ndarray) -> Elements:
+        """`Screens.fields` towards some sources, with a mosaic's beams."""
         layout, feeds = self._layout.between(times.start, times.stop), self.equation.feeds
-        fields = np.zeros((len(layout.time), len(self._waves), feeds, 2, len(sources), len(self.antennas)), self._dtype)
-        if self._screens:
-            y, x = self._pixels[:, sources]
-            kind = np.result_type(self._dtype, np.complex64)
-            places = antenna_places(layout, self._screens)[self.antennas]
-            own = self._screens.fields(y, x, layout.frequency, layout.time, elements=feeds, dtype=kind)
-            if feeds > 1:  # as `Equation.mixing`
-                own[0], own[1] = own[0] + own[1], own[0] - own[1]
-            own = own[:, :, :, as_slice(places)].transpose(1, 2, 0, 4, 3)
-            fields[:, :, :, 0], fields[:, :, :, 1] = own.real, own.imag
-            if mosaic := self._screens.mosaic:
-                lmn = self._lmn[:, sources] + [[0], [0], [1]]
-                for part, values in enumerate(mosaic.log_gain(layout, self._grid.centre, lmn)):
-                    fields[:, :, :2, part] += np.moveaxis(values, -1, 2)[..., mosaic.kind[places]]
+        kind = complex_type(self._dtype)
+        if not self._screens:
+            return np.zeros((feeds, len(layout.time), len(self._waves), len(sources), len(self.antennas)), kind)
+        y, x = self._pixels[:, sources]
+        places = antenna_places(layout, self._screens)[self.antennas]
+        fields = self._screens.fields(y, x, layout.frequency, layout.time, elements=feeds, dtype=kind)
+        fields = fields.mT[..., as_slice(places)].astype(kind, copy=False)
+        if mosaic := self._screens.mosaic:
+            amplitude, phase = mosaic.log_gain(layout, self._grid.centre, self._lmn[:, sources] + [[0], [0], [1]])
+            first, second = np.moveaxis((amplitude + 1j * phase)[..., [0, -1]], -1, 0)
+            fields[0] += ((first + second) / 2)[..., mosaic.kind[places]]
+            if feeds > 1:
+                fields[1] += ((first - second) / 2)[..., mosaic.kind[places]]
         return fields
 
     def _cast(self, tree: Any) -> Any:
         return jax.tree.map(lambda array: np.asarray(array, self._dtype), tree)
 
 
+def _chunks(members: Int[np.ndarray, " member"]) -> Int[np.ndarray, "chunk source"]:
+    """In rows whose length is a power of two, so that few shapes are compiled. The last is filled with −1."""
+    width = min(max(1 << (len(members) - 1).bit_length(), _FEWEST_SOURCES), _MOST_SOURCES)
+    return np.pad(members, (0, -len(members) % width), constant_values=-1).reshape(-1, width)
+
+
 def _chunk(
-    equation: Equation, kind: int, geometry: Geometry, fields: Fields, lmn: Array, values: Array,
+    equation: Equation, kind: int, geometry: Geometry, elements: Elements, lmn: Array, values: Array,
     spectra: Float[Array, "channel source"],
 ) -> Matrices:  # fmt: skip
-    def one(time: tuple[Geometry, Fields]) -> Array:
-        return correlate(
-            equation,
-            equation.blocks[kind],
-            time[0],
-            lmn,
-            values,
-            tuple(part[None] for part in time[1]),
-            spectra=spectra,
-        )[0]
+    def one(time: Array) -> Array:
+        at = jax.tree.map(lambda part: part[time], geometry)
+        fields = _by_feed(elements[:, time, None])
+        return correlate(equation, equation.blocks[kind], at, lmn, values, fields, spectra=spectra)[0]
 
-    return jax.lax.map(one, (geometry, fields))
+    return jax.lax.map(one, jnp.arange(elements.shape[1]))
+
+
+def _by_feed(elements: Elements) -> Fields:
+    """`Equation.mixing`, written as a sum, which is quicker than so small a matrix product."""
+    real, imag = jnp.moveaxis(elements.real, 0, 2), jnp.moveaxis(elements.imag, 0, 2)
+    if len(elements) == 1:
+        return real, imag
+    signs = jnp.array([1, -1], real.dtype).reshape(1, 1, 2, 1, 1)
+    gains = tuple(part[:, :, :1] + signs * part[:, :, 1:2] for part in (real, imag))
+    leakages = (real[:, :, 2:], imag[:, :, 2:]) if len(elements) == 4 else ()
+    return hold_each((*gains, *leakages))

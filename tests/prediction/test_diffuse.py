@@ -51,16 +51,19 @@ def stokes_of(diffuse, frequency):
     return np.pad(stokes, [(0, 4 - len(stokes)), (0, 0), (0, 0)])
 
 
-def direct_sum(observation, diffuse, screens, circular):
-    """Over pixels and nodes, with each node's share from the monomials that interpolate the nodes."""
-    layout, (ra0, dec0) = observation.layout, observation.layout.phase_centre
-    pixels = np.indices(diffuse.grid.shape).reshape(2, -1)
-    ra, dec = diffuse.grid.radec(*pixels)
+def fringes(observation, ra, dec):
+    """(time, baseline, channel, direction), and 0 in the missing row."""
+    ra0, dec0 = observation.layout.phase_centre
     l = np.cos(dec) * np.sin(ra - ra0)
     m = np.sin(dec) * np.cos(dec0) - np.cos(dec) * np.sin(dec0) * np.cos(ra - ra0)
     delay = np.nan_to_num(observation.uvw) @ np.stack([l, m, np.sqrt(1 - l**2 - m**2) - 1]) / 299792458
-    fringe = np.exp(2j * np.pi * delay[:, :, None] * FREQUENCY[:, None])
-    fringe *= np.isfinite(observation.uvw[..., :1, None])
+    return np.exp(2j * np.pi * delay[:, :, None] * FREQUENCY[:, None]) * np.isfinite(observation.uvw[..., :1, None])
+
+
+def direct_sum(observation, diffuse, screens, circular):
+    """Over pixels and nodes, with each node's share from the monomials that interpolate the nodes."""
+    layout, pixels = observation.layout, np.indices(diffuse.grid.shape).reshape(2, -1)
+    fringe = fringes(observation, *diffuse.grid.radec(*pixels))
     i, q, u, v = stokes_of(diffuse, FREQUENCY)
     sky = np.array(
         [[i + v, q + 1j * u], [q - 1j * u, i - v]] if circular else [[i + q, u + 1j * v], [u - 1j * v, i - q]]
@@ -103,6 +106,21 @@ def test_the_prediction_equals_a_direct_sum(kind, stokes, nodes, circular):
     np.testing.assert_allclose(
         jaxcal.predict(observation, sky, screens), stokes_i, atol=1e-4 * diffuse.terms[0, 0].sum()
     )
+
+
+@pytest.mark.parametrize("kind", ["scalar", "full"])
+def test_more_points_than_one_chunk_holds_equal_a_direct_sum(kind):
+    observation, screens, rng = observed(("XX", "XY", "YX", "YY")), gains(kind, False), np.random.default_rng(1)
+    screens = replace(screens, chain=replace(screens.chain, rotated=False))
+    layout, flux, ones = observation.layout, rng.random(150), np.ones(150)
+    y, x = rng.random((2, 150)) * np.array(GRID.shape)[:, None]
+    ra, dec = GRID.radec(y, x)
+    sources = jaxcal.Sources(("",) * 150, ra, dec, flux, np.zeros((150, 3)), np.zeros((150, 0)), ones > 0, ones)
+    jones = screens.jones(y, x, FREQUENCY, layout.time)
+    first, second = jones[:, :, layout.antenna1], jones[:, :, layout.antenna2].conj()
+    expected = np.einsum("tbck,k,tcbkpq,tcbksq->tbcps", fringes(observation, ra, dec), flux, first, second)
+    found = predict_coherencies(observation, jaxcal.Sky(grid=GRID, sources=sources), screens, 1e-9)
+    np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 def test_a_source_s_own_gains_do_not_reach_it():
