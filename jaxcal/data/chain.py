@@ -220,13 +220,13 @@ class Chain:
         total = np.zeros((elements, len(intervals), len(frequency), len(position), antennas), dtype)
         for field_, element in zip(total, ELEMENTS, strict=False):
             screens: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}  # the terms of one profile add up first
-            steady = []
+            steady = np.zeros((), dtype)
             for term in (term for term in terms if term.element == element):
                 own = term.coefficients_in(intervals)
-                shapes = term.shapes.at(position).T
+                shapes = _values_of(term.shapes, position, total.real.dtype)
                 if term.profiles is None:
                     own = own[:, :, below] * (1 - share) + own[:, :, above] * share
-                    steady.append(_expanded(shapes, own.transpose(0, 2, 3, 1), dtype))
+                    steady = steady + _expanded(shapes, own.transpose(0, 2, 3, 1), dtype)
                     continue
                 profiles = (term.profiles[below] * (1 - share) + term.profiles[above] * share).astype(dtype)
                 for profile, part in zip(profiles.T, own.transpose(2, 0, 3, 1), strict=True):
@@ -238,19 +238,25 @@ class Chain:
                 profiles, values = (np.stack(parts, axis=1) for parts in zip(*screens.values(), strict=True))
                 flat = field_.reshape(*field_.shape[:2], -1)
                 np.matmul(profiles, values.reshape(*values.shape[:2], -1), out=flat)
-            if steady:
-                field_ += sum(steady[1:], steady[0])
+            if steady.ndim:
+                field_ += steady
         return total.mT
+
+
+def _values_of(shapes: Shapes, position: Position, dtype: np.dtype) -> Float[np.ndarray, "#direction shape"]:
+    """`Shapes.at`, transposed. One row stands for all if they are equal."""
+    values = shapes.at(position).T
+    if (values == values[:1]).all():
+        values = values[:1]
+    # A peeled source's Gaussian falls to subnormal numbers, on which a CPU is very slow.
+    return np.where(np.abs(values) < np.finfo(dtype).eps ** 2, 0, values).astype(dtype)
 
 
 def _expanded(
     shapes: Float[np.ndarray, "direction shape"], coefficients: Inexact[np.ndarray, "... shape antenna"], dtype: Any
 ) -> Complex[np.ndarray, "... direction antenna"]:
     """shapes @ coefficients, as a real product, which is half the work of a complex one."""
-    real = np.finfo(dtype)
-    # A peeled source's Gaussian falls to subnormal numbers, on which a CPU is very slow.
-    shapes = np.where(np.abs(shapes) < real.eps**2, 0, shapes).astype(real.dtype)
-    return (shapes @ np.ascontiguousarray(coefficients, dtype).view(real.dtype)).view(dtype)
+    return (shapes @ np.ascontiguousarray(coefficients, dtype).view(shapes.dtype)).view(dtype)
 
 
 def jones_matrices(fields: Any) -> Complex[np.ndarray, "... 2 2"]:

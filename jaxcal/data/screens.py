@@ -177,6 +177,14 @@ class Screens:
         return np.einsum("cn,tanp->tcap", in_frequency, chosen.reshape(*chosen.shape[:3], -1) @ waves)
 
 
+def chain_only(screens: Screens) -> Screens:
+    """The same gains, without the `coefficients` that approximate a chain. Each use would take their checksum anew."""
+    if (chain := screens.exact) is None:
+        return screens
+    none = screens.coefficients[:, :, :0]
+    return replace(screens, coefficients=none, chain=replace(chain, checksum=checksum(none)))
+
+
 def without_peeled(screens: Screens) -> Screens:
     """Without the terms that single sources have to themselves, which extended emission does not see."""
     if (chain := screens.exact) is None:

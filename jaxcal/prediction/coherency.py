@@ -14,7 +14,7 @@ from jaxcal.data.grid import Grid, direction_cosines, n_minus_one
 from jaxcal.data.observation import SPEED_OF_LIGHT, Layout, Observation
 from jaxcal.data.parallactic import feed_orientations
 from jaxcal.data.rows import as_slice
-from jaxcal.data.screens import Screens
+from jaxcal.data.screens import Screens, chain_only
 from jaxcal.data.sky import Sources
 from jaxcal.data.smearing import Averaging
 from jaxcal.data.statistics import antenna_uvw, rephase
@@ -65,10 +65,9 @@ def correlate_sources(
     (phased, factor), layout = rephase(observation, grid), observation.layout
     sources, result = sources.select(sources.flux != 0), np.zeros((*layout.shape, 4), complex)
     if sources:
-        correlator, count = (
-            _Correlator(replace(phased, layout=layout), sources, grid, screens, accuracy),
-            len(layout.time),
-        )
+        screens = screens and chain_only(screens)
+        correlator = _Correlator(replace(phased, layout=layout), sources, grid, screens, accuracy)
+        count = len(layout.time)
         feeds = correlator.equation.feeds
         pieces = math.ceil(count * len(layout.frequency) * len(correlator.antennas) * feeds / _SLOTS)
         length = math.ceil(count / min(max(pieces, 2), count))  # pieces of one shape compile once
