@@ -220,7 +220,9 @@ class Forward:
         if placement.gridded and scope in (Scope.ALL, Scope.SIZES):
             pull = PullGridded(data.equation, None)
             to_shares = data.cluster.sweep(pull, data.batches, *batched[1:], fitted, shared=_of_gains(placement))[0]
-            slope.sky[placement.chunks.faint] = placement.gridded.gradient(to_shares)
+            # The mean spectrum holds most of the evidence for a size, and each other term costs a transform.
+            terms = 1 if scope is Scope.SIZES else placement.gridded.terms
+            slope.sky[placement.chunks.faint] = placement.gridded.gradient(to_shares, terms)
         for part in slope if kernel.of_gains else [slope.sky]:  # zeros that are not touched take no memory
             part *= -1
         return Evaluation(state, placement, fitted, float(misfit), slope)

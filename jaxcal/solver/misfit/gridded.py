@@ -82,12 +82,12 @@ class Gridded:
 
         return in_batches(self.data, grid, of_group)
 
-    def gradient(self, to_shares: Batched) -> Float[np.ndarray, "component parameter"]:
-        """From the gradient in the `shares` to that in the components' values."""
-        images, factor = self._back_projected(to_shares), _magnification(self.data)
+    def gradient(self, to_shares: Batched, terms: int) -> Float[np.ndarray, "component parameter"]:
+        """From the gradient in the `shares` to that in the components' values, by way of the first `terms`."""
+        images, factor = self._back_projected(to_shares, terms), _magnification(self.data)
         moments = np.zeros((len(self.sky), self.terms, 3, 3))  # of the image times the shape: powers north, and east
         for own, (box, shape, (north, east)) in zip(moments, self._shapes(), strict=True):
-            own[:] = np.vander(north, 3, True).T @ (images[:, *box] * shape) @ np.vander(east, 3, True)
+            own[:terms] = np.vander(north, 3, True).T @ (images[:, *box] * shape) @ np.vander(east, 3, True)
         moments = sum_over_processes(moments)
 
         gradient = np.zeros((len(self.sky), self.data.equation.parameters))
@@ -160,19 +160,19 @@ class Gridded:
         radius2 = np.outer(np.square(uvw[:, :2], dtype=np.float32).sum(axis=1), np.square(waves, dtype=np.float32))
         return np.exp(np.float32(TAPER * _KERNEL**2) * np.minimum(radius2, np.float32(0.5**2)))
 
-    def _back_projected(self, to_shares: Batched) -> Float[np.ndarray, "term y x"]:
+    def _back_projected(self, to_shares: Batched, terms: int) -> Float[np.ndarray, "term y x"]:
         """The transpose of `shares`, as far as the images. They are this process's part of a sum."""
         data, grid, (first, second) = self.data, grid_of(self.data), self.data.axes.ends
         strip = Strip.of(grid, data.samples)
         image_of = partial(back_project, strip.grid, frequency=data.axes.layout.frequency, accuracy=ROUGH)
-        images, rows = np.zeros((self.terms, *grid.shape), np.float32), data.rows(to_shares)
+        images, rows = np.zeros((terms, *grid.shape), np.float32), data.rows(to_shares)
         for baselines, _ in data.batch_groups(grid):
             uvw, batches = baselines.reshape(-1, 3), islice(rows, len(baselines) // data.batching.length)
             pairs = ((own[..., first, second], own[..., second, first]) for _, own in batches)
             values = np.concatenate([(upper + lower + 1j * (upper - lower)).mT for upper, lower in pairs])
             values = strip.gathered(values.reshape(len(uvw), -1) * self._sharpening(uvw))
             uvw = strip.gathered(uvw)
-            weighted = ((uvw, values * basis) for basis in self._basis.T)
+            weighted = ((uvw, values * basis) for basis in self._basis.T[:terms])
             for image, part in zip(
                 images[:, strip.rows], in_threads(lambda own: image_of(own[0], values=own[1]), weighted), strict=True
             ):

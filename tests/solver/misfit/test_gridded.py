@@ -56,6 +56,16 @@ def test_the_gridder_gives_the_gradient_of_direct_sums():
         assert np.linalg.norm(error) < 0.05 * np.linalg.norm(wanted[rows, place])
 
 
+@pytest.mark.usefixtures("unoptimised")
+def test_the_mean_spectrum_gives_most_of_the_gradient_in_size():
+    own, state = crowded()
+    weights, gridded = own.objective().weighting.weights, replace(state, faint=len(state.sky))
+    found, wanted = (own.forward.evaluate(gridded, weights, scope) for scope in (Scope.SIZES, Scope.ALL))
+    faint = found.placement.chunks.faint
+    found, wanted = (at.gradient.sky[faint, column.SIZE] for at in (found, wanted))
+    assert 0 < np.linalg.norm(found - wanted) < 0.2 * np.linalg.norm(wanted)
+
+
 def test_only_many_components_that_are_faint_beside_the_noise_are_gridded(monkeypatch):
     own, state = crowded()
     forward, power = own.forward, own.forward.data.sketch.power(state.sky)
