@@ -43,7 +43,8 @@ def compare(solver, _):
     for is_shared in (False, True):
         strips.is_worth_sharing = lambda *_: is_shared
         gridded = Gridded(data, sky, 2)
-        results.append(([*data.cluster.own(gridded.shares)], gridded.gradient(pull), imager.image(imager.first)))
+        gradient = gridded.gradient(pull, gridded.terms)
+        results.append(([*data.cluster.own(gridded.shares)], gradient, imager.image(imager.first)))
     errors = [np.linalg.norm(np.subtract(*pair)) / np.linalg.norm(pair[0]) for pair in zip(*results)]
     print("errors", *errors, file=sys.stderr, flush=True)
     sum_over_processes(np.zeros(1))
