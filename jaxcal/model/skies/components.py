@@ -132,7 +132,10 @@ class Components:
         return np.stack([l, m, n_minus_one(l, m)])
 
     def merged(self, label: Int[np.ndarray, " component"]) -> Self:
-        """The components that share a label, which is the row of one of them, as one with the same moments."""
+        """The components that share a label, which is the row of one of them, as one with the same moments.
+
+        The scatter of their positions adds to its size, and that of their indices to its curvature.
+        """
         kept, group = np.unique(label, return_inverse=True)
 
         def total(values: np.ndarray) -> np.ndarray:
@@ -148,6 +151,7 @@ class Components:
         values[lone] = self.values[kept[lone]]
         east, north = (self.values[:, POSITION] - values[group, POSITION]).T
         values[:, SIZE] += total(weight * np.stack([east**2, east * north, north**2], axis=1))
+        values[:, [CURVATURE]] += total(weight * (self.values - values[group])[:, [INDEX]] ** 2) / 2
         values[:, [FLUX, Q, U, V]] = total(self.values[:, [FLUX, Q, U, V]])
         return type(self)(values, self.origin[kept], self.pinned[kept] & lone)
 

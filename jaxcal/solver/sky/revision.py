@@ -20,6 +20,7 @@ from jaxcal.solver.sky.companions import coming_losses
 
 _BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
+_PAIRS_AT_ONCE = 256  # each takes a few arrays of the sketch's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class Reviser:
         power = self.sketch.power(self.sky)
         return SETTINGS.reshaping + SETTINGS.doubt * self.unexplained * power / max(power.sum(), TINY)
 
+    @property
+    def least_variance(self) -> float:
+        """In pixels²: a smaller size passes for an error of the gains."""
+        return SETTINGS.unresolved * self.sketch.resolution**2
+
     def reshaped(self, slope: PerParameter, settled: bool, unmimicked: PerComponent) -> tuple[Components, PerComponent]:
         """The sky with sizes and positions freed or taken away, and the fall of χ² still expected of each source.
 
@@ -59,12 +65,11 @@ class Reviser:
         size, resolved = sky.values[:, column.SIZE], sky.variance > 0
         wanted = sky.changed(column.SIZE, size + steps[2][:, 3:])
         variances, angle = wanted.axes()
-        least = SETTINGS.unresolved * self.sketch.resolution**2
-        grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > least)
+        grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > self.least_variance)
         # Both where it is and where it is heading, a size must be too small to tell from none.
         precision = np.linalg.inv(inverses[2][:, 3:, 3:])
         evidence = [np.einsum("ki,kij,kj->k", each, precision, each) for each in (size, covariance(variances, angle))]
-        tiny = np.maximum(sky.variance, wanted.variance) < least
+        tiny = np.maximum(sky.variance, wanted.variance) < self.least_variance
         # Amplitudes stay near 1, so they cannot mimic a size beyond the beam's, which empties the long baselines.
         left = 1 - (1 - unmimicked) / (1 + sky.variance / self.sketch.resolution**2)
         # Without the size, the gains would leave that share of its gradient, by whose square a size is granted.
@@ -90,20 +95,29 @@ class Reviser:
         )
         first, second = np.where(swap, second, first), np.where(swap, first, second)
         cost = np.zeros(len(first))
-        for start in range(0, len(first), 256):
-            a, b = sky[first[start : start + 256]], sky[second[start : start + 256]]
-            one = (a + b).merged(np.tile(np.arange(len(a)), 2))
-            error = sum(
-                sign * part.flux[:, None].astype(np.float32) * self.sketch.visibilities(part)
-                for sign, part in ((1, a), (1, b), (-1, one))
-            )
-            cost[start : start + 256] = self.sensitivity * np.square(np.abs(error), dtype=float).mean(axis=1)
+        for start in range(0, len(first), _PAIRS_AT_ONCE):
+            own = slice(start, start + _PAIRS_AT_ONCE)
+            cost[own] = self._merging_cost(sky[first[own]], sky[second[own]])
         taken = np.zeros(len(sky), bool)
         for pair in np.argsort(cost, kind="stable"):
             a, b = first[pair], second[pair]
             if cost[pair] < SETTINGS.reshaping and not (taken[a] or taken[b] or sky.pinned[a] or sky.pinned[b]):
                 label[b], taken[[a, b]] = a, True
         return sky.merged(label)
+
+    def _merging_cost(self, first: Components, second: Components) -> PerComponent:
+        """The rise of χ² if each of the `first` and its `second` became one Gaussian.
+
+        It is 0 for a pair that would have no size even if both were as bright. With two spectra, such a pair is a point
+        that moves with frequency. That is a phase of each antenna, which the gains can undo.
+        """
+        both, label = first + second, np.tile(np.arange(len(first)), 2)
+        error = sum(
+            sign * part.flux[:, None].astype(np.float32) * self.sketch.visibilities(part)
+            for sign, part in ((1, first), (1, second), (-1, both.merged(label)))
+        )
+        is_one_point = both.changed(column.FLUX, 1).merged(label).variance < self.least_variance
+        return np.where(is_one_point, 0, self.sensitivity * np.square(np.abs(error), dtype=float).mean(axis=1))
 
     def pruned(self, roughness: Callable[[Components], PerComponent], residual: Image | None = None) -> Components:
         """Without the sources whose flux is not significant, the least first; their neighbours take it up.
