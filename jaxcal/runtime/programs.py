@@ -137,6 +137,7 @@ def _options(effort: Effort) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    options |= _if_known("xla_cpu_prefer_vector_width", 512)  # by default it uses half the width of AVX-512
     if effort is not Effort.FULL and not jax.config.values["jax_disable_most_optimizations"]:
         options |= _if_known("xla_backend_optimization_level", 1)
     if effort is Effort.LEAST:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import linear_call
 from jaxtyping import Array, Bool, Float
 
 from jaxcal.model.skies import smeared
@@ -27,7 +28,7 @@ from jaxcal.model.skies.block import (
 )
 from jaxcal.runtime.arithmetic import einsum
 
-matrix_product = partial(einsum, "tcgja,tcgjb->tcgab")
+Stacks = tuple[Float[Array, "... time channel group column row"], ...]  # each is some `stacked` columns
 
 
 class Envelopes(NamedTuple):
@@ -74,20 +75,25 @@ def stacked(columns: Columns) -> Array:
 def add_up(product: Callable[[Any, Any], Array], pairs: list[Any], envelopes: Envelopes) -> list[Matrices]:
     """Σ envelope ∘ product(left, right) over the sources, for each pair of columns."""
 
-    def add(totals: list[Matrices], source: tuple[Any, ...]) -> tuple[list[Matrices], None]:
-        own, _, size, swings = source
-        factors = [] if size is None else [envelope(size, *envelopes.uv)]
-        factors += [smeared.on_baselines(swings)] if swings else []
-        fall = math.prod(factors[1:], start=factors[0])[:, :, None]
-        return [total + fall * product(*pair) for total, pair in zip(totals, own, strict=True)], None
-
-    def add_if_used(totals: list[Matrices], source: tuple[Any, ...]) -> tuple[list[Matrices], None]:
-        return jax.lax.cond(source[1], add, lambda totals, _: (totals, None), totals, source)
+    def add(totals: list[Matrices], own: list[Any], fall: Array) -> list[Matrices]:
+        return [total + fall * product(*pair) for total, pair in zip(totals, own, strict=True)]
 
     first = jax.tree.leaves(pairs)[0]
     zero = jnp.zeros((*first.shape[1:4], first.shape[-1], first.shape[-1]), first.dtype)
-    sources = pairs, envelopes.used, envelopes.size, envelopes.swings
+
+    def add_if_used(totals: list[Matrices], source: tuple[list[Any], Envelopes]) -> tuple[list[Matrices], None]:
+        own, one = source
+        return jax.lax.cond(one.used, lambda: add(totals, own, _fall(one, envelopes.uv)), lambda: totals), None
+
+    sources = pairs, envelopes._replace(uv=())
     return jax.lax.scan(jax.checkpoint(add_if_used, prevent_cse=False), [zero] * len(pairs), sources)[0]
+
+
+def _fall(one: Envelopes, uv: tuple[Array, ...]) -> Float[Array, "time channel 1 row row"]:
+    """The envelope of one source."""
+    factors = [] if one.size is None else [envelope(one.size, *uv)]
+    factors += [smeared.on_baselines(one.swings)] if one.swings else []
+    return math.prod(factors[1:], start=factors[0])[:, :, None]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -98,8 +104,38 @@ def _as_products(moving: int, left: Columns, right: Columns, envelopes: Envelope
 
 @_as_products.defjvp
 def _vary(moving: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Matrices, Matrices]:
-    """Both changes are put on the first antenna, since a CPU transposes that product three times as fast."""
+    """The first derivative and its transpose are each written out, since a CPU needs them in different forms."""
     left, right, envelopes = primals
-    pairs = [(tangents[0], right), (tangents[1][:moving], left[:moving])]
-    of_left, of_right = add_up(matrix_product, [tuple(map(stacked, pair)) for pair in pairs], envelopes)
-    return _as_products(moving, *primals), of_left + of_right.swapaxes(-1, -2)
+    partners = stacked(right), stacked(left[:moving])
+    changes = stacked(tangents[0]), stacked(tangents[1][:moving])
+    return _as_products(moving, *primals), linear_call(_change, _change_transposed, (partners, envelopes), changes)
+
+
+def _change(fixed: tuple[Stacks, Envelopes], changes: Stacks) -> Matrices:
+    """Σ envelope ∘ (δleftᵀ · right + leftᵀ · δright), as one loop over each source's baselines."""
+    ((right, left), envelopes), (of_left, of_right) = fixed, changes
+
+    def product(firsts: Stacks, seconds: Stacks) -> Array:
+        return outer(_unstacked(firsts), _unstacked(seconds))
+
+    return add_up(product, [((of_left, left), (right, of_right))], envelopes)[0]
+
+
+def _change_transposed(fixed: tuple[Stacks, Envelopes], matrices: Matrices) -> Stacks:
+    """From a gradient G in Z to those in the columns: right · (envelope ∘ Gᵀ), and left · (envelope ∘ G)."""
+    (partners, envelopes), gradients = fixed, hold_each((matrices.mT, matrices))
+
+    def products(own: Stacks, one: Envelopes) -> Stacks:
+        fall = _fall(one, envelopes.uv)
+        pairs = zip(own, gradients, strict=True)
+        return tuple(einsum("tcgja,tcgab->tcgjb", columns, fall * gradient) for columns, gradient in pairs)
+
+    def if_used(source: tuple[Stacks, Envelopes]) -> Stacks:
+        own, one = source
+        return jax.lax.cond(one.used, lambda: products(own, one), lambda: tuple(map(jnp.zeros_like, own)))
+
+    return jax.lax.map(if_used, (partners, envelopes._replace(uv=())))
+
+
+def _unstacked(stacks: Stacks) -> Columns:
+    return tuple(part for stack in stacks for part in jnp.unstack(stack, axis=-2))

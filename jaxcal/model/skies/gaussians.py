@@ -1,6 +1,7 @@
 """Elliptical Gaussians: an envelope for each source and baseline, on a product of two antennas' factors."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import numpy as np
 from jaxcal.model.skies.block import Chunk, Matrices, by_source, outer, size_factors
 from jaxcal.model.skies.components import Components
 from jaxcal.model.skies.direct import sum_directly
-from jaxcal.model.skies.enveloped import Envelopes, add_up, matrix_product, stacked, under_fixed_envelopes
+from jaxcal.model.skies.enveloped import Envelopes, add_up, stacked, under_fixed_envelopes
+from jaxcal.runtime.arithmetic import einsum
 
 _NO_SIZE = 1e-30  # pixels²: single precision may round less to 0, which marks an empty place in a chunk
 
@@ -35,7 +37,7 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class ExactGaussians(Gaussians):
-    """With derivatives of every order in the size. Of those of `Gaussians`, only the first is right."""
+    """With derivatives of every order in the size. `Gaussians` have only the first, and not under `vmap`."""
 
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
         if chunk.misclosure is not None or chunk.averaging is not None:
@@ -55,7 +57,10 @@ def _exactly(chunk: Chunk) -> Matrices:
 
 @_exactly.defjvp
 def _vary_exactly(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[Matrices, Matrices]:
-    """As in `under_fixed_envelopes`, but with nothing held, so that it can be differentiated again."""
+    """As in `under_fixed_envelopes`, but with nothing held, so that it can be differentiated again.
+
+    Both changes are put on the first antenna, since a CPU transposes that product three times as fast.
+    """
     (chunk,), (change,) = primals, tangents
     own, alongs, positions = size_factors(chunk, change.size)
     moved_left, moved_right = (
@@ -65,5 +70,5 @@ def _vary_exactly(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[Matric
     first = (*moved_left, *(2 * part * along for along in alongs for part in chunk.left))
     second = (*chunk.right, *(part * position for position in positions for part in chunk.right))
     pairs = [tuple(stacked(by_source(side)) for side in pair) for pair in ((first, second), (moved_right, chunk.left))]
-    of_left, of_right = add_up(matrix_product, pairs, _envelopes(chunk))
+    of_left, of_right = add_up(partial(einsum, "tcgja,tcgjb->tcgab"), pairs, _envelopes(chunk))
     return _exactly(chunk), of_left + of_right.swapaxes(-1, -2)

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, linear_call
 
 from jaxcal.model.skies import smeared
 from jaxcal.model.skies.block import Chunk, Columns, Matrices, hold_each, with_size_columns
@@ -14,6 +14,8 @@ from jaxcal.model.skies.components import Components
 from jaxcal.model.skies.direct import sum_directly
 from jaxcal.model.skies.enveloped import under_fixed_envelopes
 from jaxcal.runtime.arithmetic import einsum
+
+Sides = tuple[Columns, Columns]  # for the first antenna of a baseline, and for the second
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Points:
         """The derivative in size tells whether a point should become a Gaussian."""
         if chunk.misclosure is not None:
             return sum_directly(chunk)
-        left, right = map(hold_each, with_size_columns(chunk) if resolving else (chunk.left, chunk.right))
+        left, right = _columns(chunk, resolving)
         if chunk.averaging is None:
             return _added_products(left, right)
         factors, needs_three, needs_all = smeared.series(chunk)
@@ -53,14 +55,23 @@ class Points:
 
 @dataclass(frozen=True)
 class ExactPoints(Points):
-    """With derivatives in a position that follow the smearing too."""
+    """With derivatives of every order, also under `vmap`. Those in a position follow the smearing too."""
 
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
-        return super().correlate(chunk, resolving) if chunk.averaging is None else sum_directly(chunk)
+        if chunk.misclosure is not None or chunk.averaging is not None:
+            return sum_directly(chunk)
+        return _products(*_columns(chunk, resolving))
+
+
+def _columns(chunk: Chunk, resolving: bool) -> Sides:
+    left, right = with_size_columns(chunk) if resolving else (chunk.left, chunk.right)
+    return hold_each(left), hold_each(right)
 
 
 def _products(left: Columns, right: Columns) -> Matrices:
-    products = [einsum("tcgka,tcgkb->tcgab", *pair) for pair in zip(left, right, strict=True)]
+    """Σ leftᵀ · right. `left` is transposed first, since XLA's fastest product on a CPU takes only that order."""
+    pairs = zip(hold_each(tuple(part.mT for part in left)), right, strict=True)
+    products = [einsum("tcgak,tcgkb->tcgab", *pair) for pair in pairs]
     return sum(products[1:], products[0])
 
 
@@ -68,11 +79,23 @@ _added_products = jax.custom_jvp(_products)
 
 
 @partial(_added_products.defjvp, symbolic_zeros=True)
-def _vary(primals: tuple[Columns, Columns], tangents: tuple[Columns, Columns]) -> tuple[Matrices, Matrices]:
-    """Both changes are put on the first antenna, since a CPU transposes that product faster."""
-    changes = []
-    for moving, fixed, turn in zip(tangents, primals[::-1], (False, True), strict=True):
-        if pairs := [pair for pair in zip(moving, fixed, strict=True) if not isinstance(pair[0], SymbolicZero)]:
-            change = _products(*zip(*pairs, strict=True))
-            changes.append(change.mT if turn else change)
-    return _products(*primals), sum(changes[1:], changes[0])
+def _vary(primals: Sides, tangents: Sides) -> tuple[Matrices, Matrices]:
+    """The first derivative. Its transpose is written out, since the one that JAX derives is slower on a CPU."""
+    changes, partners = [], []
+    for moving, other in zip(tangents, primals[::-1], strict=True):
+        places = [place for place, part in enumerate(moving) if not isinstance(part, SymbolicZero)]
+        changes.append(tuple(moving[place] for place in places))
+        partners.append(tuple(other[place] for place in places))
+    return _products(*primals), linear_call(_change, _change_transposed, tuple(partners), tuple(changes))
+
+
+def _change(partners: Sides, changes: Sides) -> Matrices:
+    """Σ δleftᵀ · right + leftᵀ · δright. `partners` are the columns that multiply each of the `changes`."""
+    (right, left), (of_left, of_right) = partners, changes
+    return _products(of_left + left, right + of_right)
+
+
+def _change_transposed(partners: Sides, matrices: Matrices) -> tuple[Columns, ...]:
+    """From a gradient G in Z to those in the columns: right · Gᵀ, and left · G."""
+    pairs = zip(partners, hold_each((matrices.mT, matrices)), strict=True)
+    return tuple(tuple(einsum("tcgka,tcgab->tcgkb", part, own) for part in side) for side, own in pairs)

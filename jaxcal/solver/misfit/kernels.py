@@ -156,6 +156,7 @@ class Push(Model):
     """J times a step, for the sources: the change of their visibilities, in the order of the tiles."""
 
     __name__ = "push"
+    effort = Effort.LOW  # with less, its sums take over twice as long
 
     def __call__(
         self, batch: Batch, tiles: Tiles, gains: BatchGains, rest: Samples, change: BatchGains,
