@@ -24,6 +24,7 @@ from jaxcal.solver.settings import TINY
 
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
 _WIDE_PSF = 512  # pixels a side, up to which the PSF covers every offset within the image
+_HALVING = 4  # the weight of a sample's cost: each half of an image grids them all, even if no second core is free
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,8 @@ class Imager:
         """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
         own, mosaic = grid or self.data.grid, self.data.sensitivity
         strip = Strip.of(own, self.data.samples)
-        parts = strips(strip.grid, 2 if is_worth_sharing(strip.grid, self.data.samples) else 1)  # for two threads
+        is_halved = is_worth_sharing(strip.grid, _HALVING * self.data.samples)  # for two threads
+        parts = strips(strip.grid, 2 if is_halved else 1)
 
         def project(job: tuple[tuple[np.ndarray, ...], tuple[slice, Grid]]) -> tuple[slice, Image, float]:
             (uvw, values, weight, subsets), (rows, part) = job
