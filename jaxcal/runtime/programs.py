@@ -18,6 +18,8 @@ import numpy as np
 from jaxcal.runtime.resources import release_memory
 from jaxcal.source_files import source_checksum
 
+_COMPILING = threading.Lock()  # XLA's newer code generator takes 0.2 GB for each program that it is working on
+
 
 class Effort(Enum):
     """How hard XLA works on a program for a CPU.
@@ -40,6 +42,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], name: str | None, effort: Effort = Effort.FULL) -> None:
         self.jitted, self.__name__, self._name = jax.jit(function), getattr(function, "__name__", ""), name
         self._options = partial(_options, effort)
+        self._turn = contextlib.nullcontext() if effort is Effort.LEAST else _COMPILING
         self._direct = cache(lambda: jax.jit(function, compiler_options=self._options()))
         self._loaded: dict[Any, Callable[..., Any]] = {}
         self._called: set[Any] = set()
@@ -69,8 +72,9 @@ class Program:
             if path := _entry("lowered", self._name, key):  # asked again, since tracing may have imported newer files
                 _store(path, bytes(exported.serialize()))
         lowered = jax.jit(exported.call).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-        call = lowered.compile(self._options())
-        release_memory()
+        with self._turn:
+            call = lowered.compile(self._options())
+            release_memory()
         return lambda *leaves: _rich(call(*leaves))
 
 
