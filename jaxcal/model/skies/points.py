@@ -16,6 +16,7 @@ from jaxcal.model.skies.enveloped import under_fixed_envelopes
 from jaxcal.runtime.arithmetic import einsum
 
 Sides = tuple[Columns, Columns]  # for the first antenna of a baseline, and for the second
+_OVER_SOURCES = "tcgka,tcgkb->tcgab"
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class ExactPoints(Points):
     def correlate(self, chunk: Chunk, resolving: bool) -> Matrices:
         if chunk.misclosure is not None or chunk.averaging is not None:
             return sum_directly(chunk)
-        return _products(*_columns(chunk, resolving))
+        return _exactly(*_columns(chunk, resolving))
 
 
 def _columns(chunk: Chunk, resolving: bool) -> Sides:
@@ -70,9 +71,7 @@ def _columns(chunk: Chunk, resolving: bool) -> Sides:
 
 def _products(left: Columns, right: Columns) -> Matrices:
     """Σ leftᵀ · right. `left` is transposed first, since XLA's fastest product on a CPU takes only that order."""
-    pairs = zip(hold_each(tuple(part.mT for part in left)), right, strict=True)
-    products = [einsum("tcgak,tcgkb->tcgab", *pair) for pair in pairs]
-    return sum(products[1:], products[0])
+    return _summed("tcgak,tcgkb->tcgab", hold_each(tuple(part.mT for part in left)), right)
 
 
 _added_products = jax.custom_jvp(_products)
@@ -81,12 +80,17 @@ _added_products = jax.custom_jvp(_products)
 @partial(_added_products.defjvp, symbolic_zeros=True)
 def _vary(primals: Sides, tangents: Sides) -> tuple[Matrices, Matrices]:
     """The first derivative. Its transpose is written out, since the one that JAX derives is slower on a CPU."""
+    return _products(*primals), linear_call(_change, _change_transposed, *_varying(primals, tangents))
+
+
+def _varying(primals: Sides, tangents: Sides) -> tuple[tuple[Columns, ...], tuple[Columns, ...]]:
+    """For each side, the other side's columns that multiply a change, and those changes."""
     changes, partners = [], []
     for moving, other in zip(tangents, primals[::-1], strict=True):
         places = [place for place, part in enumerate(moving) if not isinstance(part, SymbolicZero)]
         changes.append(tuple(moving[place] for place in places))
         partners.append(tuple(other[place] for place in places))
-    return _products(*primals), linear_call(_change, _change_transposed, tuple(partners), tuple(changes))
+    return tuple(partners), tuple(changes)
 
 
 def _change(partners: Sides, changes: Sides) -> Matrices:
@@ -99,3 +103,23 @@ def _change_transposed(partners: Sides, matrices: Matrices) -> tuple[Columns, ..
     """From a gradient G in Z to those in the columns: right · Gᵀ, and left · G."""
     pairs = zip(partners, hold_each((matrices.mT, matrices)), strict=True)
     return tuple(tuple(einsum("tcgka,tcgab->tcgkb", part, own) for part in side) for side, own in pairs)
+
+
+@jax.custom_jvp
+def _exactly(left: Columns, right: Columns) -> Matrices:
+    """As `_products`. A user's program is compiled without our options, and there a transpose would be slower."""
+    return _summed(_OVER_SOURCES, left, right)
+
+
+@partial(_exactly.defjvp, symbolic_zeros=True)
+def _vary_exactly(primals: Sides, tangents: Sides) -> tuple[Matrices, Matrices]:
+    """Both changes are put on the first antenna, since a CPU transposes that product faster."""
+    (right, left), (of_left, of_right) = _varying(primals, tangents)
+    parts = [_summed(_OVER_SOURCES, of_left, right)] if of_left else []
+    parts += [_summed(_OVER_SOURCES, of_right, left).mT] if of_right else []
+    return _exactly(*primals), sum(parts[1:], parts[0])
+
+
+def _summed(subscripts: str, firsts: Columns, seconds: Columns) -> Matrices:
+    products = [einsum(subscripts, *pair) for pair in zip(firsts, seconds, strict=True)]
+    return sum(products[1:], products[0])
