@@ -126,7 +126,8 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
     sky = sky[sky.inside(grid) & (sky.origin < 0) & is_resolved]
     label = objects(sky, sketch.resolution)
     for own in np.argsort(-np.bincount(label), kind="stable"):
-        parts = sky[label == own]
+        if not len(parts := _without_core(sky[label == own], sketch.resolution)):
+            continue
         # The gains would take up the structure of a bright object before enough Gaussians were found.
         whole = parts.merged(np.zeros(len(parts), int))
         is_large = whole.variance[0] > (SETTINGS.large * sketch.resolution) ** 2
@@ -150,6 +151,12 @@ def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: b
         if touches or is_urgent or (pays and len(parts) >= SETTINGS.most_parts):
             box = joined
     return box
+
+
+def _without_core(parts: Components, resolution: float) -> Components:
+    """The parts of an object that call for an image. One that is compact as a whole has only its wide ones to give."""
+    whole = parts.merged(np.zeros(len(parts), int))
+    return parts[~is_compact(parts, resolution)] if is_compact(whole, resolution)[0] else parts
 
 
 def _area(box: Box) -> float:
