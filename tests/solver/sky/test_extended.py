@@ -70,6 +70,12 @@ def test_a_few_gaussians_go_to_the_image_only_if_they_are_large_and_bright():
     assert layers.handed_over(forward, gaussians(2, 9), None)[1] is not None
 
 
+def test_the_many_parts_of_a_compact_core_start_no_image_for_a_faint_gaussian_beside_them():
+    forward, core, halo = set_up_survey(), gaussians(6, 0.5), gaussians(1, 4, 0.01)
+    assert layers.handed_over(forward, core + halo, None)[1] is None
+    assert layers.handed_over(forward, core + halo.scaled(1000), None)[1] is not None
+
+
 def test_a_thin_gaussian_on_emission_goes_to_the_image_only_if_pixels_can_hold_it():
     forward = set_up_survey()
     diffuse = layers.handed_over(forward, gaussians(6, 4), None)[1]
