@@ -31,26 +31,35 @@ from jaxcal.runtime.arithmetic import einsum
 Stacks = tuple[Float[Array, "... time channel group column row"], ...]  # each is some `stacked` columns
 
 
-class Envelopes(NamedTuple):
-    """What the envelopes of a chunk's sources are made from.
+class Tapers(NamedTuple):
+    """What each source's envelope depends on: for all of a chunk's sources, or for one in a loop over them.
 
     Attributes:
         used: The other sources are skipped.
         size: None for points.
+    """
+
+    used: Bool[Array, "*source"]
+    size: Float[Array, "*source 3"] | None
+    swings: smeared.Swings
+
+
+class Envelopes(NamedTuple):
+    """What the envelopes of a chunk's sources are made from.
+
+    Attributes:
         uv: Of the baselines, in cycles a pixel; none for points.
     """
 
-    used: Bool[Array, " source"]
-    size: Float[Array, "source 3"] | None
-    swings: smeared.Swings
+    sources: Tapers
     uv: tuple[Float[Array, "time channel row row"], ...]
 
     @staticmethod
     def of(chunk: Chunk, used: Bool[Array, " source"], sized: bool) -> "Envelopes":
         swings = hold_each(smeared.swings(chunk))
         if not sized:
-            return Envelopes(used, None, swings, ())
-        return Envelopes(used, chunk.size.T, swings, hold_each(tuple(baselines(chunk))))
+            return Envelopes(Tapers(used, None, swings), ())
+        return Envelopes(Tapers(used, chunk.size.T, swings), hold_each(tuple(baselines(chunk))))
 
 
 def under_fixed_envelopes(chunk: Chunk, used: Bool[Array, " source"], sized: bool, resolving: bool) -> Matrices:
@@ -81,15 +90,15 @@ def add_up(product: Callable[[Any, Any], Array], pairs: list[Any], envelopes: En
     first = jax.tree.leaves(pairs)[0]
     zero = jnp.zeros((*first.shape[1:4], first.shape[-1], first.shape[-1]), first.dtype)
 
-    def add_if_used(totals: list[Matrices], source: tuple[list[Any], Envelopes]) -> tuple[list[Matrices], None]:
+    def add_if_used(totals: list[Matrices], source: tuple[list[Any], Tapers]) -> tuple[list[Matrices], None]:
         own, one = source
         return jax.lax.cond(one.used, lambda: add(totals, own, _fall(one, envelopes.uv)), lambda: totals), None
 
-    sources = pairs, envelopes._replace(uv=())
+    sources = pairs, envelopes.sources
     return jax.lax.scan(jax.checkpoint(add_if_used, prevent_cse=False), [zero] * len(pairs), sources)[0]
 
 
-def _fall(one: Envelopes, uv: tuple[Array, ...]) -> Float[Array, "time channel 1 row row"]:
+def _fall(one: Tapers, uv: tuple[Array, ...]) -> Float[Array, "time channel 1 row row"]:
     """The envelope of one source."""
     factors = [] if one.size is None else [envelope(one.size, *uv)]
     factors += [smeared.on_baselines(one.swings)] if one.swings else []
@@ -125,16 +134,16 @@ def _change_transposed(fixed: tuple[Stacks, Envelopes], matrices: Matrices) -> S
     """From a gradient G in Z to those in the columns: right · (envelope ∘ Gᵀ), and left · (envelope ∘ G)."""
     (partners, envelopes), gradients = fixed, hold_each((matrices.mT, matrices))
 
-    def products(own: Stacks, one: Envelopes) -> Stacks:
+    def products(own: Stacks, one: Tapers) -> Stacks:
         fall = _fall(one, envelopes.uv)
         pairs = zip(own, gradients, strict=True)
         return tuple(einsum("tcgja,tcgab->tcgjb", columns, fall * gradient) for columns, gradient in pairs)
 
-    def if_used(source: tuple[Stacks, Envelopes]) -> Stacks:
+    def if_used(source: tuple[Stacks, Tapers]) -> Stacks:
         own, one = source
         return jax.lax.cond(one.used, lambda: products(own, one), lambda: tuple(map(jnp.zeros_like, own)))
 
-    return jax.lax.map(if_used, (partners, envelopes._replace(uv=())))
+    return jax.lax.map(if_used, (partners, envelopes.sources))
 
 
 def _unstacked(stacks: Stacks) -> Columns:

@@ -1,7 +1,8 @@
 """Point sources: one matrix product for each time and channel. Smeared ones may need more."""
 
+import operator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ from jaxcal.model.skies.enveloped import under_fixed_envelopes
 from jaxcal.runtime.arithmetic import einsum
 
 Sides = tuple[Columns, Columns]  # for the first antenna of a baseline, and for the second
-_OVER_SOURCES = "tcgka,tcgkb->tcgab"
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,8 @@ def _columns(chunk: Chunk, resolving: bool) -> Sides:
 
 def _products(left: Columns, right: Columns) -> Matrices:
     """Σ leftᵀ · right. `left` is transposed first, since XLA's fastest product on a CPU takes only that order."""
-    return _summed("tcgak,tcgkb->tcgab", hold_each(tuple(part.mT for part in left)), right)
+    pairs = zip(hold_each(tuple(part.mT for part in left)), right, strict=True)
+    return reduce(operator.add, (einsum("tcgak,tcgkb->tcgab", *pair) for pair in pairs))
 
 
 _added_products = jax.custom_jvp(_products)
@@ -105,21 +106,18 @@ def _change_transposed(partners: Sides, matrices: Matrices) -> tuple[Columns, ..
     return tuple(tuple(einsum("tcgka,tcgab->tcgkb", part, own) for part in side) for side, own in pairs)
 
 
-@jax.custom_jvp
-def _exactly(left: Columns, right: Columns) -> Matrices:
-    """As `_products`. A user's program is compiled without our options, and there a transpose would be slower."""
-    return _summed(_OVER_SOURCES, left, right)
+def _plain_products(left: Columns, right: Columns) -> Matrices:
+    """As `_products`, without the transpose, which is slower under a user's own `jit`."""
+    return reduce(operator.add, (einsum("tcgka,tcgkb->tcgab", *pair) for pair in zip(left, right, strict=True)))
+
+
+_exactly = jax.custom_jvp(_plain_products)
 
 
 @partial(_exactly.defjvp, symbolic_zeros=True)
 def _vary_exactly(primals: Sides, tangents: Sides) -> tuple[Matrices, Matrices]:
     """Both changes are put on the first antenna, since a CPU transposes that product faster."""
     (right, left), (of_left, of_right) = _varying(primals, tangents)
-    parts = [_summed(_OVER_SOURCES, of_left, right)] if of_left else []
-    parts += [_summed(_OVER_SOURCES, of_right, left).mT] if of_right else []
-    return _exactly(*primals), sum(parts[1:], parts[0])
-
-
-def _summed(subscripts: str, firsts: Columns, seconds: Columns) -> Matrices:
-    products = [einsum(subscripts, *pair) for pair in zip(firsts, seconds, strict=True)]
-    return sum(products[1:], products[0])
+    parts = [_plain_products(of_left, right)] if of_left else []
+    parts += [_plain_products(of_right, left).mT] if of_right else []
+    return _exactly(*primals), reduce(operator.add, parts)
