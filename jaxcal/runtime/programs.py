@@ -53,7 +53,9 @@ class Program:
         precision = jax.enable_x64.value, jax.default_matmul_precision.value
         key = tree, tuple((getattr(leaf, "shape", ()), _dtype(leaf)) for leaf in leaves), precision
         if self._name is None or _folder() is None:
-            with contextlib.nullcontext() if key in self._called else self._lock:
+            if key in self._called:
+                return self._direct()(*arguments)
+            with self._lock, self._turn:  # the first call compiles
                 result = self._direct()(*arguments)
                 self._called.add(key)
             return result

@@ -79,3 +79,15 @@ def test_two_threads_trace_a_program_once(cache_folder, name):
 
     assert list(in_threads(call, [Program(double, name)] * 2, 2)) == [[0, 2, 4]] * 2
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize("name", ["double", None])
+def test_costly_programs_compile_in_turn_whether_or_not_they_are_kept(cache_folder, name):
+    done = threading.Event()
+    program = Program(lambda x: 2 * x, name)
+    thread = threading.Thread(target=lambda: (program(np.arange(3.0)), done.set()))
+    with programs._COMPILING:
+        thread.start()
+        assert not done.wait(0.5)
+    thread.join()
+    assert done.is_set()
