@@ -1,7 +1,7 @@
 """How processes share the gridder's work on one image.
 
 Each process holds its own times. It could transform the whole image for those, but all would then repeat the same FFTs.
-So where the FFTs cost more than the samples, each transforms only a strip of the image, for the samples of all.
+So where the image is large for its samples, each transforms only a strip of it, for the samples of all.
 """
 
 from dataclasses import dataclass
@@ -14,11 +14,14 @@ from jaxcal.imaging.gridding import strips
 from jaxcal.runtime.cluster import join_over_processes, sum_over_processes
 
 _SMALL = 256  # pixels a side, up to which an image is too quick to share out
+# The pixels for each sample from which an image is cut into strips, each of which grids all the samples.
+AMONG_PROCESSES = 0.5
+AMONG_THREADS = 2.0  # more, since the strips take their turns if no second core is free
 
 
-def is_worth_sharing(grid: Grid, samples: int) -> bool:
-    """Whether an image's FFTs cost more than gridding its samples does."""
-    return grid.size > max(samples / 2, _SMALL**2)
+def is_worth_sharing(grid: Grid, samples: int, pixels_per_sample: float) -> bool:
+    """Whether an image has more than so many pixels for each of its samples, and is not small."""
+    return grid.size > max(pixels_per_sample * samples, _SMALL**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Strip:
 
     @staticmethod
     def of(grid: Grid, samples: int) -> "Strip":
-        if not 1 < jax.process_count() <= grid.shape[0] or not is_worth_sharing(grid, samples):
+        if not 1 < jax.process_count() <= grid.shape[0] or not is_worth_sharing(grid, samples, AMONG_PROCESSES):
             return Strip(slice(None), grid, True)
         return Strip(*strips(grid, jax.process_count())[jax.process_index()], False)
 

@@ -18,13 +18,12 @@ from jaxcal.runtime.programs import Effort
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.arrays import Batch, Fitted, Samples, as_complex
 from jaxcal.solver.data.dataset import Dataset, samples_at_once
-from jaxcal.solver.data.strips import Strip, is_worth_sharing
+from jaxcal.solver.data.strips import AMONG_THREADS, Strip, is_worth_sharing
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import TINY
 
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
 _WIDE_PSF = 512  # pixels a side, up to which the PSF covers every offset within the image
-_HALVING = 4  # the weight of a sample's cost: each half of an image grids them all, even if no second core is free
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,7 @@ class Imager:
         """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
         own, mosaic = grid or self.data.grid, self.data.sensitivity
         strip = Strip.of(own, self.data.samples)
-        is_halved = is_worth_sharing(strip.grid, _HALVING * self.data.samples)  # for two threads
+        is_halved = is_worth_sharing(strip.grid, self.data.samples, AMONG_THREADS)
         parts = strips(strip.grid, 2 if is_halved else 1)
 
         def project(job: tuple[tuple[np.ndarray, ...], tuple[slice, Grid]]) -> tuple[slice, Image, float]:
