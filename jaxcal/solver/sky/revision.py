@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -95,8 +95,9 @@ class Reviser:
         )
         first, second = np.where(swap, second, first), np.where(swap, first, second)
         cost = np.zeros(len(first))
-        for start in range(0, len(first), _PAIRS_AT_ONCE):
-            own = slice(start, start + _PAIRS_AT_ONCE)
+        resolved = np.flatnonzero(~self._is_one_point(sky[first], sky[second]))
+        for start in range(0, len(resolved), _PAIRS_AT_ONCE):
+            own = resolved[start : start + _PAIRS_AT_ONCE]
             cost[own] = self._merging_cost(sky[first[own]], sky[second[own]])
         taken = np.zeros(len(sky), bool)
         for pair in np.argsort(cost, kind="stable"):
@@ -105,19 +106,23 @@ class Reviser:
                 label[b], taken[[a, b]] = a, True
         return sky.merged(label)
 
-    def _merging_cost(self, first: Components, second: Components) -> PerComponent:
-        """The rise of χ² if each of the `first` and its `second` became one Gaussian.
+    def _is_one_point(self, first: Components, second: Components) -> Bool[np.ndarray, " pair"]:
+        """Whether each of the `first` and its `second` would have no size together, even if both were as bright.
 
-        It is 0 for a pair that would have no size even if both were as bright. With two spectra, such a pair is a point
-        that moves with frequency. That is a phase of each antenna, which the gains can undo.
+        Merging them costs nothing. With two spectra, such a pair is a point that moves with frequency. That is a phase
+        of each antenna, which the gains can undo.
         """
-        both, label = first + second, np.tile(np.arange(len(first)), 2)
+        apart = np.square(first.values[:, column.POSITION] - second.values[:, column.POSITION]).sum(axis=1)
+        return (first.variance + second.variance) / 2 + apart / 8 < self.least_variance
+
+    def _merging_cost(self, first: Components, second: Components) -> PerComponent:
+        """The rise of χ² if each of the `first` and its `second` became one Gaussian."""
+        merged = (first + second).merged(np.tile(np.arange(len(first)), 2))
         error = sum(
             sign * part.flux[:, None].astype(np.float32) * self.sketch.visibilities(part)
-            for sign, part in ((1, first), (1, second), (-1, both.merged(label)))
+            for sign, part in ((1, first), (1, second), (-1, merged))
         )
-        is_one_point = both.changed(column.FLUX, 1).merged(label).variance < self.least_variance
-        return np.where(is_one_point, 0, self.sensitivity * np.square(np.abs(error), dtype=float).mean(axis=1))
+        return self.sensitivity * np.square(np.abs(error), dtype=float).mean(axis=1)
 
     def pruned(self, roughness: Callable[[Components], PerComponent], residual: Image | None = None) -> Components:
         """Without the sources whose flux is not significant, the least first; their neighbours take it up.
