@@ -169,8 +169,12 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
 
 
 def unexplained(forward: Forward, state: State) -> float:
-    """The part of χ² that is beyond the thermal noise."""
-    share = np.maximum(1 - state.noise.thermal / state.noise.variance, SETTINGS.least_excess)
+    """The part of χ² that is beyond the thermal noise.
+
+    Even at the noise, the gains are wrong by the noise that they fit. On large data that is a very small share.
+    """
+    least = min(absorbed(forward, state), SETTINGS.least_excess)
+    share = np.maximum(1 - state.noise.thermal / state.noise.variance, least)
     return 2.0 * forward.data.samples / state.noise.redundancy * float(np.fmin(share, 1))
 
 

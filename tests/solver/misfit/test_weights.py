@@ -44,3 +44,13 @@ def test_channels_that_share_their_noise_count_once(forward):
     at = forward.evaluate(first_state.blank(forward), None)
     alone, shared = (noise.weighting(forward, at, replace(at.state.noise, redundancy=own), True) for own in (1, 8 / 3))
     assert shared.total == pytest.approx(alone.total * 3 / 8, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("thermal", "fitted", "share"), [(0.5, 0.001, 0.5), (1.0, 0.001, 0.001), (1.0, 0.1, 0.02), (np.nan, 0.001, 1.0)]
+)
+def test_a_fit_at_the_noise_leaves_no_more_to_errors_of_the_gains_than_they_fit(forward, thermal, fitted, share):
+    blank, chi2 = first_state.blank(forward), 2 * forward.data.samples
+    sky = Components.of(*np.ones((3, count := round(fitted * chi2 / 3))))  # each has three unknowns
+    state = replace(blank, sky=sky, noise=replace(blank.noise, variance=1.0, thermal=thermal))
+    assert noise.unexplained(forward, state) == pytest.approx(share * chi2, rel=1 / count)
