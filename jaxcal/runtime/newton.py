@@ -36,18 +36,21 @@ def conjugate_gradients(
     iterations: int,
     forcing: float,
     negligible: float = 0.0,
+    confirming: bool = True,
     loop: Callable[..., Any] = jax.lax.while_loop,
 ) -> tuple[Any, Any, Any]:
     """Minimise ½ x·multiply(x) − right·x. Returns x, the fall of that quadratic, and the iterations taken.
 
     It stops when as many iterations again, at the last one's rate, would add less than `negligible`, plus the share
     `forcing` of the fall so far. But one iteration may gain little where the next gains much, so it goes on while the
-    preconditioner expects far more than that.
+    preconditioner expects far more than that. Unless it is `confirming`, it also stops as soon as the preconditioner
+    expects less, which saves an iteration but may be too soon where the preconditioner is poor.
     """
 
     def going(search: _Search) -> Any:
         least = forcing * search.fall + negligible
         is_gaining = (search.count * search.last >= least) | (search.energy / 2 >= _OVERSTATED * least)
+        is_gaining &= confirming | (search.energy / 2 >= least)
         return (search.count < iterations) & (search.energy > 0) & ((search.count == 0) | is_gaining)
 
     def iterate(search: _Search) -> _Search:

@@ -15,6 +15,15 @@ def is_stuck(record: Record) -> bool:
     return record.setbacks > 1 and bool(record.misfit[-1] > SETTINGS.steady * record.misfit[-2])
 
 
+def finds_little(record: Record, count: int, convergence: float) -> bool:
+    """Whether the search that left this record, and `count` components, calls for no further cycle."""
+    return not _is_growing(record, count, convergence) and record.structure <= SETTINGS.structure
+
+
+def _is_growing(record: Record, count: int, convergence: float) -> bool:
+    return bool(count > (1 + SETTINGS.growth * convergence) * record.count.max(initial=0))
+
+
 def extended(
     old: Record, scores: Scores, count: int, steps: list[Descent], pending: float, samples: int, convergence: float
 ) -> Record:
@@ -41,11 +50,11 @@ def extended(
     steady = len(variance) < 2 or variance[-2:].min() > SETTINGS.steady * variance[-2:].max()
     few_modes = pending < SETTINGS.slow * convergence * samples
     slow = gained(1) < SETTINGS.slow * convergence and (few_modes or gained(2) < SETTINGS.slow * convergence)
-    growing = count > (1 + SETTINGS.growth * convergence) * old.count.max(initial=0)
-    patience = SETTINGS.patience if growing else SETTINGS.patience // 2
-    unfinished = growing or old.structure > SETTINGS.structure
-    quiet = gained(patience) < convergence / 2 or (max(gained(1), fall) < convergence / 2 and not unfinished)
-    at_rest = old.sky_change < convergence / 4 and few_modes and not unfinished
+    patience = SETTINGS.patience if _is_growing(old, count, convergence) else SETTINGS.patience // 2
+    found_little = finds_little(old, count, convergence)
+    quiet = max(gained(1), fall) < convergence / 2
+    exhausted = gained(patience) < convergence / 2 or (quiet and found_little)
+    at_rest = old.sky_change < convergence / 4 and few_modes and found_little
     settled = (slow and steady) or (old.sky_change < np.inf and few_modes)
     all_rows = len(old.held) > 0
     # So few held rows would add less to the data than counts as a gain.
@@ -57,7 +66,8 @@ def extended(
         count=np.r_[old.count, count],
         objective=np.r_[old.objective, np.reshape([step[:2] for step in steps], (-1, 2))],
         pending=pending,
-        finished=bool(((quiet and steady) or at_rest) and not failed and enough_rows),
+        finished=bool(((exhausted and steady) or at_rest) and not failed and enough_rows),
+        quiet=bool(quiet and steady and not failed and enough_rows),
         failures=(old.failures + 1) * failed,
         held=np.array([scores.held, scores.fitted]) if settled and not all_rows else old.held,
     )

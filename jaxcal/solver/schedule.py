@@ -146,6 +146,9 @@ class Solver:
             try:
                 with np.errstate(over="raise", invalid="raise"):
                     objective, revision = solver.revised(at)
+                    if solver.is_needless(revision):
+                        status = Status.CONVERGED
+                        break
                     del at  # its residual is as large as the data
                     at = solver.stepped(objective, revision)
                     del objective  # and so are its weights
@@ -173,6 +176,12 @@ class Solver:
         if record.failures >= 3:
             return Status.STALLED
         return Status.MAX_CYCLES if len(record.variance) >= (self.options.cycles or SETTINGS.cycles) else None
+
+    def is_needless(self, revision: Revision) -> bool:
+        """Whether large data can skip a cycle's steps: the last ones gained little, and little has been found since."""
+        state = revision.state
+        found_little = convergence.finds_little(state.record, len(state.sky), self.convergence(state))
+        return self.forward.data.is_large and state.record.quiet and found_little
 
     def revised(self, at: Evaluation) -> tuple[Objective, Revision]:
         """A cycle's first half changes what the model holds: its weights, its sources, and its gauge."""

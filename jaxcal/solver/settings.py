@@ -29,7 +29,7 @@ class Settings:
     most_known_crowded: int = 128  # components that overlap another
     hands_significance: float = 6.0  # the significance at which the hands count as different
     misclosure: float = 0.1  # of the noise: the rms error of a sample that is left out
-    preview_visibilities: int = 2**22  # from which a preview saves more than its own images cost
+    many_visibilities: int = 2**22  # from which data are large, and a preview saves more than its own images cost
     preview_step: int = 8  # intervals, of which it takes one: it then sees the sources above 14σ
     preview_intervals: int = 12  # at least, or the uv plane would be too empty
 
@@ -66,7 +66,7 @@ class Settings:
     sidelobe_error: float = 2.0  # times the PSF's far sidelobes: their error, if the true ones have the other sign
     asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
-    least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, which is known no better
+    least_excess: float = 0.02  # of χ²: the most that is taken to be beyond the thermal noise if none is measured
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
     doubt: float = 0.01  # the share of a source's own unexplained power that errors of its gains can pass off as that
     shape_error: float = 0.005  # of a source's peak, that Gaussians and pixels may leave of its shape

@@ -47,6 +47,7 @@ class Record:
             antenna has too few different baselines to tell the faint sources apart, as a remote one in a snapshot.
         pending: The fall of χ² that was expected of the groups of modes that last passed their test.
         finished: Whether the last cycle saw all the data, and gained nothing much.
+        quiet: Whether it gained as little, but may have uncovered more sources. The next search then decides.
         failures: Cycles in a row in which no step was accepted, although a fall was expected.
         held: The variance of the held rows and of the others when they were let in; empty until then.
         plain: The held rows' mean squared residual after each cycle, under the data's own weights.
@@ -71,6 +72,7 @@ class Record:
     barred: Bool[np.ndarray, " group"] = field(default_factory=lambda: np.zeros(0, bool))
     sky_change: float = np.inf
     crosstalk: float = 1.0
+    quiet: bool = False
 
     def is_settled(self, samples: int) -> bool:
         """Whether the gains have stopped gaining modes, and the fit has stopped improving quickly.

@@ -76,7 +76,7 @@ class Workload(NamedTuple):
         """Of the whole command with `--write-model`, once it has been compiled."""
         total = _FIXED + self.visibilities * (_READING + _COLUMNS * self.sky)
         intervals = self.times // SETTINGS.preview_step
-        if self.visibilities < SETTINGS.preview_visibilities or intervals < SETTINGS.preview_intervals:
+        if self.visibilities < SETTINGS.many_visibilities or intervals < SETTINGS.preview_intervals:
             return total + (self.cycles + _START) * self._cycle(_GROWING)
         return total + _PREVIEW_CYCLES * self._replace(times=intervals)._cycle(_GROWING) + self.cycles * self._cycle(1)
 

@@ -163,6 +163,11 @@ class Dataset:
         """Those of Stokes I, or of both parallel hands if the feeds are told apart."""
         return _count(self.found, self.axes.layout, self.equation)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether passes over the data take most of a solve's time, so that it should make few."""
+        return self.samples / min(self.equation.feeds, 2) >= SETTINGS.many_visibilities
+
     @cached_property
     def lengths(self) -> Float[np.ndarray, " baseline"]:
         """Each baseline's rms projected length, in metres."""

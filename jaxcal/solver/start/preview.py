@@ -40,9 +40,8 @@ class Preview:
         visits = [present[pointing == own] for own in np.unique(pointing)]
         step = SETTINGS.preview_step
         chosen = np.sort(np.concatenate([own[(min(step, len(own)) - 1) // 2 :: step] for own in visits]))
-        visibilities = data.samples / min(data.equation.feeds, 2)
         is_few = len(chosen) < SETTINGS.preview_intervals or 2 * len(chosen) > len(present)
-        if is_few or visibilities < SETTINGS.preview_visibilities:
+        if is_few or not data.is_large:
             return None
 
         some = SomeTimes(source, np.flatnonzero(np.isin(axes.interval_of, chosen)))

@@ -255,6 +255,7 @@ def _solve(system: System, right: Vector, iterations: int, other_fall: float = 0
     negligible = SETTINGS.keeping**2 / 2  # a smaller fall decides nothing, even about the faintest source
     negligible += SETTINGS.forcing * other_fall
     limits: dict[str, Any] = {"iterations": iterations, "forcing": SETTINGS.forcing, "negligible": negligible}
+    limits["confirming"] = not data.is_large  # an iteration passes over the data
     batched = system.forward.operands(system.at, system.weights, bool(system.information))[0]
     if rounds := data.cluster.on_accelerator(*batched):
         step, fall, count = resident.solve(system, right, rounds, **limits)

@@ -132,8 +132,9 @@ def run(
         )
         return jax.tree.map(lambda part, pairs: part + einsum("...p,p->...", pairs, amounts), result, given.pairs)
 
-    counted = limits | {"iterations": limits["iterations"].astype(given.right.sky.dtype)}
-    return conjugate_gradients(multiply, precondition, given.right, **counted)
+    iterations, confirming = limits["iterations"].astype(given.right.sky.dtype), limits["confirming"].astype(bool)
+    limits = limits | {"iterations": iterations, "confirming": confirming}
+    return conjugate_gradients(multiply, precondition, given.right, **limits)
 
 
 def _prior(axis: _Axis, values: Array) -> Array:

@@ -11,7 +11,7 @@ import jaxcal
 from jaxcal.data.pointings import Pointings
 from jaxcal.data.some_times import SomeTimes
 from jaxcal.io.scratch import spill_to_disk
-from jaxcal.solver.data.dataset import Axes
+from jaxcal.solver.data.dataset import Axes, Dataset
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.start import preview
 from jaxcal.solver.start.preview import Preview
@@ -21,7 +21,8 @@ LONG = {"times": 60, "interval": 80.0}
 
 @pytest.fixture
 def all_are_large(monkeypatch):
-    monkeypatch.setattr(preview, "SETTINGS", replace(SETTINGS, preview_visibilities=0, preview_intervals=4))
+    monkeypatch.setattr(Dataset, "is_large", True)
+    monkeypatch.setattr(preview, "SETTINGS", replace(SETTINGS, preview_intervals=4))
 
 
 def test_some_times_are_those_of_the_whole():

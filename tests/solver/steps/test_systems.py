@@ -148,7 +148,8 @@ def test_one_program_gives_the_hosts_step_and_lowers_for_accelerators(joint, req
     monkeypatch.setattr(resident, "run", guarded)
     data = system.forward.data
     rounds = data.cluster.on_accelerator(*system.forward.operands(system.at, system.weights, joint)[0])
-    step, promised, count = resident.solve(system, right, rounds, iterations=4, forcing=0.0, negligible=0.0)
+    limits = {"iterations": 4, "forcing": 0.0, "negligible": 0.0, "confirming": True}
+    step, promised, count = resident.solve(system, right, rounds, **limits)
     assert (len(rounds), count, len(calls), len(copies)) == (2, 4, 1, 1)
     assert promised == pytest.approx(fall, rel=1e-3)
     for found, expected in zip(step, wanted, strict=True):
