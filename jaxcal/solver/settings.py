@@ -156,6 +156,7 @@ class Settings:
     layer_height: float = 3e5  # metres, of the ionosphere
     diffractive_scale: float = 1e4  # metres, over which its phase at 150 MHz differs by a radian on a usual night
     patch_phase: float = 0.1  # radians, that the ionosphere may vary by on scales finer than a screen's
+    main_lobe: float = 2.4  # half-power widths between the first nulls of a dish's beam
     isoplanatic: float = 1e-3  # primary beams: over a smaller image, as in VLBI, screens could only mimic the sky
     switching: float = 5.0  # the significance at which a group of modes is switched on
     following: float = 0.03  # of the best group's expected fall of χ²: a smaller one may be only a side effect

@@ -31,6 +31,7 @@ from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
 
 _UNRECORDED_DEGREE = 5  # of the screens in a checkpoint that does not give one
+_UNRECORDED_TERMS = 3  # in frequency likewise, at most
 
 
 def term_names(text: str | None, option: str) -> frozenset[str]:
@@ -57,6 +58,23 @@ def _degree(options: Options, job: Job, usual: int) -> int:
         return min(options.support - 1, SETTINGS.degrees[1])
     resumed = job.checkpoints.identity() if job.checkpoints else None
     return usual if resumed is None else resumed.get("screen degree", _UNRECORDED_DEGREE)
+
+
+def usual_frequency_terms(band: float, width: float, beam: float) -> int:
+    """Of a gain's polynomial, for a ratio `band` of frequencies, and the widths of the image and of the primary beam.
+
+    A null of the primary beam moves with frequency, so a source near one has a gain that bends more sharply.
+    """
+    if band < SETTINGS.wide_band:
+        return 2
+    return 4 if 0 < SETTINGS.main_lobe * beam < width else 3
+
+
+def _frequency_terms(options: Options, job: Job, usual: int) -> int:
+    """A resumed solve keeps its own too."""
+    resumed = job.checkpoints.identity() if job.checkpoints else None
+    unrecorded = min(usual, _UNRECORDED_TERMS)
+    return options.frequency_terms or (usual if resumed is None else resumed.get("terms in frequency", unrecorded))
 
 
 def set_up(
@@ -89,7 +107,7 @@ def set_up(
     degree = _degree(options, job, usual_degree(width, low))
     if options.support is None and width < SETTINGS.isoplanatic * half_power_width(layout, low):
         degree *= bool(forced & {"screen", "sources"})
-    profiles = options.frequency_terms or (3 if high / low >= SETTINGS.wide_band else 2)
+    profiles = _frequency_terms(options, job, usual_frequency_terms(high / low, width, half_power_width(layout, high)))
     instrument = Instrument(np.log(layout.frequency / frequency), feeds, degree, profiles)
     barred |= {"screen", "sources"} - forced if screen is not None else set()
     terms = {name: term for name, term in TERMS.items() if name not in barred}

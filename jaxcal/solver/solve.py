@@ -225,6 +225,7 @@ def _identity(
         "mask": None if forward.mask is None else digest(forward.mask),
         "gain terms": digest(([modes.group for modes in forward.modes], forward.screen)),
         "screen degree": forward.instrument.degree,
+        "terms in frequency": forward.instrument.frequency_terms,
         "screen model": screen and fingerprints.of_screen(screen.function, screen.rms, layout.frequency),
         "prior weights": prior and digest(prior),
         "prior function": prior and fingerprints.of_penalty(prior.value, data.grid.shape),
