@@ -66,7 +66,7 @@ class Settings:
     sidelobe_error: float = 2.0  # times the PSF's far sidelobes: their error, if the true ones have the other sign
     asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
-    least_excess: float = 0.02  # of χ²: the most that is taken to be beyond the thermal noise if none is measured
+    least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, unless the unknowns fit a smaller share
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
     doubt: float = 0.01  # the share of a source's own unexplained power that errors of its gains can pass off as that
     shape_error: float = 0.005  # of a source's peak, that Gaussians and pixels may leave of its shape
@@ -156,7 +156,7 @@ class Settings:
     layer_height: float = 3e5  # metres, of the ionosphere
     diffractive_scale: float = 1e4  # metres, over which its phase at 150 MHz differs by a radian on a usual night
     patch_phase: float = 0.1  # radians, that the ionosphere may vary by on scales finer than a screen's
-    main_lobe: float = 2.4  # half-power widths between the first nulls of a dish's beam
+    between_nulls: float = 2.4  # half-power widths between the first nulls of a dish's beam
     isoplanatic: float = 1e-3  # primary beams: over a smaller image, as in VLBI, screens could only mimic the sky
     switching: float = 5.0  # the significance at which a group of modes is switched on
     following: float = 0.03  # of the best group's expected fall of χ²: a smaller one may be only a side effect

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -52,11 +53,10 @@ def usual_degree(width: float, frequency: float) -> int:
     return int(np.clip(np.ceil(width * SETTINGS.layer_height / patch), *SETTINGS.degrees))
 
 
-def _degree(options: Options, job: Job, usual: int) -> int:
+def _degree(options: Options, resumed: dict[str, Any] | None, usual: int) -> int:
     """A resumed solve keeps its own, since its state has a place for each mode."""
     if options.support is not None:
         return min(options.support - 1, SETTINGS.degrees[1])
-    resumed = job.checkpoints.identity() if job.checkpoints else None
     return usual if resumed is None else resumed.get("screen degree", _UNRECORDED_DEGREE)
 
 
@@ -67,12 +67,11 @@ def usual_frequency_terms(band: float, width: float, beam: float) -> int:
     """
     if band < SETTINGS.wide_band:
         return 2
-    return 4 if 0 < SETTINGS.main_lobe * beam < width else 3
+    return 4 if 0 < SETTINGS.between_nulls * beam < width else 3
 
 
-def _frequency_terms(options: Options, job: Job, usual: int) -> int:
+def _frequency_terms(options: Options, resumed: dict[str, Any] | None, usual: int) -> int:
     """A resumed solve keeps its own too."""
-    resumed = job.checkpoints.identity() if job.checkpoints else None
     unrecorded = min(usual, _UNRECORDED_TERMS)
     return options.frequency_terms or (usual if resumed is None else resumed.get("terms in frequency", unrecorded))
 
@@ -104,10 +103,12 @@ def set_up(
     frequency = float(known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2)
     spectral = high / low >= SETTINGS.wide_band if options.spectral_index is None else options.spectral_index
     width = max(grid.shape) * grid.cell
-    degree = _degree(options, job, usual_degree(width, low))
+    resumed = job.checkpoints.identity() if job.checkpoints else None
+    degree = _degree(options, resumed, usual_degree(width, low))
     if options.support is None and width < SETTINGS.isoplanatic * half_power_width(layout, low):
         degree *= bool(forced & {"screen", "sources"})
-    profiles = _frequency_terms(options, job, usual_frequency_terms(high / low, width, half_power_width(layout, high)))
+    usual_terms = usual_frequency_terms(high / low, width, half_power_width(layout, high))
+    profiles = _frequency_terms(options, resumed, usual_terms)
     instrument = Instrument(np.log(layout.frequency / frequency), feeds, degree, profiles)
     barred |= {"screen", "sources"} - forced if screen is not None else set()
     terms = {name: term for name, term in TERMS.items() if name not in barred}

@@ -4,8 +4,6 @@ import pytest
 
 import jaxcal
 from jaxcal.io.results.checkpoint import CheckpointFile
-from jaxcal.io.scratch import spill_to_disk
-from jaxcal.runtime.job import Job
 from jaxcal.solver import setup
 
 
@@ -23,5 +21,4 @@ def test_a_resumed_solve_keeps_its_terms_in_frequency(tmp_path, stored, usual, w
     checkpoints = CheckpointFile(tmp_path / "checkpoint.h5", resume=True)
     if stored is not None:
         checkpoints.write(stored, {}, 2)
-    job = Job(spill_to_disk, checkpoints=checkpoints)
-    assert setup._frequency_terms(jaxcal.Options(), job, usual) == wanted
+    assert setup._frequency_terms(jaxcal.Options(), checkpoints.identity(), usual) == wanted

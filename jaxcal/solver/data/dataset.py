@@ -164,9 +164,14 @@ class Dataset:
         return _count(self.found, self.axes.layout, self.equation)
 
     @property
+    def visibilities(self) -> float:
+        """The `samples`, with both hands of a baseline, time and channel counted as one."""
+        return self.samples / min(self.equation.feeds, 2)
+
+    @property
     def is_large(self) -> bool:
         """Whether passes over the data take most of a solve's time, so that it should make few."""
-        return self.samples / min(self.equation.feeds, 2) >= SETTINGS.many_visibilities
+        return self.visibilities >= SETTINGS.many_visibilities
 
     @cached_property
     def lengths(self) -> Float[np.ndarray, " baseline"]:

@@ -365,7 +365,7 @@ class Forward:
         """Those that leave enough samples for a step of so many components."""
         data = self.data
         rows = max(SETTINGS.fewest_rows, SETTINGS.rows_per_source * components)
-        return data.batching.strides(data.samples / min(data.equation.feeds, 2) / rows, SETTINGS.fewest_times)
+        return data.batching.strides(data.visibilities / rows, SETTINGS.fewest_times)
 
     @cached_property
     def _widened(self) -> Callable[[float], Sensitivity]:
