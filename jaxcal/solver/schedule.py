@@ -236,7 +236,8 @@ class Solver:
         at = self.measured(self.forward.evaluate(state, None))
         weighting = noise.weighting(self.forward, at, at.state.noise, self.options.robust)
         objective = Objective.of(self.forward, weighting, state.sky, self.convergence(state))
-        state = faintness.with_faint(self.forward, at.state, weighting.total)
+        # Another choice of faint components would have to be gridded anew.
+        state = at.state if state.faint else faintness.with_faint(self.forward, at.state, weighting.total)
         del at  # its residual is as large as the data
         with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
             state = self.fitted_gains(

@@ -71,4 +71,5 @@ class Preview:
             by_channel=state.by_channel, offsets=state.offsets, peeled=state.peeled, beam_width=state.beam_width,
             smearing=state.smearing, faint=state.faint,
         )  # fmt: skip
-        return Aligner(whole, whole.evaluate(first, None), smooth).align().state
+        aligned = Aligner(whole, whole.evaluate(first, None), smooth).align().state
+        return replace(aligned, sky=first.sky, diffuse=first.diffuse)  # it takes the gains' errors for a fainter sky
