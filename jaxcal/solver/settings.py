@@ -72,6 +72,7 @@ class Settings:
     shape_error: float = 0.005  # of a source's peak, that Gaussians and pixels may leave of its shape
     beside: float = 3.0  # beams' FWHM, within which they leave it
     spectrum_rms: float = 1.0  # of the index about the other sources', and of the curvature, as a primary beam gives
+    spectrum_tails: float = 6.0  # Student's t of the two with four degrees of freedom, the usual robust choice
     wide_band: float = 1.1  # the ratio of frequencies from which spectra are fitted
     most_components: int = 16384  # beyond which direct sums would take days
     outer_field: float = 3.0  # fields of view that are searched for bright sources beyond the image
@@ -210,6 +211,8 @@ class Settings:
     sky_iterations: int = 8  # likewise for all the sources, whose preconditioner is nearly exact
     blended: float = 100.0  # the significance of overlapping sources, from which a step's second order matters
     blend_iterations: int = 4  # of that correction
+    few_parts: int = 4  # of a blend: the rough sketch has 64 samples for each of their parameters
+    lengths: tuple[float, ...] = (1.0, 0.4, 0.1, 0.02)  # at which a step is tried
     forcing: float = 0.02  # of the fall so far, that as many iterations again must be expected to bring
     rows_per_source: float = 24.0  # samples in a thinned Hessian; with half as many, steps overshoot
     unheard: float = 0.05  # of the faint sources' power, in the faintest: the gains' gradient does without it

@@ -223,7 +223,7 @@ def test_a_listed_source_that_is_not_there_is_not_in_the_catalogue(sign):
 
 @pytest.mark.parametrize("length", [-1.0, np.nan], ids=["uphill", "nan"])
 def test_a_failed_line_search_is_not_convergence(monkeypatch, length):
-    monkeypatch.setattr(steps, "_LENGTHS", (length,))
+    monkeypatch.setattr(steps, "SETTINGS", replace(steps.SETTINGS, lengths=(length,)))
     result = solve_survey()
     assert (result.status, verdict.grade(result)) == (jaxcal.Status.STALLED, "doubtful")
 

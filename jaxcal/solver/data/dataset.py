@@ -25,7 +25,7 @@ from jaxcal.solver.data.arrays import Batch
 from jaxcal.solver.data.batching import Batching
 from jaxcal.solver.data.held_out import held_rows, held_share
 from jaxcal.solver.data.inspection import Inspection, Products
-from jaxcal.solver.data.sketch import SAMPLES, Sketch
+from jaxcal.solver.data.sketch import FINER_SAMPLES, SAMPLES, Sketch
 from jaxcal.solver.settings import SETTINGS, TINY
 
 
@@ -313,7 +313,8 @@ def load(
     waves, (first, second), antennas = layout.frequency / SPEED_OF_LIGHT, axes.ends, len(axes.antennas)
     share = held_share(count / len(waves) / min(equation.feeds, 2))
     before = np.r_[0, found.weight.cumsum()]
-    marks, sketch = (np.arange(SAMPLES) + 0.5) * before[-1] / SAMPLES, np.zeros((SAMPLES, 5))
+    marks = np.concatenate([(np.arange(size) + 0.5) * before[-1] / size for size in (SAMPLES, FINER_SAMPLES)])
+    sketch = np.zeros((len(marks), 5))
 
     def build(batch: int) -> Batch:
         time, span = batching.times_of(batch), batching.span_of(batch)
@@ -352,10 +353,12 @@ def load(
         )
 
     kept = cluster.distribute(lambda batch: batching.for_kernels(build(batch)))
-    sketch = sum_over_processes(sketch)
-    times_drawn, channels_drawn = sketch[:, 3:].T.astype(int)
-    log_frequency = np.log(layout.frequency[channels_drawn] / frequency)
-    sample = Sketch(sketch[:, :3], log_frequency, times_drawn, channels_drawn, grid)
+
+    def sketch_of(rows: np.ndarray) -> Sketch:
+        time, channel = rows[:, 3:].T.astype(int)
+        return Sketch(rows[:, :3], np.log(layout.frequency[channel] / frequency), time, channel, grid)
+
+    rough, finer = map(sketch_of, np.split(sum_over_processes(sketch), [SAMPLES]))
     return Dataset(
         axes,
         grid,
@@ -368,7 +371,7 @@ def load(
         batching,
         cluster,
         kept,
-        sample,
+        replace(rough, finer=finer),
         not np.allclose(orientation, np.eye(2), rtol=0, atol=1e-6),
     )
 

@@ -15,6 +15,7 @@ from jaxcal.model.skies.components import Components
 from jaxcal.solver.settings import TINY
 
 SAMPLES = 2048
+FINER_SAMPLES = 8 * SAMPLES
 PARAMETERS = column.Q  # those of Stokes I
 _GROUP = 48  # sources; their parameters must be few beside the samples
 
@@ -29,6 +30,7 @@ class Sketch:
         time, channel: Each sample's indices.
         beam: Gives a factor for each component and sample, or one for all samples, if the sky is not the apparent one.
         averaging: At each sample, if the data are smeared.
+        finer: One of more samples. Only the longest baselines tell the parts of one object apart, and these are few.
     """
 
     uvw: Float[np.ndarray, "sample 3"]
@@ -38,11 +40,13 @@ class Sketch:
     grid: Grid
     beam: Callable[[Components], Float[np.ndarray, "component #sample"]] | None = None
     averaging: Averaging | None = None
+    finer: "Sketch | None" = None
 
     def smeared(self, averaging: Averaging | None) -> "Sketch":
         """The same samples, under the `averaging` of the whole observation."""
         own = averaging and averaging.at(self.time[None], self.channel[None])
-        return replace(self, averaging=own and Averaging._make(part.astype(np.float32) for part in own))
+        own = own and Averaging._make(part.astype(np.float32) for part in own)
+        return replace(self, averaging=own, finer=self.finer and self.finer.smeared(averaging))
 
     def turns(self, lmn: Float[np.ndarray, "3 direction"]) -> list[Float[np.ndarray, "direction sample"]]:
         """As `Averaging.turns`."""
@@ -107,9 +111,9 @@ class Sketch:
     def own_curvature(self, sky: Components) -> Float[np.ndarray, "component parameter parameter"]:
         """Each source's own block of the Gauss-Newton matrix."""
         pairs = (self.factors[:, None].conj() * self.factors).real.reshape(PARAMETERS**2, -1).astype(float)
-        blocks = (np.square(self.amplitudes(sky), dtype=float) @ pairs.T).reshape(-1, PARAMETERS, PARAMETERS) / SAMPLES
+        blocks = (np.square(self.amplitudes(sky), dtype=float) @ pairs.T).reshape(-1, PARAMETERS, PARAMETERS)
         scale = _scales(sky)
-        return blocks * scale[:, :, None] * scale[:, None]
+        return blocks / len(self.uvw) * scale[:, :, None] * scale[:, None]
 
     def curvature(
         self,
@@ -123,7 +127,7 @@ class Sketch:
         norm = np.linalg.norm(weights, axis=1) + TINY
         design = (weights / norm[:, None]).astype(np.complex64) @ self.factors * self.visibilities(sky)[source]
         design = np.ascontiguousarray(design).view(np.float32)
-        return (design @ design.T) * np.outer(norm, norm) / SAMPLES
+        return (design @ design.T) * np.outer(norm, norm) / len(self.uvw)
 
     def flux_curvature(self, sky: Components) -> Float[np.ndarray, "component component"]:
         """The `curvature` in their fluxes alone."""

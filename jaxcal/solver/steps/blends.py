@@ -3,10 +3,10 @@
 The data fix the sum of such components far better than any one of them. So a long step that trades flux for position
 or size changes the sum by much more than the linear model said, and fails. So does one in which a bound stops one
 component, and not the others that were to offset it. The correction brings the sum back to what was meant, on the
-`Sketch`, and so takes no pass over the data.
+`Sketch`, and so takes no pass over the data. Where it cannot, that object alone takes a shorter step.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -15,43 +15,67 @@ from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch
 from jaxcal.solver.misfit.forward import PerParameter
 from jaxcal.solver.settings import SETTINGS, TINY
-from jaxcal.solver.sky.revision import objects
 from jaxcal.solver.steps.sources import SourceStep
 
+Amounts = Float[np.ndarray, "member step"]
 Visibilities = Complex[np.ndarray, " sample"]
 
 
-def taken(step: SourceStep, amounts: Float[np.ndarray, "member step"]) -> Components:
+def taken(step: SourceStep, amounts: Amounts) -> Components:
     """The whole sky after a step."""
-    moved, change = step.take(amounts), step.widen(amounts)[:, :PARAMETERS]
-    label = objects(step.sky, step.forward.data.sketch.resolution)
-    for own in np.flatnonzero(np.bincount(label) > 1):
-        moved = _of_object(replace(step, members=step.members[label == own]), change, moved)
-    return moved
+    values = step.take(amounts).values
+    for own in step.blends:
+        rows = step.members[own]
+        alone = replace(step, whole=step.whole[rows], members=np.arange(len(rows)), slope=step.slope[rows])
+        values[rows] = _Blend(alone, step.sketch_for(own)).stepped(amounts[own]).values
+    return replace(step.whole, values=values)
 
 
-def _of_object(step: SourceStep, change: PerParameter, moved: Components) -> Components:
-    sketch, members = step.forward.data.sketch, step.members
-    if step.sensitivity * sketch.power(step.sky).sum() < SETTINGS.blended**2:
-        return moved
-    meant = _meant(sketch, step.sky, change[members])
+@dataclass(frozen=True, eq=False)
+class _Blend:
+    """One object, whose components are the whole sky of `step`."""
 
-    def error(sky: Components) -> Visibilities:
-        return sky.flux[members] @ sketch.visibilities(sky[members]) - meant
+    step: SourceStep
+    sketch: Sketch
 
-    left = error(moved)
-    for _ in range(SETTINGS.blend_iterations):
-        if step.sensitivity * np.mean(np.abs(left) ** 2) < 1:
-            break
-        slope = np.zeros(step.slope.shape)
-        derivatives = sketch.derivatives(moved[members])
-        slope[members, :PARAMETERS] = step.sensitivity * (derivatives @ left.conj()).real / len(left)
-        again = replace(step, whole=moved, slope=slope)
-        trial = again.take(again.precondition(-again.narrow(slope)))
-        if np.linalg.norm(of_trial := error(trial)) >= np.linalg.norm(left):
-            break
-        moved, left = trial, of_trial
-    return moved
+    def stepped(self, amounts: Amounts) -> Components:
+        """After the step of the length that brings its sum nearest to what the whole step meant."""
+        step = self.step
+
+        def meant(length: float) -> Visibilities:
+            return _meant(self.sketch, step.whole, step.widen(length * amounts)[:, :PARAMETERS])
+
+        best, least = self._corrected(step.take(amounts), wanted := meant(1))
+        of_no_step = self._chi2(self._sum(step.whole) - wanted)
+        for length in SETTINGS.lengths[1:]:
+            left_out = (1 - length) ** 2 * of_no_step
+            if left_out > least:
+                break
+            moved, left = self._corrected(step.take(length * amounts), meant(length))
+            if left_out + left < least:
+                best, least = moved, left_out + left
+        return best
+
+    def _corrected(self, moved: Components, meant: Visibilities) -> tuple[Components, float]:
+        """With a sum that is nearer to the one `meant`; and the χ² of their difference."""
+        left = self._sum(moved) - meant
+        for _ in range(SETTINGS.blend_iterations):
+            if self._chi2(left) < 1:
+                break
+            slope, derivatives = np.zeros(self.step.slope.shape), self.sketch.derivatives(moved)
+            slope[:, :PARAMETERS] = self.step.sensitivity * (derivatives @ left.conj()).real / len(left)
+            again = replace(self.step, whole=moved, slope=slope)
+            trial = again.take(again.precondition(-again.narrow(slope)))
+            if self._chi2(of_trial := self._sum(trial) - meant) >= self._chi2(left):
+                break
+            moved, left = trial, of_trial
+        return moved, self._chi2(left)
+
+    def _sum(self, sky: Components) -> Visibilities:
+        return sky.flux @ self.sketch.visibilities(sky)
+
+    def _chi2(self, error: Visibilities) -> float:
+        return self.step.sensitivity * float(np.mean(np.abs(error) ** 2))
 
 
 def _meant(sketch: Sketch, old: Components, change: PerParameter) -> Visibilities:

@@ -21,7 +21,6 @@ from jaxcal.solver.steps.sources import SkyPrior, SourceStep
 from jaxcal.solver.steps.system import System
 
 log = logging.getLogger(__name__)
-_LENGTHS = (1.0, 0.4, 0.1, 0.02)
 
 
 class Descent(NamedTuple):
@@ -216,7 +215,7 @@ class Objective:
         """Shorten the step until the objective falls."""
         before = after = self.value(at)
         shortfall = 0.0
-        for length in _LENGTHS if expected > 1 else ():
+        for length in SETTINGS.lengths if expected > 1 else ():
             trial = self.evaluate(take(length), gradient)
             after = self.value(trial)
             log.debug("    length %.2f gives a fall of %.4g", length, before - after)

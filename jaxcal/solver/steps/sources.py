@@ -16,6 +16,7 @@ from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
 from jaxcal.solver.misfit.forward import Forward, PerParameter
 from jaxcal.solver.settings import SETTINGS, TINY
+from jaxcal.solver.sky.revision import objects
 
 MAJOR, TWIST, MINOR = column.EE, column.EN, column.NN  # a step's size is taken along the source's own axes
 _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precision
@@ -23,7 +24,10 @@ _LEAST_DAMPING = 1e-5  # of the preconditioner, which is summed in single precis
 
 @dataclass(frozen=True, eq=False)
 class SkyPrior:
-    """½ Σ precision · (value − mean)², for each column of the components, plus a price on flux that no baseline sees.
+    """Student's t on each component's spectrum, plus a price on flux that no baseline sees.
+
+    The first is k/2 · log(1 + r² / k), where r² = Σ precision · (value − mean)² and k is `Settings.spectrum_tails`.
+    Towards a null of the primary beam, an index of −8 comes with a curvature of −20. A Gaussian would forbid both.
 
     Attributes:
         price: For a unit of that flux: what one standard deviation of a point's flux is worth.
@@ -51,22 +55,28 @@ class SkyPrior:
         return SkyPrior(mean, precision, np.sqrt(sensitivity), TAPER * sketch.shortest**2)
 
     def gradient(self, sky: Components) -> PerParameter:
-        gradient, seen = (
-            self.precision * (sky.values[:, : len(self.mean)] - self.mean),
-            np.exp(-self.fall * sky.variance),
-        )
+        gradient = self.stiffness(sky) * (sky.values[:, : len(self.mean)] - self.mean)
+        seen = np.exp(-self.fall * sky.variance)
         gradient[:, column.FLUX] += self.price * (1 - seen)
         gradient[:, [column.EE, column.NN]] += (self.price * self.fall / 2 * sky.flux * seen)[:, None]
         return gradient
+
+    def stiffness(self, sky: Components) -> PerParameter:
+        """The precisions of the Gaussian that touches the prior at these spectra, and is nowhere wider."""
+        return self.precision / (1 + self._distance(sky.values[:, : len(self.mean)])[:, None])
 
     def penalty(self, sky: Components) -> float:
         return float(self.penalty_of(sky.values[:, : len(self.mean)]))
 
     def penalty_of(self, values: Float[Any, "component parameter"], xp: Any = np) -> Any:
         """For a table of values. `xp` is NumPy or JAX's."""
-        squares = self.precision[None] * (values - self.mean[None]) ** 2
+        of_spectra = SETTINGS.spectrum_tails / 2 * xp.log1p(self._distance(values)).sum()
         unseen = -xp.expm1(-self.fall * (values[:, column.EE] + values[:, column.NN]) / 2)
-        return squares.sum() / 2 + self.price * (values[:, column.FLUX] * unseen).sum()
+        return of_spectra + self.price * (values[:, column.FLUX] * unseen).sum()
+
+    def _distance(self, values: Float[Any, "component parameter"]) -> Float[Any, " component"]:
+        """r² / k."""
+        return (self.precision[None] * (values - self.mean[None]) ** 2).sum(axis=1) / SETTINGS.spectrum_tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +104,20 @@ class SourceStep:
     @cached_property
     def sky(self) -> Components:
         return self.whole[self.members]
+
+    @cached_property
+    def blends(self) -> list[Int[np.ndarray, " member"]]:
+        """The members of each bright object that has several."""
+        sketch = self.forward.data.sketch
+        label = objects(self.sky, sketch.resolution)
+        several = (np.flatnonzero(label == number) for number in np.flatnonzero(np.bincount(label) > 1))
+        return [own for own in several if self.sensitivity * sketch.power(self.sky[own]).sum() >= SETTINGS.blended**2]
+
+    def sketch_for(self, members: Int[np.ndarray, " member"]) -> Sketch:
+        """The finer one if they take in a blend of many parts, whose steps would fit the rough one's few samples."""
+        sketch = self.forward.data.sketch
+        is_complex = any(len(own) > SETTINGS.few_parts and np.isin(own, members).any() for own in self.blends)
+        return sketch.finer if is_complex and sketch.finer else sketch
 
     @cached_property
     def frames(self) -> Float[np.ndarray, "member parameter step"]:
@@ -153,7 +177,7 @@ class SourceStep:
     @cached_property
     def stiffness(self) -> Float[np.ndarray, "member step"]:
         """What the prior and the damping add to the diagonal."""
-        return self.prior.precision + self.trust**-2 + self.damping * np.diagonal(self.own, 0, 1, 2)
+        return self.prior.stiffness(self.sky) + self.trust**-2 + self.damping * np.diagonal(self.own, 0, 1, 2)
 
     def widen(self, step: Float[np.ndarray, "member step"]) -> PerParameter:
         """As a change of every component's values."""
@@ -179,7 +203,7 @@ class SourceStep:
             source, step = np.nonzero(free)
             if not len(source):
                 return
-            matrix = self.sensitivity * self.forward.data.sketch.curvature(self.sky[members], frames, free)
+            matrix = self.sensitivity * self.sketch_for(members).curvature(self.sky[members], frames, free)
             yield members[source], step, np.linalg.cholesky(matrix + np.diag(ridge[members[source], step]))
             for stokes in range(column.Q, min(column.ROTATION, self.free.shape[1])):
                 fluxes = np.flatnonzero((step == column.FLUX) & self.free[members[source], stokes])

@@ -159,7 +159,7 @@ def test_one_program_gives_the_hosts_step_and_lowers_for_accelerators(joint, req
 
 def test_a_step_reads_an_accelerator_once_and_once_for_each_trial(accelerator, monkeypatch):
     """However many batches and iterations it has."""
-    monkeypatch.setattr(steps, "_LENGTHS", (0.1,))
+    monkeypatch.setattr(steps, "SETTINGS", replace(steps.SETTINGS, lengths=(0.1,)))
     objective, at, information = case()
     outcome = objective.joint_step(at, information, 1e-5)
     assert outcome.descent.after < outcome.descent.before
