@@ -46,6 +46,7 @@ class Solver:
         before: Waits for the dirty image of the data as they came.
         empty: The state with no sky, whose weights give `sensitivity`.
         is_preview: Whether to stop as soon as the gains have settled.
+        make_room: Is given the state before each step of the gains, whose new modes may need much more memory.
     """
 
     forward: Forward
@@ -57,6 +58,7 @@ class Solver:
     sensitivity: float
     before: Callable[[], np.ndarray]
     is_preview: bool = False
+    make_room: Callable[[State], None] = lambda _: None
 
     finds_points_only: ClassVar[bool] = False
 
@@ -252,6 +254,7 @@ class Solver:
         """The gains' priors and their step, with the brightest components. `steps` are those that the sky just took."""
         information = objective.information(at)
         state, pending = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, least)
+        self.make_room(state)
         damping, of_sky = state.record.damping[_JOINT], sum(abs(step.before - step.after) for step in steps)
         joint = objective.joint_step(replace(at, state=state), information, damping, Scope.SIZES, of_sky)
         at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Scope.SIZES)

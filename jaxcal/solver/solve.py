@@ -93,13 +93,16 @@ def solve_fast(
             progress.resume(len(state.record.variance))
             messages.repeat(arrays.get("warnings"))
 
-        def after_cycle(state: State, best: State) -> None:
+        def make_room(state: State) -> None:
             memory.review(forward.data.cluster, _size_of(forward, state))
+
+        def after_cycle(state: State, best: State) -> None:
+            make_room(state)
             others = {"turning": np.asarray(solver.forward.data.turning), "warnings": messages.stored()}
             earlier = None if best is state else best
             job.store(identity, lambda: to_arrays(state) | to_arrays(earlier, "best.") | others, CHECKPOINT_VERSION)
 
-        at, status = solver.run(state, best, after_cycle)
+        at, status = replace(solver, make_room=make_room).run(state, best, after_cycle)
         solver = solver.suited(at.state)
     with job.timing("restore"):
         if sensitivity := solver.forward.sensitivity(at.state):

@@ -30,7 +30,7 @@ _IMAGES = 3  # whose visibilities are held at once: before and after a step, and
 _COMPONENT = 6e4  # its work arrays in the sketch, which the allocator keeps unless memory is short
 _GRIDDED = 40  # for each sample that is being imaged
 _ANY_MODE = 36  # for one antenna and interval, and each mode that could be switched on: four states and a gradient
-_MODE, _MODE_PAIR = 600, 24  # likewise, of the posterior of one real field
+_MODE, _MODE_PAIR = 600, 24  # likewise, of one real field's posterior, and of another's factor that is kept
 _PAIR_AT_ONCE = 40, 16  # more, for the intervals that are inverted together, one of each scan; and the most of that
 _KEPT, _IN_FLIGHT = 9, 16  # arrays of the data's size: between steps, and for a batch that is being worked on
 _TILES = 200  # arrays of a tile's size, on an accelerator
@@ -121,7 +121,7 @@ class MemoryPlan:
         return self._need(size) + min(self._data(size) + freed, self.budget(size))
 
     def review(self, cluster: Cluster, size: ModelSize | None = None) -> None:
-        """Between cycles: leave the data less room as the model grows, and say so if the peak will be higher."""
+        """Leave the data less room as the model grows, and say so if the peak will be higher."""
         if size is not None:
             programs.meet(self._shape)
         size = _FIRST.at_least(size or _FIRST)

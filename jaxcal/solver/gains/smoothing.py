@@ -119,11 +119,15 @@ class Posterior:
         return self._firmness * self.roughness
 
     @cached_property
-    def _blocks(self) -> Blocks:
+    def _diagonal(self) -> Coefficients:
         ties = 1.0 * self.tied + np.r_[self.tied[1:], False]
-        blocks, diagonal = self.curvature.astype(float), np.arange(len(self.level))
-        blocks[..., diagonal, diagonal] *= 1 + 1e-6  # the curvature was summed in single precision
-        blocks[..., diagonal, diagonal] += self._firmness * self.level + ties[:, None, None] * self._link
+        of_data = np.diagonal(self.curvature, 0, 2, 3).astype(float) * (1 + 1e-6)  # it was summed in single precision
+        return of_data + self._firmness * self.level + ties[:, None, None] * self._link
+
+    def _blocks(self, places: Int[np.ndarray, " _"]) -> Blocks:
+        """The precision at some places. All of them would take as much memory again as the curvature."""
+        blocks, modes = self.curvature[places].astype(float, copy=False), np.arange(len(self.level))
+        blocks[..., modes, modes] = self._diagonal[places]
         return blocks
 
     @cached_property
@@ -135,10 +139,11 @@ class Posterior:
 
     def solver(self) -> Callable[[Coefficients], Coefficients]:
         """Multiplies by the inverse. Antenna by antenna, the matrix is a band."""
-        places, antennas, modes = self._blocks.shape[:3]
+        places, antennas, modes = self._diagonal.shape
         band = np.zeros((antennas, places, modes, modes + 1))
-        for offset in range(modes):
-            band[..., : modes - offset, offset] = np.diagonal(self._blocks, -offset, 2, 3).swapaxes(0, 1)
+        band[..., 0] = self._diagonal.swapaxes(0, 1)
+        for offset in range(1, modes):
+            band[..., : modes - offset, offset] = np.diagonal(self.curvature, -offset, 2, 3).swapaxes(0, 1)
         band[:, :-1, :, modes] = -(self.tied[1:, None] * self._link[:, None])
         factor = cholesky_banded(band.reshape(-1, modes + 1).T, overwrite_ab=True, lower=True, check_finite=False)
 
@@ -152,19 +157,19 @@ class Posterior:
 
     def halves(self) -> Blocks:
         """The inverse of the Cholesky factor of each block that eliminating forwards leaves."""
-        halves = np.zeros_like(self._blocks)
+        halves = np.zeros(self.curvature.shape)
         for depth, places in enumerate(self._layers):
             before = halves[places - 1] * (self._link[:, None] * (depth > 0))
-            halves[places] = np.linalg.inv(np.linalg.cholesky(self._blocks[places] - before.mT @ before))
+            halves[places] = np.linalg.inv(np.linalg.cholesky(self._blocks(places) - before.mT @ before))
         return halves
 
     @cached_property
     def covariance(self) -> tuple[Blocks, Coefficients]:
         """The inverse's blocks (i, i), and the diagonals of its blocks (i, i + 1)."""
-        inverse, cross = np.empty_like(self._blocks), np.zeros(self._blocks.shape[:3])
+        inverse, cross = np.empty(self.curvature.shape), np.zeros(self._diagonal.shape)
         for depth, places in enumerate(self._layers):
             eliminated = self._link[:, :, None] * self._link[:, None] * inverse[places - 1] if depth else 0
-            inverse[places] = np.linalg.inv(self._blocks[places] - eliminated)
+            inverse[places] = np.linalg.inv(self._blocks(places) - eliminated)
         for places in self._layers[:0:-1]:
             gain = inverse[places - 1] * self._link[:, None]
             between = gain @ inverse[places]
