@@ -255,8 +255,11 @@ class Solver:
         information = objective.information(at)
         state, pending = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, least)
         self.make_room(state)
+        at = replace(at, state=state)
+        if turned := peeling.turned(self.forward, at, information[0]):
+            at = min(at, objective.evaluate(turned, Scope.STRONG), key=objective.value)
         damping, of_sky = state.record.damping[_JOINT], sum(abs(step.before - step.after) for step in steps)
-        joint = objective.joint_step(replace(at, state=state), information, damping, Scope.SIZES, of_sky)
+        joint = objective.joint_step(at, information, damping, Scope.SIZES, of_sky)
         at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Scope.SIZES)
         at = _with_slope(_damped(at, _JOINT, joint.damping))
         return self.recorded(at, [*steps, joint.descent], pending)

@@ -1,16 +1,21 @@
-"""Which sources may have gains of their own."""
+"""Which sources may have gains of their own, and a start for those whose phase is far from 0."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool
 
+from jaxcal.model.gains.modes import Modes
 from jaxcal.model.gains.term import MOST_PEELED
-from jaxcal.solver.misfit.forward import Forward
-from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.gains.information import Information
+from jaxcal.solver.misfit.forward import Evaluation, Forward
+from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.layers import is_compact
 from jaxcal.solver.sky.revision import crowding
 from jaxcal.solver.state import State
 
+log = logging.getLogger(__name__)
 _NOWHERE = np.array([1e9, 1e9, 1e-9])  # a peeled direction that is far from every source
 
 
@@ -25,8 +30,8 @@ def with_peeled(forward: Forward, state: State, sensitivity: float) -> State:
     compact = is_compact(sky, forward.data.sketch.resolution)
     lead = (state.peeled_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
     for direction in np.flatnonzero(~compact[lead]):  # its source has turned out wide
-        modes, peeled[direction] = forward.modes[0], _NOWHERE
-        own = modes.each([isinstance(group.shapes, int) and group.shapes == direction for group in modes.groups]) > 0
+        peeled[direction] = _NOWHERE
+        own = _towards(forward.modes[0], int(direction))
         state = replace(
             state, by_time=state.by_time.switched_off(np.pad(own, (0, len(state.by_time.level) - len(own))))
         )
@@ -38,3 +43,42 @@ def with_peeled(forward: Forward, state: State, sensitivity: float) -> State:
         if len(peeled) < MOST_PEELED and not taken and power[source] * sensitivity > SETTINGS.peeling_snr**2:
             peeled.append(np.r_[position[source], width[source]])
     return replace(state, peeled=np.array(peeled).reshape(-1, 3))
+
+
+def turned(forward: Forward, at: Evaluation, known: Information) -> State | None:
+    """With each phase towards a peeled source set right that is wrong by over a quarter turn; None if there is none.
+
+    A Gauss-Newton step would fade such a gain, and turn it away across the band. But the data are linear in the gain
+    itself, so its best factor is 1 + a + iφ, where a and φ are the steps of log amplitude and of phase on their own.
+    """
+    modes, series = forward.modes[0], at.state.by_time
+    values, count = series.values.copy(), 0
+
+    def step_of(mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At the middle of the band, and its curvature."""
+        curvature, level = known.between(mode, mode)[..., 0, 0] + TINY, modes.profiles[mode[0]] @ known.band
+        return -level * at.gradient.by_time[..., mode[0]] / curvature, curvature / level**2
+
+    for direction in range(len(at.state.peeled)):
+        own = _towards(modes, direction)
+        phase = np.flatnonzero(own & (modes.part == 1) & (series.level[: len(modes)] > 0))[:1]
+        if not len(phase):
+            continue
+        of_amplitude, curvature = step_of(np.flatnonzero(own & (modes.part == 0))[:1])
+        factor = 1 + of_amplitude + 1j * step_of(phase)[0]
+        is_wrong = (factor.real < 0) & (np.abs(factor) ** 2 * curvature > SETTINGS.peeling_snr**2)
+        level = modes.profiles[phase[0]] @ known.band
+        angles = level * values[..., phase[0]] + is_wrong * np.angle(factor)
+        for interval in np.flatnonzero(is_wrong.any(axis=1) & known.tied):  # by whole turns, next to the one before
+            turns = np.rint((angles[interval - 1] - angles[interval]) / (2 * np.pi))
+            angles[interval] += 2 * np.pi * turns * is_wrong[interval]
+        values[..., phase[0]], count = angles / level, count + int(is_wrong.sum())
+    if not count:
+        return None
+    log.debug("  %d phases towards peeled sources seem reversed", count)
+    return replace(at.state, by_time=replace(series, values=values))
+
+
+def _towards(modes: Modes, direction: int) -> Bool[np.ndarray, " mode"]:
+    """Whether each mode is of this peeled direction."""
+    return modes.each([isinstance(group.shapes, int) and group.shapes == direction for group in modes.groups]) > 0
