@@ -135,6 +135,8 @@ def run(point: Point, method: str, seed: int, arguments: argparse.Namespace, pat
         if name not in (("faint", "energy") if point.kappa else ("kappa",))
     }
     settings = options(point, method) | {"precision": arguments.precision}
+    if arguments.default_eta:
+        settings.pop("eta", None)
     if arguments.quick:
         scenario |= {"antennas": 16, "times": 1, "support": 3, "size": 64}
         settings |= {"support": 3, "cycles": 2}
@@ -238,6 +240,7 @@ def main() -> None:
     parser.add_argument("--quoted", action="store_true", help="run only where the paper gives a number")
     parser.add_argument("--image", help="the extended source, such as M31; the default is a synthetic galaxy")
     parser.add_argument("--precision", choices=("single", "double"), default="double")
+    parser.add_argument("--default-eta", action="store_true", help="in place of the published η; use another OUT")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     tune()
