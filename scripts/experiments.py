@@ -170,7 +170,8 @@ def run(point: Point, method: str, seed: int, arguments: argparse.Namespace, pat
 
 def file_of(arguments: argparse.Namespace, point: Point, method: str, seed: int) -> Path:
     source = Path(arguments.image).stem if point.kappa and arguments.image else ""
-    name = " ".join(filter(None, [method, str(point), source, f"seed={seed}"]))
+    eta = "default-eta" if arguments.default_eta else ""
+    name = " ".join(filter(None, [method, str(point), source, eta, f"seed={seed}"]))
     return arguments.out / ("quick" if arguments.quick else "runs") / f"{name.replace(' ', '_')}.npz"
 
 
@@ -240,7 +241,7 @@ def main() -> None:
     parser.add_argument("--quoted", action="store_true", help="run only where the paper gives a number")
     parser.add_argument("--image", help="the extended source, such as M31; the default is a synthetic galaxy")
     parser.add_argument("--precision", choices=("single", "double"), default="double")
-    parser.add_argument("--default-eta", action="store_true", help="in place of the published η; use another OUT")
+    parser.add_argument("--default-eta", action="store_true", help="in place of the published η")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     tune()

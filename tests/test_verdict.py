@@ -99,8 +99,8 @@ def test_a_fit_at_the_noise_is_good(figures):
         ({"image_highest": 12.0}, "(12σ)"),
         ({"image_highest": 12.0, "image_apart": 9.0}, "(12σ)"),
         ({"image_lowest": -30.0}, "negative source of -27 mJy"),
-        ({"image_lowest": -30.0, "image_apart": 29.98}, "negative source of -27 mJy"),
-        ({"image_lowest": -75.0, "image_apart": 25.0}, "around the brightest sources"),  # on a source of 10,000σ
+        ({"image_lowest": -30.0, "image_apart": 29.98, "image_by_lowest": 4.0}, "negative source of -27 mJy"),
+        ({"image_lowest": -75.0, "image_apart": 25.0, "image_by_lowest": 1e4}, "around the brightest sources"),
         ({"off_source": ("time 2",)}, "No antenna has a signal at time 2."),
         ({"lines": ("RA 1°", "RA 2°")}, "spectral line: RA 1°; RA 2°."),
         ({"variables": ("RA 1°",)}, "varies in time: RA 1°."),

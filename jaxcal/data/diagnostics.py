@@ -16,6 +16,7 @@ class Diagnostics:
         redundancy: The factor by which noise that neighbouring channels share raises the image's variance.
         image_rms, image_highest, image_lowest: The residual image's rms and extremes, over `thermal_image`.
         image_apart: Likewise its worst pixel, apart from what the shape of a far brighter source beside it explains.
+        image_by_lowest: Likewise the brightest emission of the restored image beside the residual's lowest pixel.
         chi2_plain: Of all the data, allowing for the fitted parameters, and for the thermal noise of each antenna,
             time and channel.
         chi2: The same, but robust: from the mean logarithm, which outliers and a few poor baselines hardly move.
@@ -86,3 +87,4 @@ class Diagnostics:
     samples: float = np.nan
     held_samples: float = np.nan
     off_source: tuple[str, ...] = ()
+    image_by_lowest: float = np.nan

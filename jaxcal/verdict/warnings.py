@@ -30,7 +30,7 @@ from jaxcal.verdict.text import date_text, flux_text
 
 _MOST_NAMES = 6
 _LOPSIDED = 3.0  # a trough over the highest peak; errors of the gains or the sky leave both alike
-_ON_EMPTY_SKY = 0.99  # of a trough's depth, that `image_apart` keeps if no source beside it is much brighter
+_BRIGHTER = 2.0  # a source over the depth of a trough beside it, which is then an error of that source
 _LONGEST_LINKED = 3e5  # metres; longer baselines see only the one source that they are phased to
 _SINGLE_PRECISION = 1e-9  # of the data's power: a residual that rounding can leave
 Settings = Mapping[str, Any]
@@ -95,7 +95,8 @@ def _of_fit(figures: Diagnostics, settings: Settings) -> Iterator[str]:
     worst = np.fmin(max(figures.image_highest, -figures.image_lowest), figures.image_apart)
     has_peaks = worst > MOST_IMAGE_PEAK * level
     depth = -figures.image_lowest
-    negative = has_peaks and depth > _LOPSIDED * figures.image_highest and worst > _ON_EMPTY_SKY * depth
+    is_on_source = figures.image_by_lowest > _BRIGHTER * depth
+    negative = has_peaks and depth > _LOPSIDED * figures.image_highest and not is_on_source
     if chi2 > most_chi2(figures):
         share = f", and {100 * math.sqrt(1 - figures.explained):.2g}% of the data's" if figures.explained > 0.9 else ""
         yield (

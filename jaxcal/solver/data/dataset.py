@@ -166,7 +166,7 @@ class Dataset:
     @property
     def visibilities(self) -> float:
         """The `samples`, with both hands of a baseline, time and channel counted as one."""
-        return self.samples / min(self.equation.feeds, 2)
+        return _visibilities(self.samples, self.equation)
 
     @property
     def is_large(self) -> bool:
@@ -311,7 +311,7 @@ def load(
     cluster = Cluster(devices, batches, *room, workers(batches))
     unit, weight_unit = found.typical_amplitude, float(found.weight.sum()) / count
     waves, (first, second), antennas = layout.frequency / SPEED_OF_LIGHT, axes.ends, len(axes.antennas)
-    share = held_share(count / len(waves) / min(equation.feeds, 2))
+    share = held_share(_visibilities(count, equation) / len(waves))
     before = np.r_[0, found.weight.cumsum()]
     marks = np.concatenate([(np.arange(size) + 0.5) * before[-1] / size for size in (SAMPLES, FINER_SAMPLES)])
     sketch = np.zeros((len(marks), 5))
@@ -374,6 +374,10 @@ def load(
         replace(rough, finer=finer),
         not np.allclose(orientation, np.eye(2), rtol=0, atol=1e-6),
     )
+
+
+def _visibilities(samples: int, equation: Equation) -> float:
+    return samples / min(equation.feeds, 2)
 
 
 def _count(found: Inspection, layout: Layout, equation: Equation) -> int:

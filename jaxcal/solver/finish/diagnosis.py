@@ -106,6 +106,7 @@ def with_image(figures: Diagnostics, residual: Image, restored: Image, beam: flo
         image_highest=float(residual.max() / level),
         image_lowest=float(residual.min() / level),
         image_apart=float(np.max(np.abs(residual) - SETTINGS.shape_error * np.maximum(nearby, 0)) / level),
+        image_by_lowest=float(nearby.flat[residual.argmin()] / level),
     )
 
 

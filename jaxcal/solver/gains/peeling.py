@@ -52,12 +52,13 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
     itself, so its best factor is 1 + a + iφ, where a and φ are the steps of log amplitude and of phase on their own.
     """
     modes, series = forward.modes[0], at.state.by_time
-    values, count = series.values.copy(), 0
+    level = modes.profiles @ known.band  # of each mode, at the middle of the band
+    righted: dict[int, np.ndarray] = {}
 
     def step_of(mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At the middle of the band, and its curvature."""
-        curvature, level = known.between(mode, mode)[..., 0, 0] + TINY, modes.profiles[mode[0]] @ known.band
-        return -level * at.gradient.by_time[..., mode[0]] / curvature, curvature / level**2
+        curvature = known.between(mode, mode)[..., 0, 0] + TINY
+        return -level[mode] * at.gradient.by_time[..., mode[0]] / curvature, curvature / level[mode] ** 2
 
     for direction in range(len(at.state.peeled)):
         own = _towards(modes, direction)
@@ -67,15 +68,18 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
         of_amplitude, curvature = step_of(np.flatnonzero(own & (modes.part == 0))[:1])
         factor = 1 + of_amplitude + 1j * step_of(phase)[0]
         is_wrong = (factor.real < 0) & (np.abs(factor) ** 2 * curvature > SETTINGS.peeling_snr**2)
-        level = modes.profiles[phase[0]] @ known.band
-        angles = level * values[..., phase[0]] + is_wrong * np.angle(factor)
+        if not is_wrong.any():
+            continue
+        log.debug("  %d phases towards peeled source %d seem reversed", is_wrong.sum(), direction)
+        angles = level[phase] * series.values[..., phase[0]] + is_wrong * np.angle(factor)
         for interval in np.flatnonzero(is_wrong.any(axis=1) & known.tied):  # by whole turns, next to the one before
             turns = np.rint((angles[interval - 1] - angles[interval]) / (2 * np.pi))
             angles[interval] += 2 * np.pi * turns * is_wrong[interval]
-        values[..., phase[0]], count = angles / level, count + int(is_wrong.sum())
-    if not count:
+        righted[phase[0]] = angles / level[phase]
+    if not righted:
         return None
-    log.debug("  %d phases towards peeled sources seem reversed", count)
+    values = series.values.copy()
+    values[..., list(righted)] = np.stack(list(righted.values()), axis=-1)
     return replace(at.state, by_time=replace(series, values=values))
 
 

@@ -67,16 +67,24 @@ class _Option(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """A state whose gains bring its sky into line with the data.
+    """Gains that bring a sky into line with the data.
 
     Attributes:
+        unscaled: The state with those gains, and with the sky as it was given.
+        scale: The factor that the sky's fluxes need as well.
         left: The share of the data's power that it leaves, beyond chance.
         as_they_came: The share that the sky explains without those gains.
     """
 
-    state: State
+    unscaled: State
+    scale: float
     left: float
     as_they_came: float
+
+    @property
+    def state(self) -> State:
+        """With the gains and the scale."""
+        return self.unscaled.scaled(self.scale)
 
 
 @kept
@@ -142,7 +150,8 @@ class Aligner:
         bandpass = bandpass if _is_steady(bandpass) else in_frequency.phases().reshape(flat.shape)
         if bandpass is not flat:
             in_time = self._sums(ones, np.where(bandpass == 0, 1, bandpass), False)[0]
-        return Alignment(self._state(in_time, in_frequency, varies, bandpass, left * total), left, 1 - plain.left)
+        state, scale = self._fitted(in_time, in_frequency, varies, bandpass, left * total)
+        return Alignment(state, scale if scale > 0 else 1.0, left, 1 - plain.left)
 
     def steady_gains(self) -> tuple[Float[np.ndarray, " antenna"], Float[np.ndarray, "channel 2 antenna"]]:
         """Each antenna's amplitude over all times; and its phase and delay against the mean, as `State.offsets`."""
@@ -188,7 +197,10 @@ class Aligner:
         real, imag, power = sum_over_processes(sums).reshape(3, -1, antennas, antennas)
         return _Normal(real + 1j * imag, power.copy()), float(total)
 
-    def _state(self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float) -> State:
+    def _fitted(
+        self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float
+    ) -> tuple[State, float]:
+        """The state with the gains of the chosen option, and the factor for its fluxes."""
         forward, state, data = self.forward, self.at.state, self.forward.data
         variance = max(left / (2 * data.samples), SETTINGS.floor)
         phases, power = in_time.phases(), in_time.power.sum(axis=(1, 2))
@@ -217,13 +229,14 @@ class Aligner:
             by_channel[..., 0], by_channel[..., 2] = _halves(np.where(heard, level - level[heard].mean(), 0)).swapaxes(
                 0, 1
             )
-        return replace(
-            state.scaled(scale if scale > 0 else 1.0),
+        aligned = replace(
+            state,
             by_time=started(forward, 0, state.by_time, by_time, self.smooth),
             by_channel=started(forward, 1, state.by_channel, by_channel, self.smooth),
             offsets=state.offsets + offsets,
             noise=replace(state.noise, alive=alive, variance=variance),
         )
+        return aligned, scale
 
 
 def started(

@@ -104,7 +104,11 @@ def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> St
     """The sky of `first`; or one point, if the data fit that much better once their phases are free."""
     data, sky = forward.data, first.sky + patches(first.diffuse)
     with_image = replace(empty, diffuse=first.diffuse, memory=first.memory, offsets=first.offsets)
-    imaged = _aligned(forward, with_image, first.sky, smooth) if len(sky) else Alignment(empty, 1.0, 0.0)
+    imaged = (
+        _aligned(forward, with_image, first.sky, smooth)
+        if len(sky)
+        else Alignment(empty, scale=1.0, left=1.0, as_they_came=0.0)
+    )
     y, x = data.grid.pixel(*data.axes.layout.phase_centre)
     place = np.array(data.grid.lm(y, x)) / data.grid.cell
     coherent = imaged.as_they_came > SETTINGS.coherent_power

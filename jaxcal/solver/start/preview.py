@@ -71,5 +71,5 @@ class Preview:
             by_channel=state.by_channel, offsets=state.offsets, peeled=state.peeled, beam_width=state.beam_width,
             smearing=state.smearing, faint=state.faint,
         )  # fmt: skip
-        aligned = Aligner(whole, whole.evaluate(first, None), smooth).align().state
-        return replace(aligned, sky=first.sky, diffuse=first.diffuse)  # it takes the gains' errors for a fainter sky
+        # The aligner's scale would take the gains' errors for a fainter sky.
+        return Aligner(whole, whole.evaluate(first, None), smooth).align().unscaled

@@ -26,8 +26,11 @@ def taken(step: SourceStep, amounts: Amounts) -> Components:
     values = step.take(amounts).values
     for own in step.blends:
         rows = step.members[own]
-        alone = replace(step, whole=step.whole[rows], members=np.arange(len(rows)), slope=step.slope[rows])
-        values[rows] = _Blend(alone, step.sketch_for(own)).stepped(amounts[own]).values
+        alone = replace(
+            step, whole=step.whole[rows], members=np.arange(len(rows)), slope=step.slope[rows],
+            sketch=step.sketch_for(own),
+        )  # fmt: skip
+        values[rows] = _Blend(alone).stepped(amounts[own]).values
     return replace(step.whole, values=values)
 
 
@@ -36,7 +39,10 @@ class _Blend:
     """One object, whose components are the whole sky of `step`."""
 
     step: SourceStep
-    sketch: Sketch
+
+    @property
+    def sketch(self) -> Sketch:
+        return self.step.sketch_for(self.step.members)
 
     def stepped(self, amounts: Amounts) -> Components:
         """After the step of the length that brings its sum nearest to what the whole step meant."""

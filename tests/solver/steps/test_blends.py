@@ -40,7 +40,7 @@ def test_a_neighbour_makes_up_for_a_step_that_a_bound_cuts():
     assert change(blends.taken(step, amounts)) < 0.05 * change(step.take(amounts))
 
 
-def test_an_object_whose_step_is_far_from_linear_takes_a_shorter_one_alone():
+def test_an_object_whose_step_is_far_from_linear_takes_a_shorter_one_alone(monkeypatch):
     """Two points pass each other, as their trust allows. A source far away takes its whole step."""
     forward, sensitivity = set_up_survey(), 1e8
     sketch = forward.data.sketch
@@ -58,6 +58,8 @@ def test_an_object_whose_step_is_far_from_linear_takes_a_shorter_one_alone():
 
     moved = blends.taken(step, amounts)
     assert left(moved) < 1 < left(step.take(amounts))
+    monkeypatch.setattr(blends, "SETTINGS", replace(blends.SETTINGS, lengths=(1.0,)))
+    assert left(blends.taken(step, amounts)) > 1  # the correction alone is not enough
     assert moved.values[2, EAST] == pytest.approx(40.1 * beam)
 
 
