@@ -77,7 +77,7 @@ def draw_diffuse(diffuse: Diffuse, grid: Grid, frequency: float | None) -> tuple
     slope = diffuse.index * flux + np.tensordot(np.arange(1, len(terms)) * factors[:-1], terms[1:], 1)
     image, slope = _regridded(flux, diffuse.grid, grid), _regridded(slope, diffuse.grid, grid)
     index = np.divide(slope, image, out=np.zeros(grid.shape), where=image != 0)
-    return image, np.clip(index, -_STEEPEST, _STEEPEST)
+    return image, np.clip(index, -_STEEPEST, _STEEPEST, out=index)
 
 
 def drawn(sky: Sky, spectral: bool = True) -> Sky:
@@ -145,9 +145,11 @@ def _drawing(sky: Sky) -> tuple[Image, Image]:
     if sky.diffuse is None:
         return image, index
     extended, extended_index = draw_diffuse(sky.diffuse, sky.grid, sky.frequency)
-    total = np.abs(image) + np.abs(extended)
-    share = np.divide(np.abs(extended), total, out=np.zeros(total.shape), where=total > 0)
-    return image + extended, (1 - share) * index + share * extended_index
+    covered = extended != 0  # often a small window of a large image
+    share = np.abs(extended[covered]) / (np.abs(image[covered]) + np.abs(extended[covered]))
+    index[covered] = (1 - share) * index[covered] + share * extended_index[covered]
+    image += extended
+    return image, index
 
 
 def _regridded(image: Image, own: Grid, grid: Grid) -> Float[np.ndarray, "rows columns"]:

@@ -21,6 +21,7 @@ from jaxcal.models import ScreenModel
 from jaxcal.options import Options
 from jaxcal.runtime import fingerprints, messages, progress
 from jaxcal.runtime.job import Job, digest
+from jaxcal.runtime.resources import release_memory
 from jaxcal.solver.data import averaging
 from jaxcal.solver.data.memory import ModelSize
 from jaxcal.solver.finish.result import check_flux_scale, finish
@@ -105,6 +106,7 @@ def solve_fast(
         at, status = replace(solver, make_room=make_room).run(state, best, after_cycle)
         solver = solver.suited(at.state)
     with job.timing("restore"):
+        release_memory()  # the images are too large for the gaps that the cycles' arrays have left
         if sensitivity := solver.forward.sensitivity(at.state):
             weights = noise.weighting(solver.forward, at, at.state.noise, options.robust).weights
             beam_width.report(solver.forward, at.state, weights)
