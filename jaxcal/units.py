@@ -6,6 +6,7 @@ import re
 from jaxcal.errors import InputError
 
 SPEED_OF_LIGHT = 299792458.0
+MAD_TO_RMS = 1.4826  # a Gaussian's σ over its median absolute deviation
 _DEGREE = math.pi / 180
 ANGLES = {"deg": _DEGREE, "amin": _DEGREE / 60, "asec": _DEGREE / 3600, "mas": _DEGREE / 3.6e6}
 _UNITS = {

@@ -17,9 +17,9 @@ from jaxcal.runtime.resources import default_memory
 from jaxcal.runtime.threads import cores
 from jaxcal.solver.data.dataset import Axes, Dataset
 from jaxcal.solver.misfit.fourier import FourierForward, Usable, forms_for
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.pixel_sky import MOST_PIXELS, PixelSky
 
-TOLERANCE = 0.1
 _PRIORS: dict[str, Prior] = {"l1": L1(), "sara": Sara(iterations=1)}  # the minor cycle keeps its prox warm
 _BATCH_SHARE = 0.25  # of the memory limit, for the batches in flight
 
@@ -60,7 +60,7 @@ class FourierPlan:
         assert options.support and options.period
         screen = FourierScreen(options.support, options.period)
         prior = _PRIORS[options.prior] if isinstance(options.prior, str) else options.prior
-        tolerance = TOLERANCE if options.tolerance is None else options.tolerance
+        tolerance = SETTINGS.tolerance if options.tolerance is None else options.tolerance
         sky = PixelSky(known, frequency, source.layout.frequency, spectral_terms, prior, options.eta, tolerance)
         usable = Usable(source, sky.grid)
         planner = plan(usable, known, replace(options, spectral_index=spectral_terms > 0))

@@ -175,7 +175,7 @@ class Solver:
         record = state.record
         if not state.has_sky or record.finished or (self.is_preview and record.is_settled(self.forward.data.samples)):
             return Status.CONVERGED
-        if record.failures >= 3:
+        if record.failures >= SETTINGS.failures:
             return Status.STALLED
         return Status.MAX_CYCLES if len(record.variance) >= (self.options.cycles or SETTINGS.cycles) else None
 
@@ -318,9 +318,9 @@ class Solver:
         """The last step's result, with its noise and the cycle's record."""
         data, state, options = self.forward.data, at.state, self.options
         learnt, scores = noise.learn(self.forward, at, options.robust)
-        if options.noise is not None:  # it is approached by degrees, or the first steps would trust it too much
+        if options.noise is not None:  # it is approached by degrees
             given = options.noise**2 / data.weight_unit / data.unit**2
-            learnt = replace(learnt, variance=max(given, state.noise.variance / 10))
+            learnt = replace(learnt, variance=max(given, state.noise.variance / SETTINGS.given_cooling))
         else:
             learnt = self.for_weights(learnt, state.noise.variance)
         record = convergence.extended(

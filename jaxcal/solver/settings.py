@@ -1,6 +1,7 @@
 """The solver's thresholds. Significances are in units of the residual's noise, so none depends on the sky.
 
-Sizes that affect only speed or memory, such as those of batches, stand beside the code that they are for.
+Numbers that set only an algorithm's speed, memory or numerical accuracy, such as the size of a batch or the width of a
+gridding kernel, stand beside the code that they are for.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,13 @@ TINY = 1e-100
 
 @dataclass(frozen=True)
 class Settings:
+    """One value for each threshold, grouped by the part of the solver that uses it."""
+
     # The start
     first_depth: float = 0.15  # of the first image's peak: artefacts of poor gains lie below
+    outer_amplitude: float = 0.1  # of the image's sky, for a listed source beyond it: about a beam's first sidelobe
+    least_listed: float = 1e-3  # of the first image's peak: a listed source that it lacks still starts with some flux
+    stored_margin: float = 1.5  # times a fresh start's misfit, up to which given gains are preferred to it
     # In what is explained or in what is left, for a start that gives up absolute positions to be preferred.
     start_margin: float = 0.75
     coherent_power: float = 0.1  # of the data's power, that their own image must explain if they make one
@@ -23,10 +29,13 @@ class Settings:
     start_gain: float = 3.0  # times the fall of χ² that as many unknowns would bring on noise alone
     audible: float = 3.0  # the signal-to-noise ratio of a gain that counts as a signal
     weak_amplitude: float = 0.25  # of the usual amplitude
+    usual_quantile: float = 0.75  # of antennas or times: that is a sound one, even if over half have no signal
     signal_significance: float = 5.0  # standard errors
     thermal_error: float = 0.2  # how far the thermal variance of one antenna or time may be underestimated
     most_known: int = 1024  # components; fainter ones are found again, and placed better than a model would place them
     most_known_crowded: int = 128  # components that overlap another
+    known_overlap: float = 0.1  # the `likeness` from which two of them count as overlapping
+    gathering_growth: float = 1.3  # of the radius within which they are joined, until few enough are left
     hands_significance: float = 6.0  # the significance at which the hands count as different
     misclosure: float = 0.1  # of the noise: the rms error of a sample that is left out
     many_visibilities: int = 2**22  # from which data are large, and a preview saves more than its own images cost
@@ -44,6 +53,7 @@ class Settings:
     floor: float = 1e-10  # of σ², relative to the typical sample's power: single precision is no better
     # Cycles that gain nothing, while sources are still being found; half as many for any other change.
     patience: int = 4
+    failures: int = 3  # cycles in a row whose steps all fail, each under far more damping, before the solve has stalled
     # The held rows' variance over the others', that the noise of the fitted gains accounts for.
     held_excess: float = 1.25
     slow: float = 5.0  # times the fall that counts as convergence
@@ -53,8 +63,9 @@ class Settings:
     freedom: float = 8.0  # of the Student-t: 96% efficient on Gaussian noise, and safe up to 16% of outliers
     model_error: float = 0.3  # of a visibility: what unfinished gains and sky can leave, and is then no outlier
     noisy: float = 2.0  # an antenna's variance may be this far above the rest through errors of the model alone
-    cooling: float = 5.0  # under Fourier screens, the most that the variance is taken to fall in one cycle
     very_noisy: float = 10.0  # and from here on it is reported
+    cooling: float = 5.0  # under Fourier screens, the most that the variance is taken to fall in one cycle
+    given_cooling: float = 10.0  # likewise towards a given noise, which the first steps would trust too much
     thermal_significance: float = 4.0  # standard errors, from which a difference in noise is believed
     noisy_significance: float = 4.0  # standard errors of a mean logarithm, each of whose terms has a variance of π²/6
     most_absorbed: float = 0.75  # of the noise, that the unknowns are taken to fit; the variance must stay finite
@@ -64,6 +75,7 @@ class Settings:
     keeping: float = 4.0  # lower, so that a source at the threshold does not come and go
     depth: float = 0.03  # of the highest peak: the PSF ignores screens and the w-term, and is no better than that
     sidelobe_error: float = 2.0  # times the PSF's far sidelobes: their error, if the true ones have the other sign
+    sidelobe_quantile: float = 0.9  # of their heights: robust weights put a few narrow ghosts into the PSF
     asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, unless the unknowns fit a smaller share
@@ -76,6 +88,11 @@ class Settings:
     wide_band: float = 1.1  # the ratio of frequencies from which spectra are fitted
     most_components: int = 16384  # beyond which direct sums would take days
     outer_field: float = 3.0  # fields of view that are searched for bright sources beyond the image
+    least_outer_field: float = 1.2  # and the fewest that are worth a search, where the horizon cuts it short
+    outer_peaks: int = 8  # the highest of that search, each of which costs an image of its own
+    widest_scale: float = 0.1  # of the image's side: the largest σ that is searched for, as its edges spoil wider ones
+    long_baselines: float = 0.95  # the quantile that sets the resolution: the middle of the longest tenth
+    short_baselines: float = 0.003  # and the one below which the sketch has only six samples, too few to fit a source
     deeper: float = 2.0  # the fall of the variance, after which the sky beyond the image is searched again
     dominant_peak: float = 0.1  # of χ²: a peak that explains this much is no sidelobe, however poor the PSF
     surroundings: int = 12  # widths of a filter, within which a peak's surroundings are looked at
@@ -85,6 +102,10 @@ class Settings:
     faint_companion: float = 0.1  # of a source's amplitude: up to this, gains mimic a companion to first order
     least_unmimicked: float = 0.1  # of its power; with less, the gains' own errors would decide whether it stays
     touching: float = 0.02  # the `likeness` from which a peak may be a part of a source
+    same_source: float = 0.9  # and from which it is that source, whose own step will take it up
+    same_peak: float = 0.4  # between two peaks of one search; the PSF is too rough to separate closer ones
+    overlapping: float = 0.05  # between the components of one object: two points then lie 3.5 beams' σ apart
+    mergeable: float = 0.3  # between two components that are tried as one Gaussian
     anisoplanatic: float = 0.025  # fields of view: the σ of an object that is a tenth of the image across
     # Of the beam's variance: below a twentieth of its width, a size passes for an error of the gains.
     unresolved: float = 0.05**2
@@ -92,11 +113,13 @@ class Settings:
     position_error: tuple[float, float] = (0.015, 0.2)
     wide_share: float = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
     secure_index: float = 30.0  # the significance at which a source's index counts for half in the mean
+    flat_index_weight: float = 0.1  # of one such source, that an index of 0 has in that mean, for a field with none
     deblended: float = 6.0  # beams' σ: the widest such object. Its grid is twice as coarse as a `compact` one's
     deblending_radius: float = 2.5  # of an object's σ at the array's resolution: the extent of the grid of points
     deblending_step: float = 0.5  # beams' σ, between them: fine enough for a fit of their positions to finish
     deblending_cells: float = 5.0  # of the uv plane, across a fringe of that grid's width: their means are good to 2%
     faraday_sources: int = 16  # the brightest, that are searched for a rotation measure
+    faraday_margin: float = 1.2  # of a new peak over the present one: leakage puts some power at every rotation measure
 
     # Smearing
     smearing_sources: int = 48  # the brightest, whose sizes are tested; each can say as much as a 3σ detection does
@@ -133,6 +156,8 @@ class Settings:
     window_extent: float = 1.5  # σ, that a window holds of each Gaussian: their wings are seldom real
     window_room: float = 0.4  # of an object's extent, on each side
     window_cut: float = 0.1  # of the window's mean brightness, at an edge that cuts through emission
+    window_edge: int = 32  # an edge is one part in so many of the window's side, and at least a pixel
+    window_growth: float = 0.125  # of the side, that is added beyond such an edge in one cycle
     dominant_object: float = 0.1  # of the sky's power, in an object that the gains are fitted to
     ring: float = 3.0  # σ of a blurred peak: the distance at which a peak's surroundings are read
     # A point over its surroundings; a component stays down to 1, so that none goes back and forth.
@@ -165,6 +190,7 @@ class Settings:
     largest_update: float = 30.0  # of a prior's precision in one cycle
     peeling_width: float = 0.04  # fields of view: about the scale below which the finest screen does not vary
     peeling_snr: float = 5.0  # that a source needs for one antenna and interval to be given gains of its own
+    peeling_crowding: float = 0.25  # of its power: with more in its neighbours, those gains would mimic their structure
     uncalibrated: float = 0.15  # the rms log amplitude of the antennas, above any that calibration leaves
     flux_ratio: float = 2.0  # how far a model can be from calibrated data through what it lacks or has wrongly
     forced_variance: float = 1e-3  # that a forced group starts with: gains of a few percent
@@ -173,6 +199,7 @@ class Settings:
     # The variance of a unit term as the sky sees it, below which the feeds do not turn: about a degree.
     feeds_fixed: float = 1e-3
     shared_lengths: int = 5  # that are tried for the distance over which antennas share a phase screen
+    shortest_shared: float = 0.1  # the quantile of the antennas' separations at which those start
     # The shares of such a screen that each antenna may have to itself; with less, conjugate gradients slow down.
     unshared: tuple[float, ...] = (0.5, 0.25, 0.1, 0.03, 0.01, 0.003)
     night_gap: float = 4 * 3600.0  # seconds: longer than any pause within one observation
@@ -196,6 +223,11 @@ class Settings:
     frames_agree: float = 4.0  # standard errors; beyond them the model has a frame of its own, which is kept
     fewest_antennas: int = 8  # whose scatter can be measured
     compared_sources: int = 32  # the model's brightest components
+    at_known_source: float = 0.2  # the `overlap` from which a solved component lies at one of the model's
+    seen_flux: float = 0.01  # of the brightest one's solved flux; with less, a model's source may be false
+    seen_position: float = 0.03  # likewise for its position, which needs a stronger signal
+    least_found: float = 1e-3  # of the brightest solved source: with less at all of them, the model is of another field
+    discordant: float = 3.0  # times the sources' usual disagreement in flux or position, from which one is left out
     # Beams' σ: the skies are compared this coarsely, so that how each splits a source does not matter.
     comparison_blur: float = 3.0
     catalogue_error: float = 1.15  # a ratio that the errors of a catalogue and of a calibrator's flux explain
@@ -203,6 +235,7 @@ class Settings:
     coherent_phase: float = 0.4  # |mean exp(i phase)|, which is this for 1.35 rad rms
     array_dip: float = 0.05  # in the array's log amplitude, that counts as a slew: a tenth of the power
     antenna_dip: float = 0.35  # and in one antenna's: a half
+    dip_significance: float = 5.0  # times the usual scatter of those amplitudes, that a dip must reach as well
     credible_share: float = 0.25  # the share of the sky's power that a model needs before its scale is believed
 
     # Steps
@@ -220,12 +253,20 @@ class Settings:
     hessian_channels: int = 10  # at each time: twice as many as the terms have profiles
     curvature_channels: int = 4  # likewise for the blocks that precondition and test the gains, which leave those out
     dampings: tuple[float, float] = (1e-6, 1.0)  # the least and the most, over a parameter's own curvature
+    good_step: tuple[float, float] = (0.4, 0.7)  # of the expected fall: from these the damping is kept, and eased
+    damping_change: float = 5.0  # the factor by which one step eases or raises it
+    failed_damping: tuple[float, float] = (100.0, 1e-3)  # the factor, and the least, after a step fails at every length
+    too_bright: float = 0.5  # of a source's flux: so large an excess is beyond the gains' linearisation
+    too_bright_chi2: float = 0.02  # for each sample, that such an excess must add before the source is dimmed
+    least_dimmed: float = 0.02  # of its flux, that it then keeps, so that a step can bring it back
     screen_step: float = 1.0  # radians, or in log amplitude: the most that one step changes a mode of a screen by
     most_crosstalk: float = 10.0  # a step that falls short by more has some other cause
     fewest_times: int = 16  # of a thinned matrix: the samples of one time say much the same
 
     # Pixels under Fourier screens
     coherent_peak: float = 8.0  # a dirty image's peak over its rms; random phases give 4 to 6
+    tolerance: float = 0.1  # of a known flux, unless the user gives one: a usual catalogue's error
+    spectral_step: float = 1.0  # the most that one step changes a pixel's spectral terms by, since they are exponents
     # Times the share of the noise that a free gain for each antenna and interval would fit.
     pixel_start_gain: float = 2.0
     # Of a peak: a fainter pixel beside it stands for a slight shift or widening, which screens mimic.

@@ -4,6 +4,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from jaxcal.units import MAD_TO_RMS
+
 _MOST_PIXELS = 2**16  # give a median to 0.5%
 
 
@@ -18,7 +20,7 @@ def background(image: np.ndarray) -> float:
     """The rms away from sources: the median absolute pixel, scaled as for Gaussian noise."""
     values = np.abs(np.ravel(image)[:: np.size(image) // _MOST_PIXELS | 1])
     values = values[np.isfinite(values)]
-    return 1.4826 * float(np.median(values)) if len(values) else 0.0
+    return MAD_TO_RMS * float(np.median(values)) if len(values) else 0.0
 
 
 def flux_text(jansky: float) -> str:

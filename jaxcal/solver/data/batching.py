@@ -16,7 +16,7 @@ from jaxtyping import Int
 from jaxcal.runtime import hardware
 from jaxcal.solver.data.arrays import Batch, Tiles
 
-_USUAL_SLOTS = 128
+_USUAL_SLOTS = 128  # pairs of time and channel in a padded batch, so that one program serves many shapes of data
 _USUAL_CHANNELS = 4  # a usual batch has room for as many times as fill it with this many channels
 _MOST_USUAL = 256  # batches; the solve of more takes so long that padding would cost more than compiling does
 _GAINS = 512  # about how many numbers a kernel takes for the gains of one antenna at one time

@@ -12,9 +12,9 @@ from jaxcal.data.smearing import Averaging, sinc
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.block import TAPER
 from jaxcal.model.skies.components import Components
-from jaxcal.solver.settings import TINY
+from jaxcal.solver.settings import SETTINGS, TINY
 
-SAMPLES = 2048
+SAMPLES = 2048  # they give a mean over the data to about 2%
 FINER_SAMPLES = 8 * SAMPLES
 PARAMETERS = column.Q  # those of Stokes I
 _GROUP = 48  # sources; their parameters must be few beside the samples
@@ -63,7 +63,7 @@ class Sketch:
     @cached_property
     def resolution(self) -> float:
         """The σ of a beam, in pixels: that of the Gaussian which halves the longest tenth of the baselines."""
-        return self._halving(0.95)
+        return self._halving(SETTINGS.long_baselines)
 
     @cached_property
     def main_lobe(self) -> float:
@@ -77,7 +77,7 @@ class Sketch:
     @cached_property
     def shortest(self) -> float:
         """In cycles a pixel: the length below which there are too few baselines to measure a source by."""
-        return float(np.quantile(np.hypot(*self.uvw[:, :2].T), 0.003) * self.grid.cell)
+        return float(np.quantile(np.hypot(*self.uvw[:, :2].T), SETTINGS.short_baselines) * self.grid.cell)
 
     @cached_property
     def factors(self) -> Complex[np.ndarray, "parameter sample"]:

@@ -18,7 +18,7 @@ from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import absorbed
 from jaxcal.solver.settings import SETTINGS, TINY
 
-_LENGTH_BINS = 24
+_LENGTH_BINS = 24  # of the report's χ² by baseline length
 
 
 @dataclass(frozen=True)

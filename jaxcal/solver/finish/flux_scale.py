@@ -14,6 +14,7 @@ from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
+from jaxcal.units import MAD_TO_RMS
 
 _PROBES, _INTERVALS, _CHANNELS = 64, 32, 8  # sources, intervals and channels at which the gains are sampled
 
@@ -101,7 +102,7 @@ def _dimmed(
     for own, least in ((np.ma.median(level, axis=1, keepdims=True), SETTINGS.array_dip), (level, SETTINGS.antenna_dip)):
         # Only the upper side tells of the usual range, however many times are dimmed.
         usual = np.quantile(np.ma.compressed(own), 0.84) - np.ma.median(own)
-        dimmed |= np.ma.filled(own < np.ma.median(own) - max(5 * usual, least), False)
+        dimmed |= np.ma.filled(own < np.ma.median(own) - max(SETTINGS.dip_significance * usual, least), False)
     return dimmed
 
 
@@ -127,18 +128,19 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
         return Comparison()
     power = data.sketch.power(sky)
     strong = np.argsort(-power)[: 8 * SETTINGS.compared_sources]
-    share = power[strong] @ (overlap(known, sky[strong], resolution).max(axis=0) > 0.2) / power[strong].sum()
+    is_known = overlap(known, sky[strong], resolution).max(axis=0) > SETTINGS.at_known_source
+    share = power[strong] @ is_known / power[strong].sum()
     centres = brightest(known, data.grid)
     found, listed = (overlap(centres, sources, resolution) * sources.flux for sources in (sky, known))
-    seen = found.sum(axis=1) > 0.01 * found.sum(axis=1).max()
-    if not seen.any() or found.sum() < 1e-3 * sky.flux.max():
+    seen = found.sum(axis=1) > SETTINGS.seen_flux * found.sum(axis=1).max()
+    if not seen.any() or found.sum() < SETTINGS.least_found * sky.flux.max():
         return Comparison(np.nan, np.nan, float(share))
     found, listed = found[seen], listed[seen]
     weight, logs = np.sqrt(found.sum(axis=1)), np.log(found.sum(axis=1) / listed.sum(axis=1))
     middle = _median(logs, weight)
-    scatter = 1.4826 * _median(np.abs(logs - middle), weight)
+    scatter = MAD_TO_RMS * _median(np.abs(logs - middle), weight)
     # Two sources may agree by chance, and must not make outliers of all the others.
-    agreeing = np.abs(logs - middle) <= 3 * max(scatter, SETTINGS.flux_agreement)
+    agreeing = np.abs(logs - middle) <= SETTINGS.discordant * max(scatter, SETTINGS.flux_agreement)
     mean = np.average(logs, weights=weight * agreeing)
     indices = [part @ own.values[:, column.INDEX] / part.sum(axis=1) for part, own in ((found, sky), (listed, known))]
     # Gains can move a wrong model's one or two brightest onto real sources, but not the rest as well.

@@ -23,7 +23,7 @@ from jaxcal.solver.settings import TINY
 from jaxcal.solver.state import State
 
 _USER_DEGREE = 8  # of the polynomials in which a user's screens are stored
-_PROBED_CHANNELS = 6
+_PROBED_CHANNELS = 6  # at least, at which the gains are sampled for their Fourier approximation
 
 
 def screens_of(forward: Forward, state: State, options: Options, level: np.ndarray, rotated: bool) -> Screens:

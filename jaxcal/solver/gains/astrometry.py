@@ -146,7 +146,7 @@ def _of_model(forward: Forward, sky: Components, model: Components) -> Shift | N
         return None
     centres, resolution = brightest(model, forward.data.grid), forward.data.sketch.resolution
     found, listed = (overlap(centres, each, resolution) * each.flux for each in (sky, model))
-    seen = found.sum(axis=1) > 0.03 * found.sum(axis=1).max()
+    seen = found.sum(axis=1) > SETTINGS.seen_position * found.sum(axis=1).max()
     if not seen.any():
         return None
     here, there = (
@@ -154,6 +154,6 @@ def _of_model(forward: Forward, sky: Components, model: Components) -> Shift | N
         for part, each in ((found, sky), (listed, model))
     )
     distance2 = np.sum((there - here - np.median(there - here, axis=0)) ** 2, axis=1)
-    offsets = (there - here)[distance2 <= 9 * np.median(distance2)]
+    offsets = (there - here)[distance2 <= SETTINGS.discordant**2 * np.median(distance2)]
     squares = np.sum((offsets - offsets.mean(axis=0)) ** 2) + 2 * (SETTINGS.listed_position * resolution) ** 2
     return Shift(offsets.mean(axis=0), float(squares / (2 * len(offsets) ** 2)))

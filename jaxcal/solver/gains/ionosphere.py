@@ -44,7 +44,8 @@ class Neighbours:
         if count < SETTINGS.fewest_antennas or not len(apart):
             return []
         differences, ties = helmert(count), []
-        for length in np.geomspace(np.quantile(apart, 0.1), apart.max(), SETTINGS.shared_lengths):
+        shortest = np.quantile(apart, SETTINGS.shortest_shared)
+        for length in np.geomspace(shortest, apart.max(), SETTINGS.shared_lengths):
             shared = np.exp(-((self.separations / length) ** _KOLMOGOROV))
             variances, vectors = np.linalg.eigh(differences @ shared @ differences.T)
             variances, vectors = np.maximum(variances, 0), differences.T @ vectors

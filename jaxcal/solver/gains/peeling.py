@@ -35,7 +35,7 @@ def with_peeled(forward: Forward, state: State, sensitivity: float) -> State:
         state = replace(
             state, by_time=state.by_time.switched_off(np.pad(own, (0, len(state.by_time.level) - len(own))))
         )
-    power = power * (compact & (crowding(forward.data.sketch, sky) < 0.25))
+    power = power * (compact & (crowding(forward.data.sketch, sky) < SETTINGS.peeling_crowding))
     for source in np.argsort(-power, kind="stable")[: 2 * MOST_PEELED]:
         taken = any(
             np.hypot(*(position[source] - direction[:2])) < direction[2] + width[source] for direction in peeled

@@ -24,10 +24,12 @@ from jaxcal.solver.misfit.noise import Weighting, weighting
 from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
+from jaxcal.units import MAD_TO_RMS
 
 TIME, CHANNEL = range(2)
 PerPlace = Float[np.ndarray, " place"]  # a place is a solution interval, or a channel
 
+_REWEIGHTINGS = 30  # of least squares, towards the least absolute deviation
 _FAINTEST = 1e-3  # of an object's mean flux: a factor must have a logarithm
 
 
@@ -179,7 +181,8 @@ def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPl
     usual = np.maximum(_baseline(forward, axis, own, present), _FAINTEST * np.abs(own).mean())
 
     excess = np.where(present, own / usual - 1, 0)
-    floor = max(SETTINGS.variation_floors[axis], 1.4826 * np.median(np.abs(excess[present])) * (axis == CHANNEL))
+    scatter = MAD_TO_RMS * np.median(np.abs(excess[present]))
+    floor = max(SETTINGS.variation_floors[axis], scatter * (axis == CHANNEL))
     significance = np.abs(excess) / np.sqrt((error / usual / common) ** 2 + trust * rest_error**2 + floor**2)
     # If the rest of the sky has moved further than this object, the variation is that of another object.
     itself = np.abs(np.log(np.maximum(apparent / smooth, _FAINTEST))) > np.abs(np.log(common))
@@ -204,7 +207,7 @@ def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.nd
         forward.data.log_frequency / np.abs(forward.data.log_frequency).max(), _degree(forward, axis) + 1
     )
     root, least = present.astype(float), 1e-6 * np.abs(values[present]).max() + TINY
-    for _ in range(30):
+    for _ in range(_REWEIGHTINGS):
         smooth = design @ np.linalg.lstsq(design * root[:, None], np.where(present, values, 0) * root)[0]
         root = np.where(present, np.maximum(np.abs(values - smooth), least) ** -0.5, 0)
     return smooth

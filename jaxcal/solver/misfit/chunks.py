@@ -15,7 +15,7 @@ from jaxcal.solver.data.arrays import SkyChunks
 from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS
 
-_FEWEST_PLACES = 1024
+_FEWEST_PLACES = 1024  # components that a program has room for; the next has room for all that a solve may hold
 
 
 class Scope(Enum):

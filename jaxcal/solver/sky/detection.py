@@ -22,6 +22,7 @@ from jaxcal.runtime.threads import cores, in_threads
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.images import Imager
 from jaxcal.solver.sky.revision import likeness
+from jaxcal.units import MAD_TO_RMS
 
 Tiled = Float[np.ndarray, "rows columns"]  # a value for each tile of an image
 _CANDIDATES = 4096  # on each scale
@@ -33,6 +34,8 @@ _WIDEST = 1.3  # a field's side in direction cosines, short of where its corners
 
 
 class _Peaks(NamedTuple):
+    """Local maxima of the filtered residual: the pixel of each, the index of its scale, and its height."""
+
     y: np.ndarray
     x: np.ndarray
     scale: np.ndarray
@@ -47,11 +50,13 @@ class _Peaks(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """Attributes:
-    sure, every: New sources, without and with those that could be artefacts.
-    fall, doubtful: The fall of χ² that the former bring, and that the latter add.
-    peak: The significance of the image's highest peak or deepest trough.
-    roughness: Around each of some sources, the image's noise over what the residual's variance would give.
+    """What one search of a residual image has found.
+
+    Attributes:
+        sure, every: New sources, without and with those that could be artefacts.
+        fall, doubtful: The fall of χ² that the former bring, and that the latter add.
+        peak: The significance of the image's highest peak or deepest trough.
+        roughness: Around each of some sources, the image's noise over what the residual's variance would give.
     """
 
     sure: Components
@@ -75,7 +80,8 @@ class Finder:
         """Of each scale, in pixels². The widest is a tenth of the image, or the last that the array can see."""
         data = self.imager.data
         ladder = data.sketch.resolution * 2.0 ** np.arange(20)
-        variances = np.r_[0, ladder[ladder < min(data.grid.shape) / 10] ** 2][: 1 if self.points_only else None]
+        variances = np.r_[0, ladder[ladder < min(data.grid.shape) * SETTINGS.widest_scale] ** 2]
+        variances = variances[: 1 if self.points_only else None]
         return variances[TAPER * variances * data.sketch.shortest**2 < 1]
 
     @cached_property
@@ -166,8 +172,7 @@ class Finder:
             for count, length in zip(highest.shape, self.imager.psf.shape, strict=True)
         )
         apart = np.maximum.outer(y, x)
-        # Not the very highest: robust weights put a few narrow ghosts of the bright sources into the PSF.
-        rings = [np.quantile(highest[apart == own], 0.9) for own in range(apart.max() + 1)]
+        rings = [np.quantile(highest[apart == own], SETTINGS.sidelobe_quantile) for own in range(apart.max() + 1)]
         beyond = np.maximum.accumulate(rings[::-1])[::-1]
         gaps = np.clip(np.arange(_TILES) - 1, 0, len(beyond) - 1)
         return side, np.minimum(SETTINGS.sidelobe_error * beyond[gaps], SETTINGS.depth)
@@ -198,7 +203,8 @@ class Finder:
             best = left[(value[left] / np.sqrt(heights[scale[left]])).argmax()]
             chosen.append(best)
             gain += (value[best] / noise[best]) ** 2
-            left = left[likeness(np.square(place[left] - place[best]).sum(axis=1), width[left], width[best]) < 0.4]
+            alike = likeness(np.square(place[left] - place[best]).sum(axis=1), width[left], width[best])
+            left = left[alike < SETTINGS.same_peak]
             for other in np.unique(scale[left]):
                 same = left[scale[left] == other]
                 sidelobes = self._response(scale[best], other, y[same] - y[best], x[same] - x[best])
@@ -214,7 +220,7 @@ class Finder:
         grid, found = self.imager.data.grid, old[:0]
         side = max(grid.shape)
         factor = min(SETTINGS.outer_field, _WIDEST / (side * grid.cell))
-        if factor < 1.2:
+        if factor < SETTINGS.least_outer_field:
             return found
         factor *= side / (coarse := min(side, _MOST_COARSE))
         wide = Grid(
@@ -226,7 +232,7 @@ class Finder:
         )
         l, m = wide.lm(y, x)
         peaks = Components.of(value, l / grid.cell, m / grid.cell)
-        for peak in (peaks[[k]] for k in np.argsort(-value)[:8]):
+        for peak in (peaks[[k]] for k in np.argsort(-value)[: SETTINGS.outer_peaks]):
             (east, north), taken = peak.values[0, column.POSITION], (old + found).values[:, column.POSITION]
             if peak.inside(grid)[0] or (np.hypot(*(taken - [east, north]).T) < SETTINGS.peeling_width * side).any():
                 continue
@@ -291,7 +297,7 @@ def _gaussian(variance: float, radius2: np.ndarray) -> np.ndarray:
 
 
 def _robust_rms(image: Image) -> float:
-    return 1.4826 * float(np.median(np.abs(image.ravel()[:: image.size // 30011 | 1])))
+    return MAD_TO_RMS * float(np.median(np.abs(image.ravel()[:: image.size // 30011 | 1])))
 
 
 def _deepest_near(plane: Image, radius: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -339,4 +345,5 @@ def _explained(
         return np.zeros(len(place), bool)
     distance, near = KDTree(old_place).query(place, list(range(1, min(len(old_place), 8) + 1)))
     alike = likeness(distance**2, width[:, None], old_width[near])
-    return ((alike > 0.9) | ((alike > SETTINGS.touching) & (expected[near] > gain[:, None] / 2))).any(axis=1)
+    is_part = (alike > SETTINGS.touching) & (expected[near] > gain[:, None] / 2)
+    return ((alike > SETTINGS.same_source) | is_part).any(axis=1)

@@ -11,7 +11,7 @@ from jaxcal.solver.data.dataset import Dataset
 from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.images import corrected_rows
 
-_OVERSAMPLING = 8
+_OVERSAMPLING = 8  # trials for each channel, so that the nearest is close enough for a step to finish
 
 
 def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators: tuple[int, ...]) -> Components:
@@ -48,8 +48,8 @@ def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators
         found[np.arange(len(own)), best],
         ((measured + weight * model) * np.exp(-1j * own[:, [column.ROTATION]] * turn)).sum(axis=1) / total,
     )
-    # Only a clearly higher peak is taken; errors of the leakage put some power at every rotation measure.
-    better = (np.abs(peak) > 1.2 * np.abs(present)) & (np.abs(peak) ** 2 * total > 4 * SETTINGS.detection**2)
+    better = np.abs(peak) > SETTINGS.faraday_margin * np.abs(present)
+    better &= np.abs(peak) ** 2 * total > 4 * SETTINGS.detection**2
     better &= ~np.isin(sky.origin[bright], calibrators)
     values = sky.values.copy()
     values[np.ix_(bright[better], [column.Q, column.U, column.ROTATION])] = np.c_[peak.real, peak.imag, trials[best]][

@@ -23,6 +23,8 @@ from jaxcal.solver.sky.images import corrected, pieces
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import ImageMemory, State
 
+_TAPERED = 0.7  # of the padding; the rest leaves the residual just outside the window as it is
+
 
 def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np.ndarray, "y x"] | None) -> State:
     """The state with a better image, under its gains and components. `allowed` is a mask on the image's window."""
@@ -79,7 +81,7 @@ def _taper(wide: Grid, window: Grid) -> Float[np.ndarray, "rows columns"]:
     along = []
     for outer, inner in zip(wide.shape, window.shape, strict=True):
         from_edge = np.minimum(np.arange(outer), np.arange(outer)[::-1]) + 0.5
-        along.append(np.sin(np.pi / 2 * np.minimum(from_edge / (0.7 * (outer - inner) / 2), 1)) ** 2)
+        along.append(np.sin(np.pi / 2 * np.minimum(from_edge / (_TAPERED * (outer - inner) / 2), 1)) ** 2)
     return np.outer(*along)
 
 

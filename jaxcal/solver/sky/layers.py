@@ -90,14 +90,14 @@ def uncut(forward: Forward, diffuse: Diffuse, noise: float) -> Diffuse:
     if forward.mask is not None:
         return diffuse
     grid, image, shape = forward.data.grid, diffuse.terms[0, 0], np.array(diffuse.grid.shape)
-    profiles, depths = (image.mean(axis=1), image.mean(axis=0)), shape // 32 + 1
+    profiles, depths = (image.mean(axis=1), image.mean(axis=0)), shape // SETTINGS.window_edge + 1
     edges = np.array(
         [[own[::way][:depth].mean() for own, depth in zip(profiles, depths, strict=True)] for way in (1, -1)]
     )
     beam = 2 * np.pi * max(forward.data.sketch.resolution, 1) ** 2  # in pixels
     of_noise = noise / np.sqrt(beam * depths * shape[::-1])  # in the mean brightness of an edge
     least = np.maximum(SETTINGS.window_cut * image.mean(), SETTINGS.keeping * of_noise)
-    beyond = (edges > least) * shape / 8 * [[-1], [1]]
+    beyond = (edges > least) * shape * SETTINGS.window_growth * [[-1], [1]]
     corner = diffuse.corner(grid)
     on_grid = np.clip(np.rint(corner) + np.outer([0, 1], shape - 1) + beyond, 0, np.array(grid.shape) - 1)
     return _widened(forward, diffuse, on_grid + corner - np.rint(corner), Components.of([], 0, 0))

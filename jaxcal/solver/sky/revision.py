@@ -25,9 +25,11 @@ _PAIRS_AT_ONCE = 256  # each takes a few arrays of the sketch's size
 
 @dataclass(frozen=True, eq=False)
 class Reviser:
-    """Attributes:
-    sensitivity: The misfit's curvature in the flux of a point.
-    unexplained: The part of χ² that is beyond the thermal noise.
+    """Decides which components get a size or a free position, which are merged, and which are dropped.
+
+    Attributes:
+        sensitivity: The misfit's curvature in the flux of a point.
+        unexplained: The part of χ² that is beyond the thermal noise.
     """
 
     sketch: Sketch
@@ -89,7 +91,7 @@ class Reviser:
     def merged(self) -> Components:
         """With each close pair that the data cannot tell from one Gaussian replaced by it."""
         sky, label = self.sky, np.arange(len(self.sky))
-        first, second = close_pairs(sky, self.sketch.resolution, 0.3)
+        first, second = close_pairs(sky, self.sketch.resolution, SETTINGS.mergeable)
         swap = (sky.flux[first] < sky.flux[second]) & (sky.origin[first] < 0) | (sky.origin[first] < 0) & (
             sky.origin[second] >= 0
         )
@@ -134,7 +136,7 @@ class Reviser:
         flux = sky.flux.copy()
         losses = 0 * flux if residual is None else coming_losses(self.sketch, sky, residual)
         least = SETTINGS.keeping * roughness(sky)
-        least[close_pairs(sky, self.sketch.resolution, 0.05).ravel()] = SETTINGS.keeping
+        least[close_pairs(sky, self.sketch.resolution).ravel()] = SETTINGS.keeping
         for members in neighbourhoods(sky):
             matrix = self.sketch.flux_curvature(sky[members])
             variance = np.linalg.inv(self.sensitivity * (matrix + np.diag(1e-5 * np.diag(matrix) + 1e-30)))
@@ -161,13 +163,14 @@ def likeness(distance2: np.ndarray, width1: np.ndarray, width2: np.ndarray) -> n
 
 def crowding(sketch: Sketch, sky: Components) -> PerComponent:
     """The power of the sources that overlap each, over its own."""
-    power, (first, second) = sketch.power(sky), close_pairs(sky, sketch.resolution, 0.05)
+    power = sketch.power(sky)
+    first, second = close_pairs(sky, sketch.resolution)
     return np.bincount(np.r_[first, second], np.r_[power[second], power[first]], len(sky)) / (power + TINY)
 
 
 def objects(sky: Components, resolution: float) -> Int[np.ndarray, " component"]:
     """A number for each component, which is the same for those that overlap, directly or through others."""
-    first, second = close_pairs(sky, resolution, 0.05)
+    first, second = close_pairs(sky, resolution)
     return connected_components(coo_array((np.ones(len(first)), (first, second)), (len(sky),) * 2), directed=False)[1]
 
 
@@ -179,7 +182,7 @@ def extended_share(sketch: Sketch, sky: Components) -> float:
     return float(power @ large[label] / max(power.sum(), TINY))
 
 
-def close_pairs(sky: Components, resolution: float, least: float) -> Int[np.ndarray, "2 pair"]:
+def close_pairs(sky: Components, resolution: float, least: float = SETTINGS.overlapping) -> Int[np.ndarray, "2 pair"]:
     """The pairs whose `likeness`, as the array sees them, is at least `least`."""
     position, width = sky.values[:, column.POSITION], sky.variance + resolution**2
     near = KDTree(position).query_ball_point(position, np.sqrt(-4 * np.log(least) * width))

@@ -20,6 +20,9 @@ from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.start import signal
 from jaxcal.solver.state import State
 
+_SHARPENINGS, _STEFCAL_STEPS = 8, 20  # enough for a start, which Gauss-Newton steps then finish
+_DELAY_OVERSAMPLING = 8  # the nearest trial leaves under 0.2 rad at a window's edges
+
 
 class _Normal(NamedTuple):
     """Σ weight · data · conj(model), and Σ weight · |model|², for each of several sets of antenna gains."""
@@ -32,7 +35,7 @@ class _Normal(NamedTuple):
         degree = np.abs(self.product).sum(axis=-1)
         scale = np.where(degree > 0, degree, 1) ** -0.5
         gains = np.linalg.eigh(self.product * scale[..., None] * scale[..., None, :])[1][..., -1]
-        for _ in range(8):
+        for _ in range(_SHARPENINGS):
             gains = np.sign(np.sign(gains) + np.sign(self._pull(np.sign(gains))))
         return gains * (degree > 0)
 
@@ -41,7 +44,7 @@ class _Normal(NamedTuple):
         # Where the model matches nothing, start as large as chance would: from far smaller gains, StEFCal overflows.
         matched = max(self.matched(start), float(np.linalg.norm(self.product)), TINY)
         gains = start * np.sqrt(matched / max(self.power.sum(), TINY))
-        for _ in range(20):
+        for _ in range(_STEFCAL_STEPS):
             curvature = (self.power @ np.abs(gains[..., None]) ** 2)[..., 0]
             gains = (gains + self._pull(gains) / np.where(curvature > 0, curvature, 1)) / 2
         return gains * (curvature > 0), curvature
@@ -274,7 +277,8 @@ def _delays(
     line = np.zeros(bandpass.shape)
     for start, stop in pairwise([*np.flatnonzero(~tied), len(tied)]):
         own, offset = bandpass[start:stop], frequency[start:stop] - frequency[start:stop].mean()
-        slopes = np.fft.fftfreq(8 * len(own), np.median(np.diff(offset)) / (2 * np.pi)) if len(own) > 2 else np.zeros(1)
+        trials = _DELAY_OVERSAMPLING * len(own)
+        slopes = np.fft.fftfreq(trials, np.median(np.diff(offset)) / (2 * np.pi)) if len(own) > 2 else np.zeros(1)
         sums = np.tensordot(np.exp(-1j * np.outer(slopes, offset)), own, 1)
         best = np.abs(sums).argmax(axis=0)
         line[start:stop] = np.angle(np.take_along_axis(sums, best[None], 0)) + offset[:, None, None] * slopes[best]

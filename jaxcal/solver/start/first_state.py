@@ -45,7 +45,8 @@ def from_model(forward: Forward, empty: State, known: Components, smooth: bool) 
     """Trust a model's positions, but not its fluxes, least of all those beyond the image, which the beam dims."""
     power, inside = forward.data.sketch.power(known), known.inside(forward.data.grid)
     inside |= not inside.any()
-    sky = known.scaled(np.where(inside, 1.0, np.minimum(1, 0.1 * np.sqrt(power[inside].sum() / power))))
+    dimming = np.minimum(1, SETTINGS.outer_amplitude * np.sqrt(power[inside].sum() / power))
+    sky = known.scaled(np.where(inside, 1.0, dimming))
     sky = sky.scaled(power[inside].sum() ** -0.5)
     best = _aligned(forward, empty, sky, smooth)
     if _differ(forward, refitted := _refitted(forward, replace(empty, sky=sky)), sky):
@@ -78,7 +79,7 @@ def brightest_peaks(
 ) -> State:
     """The state with the brightest sources of the data's own image, beside the known ones, and gains of 1."""
     chi2, known = 2.0 * forward.data.samples, known[known.inside(forward.data.grid)]
-    known = known.scaled(np.maximum(_heights(forward, known, dirty), 1e-3 * dirty.max()) / known.flux)
+    known = known.scaled(np.maximum(_heights(forward, known, dirty), SETTINGS.least_listed * dirty.max()) / known.flux)
     found = finder.find(
         dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry[0], SETTINGS.first_depth
     )
@@ -156,7 +157,7 @@ def from_earlier(forward: Forward, state: State, known: Components, screens: Scr
         peeled=stored.peeled,
     )
     given = replace(given, sky=_refitted(forward, given))
-    return given if misfit(forward, given) < 1.5 * misfit(forward, state) else state
+    return given if misfit(forward, given) < SETTINGS.stored_margin * misfit(forward, state) else state
 
 
 def is_unturned(turned: tuple[Forward, State], unturned: tuple[Forward, State]) -> bool:

@@ -15,7 +15,7 @@ from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.sky.revision import close_pairs
 from jaxcal.solver.steps.sources import feasible
 
-_MOST_PIXELS = 2**16
+_MOST_PIXELS = 2**16  # of a model image, the brightest: far more than become components
 
 
 def components_of(known: Sky, data: Dataset) -> Components:
@@ -40,10 +40,16 @@ def components_of(known: Sky, data: Dataset) -> Components:
         sky += replace(parts, origin=np.full(len(parts), FROM_IMAGE))
     sky, radius = sky[sky.flux > 0], FWHM
     # Smooth emission needs few wide components to start from, not one in each beam.
-    while len(crowded := np.unique(close_pairs(sky, data.sketch.resolution, 0.1))) > SETTINGS.most_known_crowded:
-        radius, apart = 1.3 * radius, np.setdiff1d(np.arange(len(sky)), crowded)
+    while len(crowded := _overlapping(sky, data.sketch.resolution)) > SETTINGS.most_known_crowded:
+        radius *= SETTINGS.gathering_growth
+        apart = np.setdiff1d(np.arange(len(sky)), crowded)
         sky = sky[apart] + _gathered(sky[crowded], radius * data.sketch.resolution, 1.0)
     return feasible(sky[np.sort(np.argsort(-sky.flux, kind="stable")[: SETTINGS.most_known])])
+
+
+def _overlapping(sky: Components, resolution: float) -> np.ndarray:
+    """The indices of the components that overlap another."""
+    return np.unique(close_pairs(sky, resolution, SETTINGS.known_overlap))
 
 
 def _pixels(known: Sky, data: Dataset) -> Components:

@@ -21,7 +21,7 @@ from jaxcal.options import Options
 from jaxcal.runtime.job import Arrays, digest
 
 _RUNGS = (1, 1), (3, 3), (5, 3), (7, 2), (11, 2)  # the support and the period, if the user gave neither
-_HIGHEST_DISPERSIVE_DEGREE = 2
+_HIGHEST_DISPERSIVE_DEGREE = 2  # of the modes that had terms in frequency, unless the user chose the screen
 _COMPARED = "support", "period", "eta", "tolerance", "noise", "size", "scale"  # the others do not change its meaning
 
 

@@ -23,7 +23,7 @@ def on_source(
     beyond_chance = matched - 3 * np.sqrt(len(data.axes.antennas)) * error  # free phases match noise by 2√N errors
     pointing = data.axes.layout.aims.index[data.axes.intervals[:-1]]
     for own in (present & (pointing == index) for index in np.unique(pointing[present])):
-        usual = np.quantile(beyond_chance[own], 0.75)
+        usual = np.quantile(beyond_chance[own], SETTINGS.usual_quantile)
         off |= (
             own
             & (matched < SETTINGS.weak_amplitude * usual)
@@ -72,7 +72,8 @@ def _above_the_noise(data: Dataset, used: np.ndarray, axis: int | tuple[()]) -> 
     if not count.any():
         return count > 0
     excess = np.expm1(logs / np.maximum(count, 1))
-    least = max(SETTINGS.thermal_error, SETTINGS.weak_amplitude**4 * np.quantile(excess[count > 0], 0.75))
+    usual = np.quantile(excess[count > 0], SETTINGS.usual_quantile)
+    least = max(SETTINGS.thermal_error, SETTINGS.weak_amplitude**4 * usual)
     return excess > least + SETTINGS.signal_significance * SCATTER * np.sqrt(
         2 * noise.redundancy / np.maximum(count, 1)
     )

@@ -103,10 +103,11 @@ class Objective:
         sky, data = at.state.sky, self.forward.data
         power = self.weighting.total * at.placement.power
         excess = at.gradient.sky[:, FLUX] * sky.flux / (power + TINY)
-        wrong = (excess > 0.5) & (excess**2 * power > 0.02 * data.samples)
+        wrong = (excess > SETTINGS.too_bright) & (excess**2 * power > SETTINGS.too_bright_chi2 * data.samples)
         if not wrong.any():
             return at
-        return self.evaluate(replace(at.state, sky=sky.scaled(np.where(wrong, np.maximum(1 - excess, 0.02), 1))))
+        factors = np.where(wrong, np.maximum(1 - excess, SETTINGS.least_dimmed), 1)
+        return self.evaluate(replace(at.state, sky=sky.scaled(factors)))
 
     def joint_step(
         self, at: Evaluation, information: tuple[Information, Information], damping: float,
@@ -221,13 +222,22 @@ class Objective:
             log.debug("    length %.2f gives a fall of %.4g", length, before - after)
             shortfall = expected - (before - after) if length == 1 else shortfall
             if after <= before:
-                share = (before - after) / expected
-                damping *= 0.2 if share > 0.7 else 1.0 if share > 0.4 and length == 1 else 5.0 / length**0.5
+                damping *= _damping_factor((before - after) / expected, length)
                 damping = float(np.clip(damping, *SETTINGS.dampings))
                 return Outcome(trial, Descent(before, after, expected), damping, shortfall)
             del trial
-        damping = min(max(100 * damping, 1e-3), SETTINGS.dampings[1]) if expected > 1 else damping
+        if expected > 1:
+            factor, least = SETTINGS.failed_damping
+            damping = min(max(factor * damping, least), SETTINGS.dampings[1])
         return Outcome(at, Descent(before, after, expected), damping, shortfall)
+
+
+def _damping_factor(share: float, length: float) -> float:
+    """Levenberg and Marquardt's rule, after a step of this length brought this share of the expected fall."""
+    fair, good = SETTINGS.good_step
+    if share > good:
+        return 1 / SETTINGS.damping_change
+    return 1.0 if share > fair and length == 1 else SETTINGS.damping_change / length**0.5
 
 
 def _crosstalk(old: float, shortfall: float, of_faint: float) -> float:

@@ -29,7 +29,6 @@ from jaxcal.solver.state import State
 
 log = logging.getLogger(__name__)
 PerMember = Float[np.ndarray, "member parameter"]
-_LARGEST_SPECTRAL_STEP = 1.0
 
 
 def common_pattern(forward: FourierForward, state: State, values: Coefficients) -> Coefficients:
@@ -148,7 +147,7 @@ class PixelSystem:
         # Holding many fluxes at once can spoil a step. A part of the unbounded one always descends.
         best = max(tried, key=lambda each: each[1])
         step, fall = best if best[1] > 0 else unbounded
-        step.sky[:, 1:] = np.clip(step.sky[:, 1:], -_LARGEST_SPECTRAL_STEP, _LARGEST_SPECTRAL_STEP)
+        step.sky[:, 1:] = np.clip(step.sky[:, 1:], -SETTINGS.spectral_step, SETTINGS.spectral_step)
         return step, fall
 
     def widened(self, step: Vector) -> Vector:

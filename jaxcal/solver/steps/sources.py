@@ -51,7 +51,7 @@ class SkyPrior:
         mean, precision = np.zeros((2, parameters))
         precision[column.INDEX : column.INDEX + spectral_terms] = SETTINGS.spectrum_rms**-2
         weight = 1 / (1 + SETTINGS.secure_index**2 / (sketch.power(sky) * sensitivity + TINY))
-        mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + 0.1)
+        mean[column.INDEX] = weight @ sky.values[:, column.INDEX] / (weight.sum() + SETTINGS.flat_index_weight)
         return SkyPrior(mean, precision, np.sqrt(sensitivity), TAPER * sketch.shortest**2)
 
     def gradient(self, sky: Components) -> PerParameter:
