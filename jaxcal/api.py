@@ -111,7 +111,8 @@ def _check_use(settings: Options, others: dict[str, Any]) -> None:
     given = [spec.name for spec in fields(Options) if getattr(settings, spec.name) is not None]
     given = [name for name in given if name in ("mask", "prior") or getattr(settings, name) != getattr(Options, name)]
     given += [name for name, value in others.items() if value is not None]
-    by_paper, reason = settings.method not in _SOLVERS, settings.why_pixels
+    by_paper = settings.method not in _SOLVERS
+    reason = settings.why_pixels
     for name in given:
         if reason and name in _COMPONENTS_ONLY + _SOLVER_ONLY * by_paper:
             raise InputError(f"{name} needs points and Gaussians, and {reason} asks for pixels; leave one of them out")

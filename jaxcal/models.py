@@ -92,6 +92,8 @@ def _sum(epsilon: Vector, known: Array, frequency: Frequency) -> Array:
 # The functions are frozen dataclasses, so that equal models share one compiled program.
 @dataclass(frozen=True)
 class _Pointing:
+    """The screen of `pointing`."""
+
     width: float
 
     def __call__(self, offset: Vector, position: Position, frequency: Frequency) -> Screen:
@@ -100,6 +102,8 @@ class _Pointing:
 
 @dataclass(frozen=True)
 class _Ionosphere:
+    """The screen of `ionosphere`."""
+
     degree: int
     reference_frequency: float
 
@@ -109,6 +113,8 @@ class _Ionosphere:
 
 @dataclass(frozen=True)
 class _Polynomial:
+    """The screen of `polynomial`."""
+
     degree: int
 
     def __call__(self, terms: Vector, position: Position, frequency: Frequency) -> Screen:

@@ -23,7 +23,8 @@ def option(default: Any, kind: type, help: str, **rules: Any) -> Any:
 def check_options(options: Any) -> None:
     """Refuse any field of a dataclass of `option`s whose value breaks its rules."""
     for spec in fields(options):
-        value, rules = getattr(options, spec.name), spec.metadata
+        value = getattr(options, spec.name)
+        rules = spec.metadata
         if value is None and spec.default is None:
             continue
         kind = {int: Integral, float: Real}.get(rules["kind"], rules["kind"])

@@ -66,7 +66,8 @@ def usual_beam(layout: Layout) -> str:
             "a mosaic needs the primary beam, and these data do not tell it; give --beam a FITS image, or a pattern "
             "and a diameter in metres such as tapered:12, or else choose one field with --field"
         )
-    name, telescope = "tapered", layout.telescope.upper()
+    name = "tapered"
+    telescope = layout.telescope.upper()
     if "MEERKAT" in telescope and _meerkat_bands(layout):
         name = "meerkat"
     elif telescope in ("VLA", "EVLA", "JVLA"):  # its shaped reflectors light the aperture evenly
@@ -98,7 +99,8 @@ def _for_each_size(pattern: PrimaryBeam, diameter: float, layout: Layout) -> Pri
     """`pattern`, which is for `diameter`, scaled to each size of dish if there are several."""
     if layout.dish_diameter is None:
         return pattern
-    sizes, smallest = _sizes(layout), [0.0]
+    sizes = _sizes(layout)
+    smallest = [0.0]
     for size in np.unique(sizes):
         smallest += [size] * bool(size > _SAME_SIZE * smallest[-1])
     if len(smallest) == 2:

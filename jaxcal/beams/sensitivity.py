@@ -25,7 +25,8 @@ _FREQUENCIES = 8  # at which the band is sampled for that mean
 def mosaic_of(beam: PrimaryBeam, layout: Layout, feeds: int) -> Mosaic:
     """`beam` as the maps that the solver and predictions use. With one of `feeds`, it is the mean of the two."""
     pattern, scales, kind = by_size(beam, len(layout.antenna_names))
-    planes, angles = layout.frequency[:1], np.zeros(1)
+    planes = layout.frequency[:1]
+    angles = np.zeros(1)
     if not pattern.is_round:
         planes = np.linspace(layout.frequency[0], layout.frequency[-1], min(_PLANES, len(layout.frequency)))
         turning = np.unwrap(array_angle(layout, layout.time))
@@ -108,7 +109,8 @@ class Sensitivity:
         self, grid: Grid, subsets: Int[np.ndarray, " row"], image_of: Callable[[Grid, np.ndarray], np.ndarray]
     ) -> Float[np.ndarray, "y x"]:
         """Σ (B / S) · image_of(window, rows) over the subsets, each on the window of `grid` that its beam covers."""
-        total, coarse = np.zeros(grid.shape, np.float32), self._coarse(grid)
+        total = np.zeros(grid.shape, np.float32)
+        coarse = self._coarse(grid)
         for subset in np.unique(subsets[self.shares[subsets] > 0]):
             if window := self.mosaic.window(subset, grid, self.frequency[0]):
                 inner, part = window

@@ -25,7 +25,8 @@ def mean_power(beam: PrimaryBeam, layout: Layout, l: ArrayLike, m: ArrayLike, fr
     """
     angles = np.zeros(1) if beam.is_round else array_angle(layout, layout.time)
     _, group, count = np.unique(np.rint(angles / _ANGLE_BIN), return_inverse=True, return_counts=True)
-    means, shares = np.bincount(group, angles) / count, count / len(angles)
+    means = np.bincount(group, angles) / count
+    shares = count / len(angles)
     powers = (np.square(beam.voltage(l, m, frequency, angle)).mean(axis=-1) for angle in means)
     return np.asarray(sum(share * power for share, power in zip(shares, powers, strict=True)))
 
@@ -53,7 +54,8 @@ def beam_terms(beam: PrimaryBeam, layout: Layout, grid: Grid, times: ArrayLike) 
     if beam.is_round and len(scales) == 1:
         return ()
     angles = np.zeros(1) if beam.is_round else array_angle(layout, np.atleast_1d(times))
-    channels, rows = layout.frequency, kind if len(scales) > 1 else [0]
+    channels = layout.frequency
+    rows = kind if len(scales) > 1 else [0]
     nodes = channels[np.unique(np.linspace(0, len(channels) - 1, _FREQUENCY_NODES).round().astype(int))]
     probes = np.unique(np.quantile(angles, np.linspace(0, 1, _PROBE_TIMES), method="nearest"))
     shapes = _table(beam, layout, grid, probes)
@@ -104,7 +106,8 @@ class _Departure:
 def _table(beam: PrimaryBeam, layout: Layout, grid: Grid, angles: np.ndarray) -> Shapes:
     """The coarsest table that is accurate midway between its nodes, at the top of the band; or else the finest."""
     for side in _TABLE_SIDES[:-1]:
-        table, finer = Shapes.table(side), Shapes.table(2 * side - 1).nodes[:, :2]
+        table = Shapes.table(side)
+        finer = Shapes.table(2 * side - 1).nodes[:, :2]
         departure = _Departure(beam, layout, grid, finer, layout.frequency[-1:])
         exact = np.concatenate([departure.at(angle)[:, 0] for angle in angles]).reshape(-1, len(finer))
         at_nodes = exact.reshape(len(exact), 2 * side - 1, -1)[:, ::2, ::2].reshape(len(exact), -1)

@@ -40,9 +40,11 @@ def _execute(arguments: Sequence[str], own_process: bool) -> int:
         with runtime.explaining():
             return int(getattr(commands, given.pop("command"))(given) or 0)
     except InputError as error:
-        message, status = str(error), 2
+        message = str(error)
+        status = 2
     except OSError as error:
-        message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        status = 1
     except KeyboardInterrupt:
         message, status = "interrupted; a solve goes on from its last checkpoint with --resume", _INTERRUPTED
     print(f"jaxcal: {' '.join(message.split())}", file=sys.stderr)

@@ -166,7 +166,8 @@ def _check_filled(given: dict[str, Any]) -> None:
 
 
 def _add_flag(parser: Any, spec: Field[Any]) -> None:
-    rules, flag = spec.metadata, "--" + spec.name.replace("_", "-")
+    rules = spec.metadata
+    flag = "--" + spec.name.replace("_", "-")
     text = rules["help"].replace("%", "%%") + (
         f" Default: {spec.default}." if spec.default not in (None, False) else ""
     )

@@ -45,11 +45,15 @@ DEMO: Given = {
 
 
 def solve(given: Given) -> int:
-    files, columns, selection = Files(**pick(given, Files)), _columns(given), pick(given, Selection)
+    files = Files(**pick(given, Files))
+    columns = _columns(given)
+    selection = pick(given, Selection)
     options = Options(**pick(given, Options))
     if files.out is None:
         raise InputError("no output folder; give --out DIR")
-    out, overwrite, resume = Path(files.out), given.get("overwrite", False), given.get("resume", False)
+    out = Path(files.out)
+    overwrite = given.get("overwrite", False)
+    resume = given.get("resume", False)
     checkpoint = out / "checkpoint.h5" if options.method in ("fast", "pixel") or resume else None
     unfinished = checkpoint is not None and checkpoint.exists()
     if resume and not unfinished and (out / "summary.json").exists() and not overwrite:
@@ -77,7 +81,8 @@ def solve(given: Given) -> int:
     if options.memory:
         runtime.keep_freed_memory(options.memory)
     source = jaxcal.open_visibilities(given["vis"], **selection)
-    solver, progress = jaxcal.solve, talk and sys.stderr.isatty()
+    solver = jaxcal.solve
+    progress = talk and sys.stderr.isatty()
     with messages.collecting() as logged:
         logged += of_model
         result = solver(
@@ -118,7 +123,8 @@ def apply(given: Given) -> None:
 def plot(given: Given) -> None:
     from jaxcal import plots
 
-    result, out = jaxcal.load(given.pop("result")), Path(given.pop("out"))
+    result = jaxcal.load(given.pop("result"))
+    out = Path(given.pop("out"))
     if out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{out} does not name a picture format; end it in .png, .pdf or .svg")
     _check_free([out], given.pop("overwrite", False))
@@ -131,7 +137,8 @@ def plot(given: Given) -> None:
 def export(given: Given) -> None:
     from jaxcal.imaging.combining import recentre
 
-    result, out = jaxcal.load(given["result"]), Path(given["out"])
+    result = jaxcal.load(given["result"])
+    out = Path(given["out"])
     _check_free([out], given.get("overwrite", False))
     centre = jaxcal.open_visibilities(given["vis"], **pick(given, Selection)).layout.phase_centre
     sky = recentre(replace(result.sky, grid=result.sky.grid or result.screens.grid), centre)
@@ -150,7 +157,8 @@ def simulate(given: Given) -> None:
     from jaxcal.simulate import Scenario
     from jaxcal.simulate import simulate as run_simulation
 
-    out, overwrite = Path(given["out"]), given.get("overwrite", False)
+    out = Path(given["out"])
+    overwrite = given.get("overwrite", False)
     _check_free([out / name for name in ("obs.ms", *SKY_FILES)], overwrite)
     simulation = run_simulation(
         layout=jaxcal.read_layout(given["layout"]) if "layout" in given else None,
@@ -167,9 +175,11 @@ def demo(given: Given) -> None:
     from jaxcal import metrics
     from jaxcal.simulate import simulate as run_simulation
 
-    out, overwrite = Path(given.get("out", "jaxcal-demo")), given.get("overwrite", False)
+    out = Path(given.get("out", "jaxcal-demo"))
+    overwrite = given.get("overwrite", False)
     check_destination(out, overwrite)
-    simulation, grid = run_simulation(**DEMO), {name: DEMO[name] for name in ("size", "scale")}
+    simulation = run_simulation(**DEMO)
+    grid = {name: DEMO[name] for name in ("size", "scale")}
     result = jaxcal.solve(simulation.observation, simulation.known, progress=sys.stderr.isatty(), **grid)
     jaxcal.save(result, out, overwrite=overwrite)
     _summarise(result, out)

@@ -30,6 +30,8 @@ class _Store(argparse.Action):
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError` where argparse would exit."""
+
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         self.register("action", None, _Store)
@@ -39,6 +41,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
+    """`--version`, which reads the package's metadata only when it is asked for."""
+
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
         from importlib.metadata import version
 

@@ -52,7 +52,8 @@ def keep_freed_memory(limit: float) -> None:
     """glibc would unmap XLA's work arrays after every call, and the kernel would clear them anew."""
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError):
-            mallopt, largest = ctypes.CDLL(None).mallopt, int(min(limit / 32, 2**29))
+            mallopt = ctypes.CDLL(None).mallopt
+            largest = int(min(limit / 32, 2**29))
             mallopt(_MALLOC_MMAP_THRESHOLD, largest)
             mallopt(_MALLOC_TRIM_THRESHOLD, 2 * largest)
             mallopt(_MALLOC_ARENA_MAX, 1)
@@ -84,7 +85,8 @@ def _own_devices() -> list[int] | None:
     place = _place_in_node()
     if place is None or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return None
-    (number, tasks), listed = place, os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
+    number, tasks = place
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
     visible = len(listed.split(",")) if listed else 0
     if tasks == 1 or visible == 1 or os.environ.get("SLURM_GPUS_PER_TASK"):  # the scheduler has shared them out
         return []

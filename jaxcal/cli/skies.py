@@ -17,7 +17,8 @@ def write_skies(folder: Path, simulation: Simulation) -> list[str]:
 
     A survey's truth is the apparent sky, since that is what a solve recovers.
     """
-    truth, layout = simulation.apparent or simulation.truth, simulation.observation.layout
+    truth = simulation.apparent or simulation.truth
+    layout = simulation.observation.layout
     assert truth.grid is not None
     labels: dict[str, Any] = {
         "frequency": truth.frequency or layout.frequency.mean(),

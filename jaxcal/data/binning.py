@@ -19,7 +19,8 @@ _EVEN = 0.01  # of a step in frequency: neighbouring steps that differ by more a
 
 def even_runs(layout: Layout) -> Int[np.ndarray, " edge"]:
     """The edges of the runs of channels that are evenly spaced, and within one spectral window."""
-    steps, edges = np.diff(layout.frequency), [0]
+    steps = np.diff(layout.frequency)
+    edges = [0]
     window = np.zeros(len(layout.frequency)) if layout.window is None else layout.window
     for channel, step in enumerate(steps, start=1):
         is_uneven = channel - edges[-1] > 1 and abs(step / steps[edges[-1]] - 1) > _EVEN
@@ -58,7 +59,8 @@ class BinnedChannels:
 
     @cached_property
     def layout(self) -> Layout:
-        whole, first = self.source.layout, self.edges[:-1]
+        whole = self.source.layout
+        first = self.edges[:-1]
         low, high = whole.frequency[first], whole.frequency[self.edges[1:] - 1]
         own = np.diff(whole.frequency).min() if whole.channel_width is None else whole.channel_width[first]
         width = np.where(self.counts > 1, (high - low) * self.counts / np.maximum(self.counts - 1, 1), own)
@@ -93,7 +95,8 @@ class BinnedChannels:
         def expanded(term: GainTerm) -> GainTerm:
             if term.profiles is not None:
                 return replace(term, profiles=_through(chain.frequency, term.profiles, frequency))
-            coefficients, prior = np.repeat(term.coefficients, self.counts, axis=2), term.prior
+            coefficients = np.repeat(term.coefficients, self.counts, axis=2)
+            prior = term.prior
             if prior is not None:  # the same bandpass then has the same penalty
                 tied = np.ones(len(frequency), bool)
                 tied[self.edges[:-1]] = prior.tied

@@ -215,7 +215,9 @@ class Chain:
         elements: int, dtype: Any,
     ) -> Complex[np.ndarray, "element interval channel antenna direction"]:  # fmt: skip
         place = np.interp(frequency, self.frequency, np.arange(len(self.frequency)))
-        below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), (place % 1)[:, None]
+        below = np.floor(place).astype(int)
+        above = np.ceil(place).astype(int)
+        share = (place % 1)[:, None]
         # Antennas run fastest in memory, as the forward model needs them.
         total = np.zeros((elements, len(intervals), len(frequency), len(position), antennas), dtype)
         for field_, element in zip(total, ELEMENTS, strict=False):

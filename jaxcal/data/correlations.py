@@ -47,7 +47,8 @@ def stokes_i(
 
 def require_single_precision(weight: np.ndarray) -> None:
     """Refuse weights that single precision would turn into 0 or infinity."""
-    single, weight = np.finfo(np.float32), np.asarray(weight, float)
+    single = np.finfo(np.float32)
+    weight = np.asarray(weight, float)
     if weight.max(initial=0) > float(single.max) or weight.min(where=weight > 0, initial=1) < 2 * float(single.tiny):
         raise InputError("the weights do not fit single precision; scale them to lie nearer 1")
 

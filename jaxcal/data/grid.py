@@ -13,7 +13,8 @@ Direction = tuple[float, float]  # right ascension and declination, radians
 
 def tangent_axes(centre: Direction) -> Float[np.ndarray, "3 3"]:
     """Rows: the unit vectors east, north and towards `centre`, in equatorial coordinates."""
-    (sin_ra, sin_dec), (cos_ra, cos_dec) = np.sin(centre), np.cos(centre)
+    sin_ra, sin_dec = np.sin(centre)
+    cos_ra, cos_dec = np.cos(centre)
     return np.array(
         [
             [-sin_ra, cos_ra, 0.0],

@@ -131,9 +131,11 @@ class Mosaic:
 
     def dish_axes(self, layout: Layout, centre: Direction) -> Float[np.ndarray, "time 2 3"]:
         """Matrices that turn (l, m, n) about `centre` into the offsets that `maps` takes, at each time."""
-        aims, axes = layout.aims, np.zeros((len(layout.time), 2, 3))
+        aims = layout.aims
+        axes = np.zeros((len(layout.time), 2, 3))
         for pointing in np.unique(aims.index):
-            times, direction = aims.index == pointing, aims.direction(pointing)
+            times = aims.index == pointing
+            direction = aims.direction(pointing)
             angle = np.zeros(times.sum())
             if self.turns:
                 angle = array_angle(replace(layout, phase_centre=direction), layout.time[times])

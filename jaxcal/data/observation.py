@@ -83,13 +83,17 @@ class Observation:
         If `correlations` is absent, or `vis` or `weight` has been replaced since, each parallel hand holds Stokes I
         with an equal share of its weight, and the cross-hands have weight 0.
         """
-        vis, weight, products = np.asarray(self.vis), np.asarray(self.weight), self.layout.products
+        vis = np.asarray(self.vis)
+        weight = np.asarray(self.weight)
+        products = self.layout.products
         held = self.correlations
         if held and held.vis.shape == (*vis.shape, len(products)) and held.give(vis, weight):
             return np.asarray(held.vis), np.asarray(held.weight)
         usable = np.isfinite(vis) & (weight > 0) & (weight < np.inf)
-        shape, parallel = (*vis.shape, len(products)), hands(products)
-        each_vis, each_weight = np.zeros(shape, complex), np.zeros(shape)
+        shape = (*vis.shape, len(products))
+        parallel = hands(products)
+        each_vis = np.zeros(shape, complex)
+        each_weight = np.zeros(shape)
         each_vis[..., parallel] = np.where(usable, vis, 0)[..., None]
         each_weight[..., parallel] = np.where(usable, weight, 0)[..., None] / len(parallel)
         return each_vis, each_weight
@@ -120,9 +124,11 @@ class Observation:
         With `products`, such as ("XX", "XY", "YX", "YY") in any order, `vis` is (row, channel, product).
         `antenna_positions` is (antenna, 3) in ITRF metres, which the parallactic angles need.
         """
-        time, frequency = np.asarray(time, float), np.atleast_1d(np.asarray(frequency, float))
+        time = np.asarray(time, float)
+        frequency = np.atleast_1d(np.asarray(frequency, float))
         first, second, uvw, vis = np.asarray(antenna1), np.asarray(antenna2), np.asarray(uvw), np.asarray(vis)
-        rows, given = time.size, ("I",) if products is None else tuple(products)
+        rows = time.size
+        given = ("I",) if products is None else tuple(products)
         if not hands(given) or len(set(given)) < len(given):
             raise InputError(f"products is {products!r}; name each once, with a parallel hand (XX, YY, RR or LL) or I")
         for name, array, shape in [
@@ -148,7 +154,8 @@ class Observation:
         if positions.shape != (len(names), 3):
             raise InputError(f"antenna_positions has shape {positions.shape}; give it the shape {(len(names), 3)}")
         try:
-            weight, flag = np.broadcast_to(weight, vis.shape), np.broadcast_to(flag, vis.shape).astype(bool)
+            weight = np.broadcast_to(weight, vis.shape)
+            flag = np.broadcast_to(flag, vis.shape).astype(bool)
             scan = np.broadcast_to(scan, time.shape)
         except ValueError:
             raise InputError(

@@ -69,14 +69,19 @@ def gather(
     Rows of one baseline and time share a UVW. `on_mismatch` is told by what share of it they differed, if at all.
     """
     times, baselines, channels = layout.shape
-    uvw, has_data = np.full((times * baselines, 3), np.nan), np.zeros(times * baselines, bool)
-    shape, single = (times * baselines, channels, len(layout.products)), len(layout.products) > 1
+    uvw = np.full((times * baselines, 3), np.nan)
+    has_data = np.zeros(times * baselines, bool)
+    shape = (times * baselines, channels, len(layout.products))
+    single = len(layout.products) > 1
     vis, weight = np.zeros(shape, np.complex64 if single else complex), np.zeros(shape, np.float32 if single else float)
     dropped = 0
     for rows in tables:
         time, baseline, channel = locate(layout, rows.time, rows.antenna1, rows.antenna2, rows.frequency)
-        slot, placed = time * baselines + baseline, np.isfinite(rows.uvw).all(axis=1)
-        new_vis, new_weight, swapped = rows.vis, rows.weight, rows.antenna1 > rows.antenna2
+        slot = time * baselines + baseline
+        placed = np.isfinite(rows.uvw).all(axis=1)
+        new_vis = rows.vis
+        new_weight = rows.weight
+        swapped = rows.antenna1 > rows.antenna2
         if swapped.any():
             order = [0, 2, 1, 3] if len(layout.products) == 4 else slice(None)
             new_vis = np.where(swapped[:, None, None], new_vis[..., order].conj(), new_vis)
@@ -113,7 +118,8 @@ def _average_in(
     if held.any():
         total = held.astype(float) + added
         share = np.divide(added, total, out=np.zeros(total.shape), where=total > 0)
-        new_vis, added = vis[place] * (1 - share) + new_vis * share, np.minimum(total, np.finfo(weight.dtype).max)
+        new_vis = vis[place] * (1 - share) + new_vis * share
+        added = np.minimum(total, np.finfo(weight.dtype).max)
     vis[place], weight[place] = new_vis, added
 
 

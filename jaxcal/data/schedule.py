@@ -25,7 +25,8 @@ def pointing_starts(layout: Layout) -> Int[np.ndarray, " visit"]:
 
 def track_starts(layout: Layout) -> Int[np.ndarray, " track"]:
     """As `scan_starts`, less the moves between a mosaic's pointings that take no longer than a usual visit or step."""
-    starts, visits = scan_starts(layout), pointing_starts(layout)
+    starts = scan_starts(layout)
+    visits = pointing_starts(layout)
     if len(visits) == 1:
         return starts
     stay = np.median(layout.time[np.r_[visits[1:], len(layout.time)] - 1] - layout.time[visits])

@@ -113,7 +113,8 @@ class Screens:
 
         Where the feeds differ, this is the geometric mean of the two.
         """
-        position, everything = self._position(y, x), np.arange(len(self.coefficients))
+        position = self._position(y, x)
+        everything = np.arange(len(self.coefficients))
         if chain := self.exact:
             return np.exp(
                 chain.fields(everything, len(self.antenna_names), position, np.atleast_1d(frequency), None, 1)[0]
@@ -140,7 +141,9 @@ class Screens:
     ) -> Complex[np.ndarray, "element time channel antenna direction"]:  # fmt: skip
         """What `jones` is made of: the log gain that the feeds share, half of its difference, and the two leakages."""
         self._check(term)
-        position, frequency, chain = self._position(y, x), np.atleast_1d(frequency), self.exact
+        position = self._position(y, x)
+        frequency = np.atleast_1d(frequency)
+        chain = self.exact
         time = self.intervals[:, 0] if time is None else np.atleast_1d(time)
         if chain is None:
             both = np.log(self._fourier(self.interval_of(time), position, frequency) + 1e-300)

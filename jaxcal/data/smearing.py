@@ -70,7 +70,8 @@ class Averaging(NamedTuple):
         """For UVW about `centre`."""
         if smearing is None:
             return None
-        (hertz, seconds), aims = smearing.widths(layout), layout.aims
+        hertz, seconds = smearing.widths(layout)
+        aims = layout.aims
         spans = np.stack([hertz / layout.frequency, np.full(len(hertz), EARTH_ROTATION * seconds)])
         centres = (direction_cosines(aims.directions[:, 0], aims.directions[:, 1], centre) - [0, 0, 1]).T
         return Averaging(spans, centres[:, aims.index] if len(aims) > 1 else centres, tangent_axes(centre)[:, 2])

@@ -17,7 +17,8 @@ _STEADY_SECONDS = 120.0  # gains are taken not to change over this time
 def blocks(source: VisibilitySource, start: int = 0, stop: int | None = None) -> Iterator[Observation]:
     """The times `start:stop`, about half a million samples at once."""
     times, baselines, channels = source.layout.shape
-    stop, step = times if stop is None else stop, max(_BLOCK_SAMPLES // (baselines * channels), 1)
+    stop = times if stop is None else stop
+    step = max(_BLOCK_SAMPLES // (baselines * channels), 1)
     for first in range(start, stop, step):
         yield source.read(first, min(first + step, stop))
 
@@ -38,7 +39,9 @@ def antenna_uvw(
     layout: Layout, uvw: Float[np.ndarray, "time baseline 3"], used: Bool[np.ndarray, "time baseline"]
 ) -> Float[np.ndarray, "time antenna 3"]:
     """Positions p whose differences p_a − p_b fit the used baselines best."""
-    antennas, first, second = len(layout.antenna_names), layout.antenna1, layout.antenna2
+    antennas = len(layout.antenna_names)
+    first = layout.antenna1
+    second = layout.antenna2
     diagonal = np.arange(antennas)
     positions = np.zeros((len(uvw), antennas, 3))
     for time, present in enumerate(used & (first != second)):
@@ -99,7 +102,8 @@ class Survey:
 
 def survey(observation: Observation, grid: Grid) -> Survey:
     """Survey an observation that is phased to the grid's tangent point."""
-    layout, usable = observation.layout, observation.weight > 0
+    layout = observation.layout
+    usable = observation.weight > 0
     used = observation.weight.max(axis=2) > 0
     waves = layout.frequency / SPEED_OF_LIGHT
     uvw = np.where(used[..., None], observation.uvw, 0.0)
@@ -135,7 +139,10 @@ def survey(observation: Observation, grid: Grid) -> Survey:
 
 def _noise(observation: Observation, time: int, grid: Grid) -> float:
     """Compare each sample with the next channel, or the previous time, where that is nearly the same uv point."""
-    layout, uvw, vis, weight = observation.layout, observation.uvw, observation.vis, observation.weight
+    layout = observation.layout
+    uvw = observation.uvw
+    vis = observation.vis
+    weight = observation.weight
     cells = grid.cell * max(grid.shape) / SPEED_OF_LIGHT
     if len(layout.frequency) > 1:
         shift = np.linalg.norm(uvw[time, :, :2], axis=1)[:, None] * np.diff(layout.frequency) * cells

@@ -121,7 +121,8 @@ def _minimise(
         count, point, damping, _ = carry
         value, gradient = jax.value_and_grad(partial(cost, *problem))(point)
         free = (point.sky > sky.lower) | (gradient.sky < 0)
-        blocks, matrix = diagonal_blocks(*problem, point), gauss_newton(*problem, point)
+        blocks = diagonal_blocks(*problem, point)
+        matrix = gauss_newton(*problem, point)
 
         def damped(vector: Parameters) -> Parameters:
             return add(matrix(vector), damping, apply_blocks(blocks, vector))

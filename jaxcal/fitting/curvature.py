@@ -31,7 +31,8 @@ def gauss_newton(measurement: Measurement, screens: ScreenModel, sky: SkyModel, 
     def model(*parameters: Array) -> Visibilities:
         return predict(measurement, screens, sky, Parameters(*parameters))
 
-    forward, backward = jax.linearize(model, *point)[1], adjoint_of(model, *point)
+    forward = jax.linearize(model, *point)[1]
+    backward = adjoint_of(model, *point)
     return lambda vector: add(
         Parameters(*backward(scaled(forward(*vector), measurement.weight))), 1.0, over_variance(screens, sky, vector)
     )
@@ -39,8 +40,10 @@ def gauss_newton(measurement: Measurement, screens: ScreenModel, sky: SkyModel, 
 
 def diagonal_blocks(measurement: Measurement, screens: ScreenModel, sky: SkyModel, point: Parameters) -> Parameters:
     """The Gauss-Newton matrix's block for the sky, and for each antenna in each interval."""
-    gains, flux = gains_of(measurement, screens, point.screens), partial(flux_of, measurement, sky)
-    (intervals, antennas, count), channels = point.screens.shape, len(measurement.frequency)
+    gains = gains_of(measurement, screens, point.screens)
+    flux = partial(flux_of, measurement, sky)
+    intervals, antennas, count = point.screens.shape
+    channels = len(measurement.frequency)
 
     by_gain = jax.vmap(jax.vmap(jax.jacfwd(partial(screen_of, measurement, screens))))(point.screens)
     rows = measurement.with_sky(flux(point.sky))(gains)

@@ -15,14 +15,18 @@ from jaxcal.runtime.newton import dot
 
 
 class Parameters(NamedTuple):
+    """The unknowns of a sky model and of a screen model."""
+
     sky: Float[Array, " parameter"]
     screens: Float[Array, "interval antenna screen_parameter"]
 
 
 class Fit(NamedTuple):
-    """Attributes:
-    flux: The sky model's value.
-    converged: If not, neither the parameters nor gradients through them can be trusted.
+    """The parameters at which a fit ended, and their cost.
+
+    Attributes:
+        flux: The sky model's value.
+        converged: If not, neither the parameters nor gradients through them can be trusted.
     """
 
     parameters: Parameters

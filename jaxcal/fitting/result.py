@@ -39,7 +39,8 @@ def assemble(
         left, measurement.weight, measurement.per_sample(problem.cast(middle[:, :, problem.planner.antennas]))[..., 0]
     )
     images = imager(problem, options.weighting, options.briggs)
-    residual, model = np.asarray(images.image(problem.cluster.distribute(lambda _: samples)), float), render(solved_sky)
+    residual = np.asarray(images.image(problem.cluster.distribute(lambda _: samples)), float)
+    model = render(solved_sky)
     chosen = {name: getattr(options, name) for name in ("solint", "weighting", "briggs", "accuracy", "precision")}
     return Result(
         sky=solved_sky,
@@ -57,7 +58,8 @@ def assemble(
 
 def _pixels(problem: Problem, measurement: Measurement) -> Int[np.ndarray, " pixel"]:
     """The flat indices of the measurement's pixels, once it is seen to belong to the problem."""
-    shape, position = np.array(problem.grid.shape), np.asarray(measurement.position, float)
+    shape = np.array(problem.grid.shape)
+    position = np.asarray(measurement.position, float)
     rows = np.round(position[problem.listed :] * shape).astype(int) + shape // 2
     pixels = np.ravel_multi_index(tuple(rows.T), problem.grid.shape, mode="clip")
     expected = problem.positions(np.r_[: problem.listed, problem.listed + pixels])
@@ -94,15 +96,18 @@ def _screens(
 
 def _sky(problem: Problem, flux: Float[np.ndarray, "*channel pixel"], pixels: np.ndarray) -> Sky:
     """Flat fluxes go into the image. Others become listed points, whose spectra can have more terms than an index."""
-    known, image = problem.known, np.zeros(problem.grid.shape)
+    known = problem.known
+    image = np.zeros(problem.grid.shape)
     if flux.size == len(pixels):
         image.flat[pixels] = flux.ravel()
         return replace(known, image=image)
     assert known.frequency is not None
     lit = flux.any(axis=0)
-    (y, x), ratio = np.unravel_index(pixels[lit], image.shape), problem.layout.frequency / known.frequency
+    y, x = np.unravel_index(pixels[lit], image.shape)
+    ratio = problem.layout.frequency / known.frequency
     flux = flux[:, lit] * (1 if known.spectral_index is None else ratio[:, None] ** known.spectral_index[y, x])
-    logarithmic, powers = (flux > 0).all(axis=0), np.arange(min(len(ratio), 1 + _SPECTRAL_TERMS))
+    logarithmic = (flux > 0).all(axis=0)
+    powers = np.arange(min(len(ratio), 1 + _SPECTRAL_TERMS))
     curved = np.linalg.pinv(np.log10(ratio)[:, None] ** powers) @ np.log10(np.where(logarithmic, flux, 1))
     ordinary = np.linalg.pinv((ratio - 1)[:, None] ** powers) @ flux
     points = Sources(

@@ -134,7 +134,8 @@ class BeamedGridder:
     ) -> tuple[Int[np.ndarray, " node"], Float[np.ndarray, "node channel"]]:
         """The channels at which the product is formed, by QR with pivoting, and their Lagrange polynomials."""
         x = np.log(self.frequency)
-        half, count = np.ptp(x) / 2, min(least, len(x))
+        half = np.ptp(x) / 2
+        count = min(least, len(x))
         while (
             count < len(x) and 2 * (_STEEPNESS * half / 2) ** count / math.factorial(count) > _SPECTRAL_ERROR * accuracy
         ):

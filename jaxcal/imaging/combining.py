@@ -25,7 +25,9 @@ def pixel_sources(sky: Sky, radec: Placement) -> Sources:
     y, x = np.nonzero(np.asarray(sky.image))
     ra, dec = radec(y, x)
     placed = np.isfinite(ra + dec)
-    y, x, count = y[placed], x[placed], int(placed.sum())
+    y = y[placed]
+    x = x[placed]
+    count = int(placed.sum())
     return Sources(
         names=tuple(f"x{column}y{row}" for row, column in zip(y.tolist(), x.tolist(), strict=True)),
         ra=ra[placed],

@@ -48,7 +48,8 @@ class Coverage:
         metres = np.hypot(uvw[..., 0], uvw[..., 1])
         rows = usable.any(axis=-1) & (metres > 0) & np.isfinite(metres)
         if rows.any():
-            seconds, usable = metres[rows] / SPEED_OF_LIGHT, usable[rows]
+            seconds = metres[rows] / SPEED_OF_LIGHT
+            usable = usable[rows]
             channels = np.broadcast_to(frequency, usable.shape)
             lowest = seconds * channels.min(axis=1, where=usable, initial=np.inf)
             highest = seconds * channels.max(axis=1, where=usable, initial=0)
@@ -138,7 +139,8 @@ def widened(source: VisibilitySource, grid: Grid, memory: float) -> tuple[Grid, 
 
 def beam_coverage(layout: Layout, grid: Grid) -> str:
     """In words, how much of the primary beam a square grid on the phase centre holds."""
-    side, beam = grid.shape[0] * grid.cell, _beam_width(layout)
+    side = grid.shape[0] * grid.cell
+    beam = _beam_width(layout)
     span = format_angle(_two_digits(2 * math.asin(side / 2)))
     if layout.is_mosaic:
         margin = (side - beam) / 2 - np.abs(layout.aims.offsets(grid.centre)).max(axis=1)

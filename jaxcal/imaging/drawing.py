@@ -34,7 +34,8 @@ def paint(
         image[box] += flux[k] * values
         tagged[box] += abs(flux[k]) * (1 + 1j * tag[k]) * values
     for owner, north, west, share in _points(widths, np.flatnonzero(~wide)):
-        rows, columns = _lagrange(y[owner] + north, shape[0]).T.tocsr(), _lagrange(x[owner] + west, shape[1])
+        rows = _lagrange(y[owner] + north, shape[0]).T.tocsr()
+        columns = _lagrange(x[owner] + west, shape[1])
         part = flux[owner] * share
         _add(image, rows, columns, part)
         if tag.any():
@@ -53,10 +54,12 @@ def shift(image: Image, north: float, west: float, shape: tuple[int, int]) -> Fl
 def _sample(
     shape: tuple[int, int], y: float, x: float, major: float, minor: float, angle: float
 ) -> tuple[tuple[slice, slice], Image]:
-    cos, sin = math.cos(angle), math.sin(angle)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     rows = _span(y, _RADIUS * math.hypot(major * cos, minor * sin), shape[0])
     columns = _span(x, _RADIUS * math.hypot(major * sin, minor * cos), shape[1])
-    north, west = np.arange(rows.start, rows.stop)[:, None] - y, np.arange(columns.start, columns.stop) - x
+    north = np.arange(rows.start, rows.stop)[:, None] - y
+    west = np.arange(columns.start, columns.stop) - x
     along, across = north * (cos / major) - west * (sin / major), north * (sin / minor) + west * (cos / minor)
     return (rows, columns), np.exp(-(along**2 + across**2) / 2) / (2 * math.pi * major * minor)
 
@@ -79,7 +82,8 @@ def _points(widths: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[np.ndarray
         group = chosen[(counts == pair).all(axis=1)]
         for owner in np.array_split(group, min(math.ceil(len(group) * share.size / _CHUNK), len(group))):
             major, minor, angle = widths[owner].T[..., None, None]
-            along, across = major * first[:, None], minor * second
+            along = major * first[:, None]
+            across = minor * second
             north = along * np.cos(angle) + across * np.sin(angle)
             west = across * np.cos(angle) - along * np.sin(angle)
             yield np.repeat(owner, share.size), north.ravel(), west.ravel(), np.tile(share.ravel(), len(owner))

@@ -81,7 +81,8 @@ def _geometry(grid: Grid, uvw: Rows, frequency: np.ndarray, flat: bool, accuracy
 
 def strips(grid: Grid, count: int) -> list[tuple[slice, Grid]]:
     """The rows of each of `count` equal parts of the image, from the lowest, and a grid for each."""
-    (ny, nx), parts = grid.shape, []
+    ny, nx = grid.shape
+    parts = []
     for rows in (slice(ny * part // count, ny * (part + 1) // count) for part in range(count)):
         part = Grid((rows.stop - rows.start, nx), grid.cell, grid.centre)
         y, x = np.subtract(grid.reference_pixel, part.reference_pixel)
@@ -101,8 +102,10 @@ class Cells:
 
     def index(self, uvw: Rows, frequency: np.ndarray) -> np.ndarray:
         """Each sample's flat index. A sample and its mirror share one."""
-        (ny, nx), scale = self.grid.shape, (frequency / SPEED_OF_LIGHT * self.grid.cell).astype(np.float32)
-        u, v = np.abs(uvw[:, :1]), uvw[:, 1:2] * np.where(uvw[:, :1] > 0, -1, 1).astype(uvw.dtype)
+        ny, nx = self.grid.shape
+        scale = (frequency / SPEED_OF_LIGHT * self.grid.cell).astype(np.float32)
+        u = np.abs(uvw[:, :1])
+        v = uvw[:, 1:2] * np.where(uvw[:, :1] > 0, -1, 1).astype(uvw.dtype)
         column = np.minimum(np.rint(u * (scale * nx)).astype(np.int32), nx // 2)
         return np.rint(v * (scale * ny)).astype(np.int32) % ny * self.shape[1] + column
 

@@ -102,7 +102,8 @@ def _without_sidelobes(
     phase = (2 * np.pi * np.c_[l, m, n_minus_one(l, m)] @ samples.uvw[drawn].T).astype(np.float32)
     waves = np.c_[np.cos(phase), np.sin(phase)]
     psf = waves @ waves.T / _PSF_SAMPLES
-    left, own = height.astype(float), np.zeros(len(height))
+    left = height.astype(float)
+    own = np.zeros(len(height))
     for _ in peaks:
         best = np.argmax(np.where(own > 0, -np.inf, left))
         if left[best] <= 0:

@@ -31,7 +31,8 @@ def check_resolution(source: VisibilitySource, grid: Grid, has_model: bool, is_o
     length = np.hypot(uvw[:, 0], uvw[:, 1])
     if not length.any():
         return
-    side, fringes = max(grid.shape) * grid.cell, grid.cell * np.median(length[length > 0])
+    side = max(grid.shape) * grid.cell
+    fringes = grid.cell * np.median(length[length > 0])
     pixels = "the model's " * is_of_model + f"pixels of {format_rounded(grid.cell)}"
     suited = f"--scale of about {format_rounded(1 / (4 * length.max()))}"
     if fringes > (_MOST_FRINGES_WITH_MODEL if has_model else _MOST_FRINGES_IN_PIXEL):
@@ -59,7 +60,8 @@ def check_resolution(source: VisibilitySource, grid: Grid, has_model: bool, is_o
 
 def _sampled_uvw(source: VisibilitySource) -> Float[np.ndarray, "row 3"]:
     """Of rows that have data, in wavelengths at the highest channel that has."""
-    layout, found = source.layout, []
+    layout = source.layout
+    found = []
     # Steps of the golden ratio are spread evenly however soon they end.
     places = (np.arange(_TRIES) * (math.sqrt(5) - 1) / 2 % 1 * len(layout.time)).astype(int)
     for time in dict.fromkeys(places.tolist()):

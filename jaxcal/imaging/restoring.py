@@ -29,7 +29,9 @@ def fit_beam(psf: Image, grid: Grid) -> Beam:
     lobe = labels == labels[y0, x0]
     lobe[max(y0 - 1, 0) : y0 + 2, max(x0 - 1, 0) : x0 + 2] = True
     y, x = np.nonzero(lobe)
-    value, east, north = np.clip(psf[y, x], 0.02, 1), x0 - x, y - y0
+    value = np.clip(psf[y, x], 0.02, 1)
+    east = x0 - x
+    north = y - y0
     terms = np.stack([east**2, 2 * east * north, north**2], axis=1) / 2
     ee, en, nn = np.linalg.lstsq(terms * value[:, None], -np.log(value) * value)[0]
     curvature, axes = np.linalg.eigh([[ee, en], [en, nn]])
@@ -72,7 +74,8 @@ def draw(
 def draw_diffuse(diffuse: Diffuse, grid: Grid, frequency: float | None) -> tuple[Image, Image]:
     """Stokes I of extended emission in Jy/pixel, and its spectral index, as `draw` gives them for sources."""
     at = np.array([frequency or diffuse.frequency])
-    terms, factors = np.asarray(diffuse.terms[0], float), diffuse.spectra(at)[0]
+    terms = np.asarray(diffuse.terms[0], float)
+    factors = diffuse.spectra(at)[0]
     flux = np.tensordot(factors, terms, 1)
     slope = diffuse.index * flux + np.tensordot(np.arange(1, len(terms)) * factors[:-1], terms[1:], 1)
     image, slope = _regridded(flux, diffuse.grid, grid), _regridded(slope, diffuse.grid, grid)
@@ -97,7 +100,8 @@ def render_polarised(sky: Sky) -> Float[np.ndarray, "3 y x"]:
     """Q, U and V of the whole sky, in Jy/pixel."""
     sky = exact(sky)
     assert sky.grid is not None and sky.frequency is not None
-    planes, frequency = np.zeros((3, *sky.grid.shape)), np.array([sky.frequency])
+    planes = np.zeros((3, *sky.grid.shape))
+    frequency = np.array([sky.frequency])
     if sky.sources:
         for plane, flux in zip(planes, sky.sources.stokes_at(frequency)[0].T[1:], strict=True):
             plane += draw(sky.sources, sky.grid, sky.frequency, flux)[0]

@@ -27,7 +27,9 @@ def read_layout(path: str | Path) -> Float[np.ndarray, "antenna 3"]:
     lines = read_text(path).split("\n", MAX_LINES)
     if len(lines) > MAX_LINES:
         raise InputError(f"{path} has over {MAX_LINES} lines; give a layout, with one antenna a line")
-    columns, width, rows = [0, 1, 2], 3, list[list[float]]()
+    columns = [0, 1, 2]
+    width = 3
+    rows = list[list[float]]()
     for number, line in enumerate(lines, start=1):
         content, _, comment = (part.strip() for part in line.partition("#"))
         cells = _cells(_UNIT.sub("", content or comment))
@@ -36,7 +38,8 @@ def read_layout(path: str | Path) -> Float[np.ndarray, "antenna 3"]:
         names_only = not rows and all(cell.lower() in _AXES.keys() | _OTHER_COLUMNS for cell in cells)
         with at_line(path, number):
             if (content or names_only) and all(axes.count(axis) == 1 for axis in range(3)):
-                columns, width = [axes.index(axis) for axis in range(3)], len(cells)
+                columns = [axes.index(axis) for axis in range(3)]
+                width = len(cells)
             elif _NO_DATA.fullmatch(content):
                 continue
             elif cells[0].lower() in ("total", "totals", "sum"):

@@ -65,9 +65,11 @@ def as_model(
     """
     if not 1e-12 <= accuracy < 1:
         raise InputError(f"accuracy is {accuracy!r}; give a number from 1e-12 to below 1")
-    observation, dtype = observation.read(0, len(observation.layout.time)), jnp.zeros(()).dtype
+    observation = observation.read(0, len(observation.layout.time))
+    dtype = jnp.zeros(()).dtype
     sky, screens, layout = result.sky, result.screens, observation.layout
-    chain, grid = _chain_of(result), screens.grid
+    chain = _chain_of(result)
+    grid = screens.grid
     frequency = float(sky.frequency or np.mean(screens.band))
     intervals, channels = _places(layout, screens, chain)
     antennas = np.union1d(layout.antenna1, layout.antenna2)
@@ -107,7 +109,8 @@ def as_model(
     predictor = Predictor(*arrays, mosaic.tables if mosaic else None, averaging, structure)  # type: ignore[call-arg]
     predictor, parameters = _on_device((predictor, start), dtype)
 
-    vis, variation = vis / np.asarray(factor)[..., None], np.ones((1, 1, len(components.names)))
+    vis = vis / np.asarray(factor)[..., None]
+    variation = np.ones((1, 1, len(components.names)))
     origin = Origin(result, start, layout, uvw, factor, mosaic)
     unweighted: Any = *_on_device((vis, weight, variation), dtype), predictor, None, None, origin
     model = JointModel(*unweighted)
@@ -181,7 +184,8 @@ def _antisymmetric(
 
 def _lengths(layout: Layout, equation: Equation) -> tuple[int, int]:
     """`Structure.block` and `Structure.run`."""
-    (times, baselines, channels), machine = layout.shape, hardware.current()
+    times, baselines, channels = layout.shape
+    machine = hardware.current()
     most = max(_BLOCK_SAMPLES, machine.tile_elements) // (baselines * channels)
     block = math.ceil(times / math.ceil(times / max(most, 1)))
     longest = max(machine.tile_elements // (2 * baselines * channels * equation.feeds), 1)
@@ -208,7 +212,9 @@ def _data(
 
 def _robust(layout: Layout, weight: PerProduct, residual: np.ndarray) -> PerProduct:
     """Lower for an antenna, a time or a channel that is clearly noisier than the rest, and then for each outlier."""
-    power, used, antennas = np.abs(residual) ** 2, weight > 0, len(layout.antenna_names)
+    power = np.abs(residual) ** 2
+    used = weight > 0
+    antennas = len(layout.antenna_names)
 
     def sums(axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Σ log q and the count, along one axis."""
@@ -232,11 +238,9 @@ def _priors(
     places: tuple[np.ndarray, np.ndarray],
 ) -> tuple[JointPrior, RoughHessian]:
     """The priors that depend on the data's sensitivity, and the Hessian that they are part of."""
-    components, result, hands = (
-        structure.components,
-        origin.result,
-        slice(None, None, 3 if weight.shape[-1] == 4 else 1),
-    )
+    components = structure.components
+    result = origin.result
+    hands = slice(None, None, 3 if weight.shape[-1] == 4 else 1)
     layout, diffuse = origin.layout, result.sky.diffuse
     vis, predicted = vis_and_model
     gains = np.square(np.abs(central_gains(layout, result.screens))).mean(axis=-1)
@@ -255,7 +259,8 @@ def _priors(
         values = corrected(origin, result.screens, structure.equation.circular, weight, vis - predicted)[0][0]
         values = 2 * values.reshape(-1, len(layout.frequency)) * diffuse.spectra(layout.frequency)[:, 0]
         residual = dirty_image(origin.mosaic, diffuse.grid, origin.uvw.reshape(-1, 3), layout.frequency, values)
-        terms, beam = np.asarray(diffuse.terms, float), _beam_over(origin, diffuse)
+        terms = np.asarray(diffuse.terms, float)
+        beam = _beam_over(origin, diffuse)
         of_image = image_prior(terms, beam, residual.astype(float), coverage.density, coverage.sensitivity)
     size = np.asarray(origin.parameters.size)
     hessian = RoughHessian(components, size, structure.free, diffuse, coverage, sketch, of_components, of_image)
@@ -291,7 +296,8 @@ def _coverage(
 ) -> Sensitivities:
     layout, screens, diffuse = origin.layout, origin.result.screens, origin.result.sky.diffuse
     assert screens.chain is not None
-    (intervals, channels), antennas = places, antenna_places(layout, screens)
+    intervals, channels = places
+    antennas = antenna_places(layout, screens)
     power = np.zeros(screens.solved.shape)
     for end in (layout.antenna1, layout.antenna2):
         np.add.at(power, (intervals[:, None], antennas[end]), of_model.sum(axis=-1))

@@ -43,7 +43,8 @@ class ComponentList:
         names, solved = (), Components.of([], [], [])  # type: tuple[tuple[str, ...], Components]
         if lists:
             sources = lists[0].join(*lists[1:])
-            names, solved = sources.names, _components(sources, grid, frequency, channels)
+            names = sources.names
+            solved = _components(sources, grid, frequency, channels)
         members = equation.members(solved, 0.0)
         chunks = tuple(_runs(own, block.width) for own, block in zip(members, equation.blocks, strict=True))
         sized = np.isin(np.arange(len(solved)), members[1])
@@ -51,7 +52,8 @@ class ComponentList:
 
     def parameters(self) -> JointParameters:
         """Those of the result, as NumPy arrays, without the gains and the image."""
-        values, (variances, angle) = self.solved.values, self.solved.axes()
+        values = self.solved.values
+        variances, angle = self.solved.axes()
         leaves: dict[str, Any] = {
             "flux": self.solved.flux,
             "position": np.zeros((len(values), 2)),
@@ -87,7 +89,9 @@ class ComponentList:
 
     def put(self, parameters: JointParameters, sky: Sky) -> Sky:
         """`sky`, which this list was made from, with new values in its two lists."""
-        new, start, lists = self.sources(parameters), 0, {}
+        new = self.sources(parameters)
+        start = 0
+        lists = {}
         for name in ("sources", "components"):
             if old := getattr(sky, name):
                 rows = np.flatnonzero(old.flux != 0)

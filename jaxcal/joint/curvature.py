@@ -77,12 +77,15 @@ class RoughHessian:
     def whitening(self) -> Whitening:
         """With NumPy arrays."""
         groups = [self._group(members) for members in self._neighbourhoods()]
-        gains, compensation = (self._time_root, self._channel_root()), None
+        gains = (self._time_root, self._channel_root())
+        compensation = None
         width = max((len(places) for places, _ in groups), default=0)
         if groups and gains[BY_TIME] is not None:
             extra, compensation = self._compensation(*groups[0], width)
             groups[0] = groups[0][0], groups[0][1] + extra
-        roots, indices, count = np.zeros((len(groups), width, width)), np.zeros((2, len(groups), width), int), 0
+        roots = np.zeros((len(groups), width, width))
+        indices = np.zeros((2, len(groups), width), int)
+        count = 0
         for group, (places, covariance) in enumerate(groups):
             own = slice(len(places))
             roots[group, own, own] = _root(covariance)
@@ -102,7 +105,8 @@ class RoughHessian:
     @cached_property
     def _frames(self) -> Float[np.ndarray, "component parameter step"]:
         """The derivatives of `Components.values` in the parameters of Stokes I."""
-        (ee, en, nn), frames = self.size.T, np.tile(np.eye(PARAMETERS), (len(self.size), 1, 1))
+        ee, en, nn = self.size.T
+        frames = np.tile(np.eye(PARAMETERS), (len(self.size), 1, 1))
         of_size = [[2 * ee, 2 * en, 0 * en], [en, ee + nn, en], [0 * en, 2 * en, 2 * nn]]
         frames[:, column.SIZE, column.SIZE] = np.moveaxis(np.array(of_size), -1, 0)
         return frames
@@ -125,8 +129,10 @@ class RoughHessian:
     @cached_property
     def _is_free(self) -> Bool[np.ndarray, "component parameter"]:
         """As in the solver: a spectrum needs a wide band, and a rotation measure also needs polarised flux."""
-        free, fitted = np.ones((len(self.size), len(self.prior.mean)), bool), self.prior.precision[column.SPECTRUM] > 0
-        free[:, column.SPECTRUM], free[:, column.SIZE] = fitted, self.components.sized[:, None]
+        free = np.ones((len(self.size), len(self.prior.mean)), bool)
+        fitted = self.prior.precision[column.SPECTRUM] > 0
+        free[:, column.SPECTRUM] = fitted
+        free[:, column.SIZE] = self.components.sized[:, None]
         if self.components.polarised:
             free[:, column.ROTATION] = fitted[0] & (
                 self._polarised[:, 3] > (2 * SETTINGS.detection * self._faraday) ** 2
@@ -135,7 +141,8 @@ class RoughHessian:
 
     @cached_property
     def _damping(self) -> PerUnknown:
-        sky, damping = self.components.solved, np.zeros(self._is_free.shape)
+        sky = self.components.solved
+        damping = np.zeros(self._is_free.shape)
         damping[:, column.POSITION] = 1 / (sky.variance + self.sketch.resolution**2)[:, None]
         # The covariance is the square of `size`, so a step s adds s² to it that the linearisation does not see.
         of_variance = self.coverage.sensitivity * np.diagonal(self.sketch.own_curvature(sky), 0, 1, 2)[:, column.SIZE]
@@ -166,7 +173,8 @@ class RoughHessian:
         """The flat places of some components' unknowns, and their covariance under known gains."""
         free = self._is_free[members]
         source, kind = np.nonzero(free)
-        matrix, intensity = np.diag(self._stiffness[members[source], kind]), kind < PARAMETERS
+        matrix = np.diag(self._stiffness[members[source], kind])
+        intensity = kind < PARAMETERS
         sky, frames = self.components.solved[members], self._frames[members]
         of_intensity = self.sketch.curvature(sky, frames, free[:, :PARAMETERS])
         matrix[np.ix_(intensity, intensity)] += self.coverage.sensitivity * of_intensity
@@ -177,8 +185,10 @@ class RoughHessian:
     @cached_property
     def _directions(self) -> tuple[Float[np.ndarray, "mode direction"], Float[np.ndarray, " direction"]]:
         """Each mode's shape towards the components and then the image's nodes, and their shares of the sky's power."""
-        grid, free = self.components.grid, self.free[BY_TIME]
-        shapes, power = free.shapes(self.components.solved.field_position(grid)), self._power
+        grid = self.components.grid
+        free = self.free[BY_TIME]
+        shapes = free.shapes(self.components.solved.field_position(grid))
+        power = self._power
         if self.diffuse is not None:
             nodes = grid.field_position(*grid.pixel(*self.diffuse.node_directions()))
             smooth = free.each([not term.shapes.is_peeled for term in free.terms])
@@ -189,7 +199,8 @@ class RoughHessian:
     @cached_property
     def _overlap(self) -> Float[np.ndarray, "mode mode"]:
         """The curvature of the modes along time, in one interval of an antenna whose `power` is 1."""
-        free, (shapes, share) = self.free[BY_TIME], self._directions
+        free = self.free[BY_TIME]
+        shapes, share = self._directions
         overlap = (free.profiles * self.coverage.band) @ free.profiles.T * ((shapes * share) @ shapes.T)
         return overlap * (free.parts[:, None] == free.parts) * _seen(free.parts)
 
@@ -210,9 +221,12 @@ class RoughHessian:
         """What is smooth in a bandpass, the modes along time can undo. It then costs only the two priors."""
         if not len(free := self.free[BY_CHANNEL]):
             return None
-        coverage, in_time, intervals = self.coverage, self.free[BY_TIME], len(self.coverage.tracks)
+        coverage = self.coverage
+        in_time = self.free[BY_TIME]
+        intervals = len(self.coverage.tracks)
         diagonal, beside = _differences(free.prior.tied)
-        differences, channels = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1), len(diagonal)
+        differences = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
+        channels = len(diagonal)
         values, vectors = np.zeros((channels, len(free))), np.zeros((len(free), channels, channels))
         undoing = np.zeros((len(free), channels, len(in_time)))
         for mode, part in enumerate(free.parts):
@@ -237,14 +251,19 @@ class RoughHessian:
 
     def _compensation(self, places: np.ndarray, covariance: np.ndarray, width: int) -> tuple[np.ndarray, Compensation]:
         """For the first group's unknowns: the covariance that the gains add, and the gains' answer to a step."""
-        coverage, free, root = self.coverage, self.free[BY_TIME], self._time_root
+        coverage = self.coverage
+        free = self.free[BY_TIME]
+        root = self._time_root
         assert root is not None
         source, kind = np.divmod(places, self._is_free.shape[1])
         chosen = np.flatnonzero((kind < column.EE) & np.isin(source, self._bright))
-        source, kind, (shapes, share) = source[chosen], kind[chosen], self._directions
+        source = source[chosen]
+        kind = kind[chosen]
+        shapes, share = self._directions
 
         # Flux and spectrum act as a log amplitude of every antenna, and position as a phase in proportion to u or v.
-        x, track = coverage.log_frequency, np.maximum(kind - column.CURVATURE, 0)
+        x = coverage.log_frequency
+        track = np.maximum(kind - column.CURVATURE, 0)
         own = np.stack([x**0 / 2, x / 2, x**2 / 2, *[2 * math.pi * np.exp(x)] * 2])[kind]
         own /= np.where(kind == column.FLUX, self.components.solved.flux[source], 1)[:, None]
         overlap = (free.profiles * coverage.band) @ own.T * shapes[:, source] * share[source]

@@ -107,7 +107,8 @@ def free_terms(screens: Screens, chain: Chain) -> tuple[tuple[FreeTerms, FreeTer
     A result from before the priors were stored gets, for each term, a prior of the coefficients' own rms.
     """
     has_priors = any(term.prior for term in chain.terms)
-    terms, values = [], {}
+    terms = []
+    values = {}
     for place, term in enumerate(chain.terms):
         real = _real_form(term, screens.solved)
         if real is None or (has_priors and term.prior is None):
@@ -238,7 +239,8 @@ class GainTables:
         chain: Chain, free: tuple[FreeTerms, FreeTerms], equation: Equation, antennas: np.ndarray, channels: np.ndarray
     ) -> "GainTables":
         """With NumPy arrays."""
-        mixing, terms = equation.mixing(), free[BY_TIME].terms
+        mixing = equation.mixing()
+        terms = free[BY_TIME].terms
 
         def effect(term: FreeTerm) -> Float[np.ndarray, "element 2"]:
             return np.outer(mixing[:, ELEMENTS.index(term.element)], np.arange(2) == term.phase)

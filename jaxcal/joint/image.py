@@ -67,10 +67,12 @@ class ImageOperator:
         """At a run of times."""
         if self.beams is None or places.beam is None:
             return self._without_beam(image, places)
-        planes, owner = einsum("pt,styx->spyx", self.beams.spectra, image), places.beam[:, None, :, None, None]
+        planes = einsum("pt,styx->spyx", self.beams.spectra, image)
+        owner = places.beam[:, None, :, None, None]
 
         def add(total: Array, subset: tuple[Array, Array]) -> tuple[Array, None]:
-            own, power = owner == subset[0], subset[1]
+            own = owner == subset[0]
+            power = subset[1]
 
             def filled() -> Array:
                 return jnp.where(own, self._without_beam(planes * power[None], places), total)
@@ -106,7 +108,8 @@ def plan_image(
         )
     layout = phased.layout
     everything = Observation(layout, np.nan_to_num(phased.uvw), phased.vis, np.ones(layout.shape))
-    antennas, spectrum = np.union1d(layout.antenna1, layout.antenna2), Spectrum.flat(layout.frequency)
+    antennas = np.union1d(layout.antenna1, layout.antenna2)
+    spectrum = Spectrum.flat(layout.frequency)
     planner = Planner(diffuse.grid, survey(everything, diffuse.grid), antennas, spectrum, accuracy, dtype)
     lattice = planner.lattice()
     form = planner.form(lattice, everything)
@@ -115,7 +118,8 @@ def plan_image(
     places: list[Any] = [
         part.reshape(times, channels, baselines, 2) for part in (form.corner, form.distance, form.turns)
     ]
-    spectra, beams = diffuse.spectra(layout.frequency), None
+    spectra = diffuse.spectra(layout.frequency)
+    beams = None
     if mosaic is not None:
         subsets, row = np.unique(mosaic.subsets, return_inverse=True)
         gridder = BeamedGridder(mosaic.sensitivity.mosaic, diffuse.grid, layout.frequency)

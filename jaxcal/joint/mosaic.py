@@ -38,11 +38,13 @@ class ObservedMosaic:
         """None if the result is of one pointing."""
         if screens.mosaic is None:
             return None
-        mosaic, places = replace(screens.mosaic, pointings=layout.aims), antenna_places(layout, screens)
+        mosaic = replace(screens.mosaic, pointings=layout.aims)
+        places = antenna_places(layout, screens)
         subsets = mosaic.subsets(layout.aims.index, places[layout.antenna1], places[layout.antenna2])
         shares = np.bincount(subsets.ravel(), weight.sum(axis=(2, 3)).ravel(), len(layout.aims) * len(mosaic.pairs))
         sensitivity = Sensitivity.of(mosaic, screens.grid, shares, layout.frequency, weight.sum(axis=(0, 1, 3)))
-        kind, maps = mosaic.kind[places[np.union1d(layout.antenna1, layout.antenna2)]], mosaic.maps
+        kind = mosaic.kind[places[np.union1d(layout.antenna1, layout.antenna2)]]
+        maps = mosaic.maps
         tables = MosaicTables(maps.voltage, maps.waves, maps.step, mosaic.dish_axes(layout, screens.grid.centre), kind)
         return ObservedMosaic(sensitivity, subsets, tables)
 

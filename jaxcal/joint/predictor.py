@@ -102,7 +102,8 @@ class Predictor:
 
         `variation` multiplies the components' fluxes, and is (time or 1, channel or 1, component).
         """
-        times, length = len(self.sampling.interval), self.structure.block
+        times = len(self.sampling.interval)
+        length = self.structure.block
         sources = self._sources(parameters)
         by_time, by_channel = (self._coefficients(parameters, axis) for axis in (BY_TIME, BY_CHANNEL))
         bandpass = self.gains.bandpass(by_channel)
@@ -169,7 +170,8 @@ class Predictor:
         sources: dict[int, _Chunks],
         variation: Float[Array, "#channel component"],
     ) -> Complex[Array, "_ baseline product"]:
-        equation, (channels, antennas) = self.structure.equation, geometry.uvw.shape[-2:]
+        equation = self.structure.equation
+        channels, antennas = geometry.uvw.shape[-2:]
         rows = antennas * (2 if equation.feeds == 4 else 1)
         total = jnp.zeros((1, channels, 2 if equation.feeds == 2 else 1, rows, rows), self.waves.dtype)
         for block, chunks in sources.items():

@@ -54,8 +54,10 @@ def step(model: "JointModel", point: JointParameters) -> JointParameters:
 @partial(step.defjvp, symbolic_zeros=True)
 def _of_the_minimum(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[JointParameters, JointParameters]:
     """At the minimum the gradient g is 0 whatever the model, so the minimum changes by −H⁻¹ ∂g."""
-    model, point = primals[0], step(*primals)
-    (leaves, structure), changes = jax.tree.flatten(model), jax.tree.leaves(tangents[0])
+    model = primals[0]
+    point = step(*primals)
+    leaves, structure = jax.tree.flatten(model)
+    changes = jax.tree.leaves(tangents[0])
     varying = {place: leaves[place] for place, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
     if not varying:
         return point, jax.tree.map(jnp.zeros_like, point)

@@ -63,12 +63,14 @@ def assemble(
     sky = drawn(sky, old.sky.has_spectra and (old.sky.image is None or old.sky.spectral_index is not None))
     screens = _screens(old.screens, structure, parameters)
 
-    residuals, models = _residual_images(origin, screens, structure.equation.circular, weight, residual), [render(sky)]
+    residuals = _residual_images(origin, screens, structure.equation.circular, weight, residual)
+    models = [render(sky)]
     models += list(render_polarised(sky)) if len(residuals) > 1 else []
     beam: Any = 1.0
     if origin.mosaic is not None:  # the restored images have even noise, and true fluxes where the beam peaks
         sensitivity = origin.mosaic.sensitivity
-        beam, residuals = sensitivity.over(grid) / sensitivity.peak, residuals / sensitivity.peak
+        beam = sensitivity.over(grid) / sensitivity.peak
+        residuals = residuals / sensitivity.peak
     images = np.array([convolve(beam * model, old.beam, grid) for model in models]) + residuals
     figures = old.diagnostics or Diagnostics()
     return replace(
@@ -116,10 +118,12 @@ def corrected(
     origin: Origin, screens: Screens, circular: bool, weight: PerProduct, residual: np.ndarray
 ) -> tuple[list[np.ndarray], Float[np.ndarray, "time baseline channel"]]:
     """The weighted residual of each Stokes parameter about the grid's centre, less the gains there; and its weight."""
-    layout, products = origin.layout, weight.shape[-1]
+    layout = origin.layout
+    products = weight.shape[-1]
     feeds = {1: [(0, 0)], 2: [(0, 0), (1, 1)], 4: list(np.ndindex(2, 2))}[products]
     gains = central_gains(layout, screens)
-    first, second = gains[:, layout.antenna1], gains[:, layout.antenna2].conj()
+    first = gains[:, layout.antenna1]
+    second = gains[:, layout.antenna2].conj()
     gains = np.stack([first[..., p] * second[..., q] for p, q in feeds], axis=-1)
     values = weight * residual * gains.conj() * np.asarray(origin.factor)[..., None]
     weight = (weight * np.abs(gains) ** 2)[..., :: 3 if products == 4 else 1].sum(axis=-1)
@@ -140,8 +144,11 @@ def _residual_images(
     """In Jy/beam, under the solve's weighting."""
     layout, grid = origin.layout, screens.grid
     planes, weight = corrected(origin, screens, circular, by_product, residual)
-    uvw, cells, settings = origin.uvw.reshape(-1, 3), Cells(grid), origin.result.settings
-    index, weight = cells.index(uvw, layout.frequency), weight.reshape(len(uvw), -1)
+    uvw = origin.uvw.reshape(-1, 3)
+    cells = Cells(grid)
+    settings = origin.result.settings
+    index = cells.index(uvw, layout.frequency)
+    weight = weight.reshape(len(uvw), -1)
     density = np.bincount(index.ravel(), weight.ravel(), np.prod(cells.shape))
     taper = briggs_taper(density, settings.get("weighting", "briggs"), settings.get("briggs", 0.0))[index]
     taper /= (taper * weight).sum()

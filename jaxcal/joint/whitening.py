@@ -113,7 +113,8 @@ class Whitening:
         """L·z, at the parameters `like`."""
         of_components, of_time, of_channel, of_image = jnp.split(z, np.cumsum(self.lengths)[:-1].tolist())
         gains: dict[str, Array] = {}
-        rows, image = jnp.zeros(self.damping.size, z.dtype), None
+        rows = jnp.zeros(self.damping.size, z.dtype)
+        image = None
         if self.components is not None:
             groups = einsum("gij,gj->gi", self.components.roots, of_components[self.components.coordinates])
             rows = rows.at[self.components.places].add(groups)

@@ -20,7 +20,9 @@ Shares = Float[Array, "share time channel antenna antenna"]
 
 def unit_sources(equation: Equation, geometry: Geometry, fields: Fields) -> Chunk:
     """A unit source for each node and Stokes parameter. `fields` are the gains towards the nodes."""
-    stokes, nodes, dtype = 4 if equation.feeds == 4 else 1, fields[0].shape[3], fields[0].dtype
+    stokes = 4 if equation.feeds == 4 else 1
+    nodes = fields[0].shape[3]
+    dtype = fields[0].dtype
     values = np.eye(equation.parameters, dtype=dtype)[:, np.tile(column.FLUXES[:stokes], nodes)]
     centre = jnp.zeros((3, geometry.uvw.shape[1], nodes * stokes), dtype)
     fields = tuple(jnp.repeat(part, stokes, axis=3) for part in fields)

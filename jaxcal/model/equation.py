@@ -147,7 +147,8 @@ def radiate(
     # Broadcasting first makes the derivatives one batched product and one sum, which a CPU does faster.
     each_offset = jnp.broadcast_to(offset, (*each_feed.shape[2:5], *offset.shape))
     shifts = einsum("tcgxk,tcgxa->tcgka", each_offset, jnp.moveaxis(each_feed.sum(axis=1), 0, 3))
-    amplitude, (cos, sin) = jnp.exp(fields[0]), rotation(turns + shifts + fields[1] / (2 * math.pi))
+    amplitude = jnp.exp(fields[0])
+    cos, sin = rotation(turns + shifts + fields[1] / (2 * math.pi))
     real, imag = hold_each((amplitude * cos, amplitude * sin))
     right = real, imag
 
@@ -186,7 +187,8 @@ def _polarise(
 ) -> tuple[list[Pair], list[Pair]]:
     """The two columns of J·B and of J, where J = diag(gain) · leakage · rotation."""
     (pq_real, qp_real), (pq_imag, qp_imag) = (jnp.unstack(part, axis=2) for part in fields[2:])
-    one, zero = jnp.ones_like(pq_real), jnp.zeros_like(pq_real)
+    one = jnp.ones_like(pq_real)
+    zero = jnp.zeros_like(pq_real)
     first = multiply(gain, (jnp.stack([one, qp_real], axis=2), jnp.stack([zero, qp_imag], axis=2)))
     second = multiply(gain, (jnp.stack([pq_real, one], axis=2), jnp.stack([pq_imag, zero], axis=2)))
     (p_north, p_east), (q_north, q_east) = jnp.moveaxis(geometry.orientation[:, None, None, None], (-2, -1), (0, 1))

@@ -17,7 +17,8 @@ _SCREEN_TOLERANCE = 1e-6  # the paper's ξ_U
 
 def cycle(measurement: Measurement, state: State) -> tuple[State, Info]:
     """Screens, then sky. η only ever falls, so with `screen_steps` > 0 the objective never rises."""
-    plan, samples = state.plan, count_samples(measurement)
+    plan = state.plan
+    samples = count_samples(measurement)
     # Weights come at any scale, and single precision holds the squares of the curvatures only near this one.
     level = misfit(measurement, measurement.vis) / samples
     level = jnp.where(level > 0, level, 1)
@@ -33,7 +34,8 @@ def cycle(measurement: Measurement, state: State) -> tuple[State, Info]:
         jax.debug.callback(plan.callback, left / samples)
 
     value = objective(measurement, epsilon, u1, u2, eta=eta, nu=state.nu, prior=plan.prior)
-    finite, converged = jnp.isfinite(value), abs(value - state.objective) < plan.convergence * value
+    finite = jnp.isfinite(value)
+    converged = abs(value - state.objective) < plan.convergence * value
     new = jax.tree.map(partial(jnp.where, finite), State(epsilon, u1, u2, eta, state.nu, value, warm, plan), state)
     return new, Info(new.objective, new.eta, finite.astype(jnp.int32), converged, ~finite)
 
@@ -65,7 +67,8 @@ def count_samples(measurement: Measurement) -> Scalar:
 
 def _screens(measurement: Measurement, state: State) -> tuple[Stack, Stack]:
     Carry = tuple[Int[Array, ""], Stack, Stack, Scalar]
-    plan, design = state.plan, measurement.with_sky(measurement.known + state.epsilon)
+    plan = state.plan
+    design = measurement.with_sky(measurement.known + state.epsilon)
 
     def step(carry: Carry) -> Carry:
         done, u1, u2, _ = carry

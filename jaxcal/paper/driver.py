@@ -25,7 +25,8 @@ _predict = jax.jit(Measurement.predict)
 def solve_paper(problem: Problem) -> Solution:
     """`stefcal` is `stefcal-dde` at support 1."""
     options, scale = problem.options, problem.weight_scale
-    support, period = 1 if options.method == "stefcal" else options.support or SUPPORT, options.period or PERIOD
+    support = 1 if options.method == "stefcal" else options.support or SUPPORT
+    period = options.period or PERIOD
     measurement = measure_fourier(problem, support, period if support > 1 else 1)
     settings = Settings(
         eta=options.eta and options.eta * scale,
@@ -41,7 +42,8 @@ def solve_paper(problem: Problem) -> Solution:
     )
     state, info = run(measurement, settings)
 
-    sky, z = measurement.known + state.epsilon, unstack((state.u1 + sigma(state.u2)) / 2)
+    sky = measurement.known + state.epsilon
+    z = unstack((state.u1 + sigma(state.u2)) / 2)
     left = measurement.vis - _predict(measurement, sky, z)
     residual = Residual(left, measurement.weight, measurement.per_sample(z).sum(axis=-1))
     stages = [info] if info.start is None else [info.start] if info.start.diverged else [info.start, info]

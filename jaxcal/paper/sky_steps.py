@@ -62,7 +62,8 @@ def sky_steps(
     """At most `steps`, the paper's J_ε, within `box`. Also returns h."""
     Carry = tuple[Array, Flux, Any, Visibilities, Array]
     screens = unstack(u1), unstack(sigma(u2))
-    forward, known = measurement.with_screens(*screens), measurement.known
+    forward = measurement.with_screens(*screens)
+    known = measurement.known
 
     def gradient(residual: Visibilities) -> Flux:
         return jax.grad(lambda change: misfit(measurement, residual + forward(change)))(jnp.zeros_like(known))
@@ -73,7 +74,8 @@ def sky_steps(
 
     leading, norms = jax.lax.scan(sharpen, warm.leading, length=_POWER_ITERATIONS)
     if transfer is None:
-        length, exact_every = _STEP / norms[-1], 1
+        length = _STEP / norms[-1]
+        exact_every = 1
     else:
         transfer = 2 * sensitivity(measurement, u1) * transfer
         length = _STEP / jnp.maximum(norms[-1], transfer.max())

@@ -32,9 +32,11 @@ def solve_by_paper(observation: VisibilitySource, known: Sky | None, options: Op
         solution = driver.solve_paper(problem)
     with job.timing("restore"):
         sky = replace(problem.known, image=solution.image)
-        model, beam = render(sky), imager(problem, options.weighting, options.briggs).beam
+        model = render(sky)
+        beam = imager(problem, options.weighting, options.briggs).beam
         image = convolve(model, beam, problem.grid) + solution.residual
-    residual, settings = np.asarray(solution.residual, float), problem.options.plain() | solution.chosen
+    residual = np.asarray(solution.residual, float)
+    settings = problem.options.plain() | solution.chosen
     return Result(
         sky, solution.screens, model, residual, image, beam, solution.status, solution.objective, settings, {}
     )

@@ -36,7 +36,8 @@ POINTS, EXTENDED = Table(2e-2, 0.6, 0.9), Table(1e-2, 0.2, 1.1)
 
 def initialise(measurement: Measurement, settings: Settings) -> tuple[State, Info | None]:
     """The state before the first cycle on `measurement`, and the record of step 1 if there was one."""
-    scalar, modes = measurement.direction_independent(), measurement.shape[2]
+    scalar = measurement.direction_independent()
+    modes = measurement.shape[2]
     table = POINTS if settings.prior is None or isinstance(settings.prior, L1) else EXTENDED
     phases, gain = first_gains(scalar)
     solved = (scalar.weight > 0).any(axis=(1, 3)).reshape(len(phases), -1, phases.shape[1]).any(axis=1)
@@ -83,7 +84,8 @@ def first_gains(scalar: Measurement) -> tuple[Complex[Array, "interval antenna"]
 def trusted_image(scalar: Measurement, epsilon: Float[Array, "*sky"], u1: Array, u2: Array, table: Table) -> Array:
     """Step 1's ε, by the size of its visibilities against the known sky's: dropped, kept, or thresholded."""
     screens = unstack(u1), unstack(sigma(u2))
-    forward, known = scalar.with_screens(*screens), misfit(scalar, scalar.predict(scalar.known, *screens))
+    forward = scalar.with_screens(*screens)
+    known = misfit(scalar, scalar.predict(scalar.known, *screens))
     levels = jnp.append(jnp.sort(abs(epsilon), axis=None), jnp.inf)
 
     def above(place: Array) -> Array:
@@ -102,7 +104,9 @@ def trusted_image(scalar: Measurement, epsilon: Float[Array, "*sky"], u1: Array,
 def _first_state(
     scalar: Measurement, settings: Settings, table: Table, phases: Array, gain: Scalar, nu: Scalar
 ) -> State:
-    known, one, wide = scalar.known, jnp.ones_like(gain), settings.box == "wide"
+    known = scalar.known
+    one = jnp.ones_like(gain)
+    wide = settings.box == "wide"
     # Data whose noise can be measured are real, and then so are the errors of the known sky.
     tolerance = _given(settings.tolerance, jnp.where(scalar.noise > 0, TOLERANCE * one, 0))
     image_noise = jnp.where(tolerance > 0, scalar.noise / jnp.sqrt(count_samples(scalar)) / gain**2, 0)
@@ -125,7 +129,8 @@ def _first_state(
     # A flat image alone would be invisible on a uv grid with no zero spacing, and stall the power iteration.
     leading = jnp.full_like(known, known.size**-0.5).at[tuple(side // 2 for side in known.shape)].add(1) / 2**0.5
     warm = Warm(() if settings.prior is None else settings.prior.start(known), leading)
-    eta, nu = _given(settings.eta, jnp.inf * one), nu * (0 if settings.stefcal else 2)
+    eta = _given(settings.eta, jnp.inf * one)
+    nu = nu * (0 if settings.stefcal else 2)
     return State(jnp.zeros_like(known), u1, sigma(u1), eta, nu, jnp.inf * one, warm, plan)
 
 

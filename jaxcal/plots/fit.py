@@ -32,7 +32,8 @@ class Curve(NamedTuple):
 
 def fit_curves(result: Result) -> list[Curve]:
     """Those that the solver measured."""
-    figures, curves = result.diagnostics or Diagnostics(), []
+    figures = result.diagnostics or Diagnostics()
+    curves = []
     if (chi2 := figures.chi2_by_cycle) is not None:
         curves.append(Curve("Residual rms / thermal", "Cycle", 1 + np.arange(len(chi2)), np.sqrt(chi2), ".-"))
     if (chi2 := figures.chi2_by_antenna) is not None:

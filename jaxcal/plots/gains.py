@@ -42,17 +42,21 @@ def screens(
     y, x = brightest_pixel(result)
     towards = f"towards the model's brightest pixel (x = {x}, y = {y})"
     if against == "direction":
-        elements, draw = view.maps(interval, _MAP_PIXELS), _draw_maps
+        elements = view.maps(interval, _MAP_PIXELS)
+        draw = _draw_maps
         heading = f"in interval {interval}, over the field of view: north up, east to the left"
     elif against == "time":
-        elements, heading = view.in_time(y, x), towards
+        elements = view.in_time(y, x)
+        heading = towards
         draw = partial(_draw_series, along=view.minutes, label="Minutes from the start")
     elif against == "frequency":
-        elements, heading = view.in_frequency(interval, y, x), f"in interval {interval}, {towards}"
+        elements = view.in_frequency(interval, y, x)
+        heading = f"in interval {interval}, {towards}"
         draw = partial(_draw_series, along=view.frequency / 1e6, label="Frequency (MHz)")
     else:
         places = np.array(list(_PLACES.values())) * result.screens.grid.shape / 4
-        elements, draw = view.towards(interval, *places.T), _draw_antennas
+        elements = view.towards(interval, *places.T)
+        draw = _draw_antennas
         heading = f"in interval {interval}, at the centre of the field and of each quadrant"
 
     figure = new_page(_WIDTH, _HEIGHT * len(elements))
@@ -73,7 +77,9 @@ def screens(
 def _checked_view(
     result: Result, against: str, antennas: Sequence[str] | None, interval: int, term: str | None
 ) -> GainView:
-    names, intervals, terms = result.screens.antenna_names, len(result.screens.intervals), result.screens.terms
+    names = result.screens.antenna_names
+    intervals = len(result.screens.intervals)
+    terms = result.screens.terms
     if against not in ("direction", "time", "frequency", "antenna"):
         raise InputError(f"against is {against!r}; choose from direction, time, frequency, antenna")
     if not 0 <= interval < intervals:
@@ -89,13 +95,17 @@ def _checked_view(
 
 def _draw_maps(panels: Sequence[Axes], gains: np.ndarray, names: Sequence[str]) -> None:
     """One mosaic a quantity, which is far quicker than one Axes an antenna."""
-    side, columns = gains.shape[-1], math.ceil(math.sqrt(len(names)))
+    side = gains.shape[-1]
+    columns = math.ceil(math.sqrt(len(names)))
     rows = math.ceil(len(names) / columns)
-    caption, height, width = side // 4, side + side // 4, side + 2
+    caption = side // 4
+    height = side + side // 4
+    width = side + 2
     for axes, (quantity, values) in zip(panels, quantities(gains), strict=True):
         mosaic = np.full((rows * height, columns * width), np.nan)
         for number, name in enumerate(names):
-            top, left = number // columns * height + caption, number % columns * width
+            top = number // columns * height + caption
+            left = number % columns * width
             mosaic[top : top + side, left : left + side] = values[number]
             size = min(9, 64 / columns)
             axes.text(left + side / 2, top - 1, name, ha="center", va="bottom", size=size, parse_math=False)

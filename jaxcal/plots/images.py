@@ -30,11 +30,14 @@ def images_height(result: Result, width: float) -> float:
 
 def draw_images(figure: Figure, result: Result, row: Frame) -> None:
     """The restored image is the figure's first Axes, although the one before calibration stands to its left."""
-    grid, side, before = result.screens.grid, _side(result, row.width), _before(result)
+    grid = result.screens.grid
+    side = _side(result, row.width)
+    before = _before(result)
     boxes = [Frame(row.left + number * (side + _GAP), row.top + _ABOVE, side, side) for number in range(4)]
     first = boxes.pop(0) if before is not None else None
     image, residual = _shrink(result.image, side), _shrink(result.residual, side)
-    peak, noise = np.abs(image).max(), rms(result.residual)
+    peak = np.abs(image).max()
+    noise = rms(result.residual)
 
     stretch = _Stretch(peak, noise)
     axes = _draw_sky(figure, boxes[0], grid, stretch(image), "inferno", stretch.marks, first is None)
@@ -112,7 +115,8 @@ def _draw_sky(
     leftmost: bool,
 ) -> Axes:
     """`levels` run from 0 to 1, and `marks` say what some of them stand for."""
-    (unit, radians), block = _angle_unit(grid), _block(grid.shape, box.width)
+    unit, radians = _angle_unit(grid)
+    block = _block(grid.shape, box.width)
 
     def edges(ny: int, nx: int) -> np.ndarray:
         return np.array(grid.lm([-0.5, ny - 0.5], [-0.5, nx - 0.5])) / radians
@@ -143,17 +147,22 @@ def _draw_pointings(axes: Axes, grid: Grid, mosaic: Mosaic, frequency: float) ->
 def _draw_polarisation(figure: Figure, box: Frame, grid: Grid, planes: Polarised) -> None:
     """√(Q² + U²), with a stick along the electric vector at the strongest pixel of each significant block."""
     q, u = np.where(np.isfinite(planes.image[:2]), planes.image[:2], 0)
-    intensity, noise = np.hypot(q, u), background(planes.residual[:2])
+    intensity = np.hypot(q, u)
+    noise = background(planes.residual[:2])
     stretch = _Stretch(intensity.max(), noise)
     axes = _draw_sky(figure, box, grid, stretch(_shrink(intensity, box.width)), "inferno", stretch.marks, False)
     title(axes, f"Polarised: peak {flux_text(intensity.max())}/beam, and angle")
 
     y, x = np.nonzero(intensity > max(_SIGNIFICANT * noise, 1e-3 * intensity.max()))
-    order, block = np.argsort(-intensity[y, x]), math.ceil(max(grid.shape) / _STICKS)
+    order = np.argsort(-intensity[y, x])
+    block = math.ceil(max(grid.shape) / _STICKS)
     chosen = order[np.unique((y // block * _STICKS + x // block)[order], return_index=True)[1]]
-    y, x, radians = y[chosen], x[chosen], _angle_unit(grid)[1]
+    y = y[chosen]
+    x = x[chosen]
+    radians = _angle_unit(grid)[1]
     angle = np.arctan2(u[y, x], q[y, x]) / 2  # from north through east
     stick = np.array([[-0.5], [0.5], [np.nan]]) * block * grid.cell
     l, m = grid.lm(y, x)
-    east, north = l + stick * np.sin(angle), m + stick * np.cos(angle)
+    east = l + stick * np.sin(angle)
+    north = m + stick * np.cos(angle)
     axes.plot(east.T.ravel() / radians, north.T.ravel() / radians, color="cyan", linewidth=1)

@@ -34,7 +34,9 @@ def report(result: Result) -> Figure:
     ]
     lines += [(line, "black") for fact in facts for line in textwrap.wrap(fact, _LETTERS)]
 
-    curves, tiles, width = fit_curves(result), term_tiles(result), _WIDTH - _LEFT - _RIGHT
+    curves = fit_curves(result)
+    tiles = term_tiles(result)
+    width = _WIDTH - _LEFT - _RIGHT
     heights = [62 + _LINE * len(lines), images_height(result, width), FIT_HEIGHT * bool(curves), terms_height(tiles)]
     tops = np.cumsum([0, *heights])
     _, images, fit, gains = (Frame(_LEFT, top, width, height) for top, height in zip(tops, heights, strict=False))

@@ -55,7 +55,8 @@ class GainView:
 
     def maps(self, interval: int, pixels: int) -> Elements:
         """(antenna, row, column) over the field, with north in the first row and at least `pixels` a side."""
-        side, (ny, nx) = max(pixels, 4 * self.screens.support), self.screens.grid.shape
+        side = max(pixels, 4 * self.screens.support)
+        ny, nx = self.screens.grid.shape
         y, x = np.meshgrid(np.linspace(ny - 1, 0, side), np.linspace(0, nx - 1, side), indexing="ij")
         return {name: gains.reshape(-1, side, side) for name, gains in self.towards(interval, y, x).items()}
 

@@ -43,12 +43,15 @@ def draw_terms(figure: Figure, tiles: Sequence[Tile], antennas: Sequence[str], a
     step = (area.width + _GAP) / columns
     for number, tile in enumerate(tiles):
         row, column = divmod(number, columns)
-        left, top, width = area.left + column * step, area.top + row * _ROW, step - _GAP
+        left = area.left + column * step
+        top = area.top + row * _ROW
+        width = step - _GAP
         write(figure, left + width / 2, top, tile.heading, ha="center", weight="bold")
         write(figure, left + width / 2, top + 20, tile.axis, 9, ha="center")
         captions, gains = zip(*tile.pictures, strict=True)
         for down, (quantity, values) in zip((56, 220), quantities(np.array(gains)), strict=True):
-            box, style = Frame(left, top + down, width, _PICTURE), colours(quantity, values)
+            box = Frame(left, top + down, width, _PICTURE)
+            style = colours(quantity, values)
             low, high = style["vmin"], style["vmax"]
             for place, caption, own in zip(_places(box, tile), captions, values, strict=False):
                 paste(figure, place, (own - low) / (high - low), style["cmap"])
@@ -74,8 +77,10 @@ def _places(box: Frame, tile: Tile) -> Iterator[Frame]:
 
 
 def _tiles(result: Result, name: str) -> Iterator[Tile]:
-    screens, solved = result.screens, np.asarray(result.screens.solved)
-    view, interval = GainView(screens, np.arange(solved.shape[1]), name), int(solved.sum(axis=1).argmax())
+    screens = result.screens
+    solved = np.asarray(result.screens.solved)
+    view = GainView(screens, np.arange(solved.shape[1]), name)
+    interval = int(solved.sum(axis=1).argmax())
     in_time, in_frequency, in_direction, strongest = _dependence(screens, name)
     y, x = brightest_pixel(result) if strongest is None else strongest
     if in_time and in_frequency and not in_direction:

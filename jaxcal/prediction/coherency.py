@@ -62,8 +62,10 @@ def correlate_sources(
     observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float
 ) -> Coherencies:
     """Σ J_a · B · J_bᴴ · fringe for every sample that has a UVW, in the basis of the feeds."""
-    (phased, factor), layout = rephase(observation, grid), observation.layout
-    sources, result = sources.select(sources.flux != 0), np.zeros((*layout.shape, 4), complex)
+    phased, factor = rephase(observation, grid)
+    layout = observation.layout
+    sources = sources.select(sources.flux != 0)
+    result = np.zeros((*layout.shape, 4), complex)
     if sources:
         screens = screens and chain_only(screens)
         correlator = _Correlator(replace(phased, layout=layout), sources, grid, screens, accuracy)
@@ -85,17 +87,16 @@ class _Correlator:
     def __init__(
         self, observation: Observation, sources: Sources, grid: Grid, screens: Screens | None, accuracy: float
     ) -> None:
-        layout, placed = observation.layout, np.isfinite(observation.uvw).all(axis=-1, keepdims=True)
+        layout = observation.layout
+        placed = np.isfinite(observation.uvw).all(axis=-1, keepdims=True)
         self.antennas = np.union1d(layout.antenna1, layout.antenna2)
         self._layout, self._grid, self._screens = layout, grid, screens
         self._ends = first, second = [np.searchsorted(self.antennas, end) for end in (layout.antenna1, layout.antenna2)]
         self._position = antenna_uvw(layout, np.where(placed, observation.uvw, 0), placed[..., 0])[:, self.antennas]
         self._misclosure = np.where(placed, observation.uvw - self._position[:, first] + self._position[:, second], 0)
         l, m, n = direction_cosines(sources.ra, sources.dec, grid.centre).T
-        self._lmn, self._waves = (
-            np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)]),
-            layout.frequency / SPEED_OF_LIGHT,
-        )
+        self._lmn = np.stack([l, m, np.where(n > 0, n_minus_one(l, m), n - 1)])
+        self._waves = layout.frequency / SPEED_OF_LIGHT
         error = np.abs(self._misclosure).max() * self._waves[-1] * np.linalg.norm(self._lmn, axis=0).max()
 
         turning = screens is not None and turns(screens)
@@ -108,10 +109,12 @@ class _Correlator:
         self._orientation = feed_orientations(layout, turning)[:, self.antennas]
 
         # Each channel's flux is given apart from the other values, so that any spectrum is exact.
-        self._frequency, self._pixels = float(layout.frequency.mean()), np.array(grid.pixel(sources.ra, sources.dec))
+        self._frequency = float(layout.frequency.mean())
+        self._pixels = np.array(grid.pixel(sources.ra, sources.dec))
         table = Components.from_sources(sources, grid, self._frequency, layout.frequency)
         table = table.scaled(1 / np.where(table.flux == 0, 1, table.flux)).changed(column.FLUX, 1)
-        self._table, self._spectra = table.changed(slice(column.INDEX, column.EE), 0), sources.flux_at(layout.frequency)
+        self._table = table.changed(slice(column.INDEX, column.EE), 0)
+        self._spectra = sources.flux_at(layout.frequency)
 
     def correlate(self, times: slice) -> Complex[np.ndarray, "time baseline channel feeds"]:
         """At some of the times."""
@@ -131,7 +134,8 @@ class _Correlator:
 
     def _geometry(self, times: slice) -> Geometry:
         """With a leading axis of times to loop over, each of which is then an axis of length 1."""
-        position, extra = self._position[times], None
+        position = self._position[times]
+        extra = None
         if not self.equation.closes:
             extra = np.zeros((len(position), 3, 1, 1, *2 * self.antennas.shape))
             extra[:, :, 0, 0, self._ends[0], self._ends[1]] = self._misclosure[times].swapaxes(1, 2)
@@ -149,7 +153,8 @@ class _Correlator:
 
     def _fields(self, times: slice, sources: np.ndarray) -> Elements:
         """`Screens.fields` towards some sources, with a mosaic's beams."""
-        layout, feeds = self._layout.between(times.start, times.stop), self.equation.feeds
+        layout = self._layout.between(times.start, times.stop)
+        feeds = self.equation.feeds
         kind = complex_type(self._dtype)
         if not self._screens:
             return np.zeros((feeds, len(layout.time), len(self._waves), len(sources), len(self.antennas)), kind)

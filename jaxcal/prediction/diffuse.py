@@ -31,7 +31,8 @@ def correlate_diffuse(
     accuracy = max(accuracy, _BEST_ACCURACY)
     gridder = None
     if screens and screens.mosaic:
-        mosaic, places = replace(screens.mosaic, pointings=layout.aims), antenna_places(layout, screens)
+        mosaic = replace(screens.mosaic, pointings=layout.aims)
+        places = antenna_places(layout, screens)
         gridder = BeamedGridder(mosaic, diffuse.grid, layout.frequency)
         subsets = mosaic.subsets(layout.aims.index, places[layout.antenna1], places[layout.antenna2])[placed]
 
@@ -48,14 +49,16 @@ def correlate_diffuse(
     if screens is None:
         return brightness([transform(terms) for terms in diffuse.terms], circular)
     y, x = screens.grid.pixel(*diffuse.node_directions())
-    smooth, shapes = without_peeled(screens), diffuse.shapes()
+    smooth = without_peeled(screens)
+    shapes = diffuse.shapes()
     averaging = Averaging.of(screens.smearing, layout, diffuse.grid.centre)
     scalar = len(diffuse.terms) == 1 and screens.form == "scalar" and not turns(screens)
 
     def through(node: int) -> np.ndarray:
         stokes = [transform(shapes[node] * terms) for terms in diffuse.terms]
         if averaging is not None:
-            times, towards = np.arange(len(layout.time)), diffuse.lmn(diffuse.nodes)[:, node]
+            times = np.arange(len(layout.time))
+            towards = diffuse.lmn(diffuse.nodes)[:, node]
             fall = averaging.of_rows(times, np.nan_to_num(phased.uvw), layout.frequency, towards)
             stokes = [fall * values for values in stokes]
         jones = _jones(layout, smooth, y[node], x[node])

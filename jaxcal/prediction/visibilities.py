@@ -82,7 +82,8 @@ def _diffuse_under_fourier_screens(
     """Such screens are too rough for the nodes, so each feed's gains reach every pixel exactly."""
     if diffuse.grid != screens.grid or len(diffuse.terms) > 1 or screens.form == "full":
         raise InputError("Fourier screens apply only to unpolarised emission on their own grid; draw the sky on that")
-    spectra, hands = diffuse.spectra(observation.layout.frequency), []
+    spectra = diffuse.spectra(observation.layout.frequency)
+    hands = []
     for feed in range(1 if screens.form == "scalar" else 2):
         skies = (Sky(image, diffuse.grid) for image in diffuse.terms[0])
         terms = [_under_fourier_screens(observation, sky, diffuse.grid, screens, accuracy, feed) for sky in skies]

@@ -56,8 +56,12 @@ class Cluster:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.batches, self.budget, self.workers = batches, budget, workers
         self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
-        self.hardware, self.ceiling, self._spilled = hardware.current(), math.inf, False
-        self._spill, self._resident, self._lock = spill, 0, threading.RLock()
+        self.hardware = hardware.current()
+        self.ceiling = math.inf
+        self._spilled = False
+        self._spill = spill
+        self._resident = 0
+        self._lock = threading.RLock()
 
     @property
     def room(self) -> float:
@@ -112,7 +116,8 @@ class Cluster:
             for batch, values in collected.items() if collect else ():
                 collect(batch, jax.tree.map(lambda part: part[0], values))  # type: ignore[misc]
 
-        results, total = [], None
+        results = []
+        total = None
         queued: dict[int, Any] = {}
         rounds = range(self.batches // self.mesh.size)
         for kept, summed, collected in in_threads(run, rounds, self.workers):
@@ -253,7 +258,8 @@ def sum_rounds(work: Callable[..., Any], mesh: Mesh, rounds: list[Any]) -> Any:
 
 def own_share(count: int) -> tuple[int, int]:
     """This process's run of `count` items, as (start, stop)."""
-    index, processes = jax.process_index(), jax.process_count()
+    index = jax.process_index()
+    processes = jax.process_count()
     return count * index // processes, count * (index + 1) // processes
 
 

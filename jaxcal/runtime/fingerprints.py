@@ -42,7 +42,8 @@ def of_penalty(value: Callable[..., Any], shape: tuple[int, int]) -> list[float]
 
 def of_values(values: Any) -> list[float]:
     """Random sums of an array's finite values."""
-    flat, rng = np.nan_to_num(np.ravel(values), posinf=0, neginf=0), np.random.default_rng(0)
+    flat = np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
+    rng = np.random.default_rng(0)
     return [float(rng.normal(size=flat.size) @ flat) for _ in range(_NUMBERS)]
 
 

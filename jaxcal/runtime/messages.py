@@ -32,7 +32,8 @@ class _Collector(logging.Handler):
     def attach(self) -> None:
         self.usual = logging.Logger(_log.name, _log.level)
         self.usual.parent, self.usual.propagate, self.usual.handlers = _log.parent, _log.propagate, _log.handlers
-        _log.handlers, _log.propagate = [self], False
+        _log.handlers = [self]
+        _log.propagate = False
         _log.setLevel(min(_log.getEffectiveLevel(), logging.WARNING))
 
     def detach(self) -> None:
@@ -55,7 +56,8 @@ _collector = _Collector()
 @contextmanager
 def collecting() -> Iterator[list[str]]:
     """The warnings that are logged within the block, each once. A block within another shares the outer one's."""
-    thread, lists = threading.get_ident(), _collector.lists
+    thread = threading.get_ident()
+    lists = _collector.lists
     if thread in lists:
         yield lists[thread]
         return

@@ -60,7 +60,8 @@ def conjugate_gradients(
         length = convex * search.energy / (convex * curvature + (1 - convex))
         residual = add(search.residual, -length, product)
         preconditioned = precondition(residual)
-        energy, last = dot(residual, preconditioned), length * search.energy / 2
+        energy = dot(residual, preconditioned)
+        last = length * search.energy / 2
         return _Search(
             search.count + 1, add(search.step, length, search.direction), residual,
             add(preconditioned, energy / search.energy, search.direction), energy * convex,

@@ -40,7 +40,9 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], name: str | None, effort: Effort = Effort.FULL) -> None:
-        self.jitted, self.__name__, self._name = jax.jit(function), getattr(function, "__name__", ""), name
+        self.jitted = jax.jit(function)
+        self.__name__ = getattr(function, "__name__", "")
+        self._name = name
         self._options = partial(_options, effort)
         self._turn = contextlib.nullcontext() if effort is Effort.LEAST else _COMPILING
         self._direct = cache(lambda: jax.jit(function, compiler_options=self._options()))

@@ -38,8 +38,11 @@ def observe_sources(
 
     The noise arises in the receivers, so it shares their gains, and the weights allow for that.
     """
-    layout, tracks = layout_of(telescope, grid), telescope.tracks(grid)
-    first, second, antennas = layout.antenna1, layout.antenna2, len(telescope.enu)
+    layout = layout_of(telescope, grid)
+    tracks = telescope.tracks(grid)
+    first = layout.antenna1
+    second = layout.antenna2
+    antennas = len(telescope.enu)
     optics = instrument.optics(screens, grid, *grid.pixel(sources.ra, sources.dec))
     vis = coherences(sources, grid, tracks, layout.frequency, optics, widths)
     weight = spoil(vis, np.sqrt(2) * noise, flagged, rng)
@@ -49,7 +52,8 @@ def observe_sources(
         weight[time] /= abs(gain) ** 2 if noise else 1
     if correlations == 1:
         variance = np.divide(1, weight, out=np.full(weight.shape, np.inf), where=weight > 0)
-        vis, weight = vis[..., ::3].mean(axis=-1, keepdims=True), 4 / variance[..., ::3].sum(axis=-1, keepdims=True)
+        vis = vis[..., ::3].mean(axis=-1, keepdims=True)
+        weight = 4 / variance[..., ::3].sum(axis=-1, keepdims=True)
     elif correlations == 2:
         vis, weight = vis[..., ::3], weight[..., ::3]
     observation = Observation.from_rows(
@@ -103,7 +107,8 @@ def coherences(
             nodes = widths.nodes(track, frequency, grid.centre, direction)
             averages.append(sum(part * coherences(sources, grid, at[None], own, [matrices]) for part, at, own in nodes))
         return np.concatenate(averages)
-    sky, is_wide = brightness(sources, frequency), sources.shape[:, 0] > 0
+    sky = brightness(sources, frequency)
+    is_wide = sources.shape[:, 0] > 0
     wide = np.flatnonzero(is_wide)
     blocks = np.array_split(wide, 1 + len(wide) * antennas**2 // _BLOCK_VALUES) if len(wide) else []
     vis = np.zeros((times, len(first), len(frequency), 4), complex)

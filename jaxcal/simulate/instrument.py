@@ -54,7 +54,8 @@ class Hardware:
         self, screens: Gains, grid: Grid, y: np.ndarray, x: np.ndarray
     ) -> Iterator[Complex[np.ndarray, "channel antenna direction 2 2"]]:
         """At each time, J without the receivers but with the `screens`, towards pixel coordinates."""
-        position, beam = grid.field_position(y, x), np.sqrt(self.beam(grid, y, x))[:, None]
+        position = grid.field_position(y, x)
+        beam = np.sqrt(self.beam(grid, y, x))[:, None]
         leak_pq, leak_qp = (self.leakage @ np.vstack([np.ones(len(y)), np.clip(2 * position.T, -1, 1)])).swapaxes(0, 1)
         leaky = _matrices(np.ones_like(leak_pq), leak_pq, leak_qp, np.ones_like(leak_pq))
         for angle, screen in zip(self.angle, screens.sample(position, self.frequency), strict=True):

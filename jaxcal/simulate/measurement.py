@@ -36,7 +36,8 @@ def observe(
     if not (0 <= noise < np.inf and 0 <= flagged <= 1):
         raise InputError(f"noise is {noise} and flagged is {flagged}; give an rms in Jy and a fraction")
     _, grid = image_and_grid(sky)
-    layout, tracks = layout_of(telescope, grid), telescope.tracks(grid)
+    layout = layout_of(telescope, grid)
+    tracks = telescope.tracks(grid)
     vis = correlate(layout, tracks, sky, gains)
     weight = spoil(vis, noise, flagged, np.random.default_rng(rng))
     return Observation(layout, tracks[:, layout.antenna1] - tracks[:, layout.antenna2], vis, weight)

@@ -42,7 +42,8 @@ def score(model: ArrayLike, truth: Sky, known: Sky, *, smooth: float = 1.3, freq
 
     Both are smoothed by a Gaussian with a σ of `smooth` pixels. `frequency` is the model's, if not the truth's.
     """
-    grid, at = truth.grid, np.array([frequency or truth.frequency])
+    grid = truth.grid
+    at = np.array([frequency or truth.frequency])
     if grid is None or not truth.sources or at[0] is None or np.any(truth.image) or np.any(known.image):
         raise InputError(
             "score needs skies of sources, the truth with a grid and a frequency; for images use faint_snr"
@@ -50,7 +51,9 @@ def score(model: ArrayLike, truth: Sky, known: Sky, *, smooth: float = 1.3, freq
     if np.shape(model) != grid.shape or not smooth >= 0.7:
         raise InputError(f"give a model of shape {grid.shape}, and smooth it by 0.7 pixels or more")
     found = ndimage.gaussian_filter(np.asarray(model, float), smooth, mode="constant", truncate=6)
-    wanted, diffuse, near = np.zeros(grid.shape), np.zeros(grid.shape), np.zeros(grid.shape, bool)
+    wanted = np.zeros(grid.shape)
+    diffuse = np.zeros(grid.shape)
+    near = np.zeros(grid.shape, bool)
     peaks = np.zeros(grid.shape, bool)
     for source, flux in enumerate(truth.sources.flux_at(at)[0]):
         window, distance2, area = _footprint(truth, source, grid, smooth)

@@ -127,7 +127,10 @@ def _telescope(
 
 
 def _screens(rng: np.random.Generator, chosen: SimpleNamespace, telescope: arrays.Telescope) -> Gains:
-    time, antennas, frequency, strength = telescope.time, chosen.antennas, chosen.frequency, chosen.strength
+    time = telescope.time
+    antennas = chosen.antennas
+    frequency = chosen.frequency
+    strength = chosen.strength
     if chosen.screens == "turbulent":
         return gains.turbulent_layer(rng, time, telescope.enu, frequency, chosen.size * chosen.scale, rms=strength)
     if chosen.screens == "fourier":

@@ -114,7 +114,8 @@ def galaxy(rng: np.random.Generator, size: int = 256) -> Float[np.ndarray, "y x"
     y, x = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij", sparse=True)
     turned = (x + 1j * y) * np.exp(2j * np.pi * rng.random())
     disc = (turned.real + 1j * turned.imag / 0.65) / 0.8  # face on, with the rim at distance 1
-    radius, winding = abs(disc), 2.5
+    radius = abs(disc)
+    winding = 2.5
 
     def arm_angle(distance: np.ndarray) -> np.ndarray:
         return winding * np.log(distance + 0.05)
@@ -138,7 +139,8 @@ def _scatter(
     rng: np.random.Generator, taken: np.ndarray, count: int, margin: int, spacing: int
 ) -> Int[np.ndarray, "source 2"]:
     """Random pixels, `spacing` apart along y or x, outside `taken`; their surroundings are added to it."""
-    high, pixels = np.subtract(taken.shape, margin), list[tuple[int, int]]()
+    high = np.subtract(taken.shape, margin)
+    pixels = list[tuple[int, int]]()
     fits = count * spacing**2 <= _DENSEST_PACKING * np.prod(high - margin + spacing - 1)
     for _ in range(100 * count + 1000 if fits else 0):
         if len(pixels) == count:

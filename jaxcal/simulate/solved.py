@@ -26,10 +26,13 @@ def solved_visibilities(
 ) -> Complex[np.ndarray, "time baseline channel"]:
     """Of the sky's lists and its diffuse emission, or of its pixels where those are the sky. 0 for autocorrelations."""
     assert sky.grid is not None
-    grid, antennas = sky.grid, len(layout.antenna_names)
-    lists, diffuse = [sky.sources, sky.components], sky.diffuse
+    grid = sky.grid
+    antennas = len(layout.antenna_names)
+    lists = [sky.sources, sky.components]
+    diffuse = sky.diffuse
     if not is_drawing(sky) or (sky.components is None and diffuse is None):
-        lists, diffuse = [sky.sources, _pixels(sky, grid)], None
+        lists = [sky.sources, _pixels(sky, grid)]
+        diffuse = None
     vis = np.zeros((len(layout.time), antennas * (antennas - 1) // 2, len(layout.frequency), 4), complex)
     smearing = gains.smearing if isinstance(gains, Screens) else None
     widths = None if smearing is None else SampleWidths(*smearing.widths(layout))
@@ -50,13 +53,15 @@ def _of_diffuse(
     if isinstance(gains, Screens):
         gains = without_peeled(gains)
     y, x = np.nonzero(diffuse.terms[0].any(axis=0))
-    points, shares = _points(diffuse.grid, y, x), diffuse.shapes()[:, y, x]
+    points = _points(diffuse.grid, y, x)
+    shares = diffuse.shapes()[:, y, x]
     at_nodes = np.array(list(_jones(layout, gains, grid, *grid.pixel(*diffuse.node_directions()))))
     channels = []
     for channel, spectrum in enumerate(diffuse.spectra(layout.frequency)):
         flux, *others = np.einsum("t,stp->sp", spectrum, diffuse.terms[:, :, y, x])
         fractions = np.transpose(others / np.where(flux == 0, np.inf, flux)) if others else None
-        total, own = np.zeros((), complex), widths and widths._replace(hertz=widths.hertz[[channel]])
+        total = np.zeros((), complex)
+        own = widths and widths._replace(hertz=widths.hertz[[channel]])
         for node, share in enumerate(shares):
             sources = replace(points, flux=flux * share, polarisation=fractions)
             jones = at_nodes[:, [channel], :, node : node + 1]

@@ -37,7 +37,8 @@ def survey_sky(rng: np.random.Generator, grid: Grid, chosen: SimpleNamespace) ->
     bright, faint, halo, outside, polarised = (
         getattr(chosen, name) for name in ("bright", "faint", "halo", "outside", "polarised")
     )
-    inside, halos = bright + faint, int(halo > 0)
+    inside = bright + faint
+    halos = int(halo > 0)
     pixels = spread_sources(rng, grid, inside)
     rarity = np.linspace(BRIGHT_FLUX[1] ** -_COUNTS_SLOPE, FAINT_FLUX[1] ** -_COUNTS_SLOPE, faint + 1)[1:]
     flux = np.concatenate([np.geomspace(*BRIGHT_FLUX, bright), rarity ** (-1 / _COUNTS_SLOPE)])

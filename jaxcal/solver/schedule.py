@@ -258,7 +258,8 @@ class Solver:
         at = replace(at, state=state)
         if turned := peeling.turned(self.forward, at, information[0]):
             at = min(at, objective.evaluate(turned, Scope.STRONG), key=objective.value)
-        damping, of_sky = state.record.damping[_JOINT], sum(abs(step.before - step.after) for step in steps)
+        damping = state.record.damping[_JOINT]
+        of_sky = sum(abs(step.before - step.after) for step in steps)
         joint = objective.joint_step(at, information, damping, Scope.SIZES, of_sky)
         at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Scope.SIZES)
         at = _with_slope(_damped(at, _JOINT, joint.damping))
@@ -266,7 +267,8 @@ class Solver:
 
     def fitted_sky(self, objective: Objective, revision: Revision, gradient: Scope) -> tuple[Evaluation, list[Descent]]:
         """Under the gains as they are: a step of the components, and then steps of the image."""
-        state, steps = revision.state, []
+        state = revision.state
+        steps = []
         at = deblending.deblended(objective, objective.tempered(objective.evaluate(state)), revision.suspect)
         # The joint step moves the bright components too, but it stops once the gains have gained what they can.
         all_bright = np.count_nonzero(at.placement.chunks.bright >= 0) == len(state.sky)

@@ -126,7 +126,8 @@ def set_up(
     spectral_terms = min(len(used) - 1, 2) * bool(spectral)
     fourier = FourierPlan.of(source, known, options, frequency, spectral_terms, limit) if options.why_pixels else None
     if fourier:
-        axes, terms = replace(axes, longest_batch=fourier.longest_batch), fourier.terms(terms)
+        axes = replace(axes, longest_batch=fourier.longest_batch)
+        terms = fourier.terms(terms)
     other_bytes = fourier.bytes_for(axes) if fourier else beam_bytes
     all_modes = len(Modes.of(terms, instrument)[0])
     memory = MemoryPlan(axes, grid, equation, dtype, limit, other_bytes, all_modes, compiles_ahead=not fourier)
@@ -159,6 +160,7 @@ def _sensitivity(data: Dataset, beam: PrimaryBeam) -> Sensitivity:
 def _closes(found: Inspection, grid: Grid, options: Options) -> bool:
     """Whether the UVW are so nearly differences of positions that a source halfway to the edge cannot tell."""
     error = (2 * math.pi * max(grid.shape) * grid.cell / 4) ** 2 * float(found.misclosure) / 3
-    power, count = found.typical_amplitude**2 * found.weight.sum(), found.samples.sum() / 2
+    power = found.typical_amplitude**2 * found.weight.sum()
+    count = found.samples.sum() / 2
     noise = 0.0 if options.accuracy or not found.thermal > 0 else SETTINGS.misclosure**2 * found.thermal * count
     return bool(error <= max(noise, (options.accuracy or 1e-4) ** 2 * power))

@@ -78,7 +78,8 @@ def solve_fast(
         check_flux_scale(options.flux_scale, model)
     with job.timing("solve"), progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         identity = _identity(forward, known, options, start, beam) if job.checkpoints else {}
-        arrays, best = job.stored(identity), None
+        arrays = job.stored(identity)
+        best = None
         if arrays is None:
             started = partial(_started, options=options, model=model, is_averaged=channels is not None)
             previewed = None if start or options.why_pixels else _previewed(source, forward, started, job)
@@ -88,7 +89,8 @@ def solve_fast(
             log.info("Resuming after cycle %d of an earlier release, from its sky and screens.", len(arrays["misfit"]))
         else:
             turning = arrays["turning"] or not forward.data.turning
-            solver, state = _prepared(forward if turning else _unturned(forward), options, model), from_arrays(arrays)
+            solver = _prepared(forward if turning else _unturned(forward), options, model)
+            state = from_arrays(arrays)
             best = from_arrays(arrays, prefix="best.") if "best.offsets" in arrays else state
             log.info("Resuming after cycle %d.", len(state.record.variance))
             progress.resume(len(state.record.variance))
@@ -124,7 +126,9 @@ def solve_fast(
 
 
 def _size_of(forward: Forward, state: State) -> ModelSize:
-    modes, equation, image = forward.modes[0], forward.data.equation, state.diffuse
+    modes = forward.modes[0]
+    equation = forward.data.equation
+    image = state.diffuse
     if isinstance(forward, FourierForward):  # all its modes share one block, and its image has no nodes
         return ModelSize(len(state.by_time.active), 2 * len(forward.places))
     largest = np.bincount(modes.part[state.by_time.level[: len(modes)] > 0]).max(initial=0)
@@ -221,7 +225,8 @@ def _identity(
 ) -> dict[str, Any]:
     """All that a checkpoint's state depends on."""
     data, layout = forward.data, forward.data.axes.layout
-    screen, prior = forward.screen, None if isinstance(options.prior, str) else options.prior
+    screen = forward.screen
+    prior = None if isinstance(options.prior, str) else options.prior
     return {name: value for name, value in options.plain().items() if name not in Job.FREE_OPTIONS} | {
         "data": digest((data.found.checksum, layout.time, layout.frequency, layout.antenna1, layout.antenna2)),
         "model": digest(

@@ -38,7 +38,8 @@ def estimate(source: VisibilitySource, result: Result, measured: bool = True) ->
     poor fit, but it shows a good one only where the sky is too faint to add to them. Otherwise χ² stays unknown, as it
     does if the residual's level was not `measured`, but given.
     """
-    layout, (start, stop) = source.layout, own_share(len(source.layout.time))
+    layout = source.layout
+    start, stop = own_share(len(source.layout.time))
     figures = Diagnostics(telescope=layout.telescope, specsys=layout.specsys, start=float(layout.time[0]))
     if not measured or start == stop:
         return figures
@@ -50,7 +51,8 @@ def estimate(source: VisibilitySource, result: Result, measured: bool = True) ->
         block = replace(block, vis=np.where(usable, block.vis, 0), weight=np.where(usable, block.weight, 0))
         parts.append(survey(block, result.screens.grid))
     found = Survey.join(parts)
-    thermal, residual = found.noise_variance, result.settings["noise"] ** 2
+    thermal = found.noise_variance
+    residual = result.settings["noise"] ** 2
     if not thermal > 0:
         return figures
     power = found.typical_amplitude**2 * found.weight.sum() / found.samples.sum()
@@ -61,7 +63,8 @@ def estimate(source: VisibilitySource, result: Result, measured: bool = True) ->
 
 def why_unusable(result: Result) -> str | None:
     """What makes a result unfit to be applied to data, if anything does."""
-    figures, chain = result.diagnostics or Diagnostics(), result.screens.chain
+    figures = result.diagnostics or Diagnostics()
+    chain = result.screens.chain
     gains = [result.screens.coefficients, *(term.coefficients for term in (chain.terms if chain else ()))]
     if not all(np.isfinite(part).all() for part in (result.model, result.residual, result.image, *gains)):
         return "this result's images or gains are not finite"
@@ -88,7 +91,8 @@ def grade(result: Result) -> str:
 
 def headline(result: Result) -> str:
     """The verdict in one sentence."""
-    count, figures = len(warnings_of(result)), result.diagnostics or Diagnostics()
+    count = len(warnings_of(result))
+    figures = result.diagnostics or Diagnostics()
     if count:
         return f"Doubtful: read the {'warning' if count == 1 else f'{count} warnings'} before you use this result."
     if grade(result) == "unchecked" and figures.chi2 <= MOST_CHI2:
@@ -102,7 +106,8 @@ def headline(result: Result) -> str:
 
 def facts(result: Result) -> list[str]:
     """One line each on the residual, the fit, the gains and the flux scale, as far as they were measured."""
-    figures, after = result.diagnostics or Diagnostics(), rms(result.residual)
+    figures = result.diagnostics or Diagnostics()
+    after = rms(result.residual)
     residual = f"Residual image: rms {flux_text(after)}/beam"
     if figures.thermal_image > 0:
         residual += f", {after / figures.thermal_image:.2f} times the thermal noise"
@@ -131,7 +136,8 @@ def facts(result: Result) -> list[str]:
         )
     elif result.settings.get("smearing") is False:
         lines.append("Smearing: none is modelled")
-    ratio, known = figures.model_ratio, math.isfinite(figures.model_ratio)
+    ratio = figures.model_ratio
+    known = math.isfinite(figures.model_ratio)
     if figures.flux_scale == "data":
         lines.append("Flux scale: the data's" + f"; known sources have {ratio:.3g} times their listed flux" * known)
     elif figures.flux_scale:

@@ -72,7 +72,8 @@ def _of_model(figures: Diagnostics) -> Iterator[str]:
         )
         return  # the fluxes of a wrong model mean nothing
     ratio = figures.model_ratio
-    factor, on_model = max(ratio, 1 / ratio), figures.flux_scale == "model"
+    factor = max(ratio, 1 / ratio)
+    on_model = figures.flux_scale == "model"
     if factor > MOST_FLUX_RATIO and not (on_model and factor > RAW_FLUX_RATIO):
         yield (
             f"The known sources are {ratio:.3g} times as bright in the data as in the model, and the fluxes follow "
@@ -91,7 +92,8 @@ def _of_fit(figures: Diagnostics, settings: Settings) -> Iterator[str]:
     """One warning on the visibilities, or else on the image; and one on a negative source."""
     if is_negligible(figures):
         return
-    chi2, level = plain_chi2(figures), max(figures.image_rms, 1)
+    chi2 = plain_chi2(figures)
+    level = max(figures.image_rms, 1)
     worst = np.fmin(max(figures.image_highest, -figures.image_lowest), figures.image_apart)
     has_peaks = worst > MOST_IMAGE_PEAK * level
     depth = -figures.image_lowest
@@ -192,7 +194,9 @@ def _of_gains(figures: Diagnostics, settings: Settings) -> Iterator[str]:
             "sources may be too faint for so many unknowns, which makes false ones; "
             f"{_either(_less_freedom(settings))}."
         )
-    held, fitted, chi2 = figures.chi2_held, figures.chi2_fitted, plain_chi2(figures)
+    held = figures.chi2_held
+    fitted = figures.chi2_fitted
+    chi2 = plain_chi2(figures)
     # Where outliers make most of χ², it is chance how many of them were held out.
     if not fitted > 0 or is_negligible(figures, held / fitted) or chi2 > 2 * figures.chi2:
         return

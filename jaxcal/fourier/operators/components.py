@@ -87,7 +87,8 @@ class AntennaProduct:
         Phases are recomputed, also when differentiating: that is cheaper than holding them.
         """
         times, channels, antennas = self.uvw.shape[:3]
-        slots, lmn = times * channels, targets.lmn
+        slots = times * channels
+        lmn = targets.lmn
         assert lmn is not None
         fitting = max(_BLOCK_ELEMENTS // (antennas * targets.count * width), 1)
         block = max(size for size in range(1, min(fitting, slots) + 1) if slots % size == 0)

@@ -86,7 +86,8 @@ class Lattice:
         if self.width == 1:
             return np.ones(size)
         nodes, weights = np.polynomial.legendre.leggauss(8 * self.width)
-        distance, pixel = nodes * self.width / 2, np.arange(size) - size // 2
+        distance = nodes * self.width / 2
+        pixel = np.arange(size) - size // 2
         waves = np.cos(2 * np.pi * np.outer(pixel, distance) / self.cells[axis])
         return waves @ (weights * self.taps(distance, np)) * self.width / 2
 

@@ -48,7 +48,8 @@ class Spectrum:
         count = nodes_needed(_STEEPEST_INDEX * half_range, accuracy)
         if count >= len(channels):
             return Spectrum(channels, np.eye(len(channels)))
-        middle, nodes = math.sqrt(channels[0] * channels[-1]), chebyshev_nodes(count)
+        middle = math.sqrt(channels[0] * channels[-1])
+        nodes = chebyshev_nodes(count)
         at_nodes, at_channels = (
             np.polynomial.chebyshev.chebvander(x, count - 1) for x in (nodes, np.log(channels / middle) / half_range)
         )
@@ -74,10 +75,12 @@ class Planner:
 
     def lattice(self, support: int = 1, period: int = 1, accuracy: float | None = None) -> Lattice:
         """The lag form's uv plane for screens of this support and period."""
-        accuracy, shape = accuracy or self.accuracy, np.array(self.grid.shape)
+        accuracy = accuracy or self.accuracy
+        shape = np.array(self.grid.shape)
         period = period if support > 1 else 1
         if math.pi * self.survey.off_lattice.max() < accuracy / 10:
-            cells, width = shape * period, 1
+            cells = shape * period
+            width = 1
         else:
             lean = support == 1 and accuracy >= 1e-4
             cells = np.array([next_fast_len(int(1.5 * size) + 1) for size in shape]) if lean else shape * max(period, 2)
@@ -98,7 +101,8 @@ class Planner:
 
     def for_pixels(self, count: int, support: int, period: int) -> Recipe:
         """The cheapest form for `count` pixels, by their costs in nanoseconds a sample on a CPU core."""
-        lattice, samples = self.lattice(support, period), max(int(self.survey.samples.sum()), 1)
+        lattice = self.lattice(support, period)
+        samples = max(int(self.survey.samples.sum()), 1)
         entries = len(self.survey.samples) * len(self.spectrum.mix) * len(self.antennas) ** 2
         planes = lattice.planes * len(self.spectrum.frequency)
         costs: dict[Recipe, float] = {
@@ -151,8 +155,10 @@ class Planner:
 
     def form(self, recipe: Recipe, observation: Observation, capacity: int | None = None) -> Form:
         """The form for the unflagged samples of an observation, whose number is padded to `capacity`."""
-        layout, usable = observation.layout, observation.weight > 0
-        waves, mix = layout.frequency / SPEED_OF_LIGHT, self.cast(self.spectrum.mix)
+        layout = observation.layout
+        usable = observation.weight > 0
+        waves = layout.frequency / SPEED_OF_LIGHT
+        mix = self.cast(self.spectrum.mix)
         if recipe == "components":
             positions = antenna_uvw(layout, observation.uvw, observation.weight.max(axis=2) > 0)[:, self.antennas]
             return AntennaProduct(self._split(positions[:, None] * waves[:, None, None]), mix)
@@ -170,7 +176,8 @@ class Planner:
 
     def matrices(self, observation: Observation, values: Inexact[np.ndarray, "time baseline channel"]) -> Any:
         """Values of an observation's baselines as Hermitian (time, channel, antenna, antenna) matrices."""
-        layout, count = observation.layout, len(self.antennas)
+        layout = observation.layout
+        count = len(self.antennas)
         kept = np.isin(layout.antenna1, self.antennas) & np.isin(layout.antenna2, self.antennas)
         first, second = (np.searchsorted(self.antennas, end[kept]) for end in (layout.antenna1, layout.antenna2))
         values = self.cast(values[:, kept].swapaxes(1, 2))

@@ -33,7 +33,10 @@ class BatchStore:
     """
 
     def __init__(self, source: VisibilitySource, planner: Planner, schedule: Schedule, cluster: Cluster) -> None:
-        self._source, self.planner, self._schedule, self._cluster = source, planner, schedule, cluster
+        self._source = source
+        self.planner = planner
+        self._schedule = schedule
+        self._cluster = cluster
         self._forms: dict[Recipe, Batched] = {}
         self.imagers: dict[tuple[str, float], Any] = {}
 
@@ -46,7 +49,8 @@ class BatchStore:
     @cached_property
     def data(self) -> Batched:
         def build(batch: int) -> MatrixBatch:
-            observation, planner = self._read(batch), self.planner
+            observation = self._read(batch)
+            planner = self.planner
             return MatrixBatch(
                 planner.matrices(observation, observation.vis),
                 planner.matrices(observation, observation.weight * self.weight_scale),
@@ -84,7 +88,8 @@ class BatchStore:
         read = cross_correlations(
             rephase(self._source.read(start, max(int(times.max()), start) + 1), self.planner.grid)[0]
         )
-        places, present = np.maximum(times - start, 0), (times >= 0)[:, None, None]
+        places = np.maximum(times - start, 0)
+        present = (times >= 0)[:, None, None]
         layout = replace(read.layout, time=read.layout.time[places], scan=read.layout.scan[places])
         return Observation(layout, read.uvw[places], read.vis[places] * present, read.weight[places] * present)
 

@@ -31,15 +31,19 @@ class Footprint:
 
     @staticmethod
     def of(planner: Planner, recipe: Recipe, pixels: int, modes: int, solint: int) -> "Footprint":
-        number, antennas = 2 * planner.dtype.itemsize, len(planner.antennas)
+        number = 2 * planner.dtype.itemsize
+        antennas = len(planner.antennas)
         entries = solint * len(planner.spectrum.mix) * antennas**2
         samples = solint * float(planner.survey.samples.max())
-        cells, kernel = math.prod(planner.lattice().cells), 0.0
+        cells = math.prod(planner.lattice().cells)
+        kernel = 0.0
         if isinstance(recipe, Lattice):
-            cells, kernel = max(cells, math.prod(recipe.cells)), samples * recipe.patch**2
+            cells = max(cells, math.prod(recipe.cells))
+            kernel = samples * recipe.patch**2
         elif recipe == "direct":
             kernel = samples * pixels
-        blocks, design = antennas * modes**2, entries * modes
+        blocks = antennas * modes**2
+        design = entries * modes
         imaging = 30 * samples
         return Footprint(
             images=image_bytes(planner.grid, pixels == planner.grid.size),

@@ -24,7 +24,8 @@ class Sampling(NamedTuple):
 
     def follow(self, operator: Operator, position: Array, frequency: Array) -> Operator:
         """The operator for these positions and frequencies. Only the changes are rounded, and they are mostly 0."""
-        shift, stretch = (position - self.position) * self.field[None], (frequency - self.frequency) / self.frequency
+        shift = (position - self.position) * self.field[None]
+        stretch = (frequency - self.frequency) / self.frequency
         shifts = jnp.split(shift, [operator.targets[0].count] * (len(operator.targets) - 1))
         return Operator(
             tuple(_stretched(form, stretch) for form in operator.forms), tuple(map(_shifted, operator.targets, shifts))
@@ -33,8 +34,11 @@ class Sampling(NamedTuple):
 
 def _shifted(targets: Targets, shift: Float[Array, "component 2"]) -> Targets:
     assert targets.lmn is not None
-    (l, m, below), east, north = targets.lmn.sum(axis=1), -shift[:, 1], shift[:, 0]
-    n, growth = 1 + below, east * (2 * l + east) + north * (2 * m + north)
+    l, m, below = targets.lmn.sum(axis=1)
+    east = -shift[:, 1]
+    north = shift[:, 0]
+    n = 1 + below
+    growth = east * (2 * l + east) + north * (2 * m + north)
     n = jnp.where(n == 0, 1, n)  # below the horizon
     sinking = growth / (n * (1 + jnp.sqrt(1 - growth / n**2)))
     return replace(targets, lmn=targets.lmn.at[:, -1].add(jnp.stack([east, north, -sinking])))

@@ -143,7 +143,9 @@ def _measure(
     problem: Problem, pixels: Pixels | None, operator: Operator, scalar: Operator | None, fourier: bool
 ) -> Measurement:
     """The problem must have one batch."""
-    batch, survey, given = _only_batch(problem.data), problem.planner.survey, problem.options.noise
+    batch = _only_batch(problem.data)
+    survey = problem.planner.survey
+    given = problem.options.noise
     listed, image = np.split(problem.known_flux, [problem.listed])
     components = np.r_[np.arange(len(listed)), len(listed) + (np.arange(len(image)) if pixels is None else pixels)]
     known = image.reshape(problem.grid.shape) if pixels is None else image[pixels]

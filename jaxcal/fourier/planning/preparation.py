@@ -28,7 +28,8 @@ PERIOD = 2
 
 def prepare(source: VisibilitySource, known: Sky | None, options: Options, spill: Spill) -> tuple[Problem, float]:
     """The problem, and the memory in bytes that this process is expected to use."""
-    layout, memory = source.layout, options.memory or default_memory()
+    layout = source.layout
+    memory = options.memory or default_memory()
     known = complete_sky(source, known or Sky(), options, memory)
     options = replace(options, spectral_index=False, accuracy=options.accuracy or DEFAULT_ACCURACY)
     planner = plan(source, known, options)
@@ -49,7 +50,9 @@ def prepare(source: VisibilitySource, known: Sky | None, options: Options, spill
 
 def plan(source: VisibilitySource, sky: Sky, options: Options) -> Planner:
     """Survey the data, each process its share of the times."""
-    layout, grid, accuracy = source.layout, sky.grid, options.accuracy or DEFAULT_ACCURACY
+    layout = source.layout
+    grid = sky.grid
+    accuracy = options.accuracy or DEFAULT_ACCURACY
     assert grid is not None
     start, stop = own_share(len(layout.time))
     parts = [survey(cross_correlations(rephase(block, grid)[0]), grid) for block in blocks(source, start, stop)]
@@ -93,7 +96,8 @@ def complete_sky(source: VisibilitySource, known: Sky, options: Options, memory:
             replace(known, grid=grid, frequency=known.frequency or layout.frequency.mean()), known.has_spectra
         )
     image = np.zeros(grid.shape) if known.image is None else np.asarray(known.image, float)
-    image, index = (np.nan_to_num(image), None if known.spectral_index is None else np.nan_to_num(known.spectral_index))
+    image = np.nan_to_num(image)
+    index = None if known.spectral_index is None else np.nan_to_num(known.spectral_index)
     low, high = layout.frequency[[0, -1]]
     frequency = known.frequency if known.frequency and low <= known.frequency <= high else (low + high) / 2
     if index is not None and known.frequency:

@@ -73,7 +73,8 @@ class Problem:
     @cached_property
     def known_flux(self) -> Float[np.ndarray, " component"]:
         """The known sky at the reference frequency."""
-        sources, frequency = self.known.sources, np.array([self.known.frequency])
+        sources = self.known.sources
+        frequency = np.array([self.known.frequency])
         return np.r_[sources.flux_at(frequency)[0] if sources else [], np.asarray(self.known.image).ravel()]
 
     @cached_property
@@ -106,7 +107,8 @@ class Problem:
     def spectra(self, components: Int[np.ndarray, " component"]) -> Float[np.ndarray, "plane component"]:
         """The known spectrum of each component, as a multiple of its flux at the reference frequency."""
         known, frequency = self.known, self.planner.spectrum.frequency
-        spectra, pixel = np.ones((len(frequency), len(components))), components >= self.listed
+        spectra = np.ones((len(frequency), len(components)))
+        pixel = components >= self.listed
         if known.spectral_index is not None:
             index = known.spectral_index.ravel()[components[pixel] - self.listed]
             spectra[:, pixel] = (frequency[:, None] / known.frequency) ** index

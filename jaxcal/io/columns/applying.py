@@ -42,7 +42,8 @@ def write_columns(
     """
     if reason := verdict.why_unusable(result):
         raise InputError(f"{reason}, so no column is written from it; read its warnings, and solve again")
-    screens, layouts = result.screens, []
+    screens = result.screens
+    layouts = []
     accuracy = result.settings.get("accuracy") or DEFAULT_ACCURACY
     mixing = screens.form == "full" or turns(screens)  # the model then stands in for flagged correlations
 
@@ -76,10 +77,13 @@ def _central_jones(layout: Layout, screens: Screens) -> Complex[np.ndarray, "tim
 
     It is NaN where unsolved.
     """
-    grid, aims, antennas = screens.grid, layout.aims, antenna_places(layout, screens)
+    grid = screens.grid
+    aims = layout.aims
+    antennas = antenna_places(layout, screens)
     jones = np.zeros((len(layout.time), len(layout.frequency), len(antennas), 2, 2), complex)
     for pointing in np.unique(aims.index):
-        pixel, times = np.array(grid.pixel(*aims.direction(pointing))), aims.index == pointing
+        pixel = np.array(grid.pixel(*aims.direction(pointing)))
+        times = aims.index == pointing
         if screens.mosaic is None or not ((pixel >= 0) & (pixel < grid.shape)).all():
             pixel = np.array(grid.shape) // 2
         jones[times] = screens.jones(pixel[0], pixel[1], layout.frequency, layout.time[times])[:, :, antennas, 0]
@@ -90,7 +94,8 @@ def _central_jones(layout: Layout, screens: Screens) -> Complex[np.ndarray, "tim
 
 
 def _check_feeds(layout: Layout, screens: Screens) -> None:
-    chain, feeds = screens.exact, _FEEDS.get(layout.products[0])
+    chain = screens.exact
+    feeds = _FEEDS.get(layout.products[0])
     if chain and feeds not in (None, chain.feeds) and screens.form != "scalar":
         raise InputError(f"the gains are of {chain.feeds} feeds, and these data have {feeds} ones; solve these data")
 

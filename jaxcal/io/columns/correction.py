@@ -36,7 +36,8 @@ def model_cells(layout: Layout, piece: Piece, model: Inexact[np.ndarray, "time b
     first, second = piece.samples.antenna1, piece.samples.antenna2
     time, baseline, channel = locate(layout, piece.time, first, second, piece.window.frequency)
     cells = np.zeros(piece.samples.vis.shape, np.complex64)
-    place, swapped = (time[:, None], baseline[:, None], channel), first > second
+    place = (time[:, None], baseline[:, None], channel)
+    swapped = first > second
     for index, name in enumerate(piece.window.correlations):
         if name == "I":
             cells[..., index] = (model[..., 0, 0][place] + model[..., 1, 1][place]) / 2
@@ -78,7 +79,8 @@ def correct(
             vis, weight = _unmix(piece, usable, filler, _inverse(left), _inverse(right))
         else:
             gain = np.stack([_gain(name, left, right) for name in names], axis=-1)
-            vis, weight = stored.vis / gain, stored.weight * np.abs(gain) ** 2
+            vis = stored.vis / gain
+            weight = stored.weight * np.abs(gain) ** 2
         skipped = (bad[slot, first] | bad[slot, second])[..., None]
         if skipped.any():
             vis = np.where(skipped, stored.vis / np.where(usual**2 > _LOUD, usual**2, 1)[slot, None, None], vis)
@@ -112,15 +114,19 @@ def _unmix(
     piece: Piece, usable: np.ndarray, filler: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """left · V · rightᴴ and its weights. In what leaks into a sample, the model stands in for unusable data."""
-    stored, elements = piece.samples, [_ELEMENT[name] for name in piece.window.correlations]
-    matrix, variance = filler.reshape(*filler.shape[:2], 4), np.zeros((*filler.shape[:2], 4))
+    stored = piece.samples
+    elements = [_ELEMENT[name] for name in piece.window.correlations]
+    matrix = filler.reshape(*filler.shape[:2], 4)
+    variance = np.zeros((*filler.shape[:2], 4))
     matrix[..., elements] = np.where(usable, stored.vis, matrix[..., elements])
     variance[..., elements] = np.where(usable, 1 / stored.weight.astype(float), 0)
-    vis, weight = np.empty(stored.vis.shape, complex), np.empty(stored.vis.shape)
+    vis = np.empty(stored.vis.shape, complex)
+    weight = np.empty(stored.vis.shape)
     for index, element in enumerate(elements):
         p, q = divmod(element, 2)
         shares = (left[..., p, :, None] * right[..., q, None, :].conj()).reshape(matrix.shape)
-        own, shares[..., element] = shares[..., element].copy(), 0
+        own = shares[..., element].copy()
+        shares[..., element] = 0
         vis[..., index] = own * stored.vis[..., index] + (shares * matrix).sum(axis=-1)
         leaked = (np.abs(shares) ** 2 * variance).sum(axis=-1)
         weight[..., index] = 1 / (np.abs(own) ** 2 / stored.weight[..., index] + leaked)

@@ -143,7 +143,8 @@ def _prepare(
     if not isinstance(file, MeasurementSet):
         raise InputError(f"{path} is UVFITS, which has no columns to write; convert it to a Measurement Set")
     with reading(path) as main:
-        existing, reweighted = main.colnames(), reweighted_column(main)
+        existing = main.colnames()
+        reweighted = reweighted_column(main)
     _check_names(file, existing, list(columns.values()), overwrite)
     if weights and reweighted == file.data_column:
         raise InputError(
@@ -233,7 +234,8 @@ def _predictions(source: FileSource, predict: Predict) -> Iterator[tuple[Layout,
     for start, stop in blocks:
         # The last block reaches back, so that a compiled `predict` meets one shape.
         block = source.read(stop - size, stop)
-        layout, (model, jones) = block.layout, predict(block)
+        layout = block.layout
+        model, jones = predict(block)
         model = np.broadcast_to(model, (*layout.shape, 2, 2))
         if source.phasing.shifts:
             model = model / source.phasing.factor(block, stop - size)[..., None, None]
@@ -244,7 +246,8 @@ def _predictions(source: FileSource, predict: Predict) -> Iterator[tuple[Layout,
 
 def _put_in_place(draft: tables.table, names: list[str], reweighted: str | None) -> None:
     """Give the new columns their names. The first weights and flags to be replaced are kept under others."""
-    existing, is_first = draft.colnames(), reweighted_column(draft) is None
+    existing = draft.colnames()
+    is_first = reweighted_column(draft) is None
     for name in names:
         if name in existing:
             draft.putcolkeywords(_scratch(name), draft.getcolkeywords(name))

@@ -84,7 +84,8 @@ def add_column(draft: tables.table, name: str, kind: str, shapes: set[tuple[int,
         shape = list(min(shapes))
         storage = tiled_storage(manager, shape)
     else:
-        shape, storage = [], {"TYPE": "StandardStMan", "NAME": manager, "SPEC": {"BUCKETSIZE": 32768}}
+        shape = []
+        storage = {"TYPE": "StandardStMan", "NAME": manager, "SPEC": {"BUCKETSIZE": 32768}}
     description = tables.makearrcoldesc(name, _KINDS[kind], ndim=len(min(shapes)), shape=shape, valuetype=kind)
     draft.addcols(tables.maketabdesc(description), storage)
 

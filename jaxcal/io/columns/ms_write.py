@@ -59,9 +59,11 @@ def write_measurement_set(path: str | os.PathLike[str], observation: Observation
 
 
 def _append_rows(main: tables.table, block: Observation, interval: float) -> None:
-    layout, uvw = block.layout, np.asarray(block.uvw, float)
+    layout = block.layout
+    uvw = np.asarray(block.uvw, float)
     time, baseline = present = np.nonzero(np.isfinite(uvw).all(axis=-1))
-    start, count = main.nrows(), len(time)
+    start = main.nrows()
+    count = len(time)
     if count == 0:
         return
     vis, weight = block.by_product()
@@ -95,7 +97,8 @@ def _write_subtables(path: Path, layout: Layout, interval: float) -> None:
     frequency = np.asarray(layout.frequency, float)
     width = np.full(len(frequency), np.diff(frequency).min() if len(frequency) > 1 else frequency[0] / 1000)
     width = width if layout.channel_width is None else np.asarray(layout.channel_width, float)
-    antennas, feeds = len(layout.antenna_names), [layout.products[0][0], layout.products[-1][0]]
+    antennas = len(layout.antenna_names)
+    feeds = [layout.products[0][0], layout.products[-1][0]]
     diameter = np.full(antennas, NO_DIAMETER) if layout.dish_diameter is None else layout.dish_diameter
     angle = np.zeros(antennas) if layout.receptor_angle is None else layout.receptor_angle
     second = angle + np.pi / 2 * (feeds[0] == "X")

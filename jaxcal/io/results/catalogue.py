@@ -92,7 +92,8 @@ def _polarisation(catalogue: Catalogue) -> Iterator[_Column]:
 def _corrected(catalogue: Catalogue) -> Iterator[_Column]:
     if catalogue.beam is None:
         return
-    power, beam_index = usable_beam(catalogue.beam), catalogue.beam_index
+    power = usable_beam(catalogue.beam)
+    beam_index = catalogue.beam_index
     if catalogue.corrected:
         power, beam_index = np.where(np.isfinite(power), 1.0, np.nan), np.zeros(len(power))
     yield "beam", "", catalogue.beam

@@ -60,7 +60,8 @@ def choose_seeds(result: Result, count: int | None = None) -> Seeds:
 
 def outlier_seeds(result: Result) -> Seeds:
     """The brightest sources beyond the image. They have gains of their own, and so directions, but no facets."""
-    sources, grid = exact(result.sky).sources, result.screens.grid
+    sources = exact(result.sky).sources
+    grid = result.screens.grid
     if not sources:
         return np.zeros((0, 2))
     position = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1)
@@ -91,7 +92,8 @@ def facet_of(sources: Sources, seeds: Seeds, grid: Grid) -> np.ndarray:
     """The number of the seed that is nearest to each source; for a source on the image, of a seed that is too."""
     from scipy.spatial import KDTree
 
-    position, facets = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1), np.flatnonzero(is_inside(seeds, grid))
+    position = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1)
+    facets = np.flatnonzero(is_inside(seeds, grid))
     within = facets[KDTree(seeds[facets]).query(position)[1]]
     return np.where(is_inside(position, grid), within, KDTree(seeds).query(position)[1])
 
@@ -132,12 +134,14 @@ def write_regions(path: Path, seeds: Seeds, grid: Grid) -> None:
 
 def _bright_points(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """Positions and fluxes of the bright pixels, and of the bright listed sources in the field."""
-    sky, grid = exact(result.sky), result.screens.grid
+    sky = exact(result.sky)
+    grid = result.screens.grid
     position, flux = np.zeros((0, 2)), np.zeros(0)
     if sky.image is not None:
         image = np.asarray(sky.image)
         bright = image > max(_FAINTEST * image.max(), 0)
-        position, flux = np.argwhere(bright).astype(float), image[bright]
+        position = np.argwhere(bright).astype(float)
+        flux = image[bright]
     if (sources := sky.sources) is not None:
         listed = np.stack(grid.pixel(sources.ra, sources.dec), axis=-1)
         inside = is_inside(listed, grid) & (direction_cosines(sources.ra, sources.dec, grid.centre)[:, 2] > 0)

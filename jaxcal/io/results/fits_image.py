@@ -53,7 +53,9 @@ def write_image(
 
 def _axes(grid: Grid, frequency: float, bandwidth: float) -> dict[str, Any]:
     """The four axes that radio software expects: right ascension, declination, frequency and Stokes."""
-    (y0, x0), (ra, dec), cell = grid.reference_pixel, np.degrees(grid.centre), np.degrees(grid.cell)
+    y0, x0 = grid.reference_pixel
+    ra, dec = np.degrees(grid.centre)
+    cell = np.degrees(grid.cell)
     header: dict[str, Any] = {}
     axes = [
         ("RA---SIN", x0 + 1, ra % 360, -cell, "deg"),

@@ -34,13 +34,16 @@ def write_h5parm(path: Path, screens: Screens, seeds: Seeds, layout: Layout | No
     directions = _strings([f"[{name}]" for name in facet_names(len(seeds))], 128)  # DP3's list of patches
     # Readers take the nearest time. Both ends of each interval keep that right when lengths differ.
     axes = {"time": np.unique(screens.intervals), "freq": _frequencies(screens), "ant": antennas, "dir": directions}
-    positions, rotation, whole = np.zeros((len(antennas), 3), np.float32), None, axes
+    positions = np.zeros((len(antennas), 3), np.float32)
+    rotation = None
+    whole = axes
     if layout is not None:
         places = antenna_places(layout, screens)
         present = places >= 0
         positions[places[present]] = layout.antenna_positions[present]
         if turns(screens):
-            rotation, whole = np.zeros((len(layout.time), len(antennas), 2, 2), complex), axes | {"time": layout.time}
+            rotation = np.zeros((len(layout.time), len(antennas), 2, 2), complex)
+            whole = axes | {"time": layout.time}
             rotation[:, places[present]] = feed_rotation(layout, screens)[:, present]
     elif turns(screens):
         log.warning("The H5parm lacks the feeds' rotation, which needs the data; give them to `save` as `observation`.")
@@ -63,7 +66,8 @@ def write_h5parm(path: Path, screens: Screens, seeds: Seeds, layout: Layout | No
 
 def _frequencies(screens: Screens) -> np.ndarray:
     """Readers refuse a channel beyond the axis, so two far entries hold the edges' gains for unsolved channels."""
-    degree, (low, high) = screens.coefficients.shape[2] - 1, screens.band
+    degree = screens.coefficients.shape[2] - 1
+    low, high = screens.band
     if chain := solved_chain(screens):
         solved = np.unique(chain.frequency)
     elif degree > 0 and high > low:
@@ -95,7 +99,8 @@ def _write_gain(
         solved = np.asarray(screens.solved)[screens.interval_of(time), None, :, None, None] & np.isfinite(gains)
         gains = np.where(solved, gains, np.eye(2).ravel()[elements])
         for table, values in [(amplitude, np.abs(gains)), (phase, np.angle(gains))]:
-            table["val"][rows], table["weight"][rows] = values, solved.astype(np.float32)
+            table["val"][rows] = values
+            table["weight"][rows] = solved.astype(np.float32)
 
 
 def _strings(names: Sequence[str], width: int) -> np.ndarray:

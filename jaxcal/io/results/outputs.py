@@ -178,7 +178,8 @@ def _pointings(result: Result) -> list[dict[str, Any]] | None:
     """A mosaic's, as the report numbers them."""
     if result.screens.mosaic is None:
         return None
-    pointings, by_time = result.screens.mosaic.pointings, (result.diagnostics or Diagnostics()).chi2_by_time
+    pointings = result.screens.mosaic.pointings
+    by_time = (result.diagnostics or Diagnostics()).chi2_by_time
     chi2 = np.full(len(pointings), np.nan) if by_time is None else pointings.means(by_time)
     rows = zip(pointings.names, np.degrees(pointings.directions), chi2, strict=True)
     return [{"name": name, "ra_deg": ra, "dec_deg": dec, "chi2": own} for name, (ra, dec), own in rows]

@@ -18,7 +18,8 @@ def write_images(result: Result, folder: Path) -> None:
     sky = result.sky
 
     def write(name: str, pixels: np.ndarray, unit: str) -> None:
-        grid, beam = sky.grid or result.screens.grid, result.beam if unit == "Jy/beam" else None
+        grid = sky.grid or result.screens.grid
+        beam = result.beam if unit == "Jy/beam" else None
         write_image(folder / f"{name}.fits", pixels, grid, unit=unit, beam=beam, **labels(result))
 
     for name, unit in [("model", "Jy/pixel"), ("residual", "Jy/beam"), ("image", "Jy/beam")]:
@@ -32,7 +33,8 @@ def write_images(result: Result, folder: Path) -> None:
 
 def labels(result: Result) -> dict[str, Any]:
     """The keywords of `write_image` that say what was observed, and when."""
-    (low, high), figures = result.screens.band, result.diagnostics or Diagnostics()
+    low, high = result.screens.band
+    figures = result.diagnostics or Diagnostics()
     return {
         "frequency": result.sky.frequency or (low + high) / 2,
         "bandwidth": high - low or 1.0,  # FITS forbids a step of 0
@@ -58,7 +60,8 @@ def _spectral_index(result: Result) -> np.ndarray:
     index = np.asarray(sky.spectral_index, float)
     if sky.sources:
         listed, listed_index = draw(sky.sources, sky.grid or result.screens.grid, sky.frequency)
-        index, touched = index.copy(), np.nonzero(listed)
+        index = index.copy()
+        touched = np.nonzero(listed)
         own = 0 if sky.image is None else np.abs(np.asarray(sky.image)[touched])
         share = np.abs(listed[touched]) / (np.abs(listed[touched]) + own)
         index[touched] = np.where(share < 1, (1 - share) * index[touched], 0) + share * listed_index[touched]

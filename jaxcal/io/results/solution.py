@@ -171,7 +171,8 @@ def _chunks(values: np.ndarray) -> tuple[int, ...] | None:
     """Runs of whole rows, which are quicker to write than the small tiles that h5py would choose."""
     if not values.size:
         return None
-    shape, room = [], _CHUNK_BYTES // values.itemsize
+    shape = []
+    room = _CHUNK_BYTES // values.itemsize
     for length in reversed(values.shape):
         shape.append(math.ceil(length / math.ceil(length / room)))
         room = max(room // length, 1)

@@ -44,7 +44,8 @@ def read_regions(path: Path, grid: Grid) -> Bool[np.ndarray, "y x"]:
 
 def _parse(path: Path) -> list[tuple[bool, Region]]:
     """Each region, and whether it is included. The library skips what it cannot read, so it gets one at a time."""
-    shapes, frame = [], None
+    shapes = []
+    frame = None
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         if line.lower().startswith("#crtf"):
             raise InputError(f"{path} is in CASA's region format; save the regions in DS9's")

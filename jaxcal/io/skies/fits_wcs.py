@@ -55,7 +55,9 @@ def read_frequencies(header: Header) -> tuple[np.ndarray | None, float]:
     axis = find_axis(header, "FREQ")
     if axis is None or f"CRVAL{axis}" not in header:
         return None, 0.0
-    values, hertz, middle = axis_values(header, axis), _unit(header, axis, _HERTZ), _number(header, f"CRVAL{axis}", 0)
+    values = axis_values(header, axis)
+    hertz = _unit(header, axis, _HERTZ)
+    middle = _number(header, f"CRVAL{axis}", 0)
     algorithm = _word(header, f"CTYPE{axis}")[4:].strip("-")
     if algorithm == "LOG" and middle > 0:
         values = middle * np.exp(values / middle - 1)
@@ -182,7 +184,8 @@ def _pixel_matrix(header: Header, ra: int, dec: int, unit: np.ndarray) -> np.nda
     turn = 180 - _number(header, "LONPOLE", 0 if at_pole else 180)
     if not any(re.fullmatch(r"(PC|CD)\d+_?\d+", key) for key in header):
         turn += _number(header, f"CROTA{dec}", 0)
-    sin, cos = np.sin(np.radians(turn)), np.cos(np.radians(turn))
+    sin = np.sin(np.radians(turn))
+    cos = np.cos(np.radians(turn))
     return np.array([[cos, -sin], [sin, cos]]) @ matrix
 
 

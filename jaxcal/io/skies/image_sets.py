@@ -125,7 +125,9 @@ def _spectrum(planes: Iterable[tuple[float, Image]], first: ModelFile) -> tuple[
 
     Unlike a fit to ln S, it takes planes in which a pixel is 0 or changes sign. Empty planes were flagged.
     """
-    total, moment, frequencies = np.zeros(first.axes.shape), np.zeros(first.axes.shape), []
+    total = np.zeros(first.axes.shape)
+    moment = np.zeros(first.axes.shape)
+    frequencies = []
     for frequency, plane in planes:
         if plane.any():
             frequencies.append(frequency)
@@ -137,8 +139,10 @@ def _spectrum(planes: Iterable[tuple[float, Image]], first: ModelFile) -> tuple[
     middle = float(np.mean(frequencies))
     if not max(frequencies) >= _NARROWEST * min(frequencies):
         return total / len(frequencies), None, middle if middle > 0 else None
-    logs, trials = np.log(np.array(frequencies) / middle), np.linspace(-_STEEPEST, _STEEPEST, 2001)
-    powers, lit = np.exp(np.outer(trials, logs)), total != 0
+    logs = np.log(np.array(frequencies) / middle)
+    trials = np.linspace(-_STEEPEST, _STEEPEST, 2001)
+    powers = np.exp(np.outer(trials, logs))
+    lit = total != 0
     index = np.zeros_like(total)
     index[lit] = np.interp(moment[lit] / total[lit] + logs[0], powers @ logs / powers.sum(axis=1), trials)
     total[lit] /= np.exp(np.interp(index[lit], trials, np.log(powers.sum(axis=1))))

@@ -44,7 +44,8 @@ def header_text(line: str) -> str | None:
 
 def parse(lines: Sequence[tuple[int, str]], path: str | Path) -> list[Component]:
     """Read the sources on numbered, stripped lines. Rows that declare patches are not sources."""
-    header, components = None, []
+    header = None
+    components = []
     for number, line in lines:
         with at_line(path, number):
             if (text := header_text(line)) is not None:
@@ -66,7 +67,8 @@ def _split(line: str, separator: str) -> list[str]:
     field = re.compile(_FIELD.format(separator))
     if separator == " ":
         line = " ".join(line.split())
-    fields, start = [], 0
+    fields = []
+    start = 0
     while start <= len(line) and (match := field.match(line, start)):
         if line[match.end() : match.end() + 1] not in ("", separator):
             raise InputError("a quote or bracket is not closed; close it")
@@ -152,11 +154,13 @@ def _polarised(source: Component, row: dict[str, str]) -> Component:
     q, u, v, rotation, fraction, angle, wavelength = (
         parse_number(row.get(name.lower(), "0"), name) for name in _POLARISATION
     )
-    linear, reference = complex(q, u), source.reference_frequency
+    linear = complex(q, u)
+    reference = source.reference_frequency
     if fraction or (rotation and wavelength > 0):
         reference = reference if reference > 0 else SPEED_OF_LIGHT  # the spectrum is flat, so any will do
         if fraction:
-            linear, wavelength = source.flux * fraction * cmath.exp(2j * angle), 0.0
+            linear = source.flux * fraction * cmath.exp(2j * angle)
+            wavelength = 0.0
         elif any(source.spectrum):
             there = gather([source]).flux_at(np.array([SPEED_OF_LIGHT / wavelength])).item()
             linear *= source.flux / there if there else 1

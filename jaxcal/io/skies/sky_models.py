@@ -40,7 +40,8 @@ def read_sky(path: str | Path | Iterable[str | Path]) -> Sky:
 def _files(name: str) -> list[Path]:
     """The files that a name stands for. One that stands for none is left for the reader to refuse."""
     try:
-        is_table, is_file = Path(name, "table.dat").exists(), Path(name).exists() and not Path(name).is_dir()
+        is_table = Path(name, "table.dat").exists()
+        is_file = Path(name).exists() and not Path(name).is_dir()
     except OSError:
         return [Path(name)]
     if is_table:

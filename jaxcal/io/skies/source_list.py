@@ -38,7 +38,8 @@ def write_source_list(
         parts.append(pixel_sources(sky, sky.grid.radec))
     if sky.diffuse is not None:
         parts.append(_diffuse_sources(sky.diffuse))
-    columns, rows = COLUMNS, [row for part in parts for row in _rows(part)]
+    columns = COLUMNS
+    rows = [row for part in parts for row in _rows(part)]
     if any(part.polarisation is not None and part.polarisation.any() for part in parts):
         turning = any(map(_turns, parts))  # WSClean refuses a rotation measure, so it is written only if needed
         columns += ", Q, U, V" + ", RotationMeasure, ReferenceWavelength" * turning
@@ -46,7 +47,8 @@ def write_source_list(
         rows = [f"{row},{polarisation}" for row, polarisation in zip(rows, more, strict=True)]
     lines = [f"{name},{row}" for name, row in zip(_plain_names(parts), rows, strict=True)]
     if seeds is not None and grid is not None:
-        names, places = facet_names(len(seeds)), list(map(format_position, *grid.radec(*seeds.T)))
+        names = facet_names(len(seeds))
+        places = list(map(format_position, *grid.radec(*seeds.T)))
         facets = [facet for part in parts for facet in facet_of(part, seeds, grid)]
         lines = [
             *(f",,{name},{place}" for name, place in zip(names, places, strict=True)),
@@ -79,7 +81,8 @@ def _diffuse_sources(diffuse: Diffuse) -> Sources:
     terms = np.asarray(diffuse.terms, float)
     points = pixel_sources(Sky(terms[0].any(axis=0) * 1.0, frequency=diffuse.frequency), diffuse.grid.radec)
     terms = terms[:, :, terms[0].any(axis=0)]
-    flux, spectrum = terms[0, 0], np.full((len(points), 1), diffuse.index)
+    flux = terms[0, 0]
+    spectrum = np.full((len(points), 1), diffuse.index)
     if several := terms.shape[1] > 1:
         change = np.linspace(*_BAND, 8 * _POWERS) - 1
         powers = np.vander(change, _POWERS + 1, increasing=True)[:, 1:]

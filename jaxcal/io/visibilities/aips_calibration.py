@@ -25,12 +25,14 @@ _BLANK = np.frombuffer(b"INDE", "<f4")[0]  # AIPS's mark of a missing number; on
 
 def choose_tables(wanted: str, held: Iterable[TableName], path: Path) -> list[TableName]:
     """Those that a list such as "CL2" or "CL,SN3" names. With no number, or with 0, it is the highest version."""
-    held, chosen = sorted(name for name in held if name[0] in GAIN_TABLES), []
+    held = sorted(name for name in held if name[0] in GAIN_TABLES)
+    chosen = []
     for item in wanted.upper().split(","):
         match = re.fullmatch(r"\s*(?:AIPS\s*)?(CL|SN)[\s:#]*([0-9]{0,9})\s*", item)
         if match is None:
             raise InputError(f"aips_calibration is {wanted!r}; name CL or SN tables, such as CL2, SN1 or CL2,SN3")
-        kind, version = match[1], int(match[2] or 0)
+        kind = match[1]
+        version = int(match[2] or 0)
         found = [name for name in held if name[0] == kind and version in (0, name[1])]
         if not found:
             listing = ", ".join(f"{kind}{version}" for kind, version in held)
@@ -127,7 +129,8 @@ class GainTable:
         gains = np.full((len(time), len(window.frequency), self._gain.shape[-1]), np.nan, complex)
         distinct, group = np.unique(labels, axis=1, return_inverse=True)
         for number, label in enumerate(distinct.T.tolist()):
-            rows, entries = np.flatnonzero(group.ravel() == number), self._entries_of(*label)
+            rows = np.flatnonzero(group.ravel() == number)
+            entries = self._entries_of(*label)
             if len(entries):
                 times, slot = np.unique(time[rows], return_inverse=True)
                 gains[rows] = self._interpolated(entries, window, reference_frequency, times)[slot]

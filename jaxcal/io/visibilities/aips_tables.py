@@ -134,12 +134,11 @@ class FlagTable:
 
         `labels` holds each row's SOURCE, SUBARRAY and FREQ ID, where the file has them.
         """
-        table, order = self._table, np.argsort(time)
+        table = self._table
+        order = np.argsort(time)
         flag = np.zeros((len(time), len(window.frequency), len(window.correlations)), bool)
-        start, stop = (
-            np.searchsorted(time[order], self._span[:, 0]),
-            np.searchsorted(time[order], self._span[:, 1], "right"),
-        )
+        start = np.searchsorted(time[order], self._span[:, 0])
+        stop = np.searchsorted(time[order], self._span[:, 1], "right")
         low, high = table["IFS"].reshape(-1, 2).T
         bits = [
             next((bit for bit, names in enumerate(_FLAG_ORDER) if name in names), 0) for name in window.correlations

@@ -98,7 +98,8 @@ class Phasing:
     @staticmethod
     def of(parts: Sequence[Part], time: Float[np.ndarray, " time"], beam_width: float) -> "Phasing":
         """For parts whose runs lie on `time`. `beam_width` is as in `require_overlap`."""
-        fields, tolerance = _fields(parts), _SAME_POINTING * beam_width or _SAME_DIRECTION
+        fields = _fields(parts)
+        tolerance = _SAME_POINTING * beam_width or _SAME_DIRECTION
         by_centre = _groups([field.centre for field in fields], _SAME_DIRECTION)
         by_aim = _groups([field.aim for field in fields], tolerance)
         of_time = _field_of_each_time(parts, time, by_centre * len(fields) + by_aim)
@@ -123,7 +124,8 @@ class Phasing:
         if not self.shifts:
             return block
         block = replace(block, uvw=block.uvw @ self._rotations(block, start))
-        factor, held = self.factor(block, start), block.correlations
+        factor = self.factor(block, start)
+        held = block.correlations
         if held is None:
             return replace(block, vis=block.vis * factor)
         correlations = Correlations((held.vis * factor[..., None]).astype(held.vis.dtype), held.weight)

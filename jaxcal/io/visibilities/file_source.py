@@ -103,10 +103,13 @@ class FileSource:
 
     def rows(self, piece: Piece) -> Rows:
         """The selected channels of a piece, as the layout's products."""
-        samples, channels = piece.samples, piece.part.windows[piece.window]
-        frequency, names = piece.window.frequency[channels], piece.window.correlations
+        samples = piece.samples
+        channels = piece.part.windows[piece.window]
+        frequency = piece.window.frequency[channels]
+        names = piece.window.correlations
         kept = as_slice(np.flatnonzero((samples.antenna1 != samples.antenna2) | self._every_row))
-        uvw, (vis, weight, flag) = samples.uvw[kept], _cells(piece, kept)
+        uvw = samples.uvw[kept]
+        vis, weight, flag = _cells(piece, kept)
         if self._selection.uv_range is not None:
             flag = flag | (np.isfinite(uvw).all(axis=1)[:, None] & ~self._selection.keeps_uv(uvw, frequency))[..., None]
         vis, weight, dropped = screened(uvw, vis, weight, flag, names)
@@ -209,12 +212,14 @@ class FileSource:
 
     def _channels(self, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Each channel's window, counted from 0 upwards in frequency, and its width."""
-        window, width = np.zeros(len(frequency), int), np.zeros(len(frequency))
+        window = np.zeros(len(frequency), int)
+        width = np.zeros(len(frequency))
         chosen = [(stored, kept) for part in self.parts for stored, kept in part.windows.items()]
         chosen.sort(key=lambda pair: pair[0].frequency[pair[1]].min())
         for label, (stored, kept) in reversed(list(enumerate(chosen))):
             place = np.searchsorted(frequency, stored.frequency[kept])
-            window[place], width[place] = label, stored.width[kept]
+            window[place] = label
+            width[place] = stored.width[kept]
         return np.unique(window, return_inverse=True)[1], _completed(width)
 
     def _select_times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -232,7 +237,8 @@ class FileSource:
         scan, owner = np.zeros(len(time), int), np.zeros(len(time), int)
         for number, part in reversed(list(enumerate(self.parts))):
             slot = np.searchsorted(starts, part.runs["time"], side="right") - 1
-            scan[slot], owner[slot] = part.runs["scan"], number
+            scan[slot] = part.runs["scan"]
+            owner[slot] = number
             np.minimum.at(scan, slot, part.runs["scan"])
             part.runs["time"] = time[slot]
             part.runs = part.runs[kept[slot]]
@@ -257,7 +263,8 @@ class FileSource:
 
 def _cells(piece: Piece, rows: slice | np.ndarray) -> Iterator[np.ndarray]:
     """Visibility, weight and flag (row, channel, correlation) in the selected channels."""
-    samples, channels = piece.samples, as_slice(piece.part.windows[piece.window])
+    samples = piece.samples
+    channels = as_slice(piece.part.windows[piece.window])
     for array in (samples.vis, np.broadcast_to(samples.weight, samples.vis.shape), samples.flag):
         yield array[:, channels][rows]
 

@@ -94,7 +94,8 @@ def to_j2000_axes(
     """The UVW of rows of these fields, turned about w so that v points to J2000 north."""
     for number in np.unique(field).tolist():
         if number in fields and (angle := fields[number].uvw_north):
-            cos, sin = np.cos(angle), np.sin(angle)
+            cos = np.cos(angle)
+            sin = np.sin(angle)
             with np.errstate(invalid="ignore"):  # a UVW that is not finite stays so
                 uvw = np.where((field == number)[:, None], uvw @ [[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]], uvw)
     return uvw

@@ -58,11 +58,15 @@ def _selected(source: FileSource) -> Iterator[Line]:
         away = format_angle(float(f"{offsets.max():.3g}"))
         yield "Pointings", f"{len(offsets)}, within {away} of the phase centre at RA {ra:.6f}deg Dec {dec:+.6f}deg"
     yield "Channels", f"{len(layout.frequency)}, {_band(layout.frequency)}"
-    coverage, samples, usable_samples, dropped = Coverage(), 0, 0, 0
+    coverage = Coverage()
+    samples = 0
+    usable_samples = 0
+    dropped = 0
     has_data = np.zeros(len(layout.antenna_names), bool)
     for rows in map(source.rows, source.pieces(0, len(layout.time))):
         usable = (rows.weight[..., 0] > 0) | (rows.weight[..., -1] > 0)
-        samples, usable_samples = samples + usable.size, usable_samples + int(usable.sum())
+        samples = samples + usable.size
+        usable_samples = usable_samples + int(usable.sum())
         dropped += rows.dropped
         for antenna in (rows.antenna1, rows.antenna2):
             has_data[antenna[usable.any(axis=1)]] = True
@@ -103,5 +107,6 @@ def _field(field: Field) -> str:
 
 
 def _window(window: Window) -> str:
-    channels, products = _count(len(window.frequency), "channel"), " ".join(window.correlations)
+    channels = _count(len(window.frequency), "channel")
+    products = " ".join(window.correlations)
     return f"{window.number}: {channels}, {_band(window.frequency)}, correlations {products}"

@@ -34,7 +34,8 @@ def integrations(files: Sequence[Stamped]) -> tuple[np.ndarray, np.ndarray]:
     runs = np.concatenate([file.runs for file in files])
     stamps = _unrounded(np.unique(runs["time"]), min(_ROUNDING, min(file.rows.interval for file in files) / 10))
     counts = np.bincount(np.searchsorted(stamps, runs["time"], side="right") - 1, runs["count"])
-    gaps, interval = np.diff(stamps), float(runs["interval"].max())
+    gaps = np.diff(stamps)
+    interval = float(runs["interval"].max())
     # Stamps closer than a dump's length overlap, so they are not a fast correlator's.
     close = gaps[gaps < _INSTANT]
     jitters = len(close) > 0 and bool(np.median(close) < 0.75 * interval)
@@ -51,7 +52,8 @@ def integrations(files: Sequence[Stamped]) -> tuple[np.ndarray, np.ndarray]:
         longest = min(step, interval or np.inf)
         longest = _FILLED * longest if longest < np.inf else _INSTANT
         starts.append(start + _partition(stamps[start:stop], counts[start:stop], earliest, longest))
-    first, before = np.concatenate(starts), np.append(0, np.cumsum(counts))
+    first = np.concatenate(starts)
+    before = np.append(0, np.cumsum(counts))
     middle = (before[first] + before[np.append(first[1:], len(stamps))]) / 2
     return stamps[first], stamps[np.searchsorted(before, middle) - 1]
 
@@ -103,7 +105,8 @@ def _conflicts(
     stamps: np.ndarray, slot: np.ndarray, baseline: np.ndarray, setup: np.ndarray, uvw: np.ndarray, jitters: bool
 ) -> tuple[np.ndarray, float]:
     """For each stamp the earliest that may share a group with it, and the usual step between a baseline's rows."""
-    earliest, step = np.zeros(len(stamps), int), np.inf
+    earliest = np.zeros(len(stamps), int)
+    step = np.inf
     for in_one_window, order in (
         (False, np.lexsort((slot, baseline))),
         (True, np.lexsort((slot, setup, baseline))),
@@ -127,13 +130,16 @@ def _partition(stamps: np.ndarray, counts: np.ndarray, earliest: np.ndarray, lon
     """Where each group starts, by dynamic programming: a group costs 1, and the scatter of its rows far less."""
     earliest = np.maximum(earliest, np.searchsorted(stamps, stamps - longest, side="right"))
     share = counts / counts.sum()
-    cost, opening = np.zeros(len(stamps) + 1), np.arange(len(stamps))
+    cost = np.zeros(len(stamps) + 1)
+    opening = np.arange(len(stamps))
     for last in range(len(stamps)):
         members = np.arange(last, min(earliest[last], last) - 1, -1)
-        offset, weight = (stamps[members] - stamps[last]) / longest, share[members]
+        offset = (stamps[members] - stamps[last]) / longest
+        weight = share[members]
         scatter = np.cumsum(weight * offset**2) - np.cumsum(weight * offset) ** 2 / np.cumsum(weight)
         total = cost[members] + 1 + scatter
-        cost[last + 1], opening[last] = total.min(), members[total.argmin()]
+        cost[last + 1] = total.min()
+        opening[last] = members[total.argmin()]
     starts = [len(stamps)]
     while starts[-1] > 0:
         starts.append(int(opening[starts[-1] - 1]))

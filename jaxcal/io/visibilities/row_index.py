@@ -61,7 +61,8 @@ class RowIndex:
         changed = np.any([key[1:] != key[:-1] for key in (keys.time, keys.field, keys.setup)], axis=0)
         first = np.flatnonzero(np.append(True, changed))
         runs = np.empty(len(first), _RUN)
-        runs["row"], runs["count"] = start + first, np.diff(first, append=len(keys.time))
+        runs["row"] = start + first
+        runs["count"] = np.diff(first, append=len(keys.time))
         for name in ("time", "field", "setup"):
             runs[name] = getattr(keys, name)[first]
         runs["scan"] = np.minimum.reduceat(keys.scan, first)
@@ -94,7 +95,8 @@ def pieces(runs: np.ndarray, window: Window) -> Iterator[tuple[np.ndarray, np.nd
     runs = runs[runs["setup"] == window.setup]
     runs = runs[np.argsort(runs["row"])]
     ends = np.cumsum(runs["count"], dtype=np.int64)
-    shift, time = runs["row"] - (ends - runs["count"]), runs["time"]
+    shift = runs["row"] - (ends - runs["count"])
+    time = runs["time"]
     total = int(ends[-1]) if len(runs) else 0
     step = max(1, _PIECE_SAMPLES // max(4, len(window.frequency) * len(window.correlations)))
     for start in range(0, total, step):
@@ -105,7 +107,8 @@ def pieces(runs: np.ndarray, window: Window) -> Iterator[tuple[np.ndarray, np.nd
 
 def _distinct(names: list[str], used: np.ndarray) -> list[str]:
     """Add "#row" to blank and repeated names. The first antenna of a name that has data keeps it."""
-    distinct, taken = list(names), {""}
+    distinct = list(names)
+    taken = {""}
     for row in np.argsort(~used, kind="stable"):
         while distinct[row] in taken:
             distinct[row] += f"#{row}"

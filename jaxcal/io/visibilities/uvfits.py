@@ -85,7 +85,8 @@ class Uvfits:
         field = self._sources(values)
         frequency_setup = _look_up(self._frequency_setups, self._setups(values))
         setup = frequency_setup * len(self.fields) + _look_up(self._field_offsets, field)
-        time, interval = self._time(values), self._records.parameter(values, "INTTIM")
+        time = self._time(values)
+        interval = self._records.parameter(values, "INTTIM")
         return RowKeys(time, interval, *self._antennas(values), field, setup, np.zeros(len(values), int))
 
     def uvw(self, start: int, stop: int) -> np.ndarray:
@@ -94,9 +95,11 @@ class Uvfits:
     def samples(self, rows: np.ndarray, window: Window) -> Samples:
         values = self._records.values(rows)
         vis, weight = self._records.data(rows, values, window.number)
-        flag, time = weight < 0, self._time(values)
+        flag = weight < 0
+        time = self._time(values)
         subarray, *stations = np.rint(self._antenna_numbers(values)).astype(int)
-        setup, source = self._setups(values), self._sources(values)
+        setup = self._setups(values)
+        source = self._sources(values)
         if self._flags:
             labels = {"SUBARRAY": subarray, "FREQ ID": setup} | ({"SOURCE": source} if self._has_sources else {})
             flag |= self._flags.flags(window, time, np.array(stations), labels)
@@ -106,7 +109,8 @@ class Uvfits:
             flag |= np.isnan(factor)
             factor[np.isnan(factor)] = 1
             with np.errstate(invalid="ignore", over="ignore"):  # garbage stays garbage
-                vis, weight = vis * factor, weight / np.abs(factor) ** 2
+                vis = vis * factor
+                weight = weight / np.abs(factor) ** 2
         return Samples(*self._antennas(values), self._uvw(values), vis, weight, flag)
 
     def _sources(self, values: np.ndarray) -> np.ndarray:
@@ -164,7 +168,8 @@ class Uvfits:
         is_low = self._records.axis_values("FREQ").min() < HIGHEST_DIPOLE_FREQUENCY
         on_ground = bool(is_low) or "pyuvdata" in str(self._header.get("HISTORY", ""))
         for hdu in hdus:
-            names, angles = [text(name) for name in hdu.data["ANNAME"]], read_receptor_angles(hdu)
+            names = [text(name) for name in hdu.data["ANNAME"]]
+            angles = read_receptor_angles(hdu)
             for row, dish in enumerate(read_dishes(hdu, self.telescope, on_ground)):
                 # Subarrays share an antenna by its name; a name repeated within one table is another antenna.
                 index = known.setdefault((names[row], names[:row].count(names[row])), len(known))
@@ -230,7 +235,8 @@ class Uvfits:
         self._frequency_setups = {int(number): row for row, number in enumerate(setups["FRQSEL"])}
         self._first_setup = int(setups["FRQSEL"][0])
         shape = (len(setups["FRQSEL"]), self._records.if_count)
-        start, width = setups["IF FREQ"].reshape(shape), setups["CH WIDTH"].reshape(shape).astype(float)
+        start = setups["IF FREQ"].reshape(shape)
+        width = setups["CH WIDTH"].reshape(shape).astype(float)
         step = self._header.get(f"CDELT{self._records.axis['FREQ']}", 1.0)
         sideband = np.sign(setups.get("SIDEBAND", np.ones(shape)).reshape(shape))
         channels = len(self._records.axis_values("FREQ"))

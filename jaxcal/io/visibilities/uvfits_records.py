@@ -100,7 +100,8 @@ class Records:
 
     def axis_values(self, name: str, step: float | None = None) -> np.ndarray:
         """The coordinates along an axis, perhaps with another step than the header's."""
-        header, number = self.header, self.axis[name]
+        header = self.header
+        number = self.axis[name]
         pixels = np.arange(header[f"NAXIS{number}"]) + 1 - header.get(f"CRPIX{number}", 1.0)
         return header[f"CRVAL{number}"] + pixels * (step or header.get(f"CDELT{number}", 1.0))
 
@@ -143,11 +144,13 @@ def _as_groups(table: fits.Header) -> tuple[dict[str, Any], dict[str, str]]:
     width = count = 0
     for column in range(1, table["TFIELDS"] + 1):
         form = table[f"TFORM{column}"].strip()
-        kind, repeat = _TABLE_TYPES[form[-1]], 1
+        kind = _TABLE_TYPES[form[-1]]
+        repeat = 1
         scale, zero = table.get(f"TSCAL{column}", 1.0), table.get(f"TZERO{column}", 0.0)
         if table[f"TTYPE{column}"].strip().upper() == "VISIBILITIES":
             lengths = [int(length) for length in re.findall(r"\d+", table[f"TDIM{column}"])]
-            kinds["data"], repeat = kind, int(np.prod(lengths))
+            kinds["data"] = kind
+            repeat = int(np.prod(lengths))
             header |= {"NAXIS": len(lengths) + 1, "BSCALE": scale, "BZERO": zero}
             header["BLANK"] = table.get(f"TNULL{column}", np.nan)
             for axis, length in enumerate(lengths, start=1):

@@ -101,7 +101,8 @@ class Modes:
         """The groups that are not zero, in the stored form."""
         terms = []
         for number, (name, group) in enumerate(zip(self.names, self.groups, strict=True)):
-            own, unit = coefficients[..., self.group == number], 1j if group.phase else 1.0
+            own = coefficients[..., self.group == number]
+            unit = 1j if group.phase else 1.0
             if not own.any():
                 continue
             shapes = Shapes.peeled(peeled.nodes[group.shapes, None]) if isinstance(group.shapes, int) else group.shapes

@@ -11,7 +11,8 @@ def screen(instrument: Instrument) -> Iterator[Group]:
     """Polynomials in direction. The phase scales as 1/ν, with corrections that the data must ask for."""
     smooth = instrument.smooth
     for degree in range(1, instrument.degree + 1):
-        shapes, rank = Shapes.polynomials(degree, degree), (degree + 1) // 2
+        shapes = Shapes.polynomials(degree, degree)
+        rank = (degree + 1) // 2
         # A few radians, or a third of the amplitude, across the field; and less on each finer scale.
         limits = {True: 2.0 / degree**2, False: 0.2 / degree}
         yield Group("both", True, instrument.dispersive, shapes, rank, limits[True])

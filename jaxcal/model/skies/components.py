@@ -47,7 +47,8 @@ class Components:
     def from_sources(cls, sources: Sources, grid: Grid, frequency: float, channels: np.ndarray) -> Self:
         """The nearest to a list over these channels, at the reference `frequency`. The far sky gets no flux."""
         l, m, n = direction_cosines(sources.ra, sources.dec, grid.centre).T
-        spectra, x = sources.flux_at(np.r_[frequency, channels]), np.log(channels / frequency)
+        spectra = sources.flux_at(np.r_[frequency, channels])
+        x = np.log(channels / frequency)
         table = cls.of(spectra[0] * (n > 0), l / grid.cell, m / grid.cell, origin=np.arange(len(sources)))
         ratio = np.divide(spectra[1:], spectra[0], out=np.ones_like(spectra[1:]), where=spectra[1:] * spectra[0] > 0)
         table.values[:, SPECTRUM] = np.linalg.lstsq(np.stack([x, x**2], axis=1), np.log(ratio), 1e-3)[0].T
@@ -61,7 +62,8 @@ class Components:
 
     def to_sources(self, names: tuple[str, ...], grid: Grid, frequency: float, polarised: bool = False) -> Sources:
         """The same components as a list."""
-        (variances, angle), values = self.axes(), self.values
+        variances, angle = self.axes()
+        values = self.values
         ra, dec = grid.radec(*self.pixels(grid).T)
         fractions = values[:, STOKES] / np.where(self.flux == 0, 1, self.flux)[:, None]
         return Sources(
@@ -158,7 +160,9 @@ class Components:
 
 def covariance(variances: Real[np.ndarray, "component 2"], angle: PerComponent) -> Float[np.ndarray, "component 3"]:
     """The inverse of `Components.axes`."""
-    (major, minor), sin, cos = variances.T, np.sin(angle), np.cos(angle)
+    major, minor = variances.T
+    sin = np.sin(angle)
+    cos = np.cos(angle)
     return np.stack([major * sin**2 + minor * cos**2, (major - minor) * sin * cos, major * cos**2 + minor * sin**2], 1)
 
 

@@ -11,7 +11,8 @@ from jaxcal.runtime.arithmetic import rotation
 
 def sum_directly(chunk: Chunk) -> Matrices:
     """Z. A misclosure gives each source and baseline a phase φ, which makes Z into Z cos φ + Zᵀ sin φ."""
-    (u, v), misclosure = baselines(chunk), chunk.misclosure
+    u, v = baselines(chunk)
+    misclosure = chunk.misclosure
 
     def add(total: Matrices, source: tuple[Columns, Columns, Array, Array, smeared.Swings]) -> tuple[Matrices, None]:
         left, right, size, lmn, swings = source

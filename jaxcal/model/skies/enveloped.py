@@ -132,7 +132,8 @@ def _change(fixed: tuple[Stacks, Envelopes], changes: Stacks) -> Matrices:
 
 def _change_transposed(fixed: tuple[Stacks, Envelopes], matrices: Matrices) -> Stacks:
     """From a gradient G in Z to those in the columns: right · (envelope ∘ Gᵀ), and left · (envelope ∘ G)."""
-    (partners, envelopes), gradients = fixed, hold_each((matrices.mT, matrices))
+    partners, envelopes = fixed
+    gradients = hold_each((matrices.mT, matrices))
 
     def products(own: Stacks, one: Tapers) -> Stacks:
         fall = _fall(one, envelopes.uv)

@@ -33,8 +33,10 @@ def binned(source: VisibilitySource, grid: Grid, loss: float | None) -> BinnedCh
     """
     if not loss:
         return None
-    layout, probes = source.layout, _probes(source)
-    runs, radius = even_runs(layout), _radius(layout, grid)
+    layout = source.layout
+    probes = _probes(source)
+    runs = even_runs(layout)
+    radius = _radius(layout, grid)
     step = np.delete(np.diff(layout.frequency), runs[1:-1] - 1).max(initial=0)
     longest = max(float(_lengths(probe).max()) for probe in probes) if probes else 0.0
     turns = optimize.brentq(lambda turns: 1 - np.sinc(turns) - loss, 0, 1)
@@ -129,7 +131,8 @@ def _excess(result: Result, channels: BinnedChannels) -> tuple[float, float]:
     single: list[np.ndarray] = []
     averaged: list[np.ndarray] = []
     for probe in _probes(channels.source):
-        layout, (vis, weight) = probe.layout, probe.by_product()
+        layout = probe.layout
+        vis, weight = probe.by_product()
         model = predict_coherencies(probe, result.sky, screens, DEFAULT_ACCURACY)
         model = np.einsum("...pp->...p", model)
         model = model.mean(axis=-1, keepdims=True) if len(layout.products) == 1 else model

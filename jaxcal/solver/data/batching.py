@@ -45,7 +45,8 @@ class Batching:
     @staticmethod
     def plan(times: int, channels: int, antennas: int, feeds: int, dtype: np.dtype) -> "Batching":
         """Batches come in pairs on a CPU, whatever its devices, so that the result does not depend on them."""
-        machine, elements = hardware.current(), feeds * antennas**2
+        machine = hardware.current()
+        elements = feeds * antennas**2
         lanes = 2 if machine.on_host else jax.device_count()
         room = machine.batch_bytes / dtype.itemsize
         tile = _power_of_two(min(machine.tile_elements / elements, machine.tile_slots))
@@ -135,7 +136,8 @@ class Batching:
 
     def tiles(self, batch: int, strides: tuple[int, int] = (1, 1)) -> Tiles:
         """The slots of only every so many times, and channels. The choice of channels moves on with time."""
-        (every_time, every_channel), span = strides, self.span_of(batch)
+        every_time, every_channel = strides
+        span = self.span_of(batch)
         time = np.arange(span.start, span.stop)
         time = time[time % every_time == 0, None]
         edges = _bins(self.channels, math.ceil(self.channels / every_channel))

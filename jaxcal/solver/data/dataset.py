@@ -73,7 +73,8 @@ class Axes:
     @cached_property
     def night_of(self) -> Int[np.ndarray, " interval"]:
         """A number that rises from 0 at each long gap, and wherever the data go on in another file."""
-        starts, file = self.intervals[1:-1], self.layout.file
+        starts = self.intervals[1:-1]
+        file = self.layout.file
         is_new = np.diff(self.layout.time)[starts - 1] > SETTINGS.night_gap
         if file is not None:
             is_new |= file[starts] != file[self.intervals[:-2]]
@@ -195,7 +196,9 @@ class Dataset:
     @cached_property
     def closure_share(self) -> float:
         """The share of a small source's fall with baseline length that no amplitudes of the antennas can mimic."""
-        (first, second), fall, antennas = self.axes.ends, self.lengths**2, len(self.axes.antennas)
+        first, second = self.axes.ends
+        fall = self.lengths**2
+        antennas = len(self.axes.antennas)
         first, second, fall = (part[fall > 0] for part in (first, second, fall))
         pairs = np.zeros((antennas, antennas))
         pairs[first, second] = pairs[second, first] = 1
@@ -305,21 +308,28 @@ def load(
     room: tuple[float, Spill],
 ) -> Dataset:
     """Read every batch. `room` is the bytes that may stay in memory, and the place for the rest."""
-    layout, batching, devices = source.layout, plan_batches(axes, equation, dtype), jax.devices()
+    layout = source.layout
+    batching = plan_batches(axes, equation, dtype)
+    devices = jax.devices()
     count = _count(found, layout, equation)
     batches = math.ceil(batching.count / len(devices)) * len(devices)
     cluster = Cluster(devices, batches, *room, workers(batches))
-    unit, weight_unit = found.typical_amplitude, float(found.weight.sum()) / count
-    waves, (first, second), antennas = layout.frequency / SPEED_OF_LIGHT, axes.ends, len(axes.antennas)
+    unit = found.typical_amplitude
+    weight_unit = float(found.weight.sum()) / count
+    waves = layout.frequency / SPEED_OF_LIGHT
+    first, second = axes.ends
+    antennas = len(axes.antennas)
     share = held_share(_visibilities(count, equation) / len(waves))
     before = np.r_[0, found.weight.cumsum()]
     marks = np.concatenate([(np.arange(size) + 0.5) * before[-1] / size for size in (SAMPLES, FINER_SAMPLES)])
     sketch = np.zeros((len(marks), 5))
 
     def build(batch: int) -> Batch:
-        time, span = batching.times_of(batch), batching.span_of(batch)
+        time = batching.times_of(batch)
+        span = batching.span_of(batch)
         products = Products.of(source.read(int(time[0]), int(time[-1]) + 1), grid)
-        places, present = time - time[0], np.arange(len(time)) < span.stop - span.start
+        places = time - time[0]
+        present = np.arange(len(time)) < span.stop - span.start
         vis, weight = (part[:, axes.baselines].swapaxes(1, 2) for part in products.for_feeds(equation.feeds))
         position, misclosure = products.positions()
         uvw = np.nan_to_num(products.observation.uvw[:, axes.baselines])

@@ -50,8 +50,10 @@ class Differences(NamedTuple):
     ) -> None:
         """Add the differences within some consecutive times."""
         if vis.shape[HAND] == 2 and np.array_equal(vis[..., 0], vis[..., 1]):  # Stokes I, stored twice
-            vis, weight = vis[..., :1], weight.sum(axis=HAND, keepdims=True)
-        channels, two_hands = vis.shape[CHANNEL], vis.shape[HAND] == 2
+            vis = vis[..., :1]
+            weight = weight.sum(axis=HAND, keepdims=True)
+        channels = vis.shape[CHANNEL]
+        two_hands = vis.shape[HAND] == 2
         lags = {TIME: 1, HAND: 1, CHANNEL: channel_lag(channels)}
         variance = np.divide(1, weight, out=np.full(weight.shape, np.inf), where=weight > 0, dtype=float)
         taken: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {(): (vis, variance)}
@@ -80,7 +82,8 @@ def channel_lag(channels: int) -> int:
 def least(sums: Float[np.ndarray, "kind place 2"]) -> tuple[Float[np.ndarray, " place"], Float[np.ndarray, " place"]]:
     """For each place, the mean logarithm that sets the lowest limit, and its standard error; or NaN."""
     count = np.where(sums[..., 1] >= _FEWEST, sums[..., 1], np.nan)
-    mean, error = sums[..., 0] / count, SCATTER / np.sqrt(count)
+    mean = sums[..., 0] / count
+    error = SCATTER / np.sqrt(count)
     best = np.nan_to_num(mean + 2 * error, nan=np.inf).argmin(axis=0)
     places = np.arange(len(best))
     return mean[best, places], error[best, places]

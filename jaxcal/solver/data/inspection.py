@@ -34,7 +34,8 @@ class Products:
     def of(block: Observation, grid: Grid) -> "Products":
         vis, weight = block.by_product()
         phased, factor = rephase(block, grid)
-        layout, parallel = block.layout, hands(block.layout.products)
+        layout = block.layout
+        parallel = hands(block.layout.products)
         placed = np.isfinite(block.uvw).all(axis=-1) & (layout.antenna1 != layout.antenna2)
         weight = weight * placed[..., None, None]
         empty = (vis == 0) & (weight > 0) & np.isin(np.arange(vis.shape[-1]), parallel)
@@ -56,7 +57,8 @@ class Products:
 
     def positions(self) -> tuple[Float[np.ndarray, "time antenna 3"], Float[np.ndarray, "time baseline 3"]]:
         """The antennas' UVW about their weighted middle, and what each baseline has beyond their difference."""
-        layout, weight = self.observation.layout, self.weight.sum(axis=(2, 3))
+        layout = self.observation.layout
+        weight = self.weight.sum(axis=(2, 3))
         uvw = np.where(weight[..., None] > 0, self.observation.uvw, 0.0)
         position = antenna_uvw(layout, uvw, weight > 0)
         return position, (uvw - position[:, layout.antenna1] + position[:, layout.antenna2]) * (weight > 0)[..., None]
@@ -106,7 +108,8 @@ class Inspection:
 
 def inspect(source: VisibilitySource, grid: Grid) -> Inspection:
     """Each process reads its share of the times."""
-    layout, (start, stop) = source.layout, own_share(len(source.layout.time))
+    layout = source.layout
+    start, stop = own_share(len(source.layout.time))
     times, antennas = len(layout.time), len(layout.antenna_names)
     found = Inspection(
         np.zeros((times, antennas), int), np.zeros((times, len(layout.frequency)), np.int32),
@@ -124,7 +127,8 @@ def inspect(source: VisibilitySource, grid: Grid) -> Inspection:
 def _add(found: Inspection, products: Products, times: slice) -> None:
     layout = products.observation.layout
     vis, weight = products.for_feeds(min(products.vis.shape[-1], 2))
-    usable, amplitude = weight > 0, np.abs(vis)
+    usable = weight > 0
+    amplitude = np.abs(vis)
     ends = np.eye(len(layout.antenna_names))
     ends = ends[layout.antenna1] + ends[layout.antenna2]
     found.samples[times] = usable.sum(axis=(2, 3)) @ ends
@@ -154,7 +158,8 @@ def _contrast(vis: np.ndarray, both: np.ndarray, ends: np.ndarray) -> Iterator[t
     """Noise adds up at random; a difference of gains adds up over a baseline's times or channels, or an antenna's."""
     total = vis[..., 0] + vis[..., 1]
     product = (vis[..., 0] - vis[..., 1]) * total.conj() * both / np.maximum(np.abs(total), 1) ** 2
-    power, by_row = product.real**2 + product.imag**2, product.sum(axis=2)
+    power = product.real**2 + product.imag**2
+    by_row = product.sum(axis=2)
     for coherent, variance in [
         (product.sum(axis=0), power.sum(axis=0)),
         (by_row, power.sum(axis=2)),

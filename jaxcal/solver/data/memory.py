@@ -90,7 +90,8 @@ class MemoryPlan:
     compiles_ahead: bool = True
 
     def __post_init__(self) -> None:
-        batching, antennas = plan_batches(self.axes, self.equation, self.dtype), len(self.axes.antennas)
+        batching = plan_batches(self.axes, self.equation, self.dtype)
+        antennas = len(self.axes.antennas)
         one_batch = batching.slots * self.equation.feeds * antennas**2 * self.dtype.itemsize
         self._one_array = batching.count * one_batch / jax.process_count()
         self._flying = workers(batching.count) * jax.local_device_count() * one_batch * _IN_FLIGHT

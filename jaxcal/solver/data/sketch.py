@@ -82,7 +82,8 @@ class Sketch:
     @cached_property
     def factors(self) -> Complex[np.ndarray, "parameter sample"]:
         """The derivative of a source's log visibility in each of its parameters, with log flux for flux."""
-        (u, v), x = self.uvw[:, :2].T * self.grid.cell, self.log_frequency
+        u, v = self.uvw[:, :2].T * self.grid.cell
+        x = self.log_frequency
         sizes = -TAPER * np.stack([u * u, 2 * u * v, v * v])
         return np.stack([x**0, x, x * x, 2j * np.pi * u, 2j * np.pi * v, *sizes]).astype(np.complex64)
 
@@ -97,7 +98,8 @@ class Sketch:
     def visibilities(self, sky: Components) -> Complex[np.ndarray, "component sample"]:
         """V for a flux of 1."""
         turns = sky.lmn(self.grid).T @ self.uvw.T
-        angle, amplitude = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32), self.amplitudes(sky)
+        angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+        amplitude = self.amplitudes(sky)
         return amplitude * np.cos(angle) + 1j * (amplitude * np.sin(angle))
 
     def derivatives(self, sky: Components) -> Complex[np.ndarray, "component parameter sample"]:
@@ -137,14 +139,17 @@ class Sketch:
 
 def neighbourhoods(sky: Components) -> list[Int[np.ndarray, " member"]]:
     """The sources in groups that are each close together, cut where the gaps are widest."""
-    position, pending, done = sky.values[:, column.POSITION], [np.arange(len(sky))], []
+    position = sky.values[:, column.POSITION]
+    pending = [np.arange(len(sky))]
+    done = []
     while pending:
         members = pending.pop()
         if len(members) <= _GROUP:
             done += [members] * bool(len(members))
             continue
         along = position[members, position[members].std(axis=0).argmax()]
-        order, edge = np.argsort(along, kind="stable"), len(members) * 2 // 5
+        order = np.argsort(along, kind="stable")
+        edge = len(members) * 2 // 5
         cut = edge + 1 + int(np.diff(along[order])[edge : len(members) - edge].argmax())
         pending += [members[order[:cut]], members[order[cut:]]]
     return done

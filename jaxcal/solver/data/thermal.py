@@ -120,7 +120,8 @@ def _log_factors(data: Dataset, *levels: Levels) -> tuple[np.ndarray, np.ndarray
     found in turn, with the others taken out.
     """
     by_antenna, by_time, by_channel = levels
-    samples, coverage = data.found.samples[:, data.axes.antennas], data.found.coverage
+    samples = data.found.samples[:, data.axes.antennas]
+    coverage = data.found.coverage
     antennas = samples.shape[1]
     # An antenna's baselines also carry the mean of the other antennas' noise.
     scale = (antennas - 1) / max(antennas - 2, 1) * _sees_the_same_sky(data)
@@ -150,7 +151,8 @@ def _sees_the_same_sky(data: Dataset) -> Bool[np.ndarray, " antenna"]:
 
     The hands always are. Times and channels are if a source halfway to the image's edge turns by under a radian.
     """
-    layout, antennas = data.axes.layout, len(data.axes.antennas)
+    layout = data.axes.layout
+    antennas = len(data.axes.antennas)
     if data.found.differences.by_time[KINDS.index((HAND,))].any():
         return np.ones(antennas, bool)
     steps = [np.inf]  # of a baseline in the uv plane, as a share of its length

@@ -54,7 +54,8 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
         return part[0] / np.where(part[1] > 0, part[1], np.nan) / noise.variance
 
     squares, logs, power, held_samples = sums.totals.tolist()
-    samples, expected = max(float(sums.by_time[1].sum()), 1), noise.variance * (1 - fitted_share)
+    samples = max(float(sums.by_time[1].sum()), 1)
+    expected = noise.variance * (1 - fitted_share)
     held, fitted = state.record.held / noise.variance if len(state.record.held) else (np.nan, np.nan)
     dropped = dict(zip(("not finite", "exactly zero"), data.found.dropped.tolist(), strict=True))
     alive = state.noise.alive
@@ -114,7 +115,8 @@ def _summed(data: Dataset, at: Evaluation, noise: Thermal, edges: np.ndarray) ->
     layout, (first, second) = data.axes.layout, data.axes.ends
     sizes = len(first), len(layout.time), len(layout.frequency), _LENGTH_BINS
     by_baseline, by_time, by_channel, by_length = (np.zeros((2, size)) for size in sizes)
-    totals, waves = np.zeros(4), layout.frequency / SPEED_OF_LIGHT
+    totals = np.zeros(4)
+    waves = layout.frequency / SPEED_OF_LIGHT
     steady = np.outer(noise.by_channel, noise.by_antenna[first] * noise.by_antenna[second])
     for batch, fitted in data.rows(at.fitted):
         alive = at.state.noise.alive[batch.interval]

@@ -45,14 +45,18 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
 
     Neither takes in the times when dishes were off the source.
     """
-    data, modes, alive = forward.data, forward.modes[0], state.noise.alive
+    data = forward.data
+    modes = forward.modes[0]
+    alive = state.noise.alive
     sky = state.sky + patches(state.diffuse)
     power = data.sketch.power(sky)
     probes = np.argsort(-power, kind="stable")[:_PROBES]
     channels = np.flatnonzero(data.found.by_channel)
-    channels, position = channels[:: -(-len(channels) // _CHANNELS)], sky[probes].field_position(data.grid)
+    channels = channels[:: -(-len(channels) // _CHANNELS)]
+    position = sky[probes].field_position(data.grid)
     intervals, shares = _sampled(forward, state, position)
-    frequency, kept = data.axes.layout.frequency, alive[intervals][:, None, :, None] * shares[:, None, None]
+    frequency = data.axes.layout.frequency
+    kept = alive[intervals][:, None, :, None] * shares[:, None, None]
     fields = (
         Chain(tuple(forward.terms_of(state)), frequency)
         .fields(intervals, alive.shape[1], position, frequency[channels], elements=2)
@@ -68,7 +72,8 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     movable = np.flatnonzero((modes.part == 0) & (modes.constant | (state.by_time.level[: len(modes)] > 0)))
     movable = movable[forward.follows[movable]]
     design = modes.profiles[movable][:, channels, None] * modes.shapes(state.peeled_shapes, position)[movable, None]
-    design, ridge = design.reshape(len(movable), -1), np.where(modes.constant[movable], 1e-9, 0.1)
+    design = design.reshape(len(movable), -1)
+    ridge = np.where(modes.constant[movable], 1e-9, 0.1)
     by_mode = np.zeros(len(modes))
     by_mode[movable] = np.linalg.solve(design @ design.T + np.diag(ridge), design @ level.ravel())
     idle = movable[state.by_time.level[movable] == 0]
@@ -81,7 +86,8 @@ def _sampled(
 ) -> tuple[Int[np.ndarray, " interval"], Float[np.ndarray, "interval source"]]:
     """Some intervals, and how much each counts for each source: in a mosaic, as the square of its pointing's beam."""
     axes, grid = forward.data.axes, forward.data.grid
-    pointing, intervals = axes.layout.aims.index[axes.intervals[:-1]], np.flatnonzero(state.noise.alive.any(axis=1))
+    pointing = axes.layout.aims.index[axes.intervals[:-1]]
+    intervals = np.flatnonzero(state.noise.alive.any(axis=1))
     each = max(_INTERVALS // len(axes.layout.aims), _INTERVALS // 4)
     groups = [intervals[pointing[intervals] == own] for own in np.unique(pointing[intervals])]
     groups = [own[:: -(-len(own) // each)] for own in groups]
@@ -136,7 +142,8 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     if not seen.any() or found.sum() < SETTINGS.least_found * sky.flux.max():
         return Comparison(np.nan, np.nan, float(share))
     found, listed = found[seen], listed[seen]
-    weight, logs = np.sqrt(found.sum(axis=1)), np.log(found.sum(axis=1) / listed.sum(axis=1))
+    weight = np.sqrt(found.sum(axis=1))
+    logs = np.log(found.sum(axis=1) / listed.sum(axis=1))
     middle = _median(logs, weight)
     scatter = MAD_TO_RMS * _median(np.abs(logs - middle), weight)
     # Two sources may agree by chance, and must not make outliers of all the others.
@@ -162,7 +169,8 @@ def choose(forward: Forward, state: State, comparison: Comparison) -> str:
     if level.std() >= SETTINGS.uncalibrated or coherence <= SETTINGS.coherent_phase:
         return "model" if comparison.is_far else "data"
     # The true gains average to 1 only as well as so few antennas allow.
-    gap, error = np.log(comparison.ratio), 2 * level.std() / np.sqrt(max(len(level) - 3, 1))
+    gap = np.log(comparison.ratio)
+    error = 2 * level.std() / np.sqrt(max(len(level) - 3, 1))
     agrees = abs(gap) < 3 * np.hypot(error, comparison.error) and not comparison.is_far
     # A model imaged from these data is dimmed by coherence², and is no evidence of its own.
     sharper = comparison.error < error and gap < -np.log(coherence)

@@ -35,9 +35,14 @@ log = logging.getLogger(__name__)
 
 def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: PrimaryBeam | None) -> Result:
     forward, options, data = solver.forward, solver.options, solver.forward.data
-    state, scatter, grid, layout = at.state, np.nan, data.grid, data.axes.layout
-    weighting, absorbed = noise.weighting(forward, at, state.noise, options.robust), noise.absorbed(forward, state)
-    figures, errors = diagnose(forward, at), np.zeros((len(state.sky), PARAMETERS))
+    state = at.state
+    scatter = np.nan
+    grid = data.grid
+    layout = data.axes.layout
+    weighting = noise.weighting(forward, at, state.noise, options.robust)
+    absorbed = noise.absorbed(forward, state)
+    figures = diagnose(forward, at)
+    errors = np.zeros((len(state.sky), PARAMETERS))
     pixels = forward.pixels if isinstance(forward, FourierForward) else None
     if len(state.sky) and not pixels:
         of_gains = information.measure(forward, at, weighting)[0]
@@ -53,14 +58,16 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
     comparison = flux_scale.compare(forward, (state.sky + patches(state.diffuse)).scaled(data.unit), solver.model)
     anchor = options.flux_scale or flux_scale.choose(forward, state, comparison)
     if pixels and (scale := pixels.scale(state)) > 0:  # each known flux has its counterpart
-        comparison, anchor = replace(comparison, ratio=scale * data.unit), options.flux_scale or "model"
+        comparison = replace(comparison, ratio=scale * data.unit)
+        anchor = options.flux_scale or "model"
     if anchor == "model" and not comparison.ratio > 0:
         log.warning("None of the model's sources is in the data, so the flux scale is the data's.")
         anchor = "data"
     ratio = comparison.ratio if anchor == "model" else 1.0
     uncalibrated = anchor == "model" and (options.flux_scale is not None or comparison.is_far)
     tilt = comparison.tilt * (uncalibrated and known.has_spectra and forward.spectral_terms > 0)
-    jansky, order = forward.image_unit(at.state) / ratio, np.argsort(-state.sky.flux, kind="stable")
+    jansky = forward.image_unit(at.state) / ratio
+    order = np.argsort(-state.sky.flux, kind="stable")
     order = order[state.sky.flux[order] > 0]
     solved = state.sky.changed(column.INDEX, state.sky.values[:, column.INDEX] - tilt).scaled(jansky)[order]
     errors[:, column.FLUX] *= jansky
@@ -72,17 +79,17 @@ def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: 
 
     before = solver.before()
     imager = solver.finder.imager.weighted(options.weighting, options.briggs)
-    residuals, beam = corrected(forward, replace(at, state=state), weighting.weights), fit_beam(imager.psf, grid)
+    residuals = corrected(forward, replace(at, state=state), weighting.weights)
+    beam = fit_beam(imager.psf, grid)
     before = before if imager is solver.finder.imager else imager.image(imager.first)
     before = before / imager.response()  # the pointings that see bright sources began as outliers
     imager = replace(imager, first=residuals)  # the first weights lack the held rows, whose cells would seem empty
-    image, residual = render(sky), jansky * imager.image(residuals)
+    image = render(sky)
+    residual = jansky * imager.image(residuals)
     polarised = None
     if data.equation.feeds == 4:
-        models, others = (
-            render_polarised(sky),
-            [jansky * imager.image(residuals, each) for each in (1, 2, 3)],
-        )
+        models = render_polarised(sky)
+        others = [jansky * imager.image(residuals, each) for each in (1, 2, 3)]
         polarised = Polarised(
             models, np.array(others), np.array([convolve(each, beam, grid) for each in models]) + others
         )
@@ -133,7 +140,8 @@ def _through(catalogue: Catalogue, beam: PrimaryBeam, layout: Layout, frequency:
 
 def _smoothness(forward: Forward, state: State) -> dict[str, Any]:
     """For each degree of the screens: their rms, and the intervals that the strongest of its modes is smooth over."""
-    modes, series = forward.modes[0], state.by_time
+    modes = forward.modes[0]
+    series = state.by_time
     degrees = np.concatenate(
         [[-1] if isinstance(g.shapes, int) else g.shapes.nodes[:, :2].sum(axis=1) for g in modes.groups]
     )

@@ -45,8 +45,10 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
     polynomials = [term.shapes.nodes[:, :2].sum(axis=1).max() for term in terms if term.shapes.kind == "polynomial"]
     degree = max([2 * any(term.shapes.is_peeled for term in terms), *polynomials])
     support = options.support or (1 if degree == 0 else 3 if degree <= 2 else 5)
-    period, used = options.period or usual_period(support), layout.frequency[data.found.by_channel > 0]
-    band, solved = (float(used[0]), float(used[-1])), np.zeros((len(axes.spans), len(layout.antenna_names)), bool)
+    period = options.period or usual_period(support)
+    used = layout.frequency[data.found.by_channel > 0]
+    band = (float(used[0]), float(used[-1]))
+    solved = np.zeros((len(axes.spans), len(layout.antenna_names)), bool)
     solved[:, axes.antennas] = state.noise.alive
     coefficients = nearest_screens(chain, solved.shape, support, period, len(forward.instrument.smooth), band)
     chain = replace(chain, checksum=checksum(coefficients))
@@ -57,8 +59,10 @@ def screens_of(forward: Forward, state: State, options: Options, level: np.ndarr
 def sky_of(forward: Forward, sky: Components, known: Sky, diffuse: Diffuse | None = None) -> Sky:
     """The listed sources keep their names and order; one that was merged or dropped has a flux of 0."""
     sky = _plain(forward, sky)
-    data, listed = forward.data, sky.origin >= 0
-    components, sources = _listed(forward, sky[~listed], known), known.sources or None
+    data = forward.data
+    listed = sky.origin >= 0
+    components = _listed(forward, sky[~listed], known)
+    sources = known.sources or None
     if sources:
         whole = Components.from_sources(sources, data.grid, data.frequency, data.axes.layout.frequency).scaled(0.0)
         whole.values[sky.origin[listed]] = sky.values[listed]
@@ -70,7 +74,8 @@ def sky_of(forward: Forward, sky: Components, known: Sky, diffuse: Diffuse | Non
 
 def catalogue_of(forward: Forward, sky: Components, errors: np.ndarray, known: Sky) -> Catalogue:
     """`errors` are those of `uncertainty.errors`, with the fluxes' in Jy."""
-    cell, (variances, _) = forward.data.grid.cell, sky.axes()
+    cell = forward.data.grid.cell
+    variances, _ = sky.axes()
     widths = np.sqrt(variances + errors[:, [column.EE, column.NN]]) - np.sqrt(variances)
     angle = np.minimum(errors[:, column.EN] / np.maximum(variances[:, 0] - variances[:, 1], TINY), math.pi / 2)
     return Catalogue(
@@ -81,16 +86,20 @@ def catalogue_of(forward: Forward, sky: Components, errors: np.ndarray, known: S
 
 def _plain(forward: Forward, sky: Components) -> Components:
     """As each block stores its sources. A source's first part keeps its place and its name."""
-    equation, values, others = forward.data.equation, sky.values.copy(), sky[:0]
+    equation = forward.data.equation
+    values = sky.values.copy()
+    others = sky[:0]
     for block, own in zip(equation.blocks, equation.members(sky, forward.data.sketch.resolution), strict=True):
         first, *rest = block.stored(sky[own])
-        values[own], others = first.values, sum(rest, others)
+        values[own] = first.values
+        others = sum(rest, others)
     return replace(sky, values=values) + replace(others, origin=np.full(len(others), FOUND))
 
 
 def _listed(forward: Forward, sky: Components, known: Sky) -> Sources:
     """Sources that were not in the known list are numbered in their order."""
-    data, given = forward.data, known.sources.names if known.sources else ()
+    data = forward.data
+    given = known.sources.names if known.sources else ()
     prefix = "jc"
     while any(name.startswith(prefix) for name in given):
         prefix += "_"
@@ -105,7 +114,8 @@ def _about(sources: Sources, frequency: np.ndarray) -> Sources:
     """The same spectra about other reference frequencies. Polarised ones stay, since their angles would turn."""
     if sources.polarisation is not None:
         return sources
-    (index, curvature), x = sources.spectrum.T, np.log10(frequency / sources.reference_frequency)
+    index, curvature = sources.spectrum.T
+    x = np.log10(frequency / sources.reference_frequency)
     flux = sources.flux * 10 ** (x * (index + x * curvature))
     return replace(
         sources, flux=flux, spectrum=np.c_[index + 2 * curvature * x, curvature], reference_frequency=frequency
@@ -139,7 +149,9 @@ def _of_user(forward: Forward, state: State) -> list[GainTerm]:
     """A user's screens as polynomials, since a function cannot be stored; beyond the image, source by source."""
     if forward.screen is None:
         return []
-    data, shapes, side = forward.data, Shapes.polynomials(0, _USER_DEGREE), 2 * _USER_DEGREE + 1
+    data = forward.data
+    shapes = Shapes.polynomials(0, _USER_DEGREE)
+    side = 2 * _USER_DEGREE + 1
     far = state.sky[~state.sky.inside(data.grid)].field_position(data.grid)
     position = np.r_[Shapes.table(side).nodes[:, :2], far]
     evaluate = jax.vmap(forward.screen.function, (0, None, None))

@@ -16,7 +16,8 @@ def errors(
     forward: Forward, at: Evaluation, known: Information, sensitivity: float, absorbed: float
 ) -> Float[np.ndarray, "component parameter"]:
     """One standard deviation of each value, with sizes along a source's own axes; 0 for a value that is held."""
-    sky, prior = at.state.sky, SkyPrior.of(forward, at.state.sky, sensitivity)
+    sky = at.state.sky
+    prior = SkyPrior.of(forward, at.state.sky, sensitivity)
     lifting = -np.ones((len(sky), forward.data.equation.parameters))
     step = SourceStep(forward, sky, np.arange(len(sky)), lifting, prior, sensitivity * (1 - absorbed), 1e-6)
     variance = np.zeros((len(sky), PARAMETERS))

@@ -30,17 +30,21 @@ class Shift(NamedTuple):
 
 def anchored(forward: Forward, state: State, model: Components, sensitivity: float) -> State:
     """The same visibilities, with the sky where the evidence puts it. Pinned sources hold it as it is."""
-    data, modes, alive = forward.data, forward.modes[0], state.noise.alive
+    data = forward.data
+    modes = forward.modes[0]
+    alive = state.noise.alive
     own = np.flatnonzero(modes.constant & (modes.part == 1) & (state.by_time.level[: len(modes)] > 0))
     whole = state.sky + patches(state.diffuse)
     if not len(own) or not len(whole) or state.sky.pinned.any():
         return state
-    (tracks, blur, radians), project = data.tracks, np.linalg.pinv(modes.profiles[own].T)
+    tracks, blur, radians = data.tracks
+    project = np.linalg.pinv(modes.profiles[own].T)
     pattern = project @ radians
 
     # What the gains cannot follow, within an interval or across the band, raises the misfit.
     ripple = np.flatnonzero((forward.modes[1].part == 1) & (state.by_channel.level > 0))[:1]
-    steady, strength = tracks.mean(axis=0) * len(ripple), 2 * sensitivity * data.sketch.power(whole).sum()
+    steady = tracks.mean(axis=0) * len(ripple)
+    strength = 2 * sensitivity * data.sketch.power(whole).sum()
     across = strength * np.mean((radians - pattern @ modes.profiles[own]) ** 2)
     stiffness = strength * np.mean(radians**2) * blur + across * np.mean((tracks - steady) ** 2)
 
@@ -82,7 +86,9 @@ def _with_screens_moved(
     forward: Forward, state: State, before: Components, move: Float[np.ndarray, " 2"], sensitivity: float
 ) -> State:
     """With the gains towards each source as they were `before` it moved, as far as the active modes allow."""
-    grid, modes, series = forward.data.grid, forward.modes[0], state.by_time
+    grid = forward.data.grid
+    modes = forward.modes[0]
+    series = state.by_time
     active = series.active[series.active < len(modes)]
     here = before.field_position(grid)
     there = before.changed(POSITION, before.values[:, POSITION] + move).field_position(grid)
@@ -104,7 +110,9 @@ def _traded(forward: Forward, state: State, changes: list[np.ndarray], stiffness
     `changes` of the active modes hand over one pixel of it, east and north. Any amount but `exact` raises the misfit,
     by its `stiffness`.
     """
-    both, normal, pull = (state.by_time, state.by_channel), stiffness * np.eye(2), stiffness * exact
+    both = (state.by_time, state.by_channel)
+    normal = stiffness * np.eye(2)
+    pull = stiffness * exact
     for series, change, tied in zip(both, changes, forward.data.axes.tied, strict=True):
         stiff = np.array([series.gradient(each, tied).ravel() for each in change])
         normal += stiff @ change.reshape(2, -1).T
@@ -129,7 +137,8 @@ def _of_phases(
         (part - part.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)) * present
         for part in (phases, tracks)
     )
-    normal, move = np.einsum("tai,taj->aij", tracks, tracks), np.zeros(2)
+    normal = np.einsum("tai,taj->aij", tracks, tracks)
+    move = np.zeros(2)
     whole = normal.sum(axis=0) + 1e-6 * np.trace(normal.sum(axis=0)) * np.eye(2)  # an array may be a line
     for _ in range(3):
         left = (phases - (tracks @ move)[..., None] * pattern).reshape(-1, len(pattern))
@@ -144,7 +153,8 @@ def _of_model(forward: Forward, sky: Components, model: Components) -> Shift | N
     """From the centres of flux around the model's brightest sources."""
     if not len(model):
         return None
-    centres, resolution = brightest(model, forward.data.grid), forward.data.sketch.resolution
+    centres = brightest(model, forward.data.grid)
+    resolution = forward.data.sketch.resolution
     found, listed = (overlap(centres, each, resolution) * each.flux for each in (sky, model))
     seen = found.sum(axis=1) > SETTINGS.seen_position * found.sum(axis=1).max()
     if not seen.any():

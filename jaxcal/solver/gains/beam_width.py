@@ -69,7 +69,8 @@ def report(forward: Forward, state: State, weights: Batched) -> None:
 
 def measure(forward: Forward, state: State, weights: Batched) -> WidthEstimate:
     """One Gauss-Newton step in the log width. The error is the jackknife's, over the visits to the pointings."""
-    data, times = forward.data, len(forward.data.axes.layout.time)
+    data = forward.data
+    times = len(forward.data.axes.layout.time)
     state = _without_shared_amplitudes(forward, state, np.arange(len(state.noise.alive)))
     here = forward.evaluate(state, None).fitted
     wider = forward.evaluate(replace(state, beam_width=state.beam_width * np.exp(_STEP)), None).fitted
@@ -92,7 +93,8 @@ def _without_shared_amplitudes(forward: Forward, state: State, label: Int[np.nda
     What the pointings that see a source best have in common goes into its flux first.
     """
     state = apparent(forward, state)[0]
-    alive, values = state.noise.alive, state.by_time.values.copy()
+    alive = state.noise.alive
+    values = state.by_time.values.copy()
     amplitudes = np.flatnonzero(forward.modes[0].part == 0)
     sums = np.zeros((label.max() + 1, len(amplitudes)))
     np.add.at(sums, label, np.einsum("ia,iam->im", alive, values[..., amplitudes]))

@@ -62,7 +62,8 @@ def update(
 
     A group waits while the sky gains more than is expected of it, since it could mimic what the sky still lacks.
     """
-    state, barred = at.state, _barred(forward, at.state)
+    state = at.state
+    barred = _barred(forward, at.state)
     candidates: list[_Candidate] = []
     refitted = []
     for axis, (series, known) in enumerate(zip((state.by_time, state.by_channel), information, strict=True)):
@@ -114,7 +115,8 @@ def _stage(group: Group, state: State) -> float:
 
 def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"]:
     """See `Reviser.reshaped`. Amplitudes of n shapes can follow the n brightest sources, and the rest hold them."""
-    modes, power = forward.modes[0], forward.data.sketch.power(state.sky)
+    modes = forward.modes[0]
+    power = forward.data.sketch.power(state.sky)
     shapes = np.unique(modes.shape_index[1][(modes.part == 0) & (state.by_time.level[: len(modes)] > 0)])
     held = np.sort(power)[::-1][max(len(shapes), 1) :].sum()
     return 1 - (1 - forward.data.closure_share) * power / (power + held + TINY)
@@ -131,7 +133,8 @@ def _reviewed(
     slope[..., series.active] += series.gradient(series.values[..., series.active], known.tied)[::every]
 
     def review(part: int) -> list[_ScoreTest]:
-        own, posterior = series.active[known.part[series.active] == part], None
+        own = series.active[known.part[series.active] == part]
+        posterior = None
         if len(own):
             posterior = known.posterior(series, own)
             values = series.values[..., own]
@@ -207,7 +210,8 @@ def _trials(
     pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(off), -1)
     curvature = (blocks.reshape(-1, pairs.shape[1]) @ pairs.T).reshape(len(blocks), antennas, -1)
     curvature = curvature * known.overlap[off, off] + known.sensitivity[some, :, None] * known.faint[off, off]
-    pull, least = slope[..., off], 1e-5 * curvature + TINY
+    pull = slope[..., off]
+    least = 1e-5 * curvature + TINY
     if posterior is not None:
         cross = known.between(off, own, every)
         taken = cross @ posterior.covariance[0][some]

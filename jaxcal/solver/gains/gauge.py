@@ -23,7 +23,8 @@ def centred(forward: Forward, state: State) -> State:
     state = polarisation.centred(forward, state)
     (along_time, along_frequency), alive = forward.modes, state.noise.alive
     by_time, by_channel = state.by_time.values.copy(), state.by_channel.values.copy()
-    count, antennas = len(along_time), alive.any(axis=0) / max(alive.any(axis=0).sum(), 1)
+    count = len(along_time)
+    antennas = alive.any(axis=0) / max(alive.any(axis=0).sum(), 1)
     for values, modes in ((by_time[..., :count], along_time), (by_channel, along_frequency)):
         cancels = (modes.part == 1) | ((modes.part == 3) & (forward.data.equation.feeds < 4))
         values[..., cancels] -= (antennas @ values[..., cancels])[:, None]

@@ -76,7 +76,8 @@ class Information:
         `solve` multiplies by P⁻¹, the inverse of the modes' posterior precision.
         """
         cross = np.concatenate([cross_of(run).astype(self.blocks.dtype) for run in self.runs()])
-        steps, changes = np.empty_like(cross), cross.shape[-1]
+        steps = np.empty_like(cross)
+        changes = cross.shape[-1]
         for first in range(0, changes, _COLUMNS):
             steps[..., first : first + _COLUMNS] = solve(cross[..., first : first + _COLUMNS])
         parts = (
@@ -96,7 +97,9 @@ class Information:
 
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
     """Along time, and along frequency."""
-    along_time, placement, tied = forward.modes[0], at.placement, forward.data.axes.tied
+    along_time = forward.modes[0]
+    placement = at.placement
+    tied = forward.data.axes.tied
     nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
     used = np.flatnonzero(np.r_[placement.chunks.bright >= 0, np.arange(placement.node_shapes.shape[1]) < nodes, True])
     blocks, pairs = forward.curvature(at, weighting.weights, used)
@@ -133,7 +136,9 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
 
 def along_frequency(forward: Forward, pairs: Float[np.ndarray, "channel antenna antenna"]) -> Information:
     """From the model's weighted power on each baseline."""
-    group, part, by_channel = forward.modes[1].group, forward.modes[1].part, pairs.sum(axis=2)
+    group = forward.modes[1].group
+    part = forward.modes[1].part
+    by_channel = pairs.sum(axis=2)
     overlap = (part[:, None] == part) * np.where(part >= 4, 0.5, 1.0)
     return Information(
         by_channel[..., None, None],

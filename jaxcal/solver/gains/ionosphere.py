@@ -40,15 +40,18 @@ class Neighbours:
 
     @cached_property
     def _ties(self) -> list[Tie]:
-        count, apart = len(self.separations), self.separations[self.separations > 0]
+        count = len(self.separations)
+        apart = self.separations[self.separations > 0]
         if count < SETTINGS.fewest_antennas or not len(apart):
             return []
-        differences, ties = helmert(count), []
+        differences = helmert(count)
+        ties = []
         shortest = np.quantile(apart, SETTINGS.shortest_shared)
         for length in np.geomspace(shortest, apart.max(), SETTINGS.shared_lengths):
             shared = np.exp(-((self.separations / length) ** _KOLMOGOROV))
             variances, vectors = np.linalg.eigh(differences @ shared @ differences.T)
-            variances, vectors = np.maximum(variances, 0), differences.T @ vectors
+            variances = np.maximum(variances, 0)
+            vectors = differences.T @ vectors
             for own in SETTINGS.unshared:
                 mixed = own + (1 - own) * variances / variances.mean()
                 ties.append(Tie((vectors / mixed) @ vectors.T + 1 / count, -np.log(mixed).sum()))
@@ -60,7 +63,8 @@ class Neighbours:
         """The coupling of some `groups` of modes, and the factor by which it changes each mode's precisions."""
         places, antennas, count = values.shape
         centring = np.eye(antennas) - 1 / antennas
-        parts, factor = [], np.ones(count)
+        parts = []
+        factor = np.ones(count)
         for modes in groups if groups and self._ties else ():
             moments = centring @ posterior.moments(values, modes) @ centring
             moments /= np.trace(moments)

@@ -46,7 +46,8 @@ def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     count = data.axes.night_of[-1] + 1
     if count == 1 or not (len(series.active) or len(state.by_channel.active)):
         return at
-    misfit, tied = _linearised(forward, at, weights), np.tile(data.axes.tied[1], count)
+    misfit = _linearised(forward, at, weights)
+    tied = np.tile(data.axes.tied[1], count)
     every = np.arange(misfit.pull.shape[2])
     if not len(series.active):
         if not (variance := _called_for(forward, misfit)):
@@ -73,10 +74,12 @@ def _linearised(forward: Forward, at: Evaluation, weights: Batched) -> _Misfit:
     data, (first, second) = forward.data, forward.data.axes.ends
     hands = slice(None, None, 3 if data.equation.feeds == 4 else 1)
     shape = data.axes.night_of[-1] + 1, len(data.log_frequency), len(first), min(data.equation.feeds, 2)
-    product, power = np.zeros(shape, complex), np.zeros(shape)
+    product = np.zeros(shape, complex)
+    power = np.zeros(shape)
     for batch, fitted, own in data.rows(at.fitted, weights):
         residual, vis, weight = (data.unpack(part)[..., hands] for part in (fitted.residual, batch.vis, own))
-        night, model = data.axes.night_of[batch.interval], vis - residual
+        night = data.axes.night_of[batch.interval]
+        model = vis - residual
         for index in np.unique(night):
             weighted = (2 * weight.real * model.conj())[night == index]
             product[index] += (weighted * residual[night == index]).sum(axis=0)
@@ -94,7 +97,8 @@ def _called_for(forward: Forward, misfit: _Misfit) -> float:
 
     Only ripples count that differ between the nights. What is smooth over the band, or steady, other terms can make.
     """
-    channels, profiles = len(forward.data.log_frequency), np.transpose(forward.instrument.smooth)
+    channels = len(forward.data.log_frequency)
+    profiles = np.transpose(forward.instrument.smooth)
     pull, curvature = (part.reshape(-1, channels, part[0].size) for part in (misfit.pull, misfit.curvature))
     pull = pull - curvature * pull.sum(axis=0) / (curvature.sum(axis=0) + TINY)
     normal = np.einsum("ci,cj,nck->nkij", profiles, profiles, curvature, optimize=True)

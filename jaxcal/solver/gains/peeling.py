@@ -21,8 +21,11 @@ _NOWHERE = np.array([1e9, 1e9, 1e-9])  # a peeled direction that is far from eve
 
 def with_peeled(forward: Forward, state: State, sensitivity: float) -> State:
     """Let the brightest sources have gains of their own. `sensitivity` is that of one antenna and interval."""
-    grid, sky, peeled = forward.data.grid, state.sky, list(state.peeled)
-    power, position = forward.data.sketch.power(sky), sky.field_position(grid)
+    grid = forward.data.grid
+    sky = state.sky
+    peeled = list(state.peeled)
+    power = forward.data.sketch.power(sky)
+    position = sky.field_position(grid)
     width = np.hypot(
         SETTINGS.peeling_width, 3 * np.sqrt(sky.variance + forward.data.sketch.resolution**2) / max(grid.shape)
     )
@@ -51,7 +54,8 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
     A Gauss-Newton step would fade such a gain, and turn it away across the band. But the data are linear in the gain
     itself, so its best factor is 1 + a + iφ, where a and φ are the steps of log amplitude and of phase on their own.
     """
-    modes, series = forward.modes[0], at.state.by_time
+    modes = forward.modes[0]
+    series = at.state.by_time
     level = modes.profiles @ known.band  # of each mode, at the middle of the band
     righted: dict[int, np.ndarray] = {}
 

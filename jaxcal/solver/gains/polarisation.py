@@ -33,22 +33,27 @@ def centred(forward: Forward, state: State) -> State:
         return state
     terms, turning = _on_the_sky(forward)
     sky = state.sky + patches(diffuse)
-    power, position = data.sketch.power(sky), sky.field_position(data.grid)
+    power = data.sketch.power(sky)
+    position = sky.field_position(data.grid)
     nodes = np.zeros((0, 2)) if diffuse is None else diffuse.field_position(diffuse.nodes, data.grid)
     faraday = np.exp(1j * np.outer(sky.values[:, column.ROTATION], np.expm1(-2 * data.log_frequency)))
     rotating = 1 - np.abs(faraday.mean(axis=1)) ** 2
-    moved, both = np.zeros((len(state.sky) + len(nodes), len(_PARTS))), []
+    moved = np.zeros((len(state.sky) + len(nodes), len(_PARTS)))
+    both = []
     for axis, series in enumerate((state.by_time, state.by_channel)):
-        modes, values = forward.modes[axis], series.values.copy()
+        modes = forward.modes[axis]
+        values = series.values.copy()
         used = np.outer(data.found.by_channel > 0, alive.any(axis=0)) if axis else alive
         by_antenna = np.einsum("pa,pam->am", used / np.maximum(used.sum(axis=0), 1), values)[used.any(axis=0)]
         movable = np.isin(modes.part, _PARTS) & (series.level[: len(modes)] > 0)
         movable &= True if axis else np.ptp(modes.profiles, axis=1) < 1e-9
-        shapes, shape_of = modes.shapes(state.peeled_shapes, position), modes.shape_index[1]
+        shapes = modes.shapes(state.peeled_shapes, position)
+        shape_of = modes.shape_index[1]
         receiving = np.c_[shapes[:, : len(state.sky)], modes.shapes(NONE_PEELED, nodes)]
         for shape in np.unique(shape_of[movable]):
             own = np.flatnonzero(movable & (shape_of == shape))
-            parts, towards = np.searchsorted(_PARTS, modes.part[own]), shapes[own[0]]
+            parts = np.searchsorted(_PARTS, modes.part[own])
+            towards = shapes[own[0]]
             strength = 4 * data.samples / state.noise.variance * power * towards**2
             stiffness = strength.sum() * turning[np.ix_(parts, parts)] + strength @ rotating * np.eye(len(own))
             precision = len(by_antenna) / (by_antenna[:, own].var(axis=0) + SETTINGS.shared_term**4)
@@ -85,9 +90,12 @@ def released(forward: Forward, state: State) -> tuple[State, float]:
     if equation.feeds == 2 and data.axes.layout.products[0] == "RR":
         return state, 0.0  # the beams of circular feeds point apart, and few sources have as much Stokes V
     fixed = _PARTS[np.diag(_on_the_sky(forward)[1]) < SETTINGS.feeds_fixed]
-    share, power, both = alive.any(axis=0) / alive.any(axis=0).sum(), 0.0, []
+    share = alive.any(axis=0) / alive.any(axis=0).sum()
+    power = 0.0
+    both = []
     for modes, series in zip(forward.modes, (state.by_time, state.by_channel), strict=True):
-        values, own = series.values.copy(), np.flatnonzero(np.isin(modes.part, fixed) & modes.constant)
+        values = series.values.copy()
+        own = np.flatnonzero(np.isin(modes.part, fixed) & modes.constant)
         common = (share @ values[..., own])[:, None]
         scatter = (share @ (values[..., own] - common) ** 2).mean(axis=0)
         common *= np.mean(common**2, axis=(0, 1)) > np.maximum(scatter, SETTINGS.shared_term**2)

@@ -18,8 +18,10 @@ def rescued(forward: Forward, at: Evaluation, robust: bool) -> tuple[Evaluation,
 
     Interference fits no better with another screen, and so changes nothing. Also returns the result's weights.
     """
-    state, weighting = at.state, noise.weighting(forward, at, at.state.noise, robust)
-    series, modes = state.by_time, forward.modes[0]
+    state = at.state
+    weighting = noise.weighting(forward, at, at.state.noise, robust)
+    series = state.by_time
+    modes = forward.modes[0]
     varying = np.r_[~modes.constant, np.ones(len(series.level) - len(modes), bool)] & (series.level > 0)
     stuck = weighting.standing_out > SETTINGS.very_noisy
     if not (varying.any() and stuck.any()):
@@ -43,7 +45,8 @@ def nearest_good(
     good: Bool[np.ndarray, "interval antenna"], tied: Bool[np.ndarray, " interval"]
 ) -> Int[np.ndarray, "interval antenna"]:
     """Each antenna's nearest good interval within a run of tied ones; the interval itself if there is none."""
-    own, run = np.arange(len(good))[:, None], np.cumsum(~tied)
+    own = np.arange(len(good))[:, None]
+    run = np.cumsum(~tied)
     before = np.maximum.accumulate(np.where(good, own, 0))
     after = np.minimum.accumulate(np.where(good, own, len(good) - 1)[::-1])[::-1]
     back, forth = (

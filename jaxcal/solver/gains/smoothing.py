@@ -74,7 +74,8 @@ class Series:
         If the data determine the share γ of n coefficients, twice their penalty is γn for a signal that suits the
         prior, and at most γ(1 − γ)n for noise. Learning the prior would shrink such a mode too, but only slowly.
         """
-        values, twice = self.values[..., self.active], np.zeros(len(self.level))
+        values = self.values[..., self.active]
+        twice = np.zeros(len(self.level))
         twice[self.active] = (values * self.gradient(values, tied)).sum(axis=(0, 1))
         measured = self.determined != SETTINGS.first_determined
         return measured & (twice < self.determined * (1 - self.determined) * self.values[..., :1].size)
@@ -126,7 +127,8 @@ class Posterior:
 
     def _blocks(self, places: Int[np.ndarray, " _"]) -> Blocks:
         """The precision at some places. All of them would take as much memory again as the curvature."""
-        blocks, modes = self.curvature[places].astype(float, copy=False), np.arange(len(self.level))
+        blocks = self.curvature[places].astype(float, copy=False)
+        modes = np.arange(len(self.level))
         blocks[..., modes, modes] = self._diagonal[places]
         return blocks
 
@@ -166,7 +168,8 @@ class Posterior:
     @cached_property
     def covariance(self) -> tuple[Blocks, Coefficients]:
         """The inverse's blocks (i, i), and the diagonals of its blocks (i, i + 1)."""
-        inverse, cross = np.empty(self.curvature.shape), np.zeros(self._diagonal.shape)
+        inverse = np.empty(self.curvature.shape)
+        cross = np.zeros(self._diagonal.shape)
         for depth, places in enumerate(self._layers):
             eliminated = self._link[:, :, None] * self._link[:, None] * inverse[places - 1] if depth else 0
             inverse[places] = np.linalg.inv(self._blocks(places) - eliminated)
@@ -200,7 +203,8 @@ class Posterior:
 
         Each precision becomes the freedom that it removes, over its sum of squares.
         """
-        (places, antennas, _), tied = values.shape, self.tied[1:, None, None]
+        places, antennas, _ = values.shape
+        tied = self.tied[1:, None, None]
         variance, of_change = ((self._firmness * part).sum(axis=0) for part in self._variances)
         lengths = np.diff(np.r_[np.flatnonzero(~self.tied), places])
         eigenvalues = np.concatenate([4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in lengths])[:, None]

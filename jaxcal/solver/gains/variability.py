@@ -118,7 +118,8 @@ def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
     Further out, the beam itself changes greatly with time and frequency, and in the same way for all antennas.
     """
     data, sky = forward.data, state.sky
-    radius, position = SETTINGS.object_radius * data.sketch.resolution, sky.values[:, POSITION]
+    radius = SETTINGS.object_radius * data.sketch.resolution
+    position = sky.values[:, POSITION]
     width = half_power_width(data.axes.layout, data.frequency) or np.inf
     seen = data.axes.layout.is_mosaic | (np.hypot(*position.T) * data.grid.cell < width / 2)
     flux = sky.flux * (seen & sky.inside(data.grid) & (sky.variance < radius**2))
@@ -131,13 +132,15 @@ def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
 
 def _measured(forward: Forward, at: Evaluation, weights: Batched, circle: np.ndarray, axis: int) -> State:
     """The state with this object's variation along one axis as the data show it; the same state if it has none."""
-    state, members = at.state, within(circle, at.state.sky)
+    state = at.state
+    members = within(circle, at.state.sky)
     variations, row = _with_object(forward, state.variations, circle)
     old = _factors(variations, axis)[row].copy()
     whole = _whole(state)
     own = np.pad(members, (0, len(whole) - len(members)))
     groups = np.array([own, ~own])
-    new, fit = np.ones(len(old)), None
+    new = np.ones(len(old))
+    fit = None
     if state.sky.flux @ members > 0:
         fit = _fitted(forward, at, weights, members, axis)
         gains = _gains(forward, state, axis, groups * forward.data.sketch.power(whole))
@@ -164,7 +167,8 @@ def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPl
     """The object's flux over its component's present one, and the power gain that all antennas really share."""
     present = np.isfinite(fit.error[0])
     factors = np.exp(gains.common) * [old, np.ones(len(old))]
-    (apparent, of_rest), (error, rest_error) = factors * (1 + fit.change), factors * fit.error
+    apparent, of_rest = factors * (1 + fit.change)
+    error, rest_error = factors * fit.error
     smooth = _baseline(forward, axis, apparent, present)
     smooth = np.maximum(smooth, _FAINTEST * np.abs(apparent).mean())
     of_rest -= _baseline(forward, axis, of_rest, present)
@@ -195,7 +199,8 @@ def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPl
 
 def _at_edges(forward: Forward, excess: PerPlace, present: Bool[np.ndarray, " place"]) -> Bool[np.ndarray, " place"]:
     """The channels that are low all the way from an edge of their window."""
-    tied, low = forward.data.axes.tied[CHANNEL], ~present | (excess < -SETTINGS.variation_floors[CHANNEL])
+    tied = forward.data.axes.tied[CHANNEL]
+    low = ~present | (excess < -SETTINGS.variation_floors[CHANNEL])
     return ndimage.binary_propagation(low & (~tied | np.r_[~tied[1:], True]), mask=low)
 
 
@@ -206,7 +211,8 @@ def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.nd
     design = np.vander(
         forward.data.log_frequency / np.abs(forward.data.log_frequency).max(), _degree(forward, axis) + 1
     )
-    root, least = present.astype(float), 1e-6 * np.abs(values[present]).max() + TINY
+    root = present.astype(float)
+    least = 1e-6 * np.abs(values[present]).max() + TINY
     for _ in range(_REWEIGHTINGS):
         smooth = design @ np.linalg.lstsq(design * root[:, None], np.where(present, values, 0) * root)[0]
         root = np.where(present, np.maximum(np.abs(values - smooth), least) ** -0.5, 0)
@@ -227,7 +233,8 @@ def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np
         places = batch.interval if axis == TIME else np.arange(len(sums))
         np.add.at(sums, places, by_sample.sum(axis=1 - axis))
     sums = sum_over_processes(sums)
-    present, count = sums[:, 0] > 0, np.maximum(sums[:, 7], 1)
+    present = sums[:, 0] > 0
+    count = np.maximum(sums[:, 7], 1)
 
     # A ridge holds each change to about 1 where the data say nothing of it.
     covariance = np.linalg.inv(sums[:, [[0, 1], [1, 2]]] + np.eye(2))
@@ -243,12 +250,14 @@ def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np
 
 def _gains(forward: Forward, state: State, axis: int, shares: Float[np.ndarray, "direction component"]) -> _Gains:
     """Each direction is the mean over some components, in these proportions."""
-    modes, alive = forward.modes[0], state.noise.alive
+    modes = forward.modes[0]
+    alive = state.noise.alive
     active, shapes = _amplitude_modes(forward, state)
     shapes = shapes @ (shares / (shares.sum(axis=1, keepdims=True) + TINY)).T
     values, profiles = state.by_time.values[..., active], modes.profiles[active]
     if axis == TIME:
-        logs, used = (values * profiles.mean(axis=1)) @ shapes, alive
+        logs = (values * profiles.mean(axis=1)) @ shapes
+        used = alive
     else:
         steady = (values * alive[..., None]).sum(axis=0) / np.maximum(alive.sum(axis=0), 1)[:, None]
         bandpass = state.by_channel.values @ (forward.modes[1].part == 0)

@@ -129,10 +129,8 @@ class Forward:
     @cached_property
     def follows(self) -> np.ndarray:
         """Whether a source's spectrum can follow each mode's profile."""
-        spectra, profiles = (
-            np.vander(self.data.log_frequency, 1 + self.spectral_terms, increasing=True),
-            self.modes[0].profiles,
-        )
+        spectra = np.vander(self.data.log_frequency, 1 + self.spectral_terms, increasing=True)
+        profiles = self.modes[0].profiles
         return np.abs(profiles @ (spectra @ np.linalg.pinv(spectra)).T - profiles).max(axis=1) < 1e-6
 
     def sensitivity(self, state: State) -> Sensitivity | None:
@@ -163,10 +161,14 @@ class Forward:
         return sorted(terms, key=lambda term: [*self.terms, term.name].index(term.name))
 
     def place(self, state: State) -> Placement:
-        data, sky, modes = self.data, state.sky, self.modes[0]
-        power, position = data.sketch.power(sky), sky.field_position(data.grid)
+        data = self.data
+        sky = state.sky
+        modes = self.modes[0]
+        power = data.sketch.power(sky)
+        position = sky.field_position(data.grid)
         chunks = Chunks.of(data, sky, power, (np.arange(len(sky)) < state.faint) & can_be_gridded(data, sky))
-        shapes, distinct = modes.shapes(state.peeled_shapes, position), modes.shape_index[0]
+        shapes = modes.shapes(state.peeled_shapes, position)
+        distinct = modes.shape_index[0]
         share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), chunks.bright)
         rest = shapes @ share / max(share.sum(), TINY)
 
@@ -185,9 +187,11 @@ class Forward:
         tables = Tables(log_frequency, waves, cell, profiles, constant, chunks.split(anchors), mean, chunks.direct)
         signs = sky.signs[:, : data.equation.parameters]
         values = chunks.split(signs * sky.changed(column.POSITION, 0).values[:, : signs.shape[1]])
-        batches, node_shapes = data.batches, shapes[:, :0]
+        batches = data.batches
+        node_shapes = shapes[:, :0]
         if (diffuse := state.diffuse) is not None:
-            by_width, key = self._shares.setdefault(diffuse, {}), (state.beam_width, *state.smearing)
+            by_width = self._shares.setdefault(diffuse, {})
+            key = (state.beam_width, *state.smearing)
             if key not in by_width:
                 by_width[key] = with_shares(data, diffuse, state.accuracy, sensitivity, self.averaging(state.smearing))
             batches = by_width[key]
@@ -208,7 +212,8 @@ class Forward:
 
     def evaluate(self, state: State, weights: Batched | None, gradient: Scope = Scope.ALL) -> Evaluation:
         """Without `weights`, only the residual is meaningful."""
-        data, placement = self.data, self.place(state)
+        data = self.data
+        placement = self.place(state)
         scope = gradient if weights else Scope.NONE
         every = np.arange(len(state.by_time.level))
         sums = GainSums(self.gain_layout, every)
@@ -229,7 +234,8 @@ class Forward:
 
     def slope(self, state: State, fitted: Batched, weights: Batched) -> PerParameter:
         """The misfit's gradient in some components, which are the whole sky of `state`, for a residual of them all."""
-        data, placement = self.data, self.place(state)
+        data = self.data
+        placement = self.place(state)
         shared = placement.tables, placement.sky, Moving(placement.chunks.direct, np.int32(0))
         batched = data.batches, self._tiles((1, 1)), placement.gains, weights, fitted
         to_sky = data.cluster.sweep(Slope(data.equation, self.custom), *batched, shared=shared)[1]
@@ -241,7 +247,9 @@ class Forward:
         If `joint`, the step is of the gains and of each block's first chunk. The other sources then count as one, which
         has the gains of their mean direction. Otherwise it is of all the direct sums, and holds no modes along time.
         """
-        data, placement, modes = self.data, at.placement, at.state.by_time.active[: None if joint else 0]
+        data = self.data
+        placement = at.placement
+        modes = at.state.by_time.active[: None if joint else 0]
         change = self.gain_layout.for_batches(
             modes, step.by_time[..., : len(modes)], joint * self._by_channel(step.by_channel)
         )
@@ -261,7 +269,9 @@ class Forward:
 
     def compile_ahead(self, at: Evaluation, weights: Batched) -> None:
         """Start to compile the derivatives that every solve needs."""
-        model, sky, ahead = (self.data.equation, self.custom), at.placement.sky, self.data.cluster.compile_ahead
+        model = (self.data.equation, self.custom)
+        sky = at.placement.sky
+        ahead = self.data.cluster.compile_ahead
         batched, tables, moving = self.operands(at, weights, True)
         ahead(Slope(*model), *batched, shared=(tables, sky, moving))
         ahead(Multiply(*model), *batched, at.placement.gains, shared=(tables, sky, sky, moving))
@@ -278,7 +288,9 @@ class Forward:
         self, at: Evaluation, weights: Batched, directions: Int[np.ndarray, " direction"]
     ) -> tuple[Float[np.ndarray, "interval antenna direction direction"], Float[np.ndarray, "channel antenna antenna"]]:
         """`kernels.Curvature`'s blocks for some of its directions, and its power for each channel and baseline."""
-        data, placement, antennas = self.data, at.placement, len(self.data.axes.antennas)
+        data = self.data
+        placement = at.placement
+        antennas = len(self.data.axes.antennas)
         blocks = np.zeros((len(data.axes.spans), antennas, len(directions), len(directions)), data.dtype)
         power = np.zeros((data.batching.channels, antennas, antennas))
 
@@ -331,7 +343,8 @@ class Forward:
         """Its batches, with the gridded components subtracted from the data."""
         if placement.gridded is None:
             return placement.batches
-        data, kernel = self.data, SubtractGridded(self.data.equation, None)
+        data = self.data
+        kernel = SubtractGridded(self.data.equation, None)
         batched = data.batches, self._tiles((1, 1)), placement.gains, placement.gridded.shares
         pairs = zip(
             placement.batches, data.cluster.sweep(kernel, *batched, shared=_of_gains(placement))[0], strict=True
@@ -373,7 +386,8 @@ class Forward:
         return lru_cache(3)(self.data.sensitivity.widened)
 
     def _beam_of(self, state: State) -> Departures | MosaicTables | None:
-        tables, sensitivity = self._beam_tables, self.sensitivity(state)
+        tables = self._beam_tables
+        sensitivity = self.sensitivity(state)
         if sensitivity and isinstance(tables, MosaicTables):
             return tables._replace(step=self.data.cluster.share(self.data.cast(sensitivity.mosaic.maps.step)))
         return tables

@@ -100,7 +100,8 @@ class FourierForward(Forward):
 
     def evaluate(self, state: State, weights: Batched | None, gradient: Scope = Scope.ALL) -> PixelEvaluation:
         """Components that the user did not list become pixels."""
-        data, state = self.data, self.pixels.adopted(state)
+        data = self.data
+        state = self.pixels.adopted(state)
         operands = self._operands(state)
         shared = operands.tables, operands.flux
         spreads = data.batches, weights or self._any_weights, operands.forms, operands.gains
@@ -109,7 +110,8 @@ class FourierForward(Forward):
         fitted: Batched = [lambda own=own: Fitted(own(), own()) for own in residual]  # type: ignore[misc]
         sky = np.zeros(operands.tangents.shape[1:])
         zero = Vector(np.zeros(state.by_time.values.shape), np.zeros(state.by_channel.values.shape), sky)
-        placement, operands = self.place(replace(state, diffuse=None)), operands._replace(model=model)
+        placement = self.place(replace(state, diffuse=None))
+        operands = operands._replace(model=model)
         at = PixelEvaluation(state, placement, fitted, float(misfit), zero, operands, residual, None)
         if weights is None or gradient in (Scope.NONE, Scope.SIZES):
             return at
@@ -161,7 +163,10 @@ class FourierForward(Forward):
         return 1.0 * (is_shape[:, None] & (modes.part % 2 == np.arange(2)[:, None]))
 
     def _operands(self, state: State) -> Operands:
-        data, sky, planner, modes = self.data, self.pixels, self.store.planner, self.modes[0]
+        data = self.data
+        sky = self.pixels
+        planner = self.store.planner
+        modes = self.modes[0]
         members = sky.members(state, self.candidates)
         tangents = sky.tangents(state, members, planner.spectrum.frequency)
         pixels = None if sky.is_whole(members) else _padded(members[sky.listed :] - sky.listed)

@@ -46,7 +46,8 @@ def can_be_gridded(data: Dataset, sky: Components) -> Bool[np.ndarray, " compone
 
 def grid_of(data: Dataset) -> Grid:
     """The sky's field and a margin, in pixels that suit the longest baseline."""
-    grid, factor = data.grid, _magnification(data)
+    grid = data.grid
+    factor = _magnification(data)
     ny, nx = (2 * (int(factor * side / 2) + _MARGIN) for side in grid.shape)
     return Grid((ny, nx), grid.cell / factor, grid.centre, (factor * grid.offset[0], factor * grid.offset[1]))
 
@@ -62,7 +63,8 @@ class Gridded:
     @cached_property
     def shares(self) -> Batched:
         """Each batch's visibilities without gains, in the form of `Batch.shares`."""
-        grid, frequency = grid_of(self.data), self.data.axes.layout.frequency
+        grid = grid_of(self.data)
+        frequency = self.data.axes.layout.frequency
         images = np.zeros((self.terms, *grid.shape), np.float32)
         for (box, shape, _), fluxes in zip(self._shapes(), self._fluxes, strict=True):
             images[:, *box] += fluxes[:, None, None] * shape
@@ -84,7 +86,8 @@ class Gridded:
 
     def gradient(self, to_shares: Batched, terms: int) -> Float[np.ndarray, "component parameter"]:
         """From the gradient in the `shares` to that in the components' values, by way of the first `terms`."""
-        images, factor = self._back_projected(to_shares, terms), _magnification(self.data)
+        images = self._back_projected(to_shares, terms)
+        factor = _magnification(self.data)
         moments = np.zeros((len(self.sky), self.terms, 3, 3))  # of the image times the shape: powers north, and east
         for own, (box, shape, (north, east)) in zip(moments, self._shapes(), strict=True):
             own[:terms] = np.vander(north, 3, True).T @ (images[:, *box] * shape) @ np.vander(east, 3, True)
@@ -94,7 +97,8 @@ class Gridded:
         for power, place in enumerate((column.FLUX, column.INDEX, column.CURVATURE)):
             gradient[:, place] = (self._coefficients(power) * moments[..., 0, 0]).sum(axis=1)
         gradient[:, column.SPECTRUM] *= self.sky.flux[:, None]
-        total, inverse = np.einsum("kt,ktij->kij", self._fluxes, moments), np.linalg.inv(self._covariance)
+        total = np.einsum("kt,ktij->kij", self._fluxes, moments)
+        inverse = np.linalg.inv(self._covariance)
         gradient[:, column.POSITION] = factor * np.einsum("kij,kj->ki", inverse, total[:, [0, 1], [1, 0]])
         second = total[:, [[0, 1], [1, 2]], [[2, 1], [1, 0]]]
         of_covariance = (inverse @ second @ inverse - total[:, :1, :1] * inverse) / 2
@@ -103,7 +107,8 @@ class Gridded:
 
     def variance(self) -> PerComponent:
         """The relative variance of each one's visibilities, from the spectral terms and the w-term."""
-        sketch, cell = self.data.sketch, grid_of(self.data).cell
+        sketch = self.data.sketch
+        cell = grid_of(self.data).cell
         lmn = self.sky.lmn(self.data.grid)
         of_spectrum = np.mean((self._coefficients(0) @ self._basis.T / self._spectra - 1) ** 2, axis=1)
         # Away from the centre, the kernel is seen on the baseline (u, v) − w · (l, m).
@@ -114,7 +119,8 @@ class Gridded:
     @cached_property
     def _basis(self) -> Float[np.ndarray, "channel term"]:
         """Polynomials in log ν times the mean spectrum."""
-        x, mean = self.data.log_frequency, self.sky.values[:, column.SPECTRUM].mean(axis=0)
+        x = self.data.log_frequency
+        mean = self.sky.values[:, column.SPECTRUM].mean(axis=0)
         functions = np.exp(mean @ [x, x * x])[:, None] * np.vander(x, self.terms, increasing=True)
         return np.linalg.qr(functions).Q.astype(np.float32)
 
@@ -139,7 +145,8 @@ class Gridded:
 
     def _shapes(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray, tuple[np.ndarray, np.ndarray]]]:
         """Each component's box of pixels, its values there for a flux of 1, and their offsets north and east."""
-        grid, covariance = grid_of(self.data), self._covariance
+        grid = grid_of(self.data)
+        covariance = self._covariance
         centres = self.sky.values[:, [column.NORTH, column.EAST]] * [1, -1] * _magnification(self.data)
         centres += grid.reference_pixel
         radii = _RADIUS * np.sqrt(covariance[:, [1, 0], [1, 0]])
@@ -162,12 +169,16 @@ class Gridded:
 
     def _back_projected(self, to_shares: Batched, terms: int) -> Float[np.ndarray, "term y x"]:
         """The transpose of `shares`, as far as the images. They are this process's part of a sum."""
-        data, grid, (first, second) = self.data, grid_of(self.data), self.data.axes.ends
+        data = self.data
+        grid = grid_of(self.data)
+        first, second = self.data.axes.ends
         strip = Strip.of(grid, data.samples)
         image_of = partial(back_project, strip.grid, frequency=data.axes.layout.frequency, accuracy=ROUGH)
-        images, rows = np.zeros((terms, *grid.shape), np.float32), data.rows(to_shares)
+        images = np.zeros((terms, *grid.shape), np.float32)
+        rows = data.rows(to_shares)
         for baselines, _ in data.batch_groups(grid):
-            uvw, batches = baselines.reshape(-1, 3), islice(rows, len(baselines) // data.batching.length)
+            uvw = baselines.reshape(-1, 3)
+            batches = islice(rows, len(baselines) // data.batching.length)
             pairs = ((own[..., first, second], own[..., second, first]) for _, own in batches)
             values = np.concatenate([(upper + lower + 1j * (upper - lower)).mT for upper, lower in pairs])
             values = strip.gathered(values.reshape(len(uvw), -1) * self._sharpening(uvw))

@@ -56,7 +56,8 @@ class Evaluate(Model, Stages):
         self, run: Any, batch: Batch, tiles: Tiles, gains: BatchGains, weight: Samples,
         shared: tuple[Tables, SkyChunks, np.ndarray],
     ) -> tuple[tuple[Fitted, list[BatchGains]], tuple[Array, list[SkyChunks]]]:  # fmt: skip
-        (tables, sky, wanted), model = shared, (self.equation, self.custom)
+        tables, sky, wanted = shared
+        model = (self.equation, self.custom)
         of_sources, of_image = _for_each_layer(tables)
         plain, imaged = (batch._replace(shares=None), tiles, gains, weight), (batch, tiles, gains, weight)
         fitted, misfit = run(Predict(*model), *plain, shared=(of_sources, sky))
@@ -103,7 +104,8 @@ class Multiply(Model, Stages):
         self, run: Any, batch: Batch, tiles: Tiles, gains: BatchGains, weight: Samples, fitted: Fitted,
         change: BatchGains, shared: tuple[Tables, SkyChunks, SkyChunks, Moving],
     ) -> tuple[tuple[None, list[BatchGains]], SkyChunks]:  # fmt: skip
-        (tables, sky, step, moving), model = shared, (self.equation, self.custom)
+        tables, sky, step, moving = shared
+        model = (self.equation, self.custom)
         of_sources, of_image = _for_each_layer(tables)
         plain, imaged = (batch._replace(shares=None), tiles, gains), (batch, tiles, gains)
         moved = run(Push(*model), *plain, fitted.rest, change, shared=(of_sources, sky, step, moving))[0]
@@ -133,7 +135,8 @@ class Predict(Model):
         tables, sky = shared
 
         def visit(view: View, total: tuple[Fitted, Array]) -> tuple[Fitted, Array]:
-            own, vis = view.gains(gains), view.take(batch.vis)
+            own = view.gains(gains)
+            vis = view.take(batch.vis)
             parts = jnp.zeros((2, *vis.shape), vis.dtype)  # of the first chunks, and of the rest
             for block, count in enumerate(tables.counts):
 
@@ -143,7 +146,8 @@ class Predict(Model):
                     return jax.lax.dynamic_update_index_in_dim(parts, parts[part] + model, part, 0)
 
                 parts = repeat(count, add, parts)
-            (fitted, misfit), residual = total, vis - parts[0] - parts[1]
+            fitted, misfit = total
+            residual = vis - parts[0] - parts[1]
             fitted = Fitted(view.write(fitted.residual, residual), view.write(fitted.rest, parts[1]))
             return fitted, misfit + (view.weights(weight) * residual**2).sum() / 2
 
@@ -193,7 +197,9 @@ class Pull(Model):
         tables, sky, moving = shared
 
         def visit(view: View, total: tuple[BatchGains, SkyChunks]) -> tuple[BatchGains, SkyChunks]:
-            own, weighted, to_sky = view.gains(gains), view.weights(weight) * view.read(visited), list(total[1])
+            own = view.gains(gains)
+            weighted = view.weights(weight) * view.read(visited)
+            to_sky = list(total[1])
             of_rest = jax.linear_transpose(lambda change: view.change_of_rest(rest, change), own)
             (to_gains,) = of_rest(moving.rest.astype(rest.dtype) * weighted)
             for block, (kind, count) in enumerate(zip(self.equation.blocks, moving.chunks, strict=True)):
@@ -225,7 +231,9 @@ class PullSizes(Model):
         tables, sky, chunks = shared
 
         def visit(view: View, total: SkyChunks) -> SkyChunks:
-            own, weighted, to_sky = view.gains(gains), view.weights(weight) * view.read(visited), list(total)
+            own = view.gains(gains)
+            weighted = view.weights(weight) * view.read(visited)
+            to_sky = list(total)
             for block in (block for block, kind in enumerate(self.equation.blocks) if not kind.sized):
 
                 def add(index: Array, sums: Array, block: int = block) -> Array:
@@ -302,7 +310,8 @@ class Curvature(Model):
         self, batch: Batch, tiles: Tiles, batch_gains: BatchGains, weight: Samples, fitted: Fitted,
         shared: tuple[Tables, SkyChunks],
     ) -> tuple[tuple[None, tuple[Array, Array]], None]:  # fmt: skip
-        (tables, sky), (times, antennas) = shared, batch.orientation.shape[:2]
+        tables, sky = shared
+        times, antennas = batch.orientation.shape[:2]
 
         def visit(view: View, blocks: Array) -> Array:
             gains = view.gains(batch_gains)

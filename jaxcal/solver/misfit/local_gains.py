@@ -65,8 +65,10 @@ class GainSums:
     """Adds up the batches' gradients in their `BatchGains`, for some of the modes along time and for the bandpass."""
 
     def __init__(self, layout: GainLayout, modes: Index) -> None:
-        data, antennas = layout.data, len(layout.data.axes.antennas)
-        self._data, self._rows = data, layout.rows[modes]
+        data = layout.data
+        antennas = len(layout.data.axes.antennas)
+        self._data = data
+        self._rows = layout.rows[modes]
         self._by_time = np.zeros((len(data.axes.spans), antennas, len(modes)), data.dtype)
         self._bandpass = np.zeros((data.batching.channels, data.equation.feeds, 2, antennas))
 

@@ -106,15 +106,18 @@ class Weighting:
 @kept
 def weigh(batch: Batch, fitted: Fitted, factors: _Factors, shared: _Shared) -> tuple[Any, Any]:
     """A `Cluster.sweep` kernel. It keeps the weights, and collects the sums of each slot and antenna."""
-    (freedom, let_in, model_error, redundancy), antennas = shared, batch.orientation.shape[1]
+    freedom, let_in, model_error, redundancy = shared
+    antennas = batch.orientation.shape[1]
     freedom = jnp.tile(freedom, (1, 1, *[batch.vis.shape[-1] // antennas] * 2))
     row = jnp.tile(factors.inverse, (1, batch.vis.shape[-1] // antennas))[:, None]
     weight = batch.weight * row[..., None] * row[..., None, :]
     q = jnp.abs(weight) * _power(fitted.residual)
     freedom += 2 * model_error**2 * jnp.abs(weight) * _power(batch.vis - fitted.residual)
-    log, held = jnp.log(jnp.maximum(q, 1e-30)), (weight < 0).astype(q.dtype)
+    log = jnp.log(jnp.maximum(q, 1e-30))
+    held = (weight < 0).astype(q.dtype)
     weight = jnp.maximum(weight, -let_in * weight)
-    used, robust = (weight > 0).astype(q.dtype), weight * (freedom + 2) / (freedom + 2 * q) / redundancy
+    used = (weight > 0).astype(q.dtype)
+    robust = weight * (freedom + 2) / (freedom + 2 * q) / redundancy
     parts = [both_hands(part, antennas) for part in (used, used * log, used * q)]
     sensitivity = (both_hands(robust, antennas) * factors.power[:, None]).sum(axis=-1) * factors.power
     by_slot = *(part.sum(axis=-1) for part in parts), sensitivity
@@ -143,7 +146,8 @@ def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores
     state, noise = at.state, at.state.noise
     sums = _sweep(forward, at, noise, robust)[1]
     (count, logs, plain), (count_c, logs_c, _) = np.asarray(sums.by_row, float), np.asarray(sums.by_channel, float)
-    total, mean = max(count.sum(), 1), logs.sum() / max(count.sum(), 1)
+    total = max(count.sum(), 1)
+    mean = logs.sum() / max(count.sum(), 1)
     held_count, held_q, held_squares = np.asarray(sums.held, float)
     held = noise.variance * np.array([held_q / held_count if held_count else np.nan, plain.sum() / total])
     variance = noise.variance * np.exp(np.euler_gamma + mean) if robust else held[1]
@@ -186,7 +190,8 @@ def absorbed(forward: Forward, state: State) -> float:
 
 def _excess(forward: Forward, sums: np.ndarray, mean: float) -> Float[np.ndarray, "antenna antenna"]:
     """The median level of the baselines that are nearest in length to each, over the mean level."""
-    (first, second), excess = forward.data.axes.ends, np.ones(sums.shape[1:])
+    first, second = forward.data.axes.ends
+    excess = np.ones(sums.shape[1:])
     order = np.argsort(forward.data.lengths, kind="stable")
     order = order[sums[0, first[order], second[order]] > 0]
     count, logs, _ = sums[:, first[order], second[order]]

@@ -36,7 +36,8 @@ def with_shares(
 
     `by_node` is `State.accuracy`.
     """
-    frequency, antennas = data.axes.layout.frequency, len(data.axes.antennas)
+    frequency = data.axes.layout.frequency
+    antennas = len(data.axes.antennas)
     spectra = diffuse.spectra(frequency).T.astype(data.dtype)
     shapes = diffuse.shapes()
     shapes[0] = 1  # the first share is the whole less the others, whose errors then count only as the gains differ
@@ -77,7 +78,8 @@ def with_shares(
 
 def as_shares(data: Dataset, values: Complex[np.ndarray, "row channel"]) -> Float[np.ndarray, "time channel a a"]:
     """The gridder's visibilities of whole times, as real matrices."""
-    (first, second), antennas = data.axes.ends, len(data.axes.antennas)
+    first, second = data.axes.ends
+    antennas = len(data.axes.antennas)
     values = np.reshape(values, (-1, len(first), values.shape[1])).mT
     shares = np.zeros((*values.shape[:2], antennas, antennas), data.dtype)
     shares[..., first, second] = values.real + values.imag

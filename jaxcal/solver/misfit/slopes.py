@@ -19,10 +19,12 @@ _STEP = 1e-6  # pixels: far below the scale of any screen or beam, and far above
 
 def slopes_of(state: State, modes: Modes, grid: Grid, sensitivity: Sensitivity | None) -> Anchors:
     """The derivatives of the sources' `Anchors` for a pixel east and one north, as (component, 2, ...)."""
-    count, steps = len(state.sky), _STEP * np.eye(3, 2, -1)
+    count = len(state.sky)
+    steps = _STEP * np.eye(3, 2, -1)
     sky = state.sky[np.tile(np.arange(count), 3)]  # where they are, to the east, and to the north
     sky = sky.changed(POSITION, sky.values[:, POSITION] + np.repeat(steps, count, axis=0))
-    lmn, position = sky.lmn(grid), sky.field_position(grid)
+    lmn = sky.lmn(grid)
+    position = sky.field_position(grid)
     shapes = modes.shapes(state.peeled_shapes, position)[modes.shape_index[0]]
     log_sensitivity = np.log(sensitivity.at(*lmn[:2])) if sensitivity else None
 

@@ -155,7 +155,8 @@ class View:
         If `regained`, the derivative in a position includes the change of the gains towards the source. That is about
         a thousandth of it, and nearly free only where the gains are differentiated too.
         """
-        anchors, equation = jax.tree.map(lambda part: part[index], self.tables.anchors[block]), self.model.equation
+        anchors = jax.tree.map(lambda part: part[index], self.tables.anchors[block])
+        equation = self.model.equation
         return lambda gains, values: correlate(
             equation,
             equation.blocks[block],
@@ -169,7 +170,8 @@ class View:
     def image(self, shares: Float[Array, "share slot antenna antenna"] | None) -> Callable[[TileGains], Matrices]:
         """The image's visibilities, as a function of the gains. `shares` are the whole batch's."""
         assert shares is not None
-        own, equation = jax.vmap(self.take)(shares), self.model.equation
+        own = jax.vmap(self.take)(shares)
+        equation = self.model.equation
         return lambda gains: correlate_image(equation, self.geometry, own, self.towards_nodes(gains))
 
     def towards_nodes(self, gains: TileGains) -> Fields:

@@ -22,8 +22,10 @@ from jaxcal.solver.settings import SETTINGS, TINY
 
 def coming_losses(sketch: Sketch, sky: Components, residual: Image) -> PerComponent:
     """The flux that each component is still to lose to the gains of a brighter one. It is 0 for all but companions."""
-    losses, amplitude = np.zeros(len(sky)), np.sqrt(sketch.power(sky))
-    position, is_inside = sky.values[:, POSITION], sky.inside(sketch.grid)
+    losses = np.zeros(len(sky))
+    amplitude = np.sqrt(sketch.power(sky))
+    position = sky.values[:, POSITION]
+    is_inside = sky.inside(sketch.grid)
     brightest = np.argsort(-amplitude, kind="stable")[: SETTINGS.watched_objects]
     near = KDTree(position).query_ball_point(position[brightest], SETTINGS.lobe_surroundings * sketch.main_lobe)
     for source, others in zip(brightest, near, strict=True):

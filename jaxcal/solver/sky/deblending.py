@@ -100,10 +100,12 @@ def _refitted(objective: Objective, at: Evaluation, chosen: Bool[np.ndarray, " c
     """With an object as one Gaussian if that fits as well, or as new points if they remove much of the misfit."""
     forward, sky = objective.forward, at.state.sky
     chosen = chosen & (sky.flux > 0)
-    old, resolution = sky[chosen], forward.data.sketch.resolution
+    old = sky[chosen]
+    resolution = forward.data.sketch.resolution
     grid = grid_around(old, resolution)
     means, residual = _binned(objective, at, _whole(old), np.ptp(grid.values[:, column.EAST]))
-    wanted, chi2 = old.flux @ means.visibilities(old) + residual, np.sum(np.abs(residual) ** 2)
+    wanted = old.flux @ means.visibilities(old) + residual
+    chi2 = np.sum(np.abs(residual) ** 2)
 
     fit = as_gaussian(means, _whole(old), wanted) if len(old) > 1 else ObjectFit(old, np.inf)
     allowed = SETTINGS.reshaping * (len(old) - 1)  # the rise of χ² that fewer components are worth
@@ -189,7 +191,8 @@ def _object_at(forward: Forward, sky: Components, place: Position) -> Bool[np.nd
 
 def _can_be_refitted(forward: Forward, parts: Components, sensitivity: float, widest: float) -> bool:
     """Whether an object is bright, free to change, and resolved, with a σ of less than `widest` times the beam's."""
-    parts, sketch = parts[parts.flux > 0], forward.data.sketch
+    parts = parts[parts.flux > 0]
+    sketch = forward.data.sketch
     if not len(parts):
         return False
     is_small = 0 < _whole(parts).variance[0] < (widest * sketch.resolution) ** 2
@@ -201,7 +204,8 @@ def _can_be_refitted(forward: Forward, parts: Components, sensitivity: float, wi
 def _binned(objective: Objective, at: Evaluation, whole: Components, width: float) -> tuple[UVMeans, PerCell]:
     """Cells that suit an object `width` pixels across, and the residual's mean in each, in units of its noise."""
     forward, weighting = objective.forward, objective.weighting
-    data, lmn = forward.data, whole.lmn(forward.data.grid)[:, 0]
+    data = forward.data
+    lmn = whole.lmn(forward.data.grid)[:, 0]
     waves, side = data.axes.layout.frequency / SPEED_OF_LIGHT, SETTINGS.deblending_cells * width
     half = int(side / data.sketch.resolution) + 1  # cells out to five times the baseline that sets the resolution
     sums = np.zeros((7, (2 * half + 1) ** 2))
@@ -219,14 +223,16 @@ def _binned(objective: Objective, at: Evaluation, whole: Components, width: floa
     sums = sum_over_processes(sums)
     weight, *others = sums[:, sums[0] > 0]
     u, v, w, log_frequency, real, imaginary = np.array(others) / weight
-    uv, scale = np.array([u, v]), np.sqrt(weighting.total * weight / weight.sum())
+    uv = np.array([u, v])
+    scale = np.sqrt(weighting.total * weight / weight.sum())
     fringe = uv - np.outer(lmn[:2] / (1 + lmn[2]), w)
     return UVMeans(whole.values[0, column.POSITION], uv, fringe, log_frequency, scale), scale * (real + 1j * imaginary)
 
 
 def _with_origins(new: Components, old: Components) -> Components:
     """Each listed source passes its place in the list to the nearest new component."""
-    listed, origin = old[old.origin != column.FOUND], np.full(len(new), column.FOUND)
+    listed = old[old.origin != column.FOUND]
+    origin = np.full(len(new), column.FOUND)
     listed = listed[np.argsort(listed.flux)]  # the brightest is assigned last, and so stays
     origin[cdist(listed.values[:, column.POSITION], new.values[:, column.POSITION]).argmin(axis=1)] = listed.origin
     return replace(new, origin=origin)

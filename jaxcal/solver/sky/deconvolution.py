@@ -77,7 +77,8 @@ def deconvolve(
     iterations: int, problem: Deconvolution, start: Multipliers, momentum: Momentum
 ) -> tuple[Terms, Multipliers]:
     """The new image, which lies beyond the minimum by the `momentum`."""
-    density, window = _curvature(problem)[0, 0], _window(problem)
+    density = _curvature(problem)[0, 0]
+    window = _window(problem)
     prior = reweighted(
         problem.image[0, 0], problem.residual[0, 0], density, window, problem.threshold, problem.artefacts
     )
@@ -93,7 +94,9 @@ def _refined(problem: Deconvolution, image: Terms, splitting: Padded, momentum: 
     Conjugate gradients move the lit pixels to make up for what ADMM has left, and for the pixels that the bound cuts.
     They take the largest eigenvalues of P first, which are those of the shortest baselines.
     """
-    (share, velocity), window, curvature = momentum, _window(problem), _curvature(problem)
+    share, velocity = momentum
+    window = _window(problem)
+    curvature = _curvature(problem)
 
     def convolved(terms: Terms) -> Terms:
         return _filtered(curvature, _padded(problem, terms))[window]
@@ -114,7 +117,9 @@ def admm(
     iterations: int, problem: Deconvolution, prior: Any, splitting: Padded, dual: Any
 ) -> tuple[Terms, Padded, Any]:
     """The new image and multipliers, under any r that has the `prox` of a `Prior`. `dual` is that prox's state."""
-    window, curvature, pad = _window(problem), _curvature(problem), partial(_padded, problem)
+    window = _window(problem)
+    curvature = _curvature(problem)
+    pad = partial(_padded, problem)
     terms = np.arange(len(curvature))
     inverse = _inverse(curvature.at[terms, terms].add(SETTINGS.admm_stiffness))
     first = pad(problem.image)
@@ -174,7 +179,8 @@ def reweighted(
 
     A coefficient that stands out of its own error is thresholded less, which removes the bias of the ℓ1 norm.
     """
-    padded, plain = residual.shape, Sara()
+    padded = residual.shape
+    plain = Sara()
     white = jax.random.normal(jax.random.key(0), padded, density.dtype)
     noise = jnp.fft.irfft2(scaled(jnp.fft.rfft2(white), jnp.sqrt(density)), padded)
     images = jnp.stack([noise[window], residual[window], _measured(image, density, padded)])
@@ -204,7 +210,8 @@ def _rms_by_scale(coefficients: Coefficients) -> Coefficients:
 
 def _by_scale(values: Coefficients, reduce: Callable[..., Array]) -> Coefficients:
     """The mean or the maximum of the pixels' values, and of those on each level of the wavelets, in their places."""
-    planes, result = reduce(values[1:], axis=0), jnp.zeros_like(values[0])
+    planes = reduce(values[1:], axis=0)
+    result = jnp.zeros_like(values[0])
     y, x = jnp.indices(planes.shape, np.int32)
     corners = [[math.ceil(side / 2**depth) for side in planes.shape] for depth in range(wavelets.LEVELS + 1)]
     for outer, inner in zip(corners, [*corners[1:], (0, 0)], strict=True):
@@ -216,7 +223,9 @@ def _by_scale(values: Coefficients, reduce: Callable[..., Array]) -> Coefficient
 def _inverse(matrices: Float[Array, "term term v u"]) -> Float[Array, "term term v u"]:
     """Of positive definite matrices along the first two axes, by Gauss and Jordan's elimination."""
     for k in range(len(matrices)):
-        pivot, row, column = 1 / matrices[k, k], matrices[k], matrices[:, k]
+        pivot = 1 / matrices[k, k]
+        row = matrices[k]
+        column = matrices[:, k]
         matrices = matrices - column[:, None] * (row * pivot[None])[None]
         matrices = matrices.at[k].set(row * pivot[None]).at[:, k].set(-column * pivot[None]).at[k, k].set(pivot)
     return matrices

@@ -110,8 +110,10 @@ class Finder:
         `doubt`: the χ² that errors of its gains could pass off as structure. None is taken below the share `depth` of
         the highest.
         """
-        grid, resolution2 = self.imager.data.grid, self.imager.data.sketch.resolution**2
-        noise, residual = self._noise / np.sqrt(sensitivity), residual.astype(np.float32)
+        grid = self.imager.data.grid
+        resolution2 = self.imager.data.sketch.resolution**2
+        noise = self._noise / np.sqrt(sensitivity)
+        residual = residual.astype(np.float32)
         transform = fft.rfft2(residual, workers=cores())
         planes = [residual, *in_threads(partial(self._smoothed, transform), self.variances[1:])]
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
@@ -128,8 +130,10 @@ class Finder:
             [_deepest_near(plane, radius / step.mean(), own.y, own.x) for plane, radius, step, own in surroundings]
         )
         peaks = _Peaks(*map(np.concatenate, zip(*map(_Peaks.magnified, found, steps), strict=True)))
-        width, sigma = self.variances[peaks.scale] + resolution2, noise[peaks.scale]
-        place, gain = np.c_[peaks.y, peaks.x] + peaks.offset, (peaks.value / sigma) ** 2
+        width = self.variances[peaks.scale] + resolution2
+        sigma = noise[peaks.scale]
+        place = np.c_[peaks.y, peaks.x] + peaks.offset
+        gain = (peaks.value / sigma) ** 2
         least = np.maximum(floor[peaks.scale] * sigma, peaks.value / 2)
         points = peaks.scale == 0
         least[points] = np.maximum(least[points], sidelobes[peaks.y[points] // side, peaks.x[points] // side])
@@ -190,15 +194,14 @@ class Finder:
         """Take the best peak, subtract its sidelobes from the others, and so on. Also returns the fall of χ²."""
         grid = self.imager.data.grid
         y, x, scale, value, offset = peaks
-        value, place, width = (
-            value.copy(),
-            np.c_[y, x] + offset,
-            self.variances[scale] + self.imager.data.sketch.resolution**2,
-        )
+        value = value.copy()
+        place = np.c_[y, x] + offset
+        width = self.variances[scale] + self.imager.data.sketch.resolution**2
         # The scale that takes most out of this image fits best, even where a wider filter has less noise.
         heights = self._heights
         chosen: list[int] = []
-        gain, left = 0.0, np.arange(len(value))
+        gain = 0.0
+        left = np.arange(len(value))
         while len(chosen) < most and len(left := left[value[left] > least[left]]):
             best = left[(value[left] / np.sqrt(heights[scale[left]])).argmax()]
             chosen.append(best)
@@ -217,7 +220,8 @@ class Finder:
 
     def find_beyond(self, residual: Batched, inner: Image, old: Components) -> Components:
         """Bright points around the image: first on coarse pixels, then each on a few fine ones."""
-        grid, found = self.imager.data.grid, old[:0]
+        grid = self.imager.data.grid
+        found = old[:0]
         side = max(grid.shape)
         factor = min(SETTINGS.outer_field, _WIDEST / (side * grid.cell))
         if factor < SETTINGS.least_outer_field:
@@ -269,13 +273,15 @@ class Finder:
     def _response(self, first: int, second: int, dy: np.ndarray, dx: np.ndarray) -> np.ndarray:
         """What a unit source on one scale gives in the other's filter, at these offsets."""
         small, large = np.sort(self.variances[[first, second]])
-        variance, (ny, nx) = float(large + small * (small > large / 5)), self.imager.psf.shape
+        variance = float(large + small * (small > large / 5))
+        ny, nx = self.imager.psf.shape
         (rows, columns), kept = _coarse((ny, nx), variance)
         if variance not in self._psfs:
             transform, radius2 = (part[kept] for part in self._psf_transform)
             blurred = transform * _gaussian(variance, radius2) * (rows * columns / ny / nx)
             self._psfs[variance] = fft.irfft2(blurred, (rows, columns), workers=cores()).astype(np.float16)
-        within, psf = (np.abs(dy) < ny // 2) & (np.abs(dx) < nx // 2), self._psfs[variance]
+        within = (np.abs(dy) < ny // 2) & (np.abs(dx) < nx // 2)
+        psf = self._psfs[variance]
         if (rows, columns) == (ny, nx):
             return psf[dy % ny, dx % nx].astype(float) * within
         (y, up), (x, right) = np.divmod(dy * (rows / ny), 1), np.divmod(dx * (columns / nx), 1)

@@ -23,7 +23,8 @@ def with_faint(forward: Forward, state: State, sensitivity: float) -> State:
 
     `sensitivity` is the misfit's curvature in the flux of a point.
     """
-    data, state = forward.data, replace(state, faint=0)
+    data = forward.data
+    state = replace(state, faint=0)
     if forward.beam or forward.screen or data.sensitivity or data.equation.feeds == 4:
         return state
     least_cost = _GRIDDED_SAMPLE + _GRIDDED_PIXEL * gridded.grid_of(data).size / data.samples

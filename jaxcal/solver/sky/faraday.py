@@ -16,11 +16,10 @@ _OVERSAMPLING = 8  # trials for each channel, so that the nearest is close enoug
 
 def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators: tuple[int, ...]) -> Components:
     """Each source's Q + iU in each channel is its model's plus what `residual`, from `images.corrected`, has there."""
-    bright, frequency = (
-        np.argsort(-data.sketch.power(sky), kind="stable")[: SETTINGS.faraday_sources],
-        data.axes.layout.frequency,
-    )
-    own, waves = sky.values[bright], frequency / SPEED_OF_LIGHT
+    bright = np.argsort(-data.sketch.power(sky), kind="stable")[: SETTINGS.faraday_sources]
+    frequency = data.axes.layout.frequency
+    own = sky.values[bright]
+    waves = frequency / SPEED_OF_LIGHT
     sums = np.zeros((3, len(bright), len(frequency)))
     for batch, values, weight in corrected_rows(data, residual):
         uvw = batch.baselines.reshape(-1, 3).astype(float)
@@ -33,21 +32,18 @@ def with_rotation(data: Dataset, sky: Components, residual: Batched, calibrators
             sums[:, source] += *(matched * fall).sum(axis=1), (weight * fall**2).sum(axis=0)
     q, u, weight = 2 * sum_over_processes(sums)
 
-    turn, spectrum = (
-        np.expm1(-2 * data.log_frequency),
-        np.exp(own[:, column.SPECTRUM] @ [data.log_frequency, data.log_frequency**2]),
-    )
+    turn = np.expm1(-2 * data.log_frequency)
+    spectrum = np.exp(own[:, column.SPECTRUM] @ [data.log_frequency, data.log_frequency**2])
     model = (own[:, [column.Q]] + 1j * own[:, [column.U]]) * np.exp(1j * own[:, [column.ROTATION]] * turn)
-    weight, measured = weight * spectrum**2, (q + 1j * u) * spectrum
+    weight = weight * spectrum**2
+    measured = (q + 1j * u) * spectrum
     largest = np.pi / np.median(np.abs(np.diff(turn)))
     trials = np.linspace(-largest, largest, _OVERSAMPLING * len(turn) + 1)
     total = weight.sum(axis=1) + TINY
     found = (measured + weight * model) @ np.exp(-1j * np.outer(turn, trials)) / total[:, None]
     best = np.abs(found).argmax(axis=1)
-    peak, present = (
-        found[np.arange(len(own)), best],
-        ((measured + weight * model) * np.exp(-1j * own[:, [column.ROTATION]] * turn)).sum(axis=1) / total,
-    )
+    peak = found[np.arange(len(own)), best]
+    present = ((measured + weight * model) * np.exp(-1j * own[:, [column.ROTATION]] * turn)).sum(axis=1) / total
     better = np.abs(peak) > SETTINGS.faraday_margin * np.abs(present)
     better &= np.abs(peak) ** 2 * total > 4 * SETTINGS.detection**2
     better &= ~np.isin(sky.origin[bright], calibrators)

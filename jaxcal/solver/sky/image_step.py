@@ -30,7 +30,8 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     """The state with a better image, under its gains and components. `allowed` is a mask on the image's window."""
     data, diffuse, memory = forward.data, at.state.diffuse, at.state.memory
     assert diffuse is not None
-    wide, parts = _padded(diffuse.grid), patches(diffuse)
+    wide = _padded(diffuse.grid)
+    parts = patches(diffuse)
     centre = parts.flux @ parts.field_position(data.grid) / (parts.flux.sum() + TINY)
     residuals = corrected(forward, at, weights, centre)
     images = _residual_images(data, residuals, diffuse, wide, forward.sensitivity(at.state))
@@ -62,7 +63,8 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
     momentum = Momentum(*data.cast((share, memory.velocity / units)))
     minor_cycle = compiled(deconvolve, SETTINGS.image_iterations, effort=Effort.LEAST)  # its time is in FFTs
     terms, multipliers = minor_cycle(problem, data.cast(start), momentum)
-    terms, multipliers = np.asarray(terms) * units, jax.device_get(multipliers)
+    terms = np.asarray(terms) * units
+    multipliers = jax.device_get(multipliers)
     if not np.isfinite(terms).all():
         raise FloatingPointError
     velocity = (terms - diffuse.terms + share * memory.velocity) / (1 + share)
@@ -107,7 +109,8 @@ def _psfs(
     data: Dataset, residuals: Batched, diffuse: Diffuse, wide: Grid
 ) -> tuple[Float[np.ndarray, "band rows columns"], Float[np.ndarray, "band term"]]:
     """The misfit's curvature in each band, without the w-term; and the terms' spectra in those bands."""
-    frequency, centred = data.axes.layout.frequency, replace(wide, offset=(0, 0))
+    frequency = data.axes.layout.frequency
+    centred = replace(wide, offset=(0, 0))
     used = np.flatnonzero(data.found.by_channel)
     bands = np.array_split(used, min(len(used), SETTINGS.psf_bands if diffuse.terms.shape[1] > 1 else 1))
     psfs = np.zeros((len(bands), *wide.shape))

@@ -43,10 +43,13 @@ class Correct:
         self, batch: Batch, weight: Samples, fitted: Fitted, given: tuple[Array, Array], ends: tuple[Array, Array]
     ) -> tuple[tuple[Complex[Array, "slot stokes baseline"], Float[Array, "slot baseline"]], None]:
         """`given` holds each slot's gains, and its time within the batch."""
-        (gains, time), (first, second), antennas = given, ends, batch.orientation.shape[1]
+        gains, time = given
+        first, second = ends
+        antennas = batch.orientation.shape[1]
         gains = gains.reshape(weight.shape[:-1])
         product = gains[..., None] * gains[..., None, :].conj()
-        values, weight = as_complex(weight * fitted.residual) * product.conj(), weight * power(product)
+        values = as_complex(weight * fitted.residual) * product.conj()
+        weight = weight * power(product)
         if self.feeds < 4:
             values, weight = values[..., first, second].sum(axis=1)[:, None], weight[..., first, second].sum(axis=1)
         else:
@@ -123,7 +126,8 @@ class Imager:
 
     def image(self, residual: Batched, stokes: int = 0, grid: Grid | None = None, accuracy: float = ACCURATE) -> Image:
         """In units of flux a beam. On another `grid`, only the baselines that its pixels can show are used."""
-        own, mosaic = grid or self.data.grid, self.data.sensitivity
+        own = grid or self.data.grid
+        mosaic = self.data.sensitivity
         strip = Strip.of(own, self.data.samples)
         is_halved = is_worth_sharing(strip.grid, self.data.samples, AMONG_THREADS)
         parts = strips(strip.grid, 2 if is_halved else 1)
@@ -144,7 +148,9 @@ class Imager:
             image = mosaic.back_project(part, subsets, image_of) if mosaic else image_of(part, slice(None))
             return rows, image, (weight * taper).sum(dtype=float) * part.size / own.size
 
-        image, total, _ = np.zeros(own.shape), np.zeros(()), self.taper
+        image = np.zeros(own.shape)
+        total = np.zeros(())
+        _ = self.taper
         gathered = (
             tuple(map(strip.gathered, (uvw, values[stokes], weight, subsets)))
             for uvw, values, weight, subsets in pieces(self.data, residual, self.data.grid)
@@ -161,7 +167,8 @@ class Imager:
         """
         if (sensitivity := self.data.sensitivity) is None:
             return 1.0
-        grid, shares = self.data.grid, np.zeros(len(sensitivity.shares))
+        grid = self.data.grid
+        shares = np.zeros(len(sensitivity.shares))
         for uvw, _, weight, subsets in pieces(self.data, self.first, grid):
             shares += np.bincount(subsets, (weight * self._taper_at(uvw)).sum(axis=1), len(shares))
         shares = sum_over_processes(shares)

@@ -36,7 +36,8 @@ def image_weight(forward: Forward, sky: Components, diffuse: Diffuse | None) -> 
     """How far the gains are fitted to the image: 1 if it is as bright as a dominant object, and 0 if there is none."""
     if diffuse is None:
         return 0.0
-    parts, sketch = patches(diffuse), forward.data.sketch
+    parts = patches(diffuse)
+    sketch = forward.data.sketch
     power = np.mean(np.abs(parts.flux @ sketch.visibilities(parts)) ** 2)
     return float(min(power / (SETTINGS.dominant_object * (power + sketch.power(sky).sum()) + TINY), 1))
 
@@ -89,8 +90,11 @@ def uncut(forward: Forward, diffuse: Diffuse, noise: float) -> Diffuse:
     """
     if forward.mask is not None:
         return diffuse
-    grid, image, shape = forward.data.grid, diffuse.terms[0, 0], np.array(diffuse.grid.shape)
-    profiles, depths = (image.mean(axis=1), image.mean(axis=0)), shape // SETTINGS.window_edge + 1
+    grid = forward.data.grid
+    image = diffuse.terms[0, 0]
+    shape = np.array(diffuse.grid.shape)
+    profiles = (image.mean(axis=1), image.mean(axis=0))
+    depths = shape // SETTINGS.window_edge + 1
     edges = np.array(
         [[own[::way][:depth].mean() for own, depth in zip(profiles, depths, strict=True)] for way in (1, -1)]
     )

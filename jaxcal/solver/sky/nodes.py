@@ -45,7 +45,8 @@ def with_nodes(forward: Forward, state: State, sensitivity: float) -> State:
         missed = gains(own, own.nodes) @ own.shapes(centres) - exact
         return float(np.mean(np.abs(np.einsum("sp,ps->s", missed, visibilities)) ** 2) + snr**2 * of_smearing(own))
 
-    best, left = diffuse, error(diffuse)
+    best = diffuse
+    left = error(diffuse)
     for degree in range(max(diffuse.degree, _least_degree(forward, state)), SETTINGS.most_node_degree + 1):
         moved = replace(diffuse, nodes=_fekete(diffuse, degree))
         # The gains have been fitted through the present nodes, so those stay unless others are clearly better.

@@ -18,9 +18,11 @@ def patches(diffuse: Diffuse | None) -> Components:
     """A Gaussian with the moments of each patch of the window that holds flux."""
     if diffuse is None:
         return Components.of([], [], [])
-    (ny, nx), (y, x) = diffuse.grid.shape, np.indices(diffuse.grid.shape)
+    ny, nx = diffuse.grid.shape
+    y, x = np.indices(diffuse.grid.shape)
     east, north = np.array(diffuse.grid.lm(y, x)) / diffuse.grid.cell
-    label, image = (y * _PATCHES // ny * _PATCHES + x * _PATCHES // nx).ravel(), diffuse.terms[0, 0]
+    label = (y * _PATCHES // ny * _PATCHES + x * _PATCHES // nx).ravel()
+    image = diffuse.terms[0, 0]
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(label, values.ravel())
@@ -40,7 +42,8 @@ def brightened(
 
     The mean slope goes to the common index, so that the higher terms stay small.
     """
-    terms, shapes = diffuse.terms, diffuse.shapes()
+    terms = diffuse.terms
+    shapes = diffuse.shapes()
     slopes = terms[0, 1:2].sum(axis=0) + terms[0, 0] * np.tensordot(change[:, 1:2].sum(axis=1), shapes, 1)
     slope = slopes.sum() / (terms[0, 0].sum() + TINY)
     x = np.linspace(log_frequency.min(), log_frequency.max(), _FREQUENCIES)

@@ -74,7 +74,9 @@ class PixelPrior:
         twice_variance = 2 * state.noise.variance * data.unit**2 * data.weight_unit
         given = None if sky.eta is None else sky.eta / twice_variance
         image = jansky * sky.values(state)[sky.listed :, 0].reshape(sky.grid.shape)
-        prior, slope, rounding = sky.prior, np.zeros(len(mean)), 0.0
+        prior = sky.prior
+        slope = np.zeros(len(mean))
+        rounding = 0.0
         if isinstance(prior, L1):
             strength = (SETTINGS.whole_threshold if brightness is None else SETTINGS.detection) * gradient_noise
             strength = strength if given is None else given

@@ -98,7 +98,8 @@ class PixelSky:
         found = state.sky[state.sky.origin < 0]
         if not len(found):
             return state
-        values, pixels = self.values(state), np.rint(found.pixels(self.grid)).astype(int)
+        values = self.values(state)
+        pixels = np.rint(found.pixels(self.grid)).astype(int)
         np.add.at(values[self.listed :, 0], np.ravel_multi_index(pixels.T, self.grid.shape, "clip"), found.flux)
         return self.with_values(replace(state, sky=state.sky[state.sky.origin >= 0]), values)
 
@@ -110,7 +111,8 @@ class PixelSky:
         """The state with another table. If that has no flux, there is no sky."""
         if not values[:, 0].any():
             return replace(state, sky=state.sky[:0], diffuse=None)
-        listed, pixels = values[state.sky.origin], values[self.listed :].T.reshape(-1, *self.grid.shape)
+        listed = values[state.sky.origin]
+        pixels = values[self.listed :].T.reshape(-1, *self.grid.shape)
         terms = np.concatenate([pixels[:1], pixels[:1] * pixels[1:]])
         diffuse = replace(state.diffuse or self.model[1], terms=terms[None])
         return replace(state, sky=state.sky.changed(slice(values.shape[1]), listed), diffuse=diffuse)
@@ -141,7 +143,8 @@ class PixelSky:
         self, state: State, members: Members, frequency: Float[np.ndarray, " plane"]
     ) -> Float[np.ndarray, "plane member parameter"]:
         """The derivative of the members' flux at some frequencies, in each of their values."""
-        x, values = np.log(frequency / self.frequency), self.values(state)[members]
+        x = np.log(frequency / self.frequency)
+        values = self.values(state)[members]
         powers = np.vander(x, 3, increasing=True)
         fitted = powers[:, : values.shape[1]]
         base = np.tile(np.exp((state.diffuse.index if state.diffuse else 0.0) * x)[:, None], len(members))
@@ -155,7 +158,8 @@ class PixelSky:
         listed = listed[listed.origin >= 0]
         values[listed.origin] = listed.values[:, : values.shape[1]]
         if diffuse is not None:
-            terms, pixels = diffuse.terms[0].reshape(values.shape[1], -1).T, values[self.listed :]
+            terms = diffuse.terms[0].reshape(values.shape[1], -1).T
+            pixels = values[self.listed :]
             pixels[:, 0] = terms[:, 0]
             np.divide(terms[:, 1:], terms[:, :1], out=pixels[:, 1:], where=terms[:, :1] > 0)
         return values

@@ -46,7 +46,8 @@ def start(
     if first.has_sky and dirty.max() < SETTINGS.coherent_peak * dirty.std():
         as_they_came = _explained(forward, first)
         if as_they_came < SETTINGS.artefacts * _explained(forward, state):  # the peaks are those of random phases
-            first, state = empty, first_state.from_image(forward, empty, empty, smooth)
+            first = empty
+            state = first_state.from_image(forward, empty, empty, smooth)
     if first.has_sky or not state.has_sky:
         return state
     # Free phases make a point out of any noise.
@@ -64,7 +65,9 @@ def _explained(forward: FourierForward, state: State) -> float:
 
 def from_screens(forward: FourierForward, empty: State, sky: Sky, screens: Screens, smooth: bool) -> State:
     """The state that is nearest to a sky of pixels under any scalar screens."""
-    data, modes, series = forward.data, forward.modes[0], empty.by_time
+    data = forward.data
+    modes = forward.modes[0]
+    series = empty.by_time
     position = Shapes.table(forward.fourier.support + 2).nodes[:, :2]
     y, x = (position * data.grid.shape + np.array(data.grid.shape) // 2).T
     gains = screens.gains(y, x, data.axes.layout.frequency)[screens.interval_of(data.axes.spans.mean(axis=1))]
@@ -93,7 +96,8 @@ def revise(
     if not missing and not sky.is_whole(sky.members(state, forward.candidates)):
         state = _pruned(forward, state, SETTINGS.keeping * _sensitivity(state, weighting) ** -0.5)
         # A false pixel costs little, since the next step puts it out; so only new modes of the gains are waited for.
-        settled, none = state.record.pending <= SETTINGS.many_modes * data.samples, state.sky[:0]
+        settled = state.record.pending <= SETTINGS.many_modes * data.samples
+        none = state.sky[:0]
         image = finder.imager.image(residual, accuracy=ROUGH)
         asymmetry = SETTINGS.asymmetry[not settled]
         found = finder.find(image, _sensitivity(state, weighting), 2.0 * data.samples, none, np.zeros(0), asymmetry)
@@ -129,7 +133,8 @@ def _sensitivity(state: State, weighting: noise.Weighting) -> float:
 
 def _pruned(forward: FourierForward, state: State, least: float) -> State:
     """Without the unknown pixels that have less than this flux within two pixels of them."""
-    sky, values = forward.pixels, forward.pixels.values(state)
+    sky = forward.pixels
+    values = forward.pixels.values(state)
     nearby = ndimage.convolve(_image(forward, state), np.ones((5, 5)), mode="constant").ravel()
     values[sky.listed :, 0] *= (nearby >= least) | (sky.known_values[sky.listed :, 0] > 0)
     return sky.with_values(state, values)

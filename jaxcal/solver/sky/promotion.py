@@ -29,8 +29,11 @@ def sharp_peaks(sketch: Sketch, diffuse: Diffuse, others: Components, least: flo
 
     A peak stays where one of the `others` is.
     """
-    resolution, points, terms = sketch.resolution, others[:0], diffuse.terms.copy()
-    blurred, width = layers.blurred(diffuse, resolution), np.hypot(resolution, 1.0)
+    resolution = sketch.resolution
+    points = others[:0]
+    terms = diffuse.terms.copy()
+    blurred = layers.blurred(diffuse, resolution)
+    width = np.hypot(resolution, 1.0)
     radius = SETTINGS.ring * width
     peaks = np.argwhere((blurred == ndimage.maximum_filter(blurred, 3)) & (blurred * radius**2 > least))
     if len(others) and len(peaks):
@@ -60,7 +63,8 @@ def spread_points(
     in_beams = layers.blurred(diffuse, sketch.resolution) * 2 * np.pi * sketch.resolution**2
     faint = diffuse.terms[0, 0] * (in_beams < least)
     y, x = np.ogrid[: faint.shape[0], : faint.shape[1]]
-    corner, image = np.rint(diffuse.corner(sketch.grid)).astype(int), residual.copy()
+    corner = np.rint(diffuse.corner(sketch.grid)).astype(int)
+    image = residual.copy()
     on_grid = np.clip(y + corner[0], 0, image.shape[0] - 1), np.clip(x + corner[1], 0, image.shape[1] - 1)
     image[on_grid] += _convolved(faint, psf)
 
@@ -69,7 +73,8 @@ def spread_points(
     ring = layers.ring(in_beams, points.pixels(diffuse.grid), np.full(len(points), np.hypot(sketch.resolution, 1.0)))
     points = points[points.flux > SETTINGS.promotion * ring.max(axis=1, initial=0)]
 
-    terms, width = diffuse.terms.copy(), max(sketch.main_lobe, 1.0)
+    terms = diffuse.terms.copy()
+    width = max(sketch.main_lobe, 1.0)
     for centre, flux in zip(points.pixels(diffuse.grid), points.flux, strict=True):
         y, x = _disc(diffuse, centre, SETTINGS.lobe_surroundings * width)
         nearness = np.exp(-((y - centre[0]) ** 2 + (x - centre[1]) ** 2) / (2 * width**2)) * (in_beams[y, x] < least)

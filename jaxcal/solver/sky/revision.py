@@ -53,7 +53,8 @@ class Reviser:
 
         `unmimicked` is the share of the evidence for a small size that the gains could not take over.
         """
-        sky, own = self.sky, self.sensitivity * self.sketch.own_curvature(self.sky)
+        sky = self.sky
+        own = self.sensitivity * self.sketch.own_curvature(self.sky)
         own += (1e-9 * np.diagonal(own, 0, 1, 2) + 1e-200)[..., None] * np.eye(PARAMETERS)
         inverses = [np.linalg.inv(own[:, free][:, :, free]) for free in (_BASIC, _PLACED, _ALL)]
         steps = [
@@ -64,7 +65,8 @@ class Reviser:
             -(step * slope[:, free]).sum(axis=1) for step, free in zip(steps, (_BASIC, _PLACED, _ALL), strict=True)
         )
 
-        size, resolved = sky.values[:, column.SIZE], sky.variance > 0
+        size = sky.values[:, column.SIZE]
+        resolved = sky.variance > 0
         wanted = sky.changed(column.SIZE, size + steps[2][:, 3:])
         variances, angle = wanted.axes()
         grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > self.least_variance)
@@ -90,7 +92,8 @@ class Reviser:
 
     def merged(self) -> Components:
         """With each close pair that the data cannot tell from one Gaussian replaced by it."""
-        sky, label = self.sky, np.arange(len(self.sky))
+        sky = self.sky
+        label = np.arange(len(self.sky))
         first, second = close_pairs(sky, self.sketch.resolution, SETTINGS.mergeable)
         swap = (sky.flux[first] < sky.flux[second]) & (sky.origin[first] < 0) | (sky.origin[first] < 0) & (
             sky.origin[second] >= 0
@@ -140,18 +143,17 @@ class Reviser:
         for members in neighbourhoods(sky):
             matrix = self.sketch.flux_curvature(sky[members])
             variance = np.linalg.inv(self.sensitivity * (matrix + np.diag(1e-5 * np.diag(matrix) + 1e-30)))
-            own, kept = flux[members], np.ones(len(members), bool)
+            own = flux[members]
+            kept = np.ones(len(members), bool)
             while kept.any():
                 needed = least[members] * np.sqrt(np.abs(np.diag(variance)) + TINY)
                 significance = np.where(kept, (own - losses[members]) / needed, np.inf)
                 if significance[weakest := int(significance.argmin())] >= 1:
                     break
                 share = variance[:, weakest] / variance[weakest, weakest]
-                own, variance, kept[weakest] = (
-                    own - share * own[weakest],
-                    variance - np.outer(share, variance[weakest]),
-                    False,
-                )
+                own = own - share * own[weakest]
+                variance = variance - np.outer(share, variance[weakest])
+                kept[weakest] = False
             flux[members] = own * kept
         return sky.scaled(flux / sky.flux)[flux > 0]
 
@@ -178,13 +180,15 @@ def extended_share(sketch: Sketch, sky: Components) -> float:
     """The share of the power in objects so large that a screen can vary across them."""
     label = objects(sky, sketch.resolution)
     whole = sky.merged(np.unique(label, return_index=True)[1][label])
-    large, power = whole.variance > (SETTINGS.anisoplanatic * max(sketch.grid.shape)) ** 2, sketch.power(sky)
+    large = whole.variance > (SETTINGS.anisoplanatic * max(sketch.grid.shape)) ** 2
+    power = sketch.power(sky)
     return float(power @ large[label] / max(power.sum(), TINY))
 
 
 def close_pairs(sky: Components, resolution: float, least: float = SETTINGS.overlapping) -> Int[np.ndarray, "2 pair"]:
     """The pairs whose `likeness`, as the array sees them, is at least `least`."""
-    position, width = sky.values[:, column.POSITION], sky.variance + resolution**2
+    position = sky.values[:, column.POSITION]
+    width = sky.variance + resolution**2
     near = KDTree(position).query_ball_point(position, np.sqrt(-4 * np.log(least) * width))
     first, second = (
         np.repeat(np.arange(len(sky)), [len(each) for each in near]),

@@ -83,9 +83,11 @@ def interpolation_error(
     """The relative power of the error that some nodes leave in the image's smearing, judged at `probes`."""
     if state.diffuse is None or not state.smearing.any():
         return lambda _: 0.0
-    sketch, diffuse = _sketch(forward, state.smearing), state.diffuse
+    sketch = _sketch(forward, state.smearing)
+    diffuse = state.diffuse
     values = project(diffuse.grid, sketch.uvw, np.array([SPEED_OF_LIGHT]), diffuse.terms[0, 0], ROUGH)
-    power, exact = np.square(np.abs(values[:, 0]), dtype=float) + TINY, sketch.smearing(diffuse.lmn(probes))
+    power = np.square(np.abs(values[:, 0]), dtype=float) + TINY
+    exact = sketch.smearing(diffuse.lmn(probes))
 
     def error(own: Diffuse) -> float:
         missed = own.shapes(probes).T @ sketch.smearing(own.lmn(own.nodes)) - exact
@@ -104,7 +106,8 @@ def _is_stated(forward: Forward) -> np.ndarray:
 def _sketch(forward: Forward, factors: Factors) -> Sketch:
     """Under these factors. In a mosaic, a sample counts as much as its pointing sees of a source."""
     data = forward.data
-    sketch, sensitivity = data.sketch.smeared(forward.averaging(factors)), data.sensitivity
+    sketch = data.sketch.smeared(forward.averaging(factors))
+    sensitivity = data.sensitivity
     if sensitivity is None:
         return sketch
     shares = sensitivity.shares.reshape(len(sensitivity.mosaic.pointings), -1).sum(axis=1)
@@ -130,13 +133,15 @@ def _shown(forward: Forward, state: State, sensitivity: float) -> Factors:
     rows = rows[np.argsort(-sketch.power(state.sky[rows]), kind="stable")[: SETTINGS.smearing_sources]]
     if not len(rows):
         return state.smearing
-    sky, inverse = state.sky[rows], _inverse_curvature(sketch, sketch.amplitudes(state.sky[rows]))
+    sky = state.sky[rows]
+    inverse = _inverse_curvature(sketch, sketch.amplitudes(state.sky[rows]))
 
     # The gains have taken up a part of what a bright source's size lacks, so its step is that much longer.
     slope = state.slope[rows][:, _FITTED] / state.noise.variance
     slope[:, 0] *= sky.flux
     errors = inverse / (sensitivity * sky.flux**2)[:, None, None]
-    step, left = -np.einsum("kpq,kq->kp", errors, slope), evidence.unmimicked(forward, state)[rows, None].clip(1e-3)
+    step = -np.einsum("kpq,kq->kp", errors, slope)
+    left = evidence.unmimicked(forward, state)[rows, None].clip(1e-3)
     growth = step[:, 1:] / np.maximum(1 + step[:, :1], 0.1) / left
 
     tried = [
@@ -146,7 +151,8 @@ def _shown(forward: Forward, state: State, sensitivity: float) -> Factors:
     present = _places(tried, state.smearing)
     expected = _growth_of_points(sketch, _sketch(forward, _AS_STATED), sky, inverse, tried)
     # Sizes are compared to first order, so the further they are from those of points, the less exactly.
-    apparent, of_smearing = sky.values[:, SIZE] + growth, expected[:, present[0], present[1]] - expected[:, 0, 0]
+    apparent = sky.values[:, SIZE] + growth
+    of_smearing = expected[:, present[0], present[1]] - expected[:, 0, 0]
     doubt = np.square(SETTINGS.size_error[0] * apparent).sum(axis=1)
     doubt += np.square(SETTINGS.size_error[1] * of_smearing).sum(axis=1)
     doubt += (SETTINGS.size_error[2] * sketch.resolution**2) ** 2
@@ -159,7 +165,8 @@ def _shown(forward: Forward, state: State, sensitivity: float) -> Factors:
         odds[plain] = np.logaddexp(odds[plain], np.log(SETTINGS.blurred_chance) + blurred)
     odds += _log_chances(tried[0])[:, None] + _log_chances(tried[1])
     best = np.unravel_index(odds.argmax(), odds.shape)
-    factors, gain = np.array([tried[0][best[0]], tried[1][best[1]]]), odds[best] - odds[present]
+    factors = np.array([tried[0][best[0]], tried[1][best[1]]])
+    gain = odds[best] - odds[present]
     log.debug("  %d sources favour smearing of %.3g and %.3g times the stated, by %.1f", len(rows), *factors, gain)
     needed = SETTINGS.smearing_change if state.smearing.any() else SETTINGS.switching
     return factors if gain > needed**2 / 2 else state.smearing
@@ -188,7 +195,8 @@ def _growth_of_points(
     sketch: Sketch, stated: Sketch, sky: Components, inverse: Float[np.ndarray, "source 4 4"], tried: list[np.ndarray]
 ) -> Float[np.ndarray, "source bandwidth time 3"]:
     """The step that each source's size would take, if the source were truly a point under each pair of factors."""
-    basis, points = _basis(sketch), sketch.smeared(None).amplitudes(sky.changed(SIZE, 0))
+    basis = _basis(sketch)
+    points = sketch.smeared(None).amplitudes(sky.changed(SIZE, 0))
     overlaps = sketch.amplitudes(sky) * points / basis.shape[1]
     steps = []
     for own_inverse, overlap, *turns in zip(inverse, overlaps, *stated.turns(sky.lmn(sketch.grid)), strict=True):
@@ -229,7 +237,9 @@ def _log_chances(factors: Float[np.ndarray, " factor"]) -> Float[np.ndarray, " f
 
 def _refitted(sky: Components, before: Sketch, after: Sketch) -> Components:
     """With the sizes and fluxes that come nearest, under the smearing `after`, to what the sources gave `before`."""
-    basis, wanted, resolved = _basis(after), before.amplitudes(sky), sky.variance > 0
+    basis = _basis(after)
+    wanted = before.amplitudes(sky)
+    resolved = sky.variance > 0
     for _ in range(_ITERATIONS):
         amplitudes = after.amplitudes(sky)
         moments = (amplitudes * wanted) @ basis.T / basis.shape[1]

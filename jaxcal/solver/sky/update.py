@@ -101,7 +101,8 @@ def _from_image(
     finder: Finder, residual: Image, diffuse: Diffuse, others: Components, sensitivity: float, chi2: float
 ) -> tuple[Components, Diffuse]:
     """The points in the image that are none of the `others`, and the image without them."""
-    sketch, least = finder.imager.data.sketch, 2 * SETTINGS.detection * sensitivity**-0.5
+    sketch = finder.imager.data.sketch
+    least = 2 * SETTINGS.detection * sensitivity**-0.5
     sharp, diffuse = promotion.sharp_peaks(sketch, diffuse, others, least)
     others += sharp
 

@@ -124,13 +124,12 @@ class Aligner:
         data, (intervals, antennas) = self.forward.data, self.at.state.noise.alive.shape
         ones = np.ones((intervals, antennas), complex)
         flat = np.ones((len(data.log_frequency), min(data.equation.feeds, 2), antennas), complex)
-        (in_time, total), in_frequency = self._sums(ones, flat, False), self._by_channel(ones)
+        in_time, total = self._sums(ones, flat, False)
+        in_frequency = self._by_channel(ones)
 
         def option(normal: _Normal, varies: bool, bandpass: np.ndarray) -> _Option:
-            gains, unknowns = (
-                normal.phases() if varies else ones,
-                (bandpass[0].size if _is_steady(bandpass) else bandpass.size) * (bandpass is not flat),
-            )
+            gains = normal.phases() if varies else ones
+            unknowns = (bandpass[0].size if _is_steady(bandpass) else bandpass.size) * (bandpass is not flat)
             unknowns += int(normal.power.any(axis=-1).sum()) * varies
             left = 1 - max(normal.matched(gains), 0) ** 2 / max(normal.power.sum() * total, TINY)
             return _Option(
@@ -138,7 +137,9 @@ class Aligner:
             )
 
         # Phases may be steady in time, or flat in frequency, or neither: then one interval gives the bandpass.
-        plain, in_time_alone, others = option(in_time, False, flat), option(in_time, True, flat), []
+        plain = option(in_time, False, flat)
+        in_time_alone = option(in_time, True, flat)
+        others = []
         one = ones * (np.arange(intervals) == in_time.power.sum(axis=(1, 2)).argmax())[:, None]
         whole_band = _Normal(*(part.reshape(*flat.shape, antennas).sum(axis=0) for part in in_frequency))
         for normal in (whole_band, in_frequency, self._by_channel(in_time_alone.gains), self._by_channel(one)):
@@ -177,7 +178,9 @@ class Aligner:
 
     def _sums(self, gains: np.ndarray, bandpass: np.ndarray, over_time: bool) -> tuple[_Normal, float]:
         """Of each channel and hand under the `gains`, or else of each interval under the `bandpass`."""
-        data, batching, antennas = self.forward.data, self.forward.data.batching, gains.shape[1]
+        data = self.forward.data
+        batching = self.forward.data.batching
+        antennas = gains.shape[1]
         sums = np.zeros((3, *(bandpass.shape if over_time else gains.shape), antennas))
 
         def given(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -206,10 +209,12 @@ class Aligner:
         """The state with the gains of the chosen option, and the factor for its fluxes."""
         forward, state, data = self.forward, self.at.state, self.forward.data
         variance = max(left / (2 * data.samples), SETTINGS.floor)
-        phases, power = in_time.phases(), in_time.power.sum(axis=(1, 2))
+        phases = in_time.phases()
+        power = in_time.power.sum(axis=(1, 2))
         matched = np.einsum("ta,tab,tb->t", phases.conj(), in_time.product, phases).real / np.maximum(power, TINY)
         on = signal.on_source(data, matched, power / variance)
-        in_time, phases = _Normal(*(part * on[:, None, None] for part in in_time)), phases * on[:, None]
+        in_time = _Normal(*(part * on[:, None, None] for part in in_time))
+        phases = phases * on[:, None]
         gains, curvature = in_time.gains(phases if varies else np.abs(phases) + 0j)
         alive = signal.with_signal(data, gains, curvature / variance)
         scale = in_time.matched(phases if varies else phases**0) / max(in_time.power.sum(), TINY)
@@ -246,10 +251,12 @@ def started(
     forward: Forward, axis: int, series: Series, by_part: Float[np.ndarray, "place antenna part"], smooth: bool
 ) -> Series:
     """Each part of the log gain is added to the first mode that is the same in all directions and channels, if any."""
-    modes, values = forward.modes[axis], series.values.copy()
+    modes = forward.modes[axis]
+    values = series.values.copy()
     flat = modes.constant & (np.ptp(modes.profiles, axis=1) < 1e-9 if axis == 0 else True)
     for part in range(by_part.shape[-1]):
-        mode, power = np.flatnonzero(flat & (modes.part == part))[:1], np.square(by_part[..., part]).mean()
+        mode = np.flatnonzero(flat & (modes.part == part))[:1]
+        power = np.square(by_part[..., part]).mean()
         if power > 1e-12:
             values[..., mode] += by_part[..., [part]][..., : len(mode)]
             series = series.switched_on(mode[series.level[mode] == 0], power, smooth or axis > 0)
@@ -276,7 +283,8 @@ def _delays(
     bandpass = bandpass * np.where(bandpass[..., [reference]] == 0, 1, bandpass[..., [reference]]).conj()
     line = np.zeros(bandpass.shape)
     for start, stop in pairwise([*np.flatnonzero(~tied), len(tied)]):
-        own, offset = bandpass[start:stop], frequency[start:stop] - frequency[start:stop].mean()
+        own = bandpass[start:stop]
+        offset = frequency[start:stop] - frequency[start:stop].mean()
         trials = _DELAY_OVERSAMPLING * len(own)
         slopes = np.fft.fftfreq(trials, np.median(np.diff(offset)) / (2 * np.pi)) if len(own) > 2 else np.zeros(1)
         sums = np.tensordot(np.exp(-1j * np.outer(slopes, offset)), own, 1)

@@ -30,7 +30,9 @@ def blank(forward: Forward) -> State:
     """No sky, and gains of 1."""
     data, screen = forward.data, forward.screen
     alive = data.axes.by_interval(data.found.samples)[:, data.axes.antennas] > 0
-    (intervals, antennas), channels, modes = alive.shape, len(data.log_frequency), len(forward.modes[0])
+    intervals, antennas = alive.shape
+    channels = len(data.log_frequency)
+    modes = len(forward.modes[0])
     rms = np.zeros(0) if screen is None else np.asarray(screen.rms, float)
     by_time = Series.off(intervals, antennas, modes + len(rms)).switched_on(modes + np.arange(len(rms)), rms**2, False)
     factors = np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels)
@@ -43,7 +45,8 @@ def blank(forward: Forward) -> State:
 
 def from_model(forward: Forward, empty: State, known: Components, smooth: bool) -> State:
     """Trust a model's positions, but not its fluxes, least of all those beyond the image, which the beam dims."""
-    power, inside = forward.data.sketch.power(known), known.inside(forward.data.grid)
+    power = forward.data.sketch.power(known)
+    inside = known.inside(forward.data.grid)
     inside |= not inside.any()
     dimming = np.minimum(1, SETTINGS.outer_amplitude * np.sqrt(power[inside].sum() / power))
     sky = known.scaled(np.where(inside, 1.0, dimming))
@@ -68,7 +71,8 @@ def _differ(forward: Forward, first: Components, second: Components) -> bool:
 
 def lacks_brightest(forward: Forward, known: Components, dirty: np.ndarray) -> bool:
     """Whether the data's own image has a clear peak that is brighter than it is at any source of the model."""
-    peak, inside = dirty.max(), known.inside(forward.data.grid)
+    peak = dirty.max()
+    inside = known.inside(forward.data.grid)
     if not inside.any() or peak < 2 * SETTINGS.detection * np.median(np.abs(dirty)):
         return False
     return bool(_heights(forward, known, dirty).max() < SETTINGS.start_margin * peak)
@@ -78,7 +82,8 @@ def brightest_peaks(
     forward: Forward, empty: State, known: Components, finder: Finder, dirty: np.ndarray, sensitivity: float
 ) -> State:
     """The state with the brightest sources of the data's own image, beside the known ones, and gains of 1."""
-    chi2, known = 2.0 * forward.data.samples, known[known.inside(forward.data.grid)]
+    chi2 = 2.0 * forward.data.samples
+    known = known[known.inside(forward.data.grid)]
     known = known.scaled(np.maximum(_heights(forward, known, dirty), SETTINGS.least_listed * dirty.max()) / known.flux)
     found = finder.find(
         dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry[0], SETTINGS.first_depth
@@ -103,7 +108,8 @@ def _heights(forward: Forward, sky: Components, dirty: np.ndarray) -> np.ndarray
 
 def from_image(forward: Forward, empty: State, first: State, smooth: bool) -> State:
     """The sky of `first`; or one point, if the data fit that much better once their phases are free."""
-    data, sky = forward.data, first.sky + patches(first.diffuse)
+    data = forward.data
+    sky = first.sky + patches(first.diffuse)
     with_image = replace(empty, diffuse=first.diffuse, memory=first.memory, offsets=first.offsets)
     imaged = (
         _aligned(forward, with_image, first.sky, smooth)

@@ -23,7 +23,9 @@ def components_of(known: Sky, data: Dataset) -> Components:
 
     A pixel that stands alone is pinned to its centre: a model that puts all of a source there is taken at its word.
     """
-    listed, whole, grid = len(known.sources or ()), exact(known), data.grid
+    listed = len(known.sources or ())
+    whole = exact(known)
+    grid = data.grid
     sky = Components.of([], [], [])
     if whole.sources:
         sky = Components.from_sources(whole.sources, grid, data.frequency, data.axes.layout.frequency)
@@ -38,7 +40,8 @@ def components_of(known: Sky, data: Dataset) -> Components:
         listed_patches = parts.to_sources(("",) * len(parts), own.grid, own.frequency)
         parts = Components.from_sources(listed_patches, grid, data.frequency, data.axes.layout.frequency)
         sky += replace(parts, origin=np.full(len(parts), FROM_IMAGE))
-    sky, radius = sky[sky.flux > 0], FWHM
+    sky = sky[sky.flux > 0]
+    radius = FWHM
     # Smooth emission needs few wide components to start from, not one in each beam.
     while len(crowded := _overlapping(sky, data.sketch.resolution)) > SETTINGS.most_known_crowded:
         radius *= SETTINGS.gathering_growth
@@ -54,7 +57,8 @@ def _overlapping(sky: Components, resolution: float) -> np.ndarray:
 
 def _pixels(known: Sky, data: Dataset) -> Components:
     assert known.grid is not None and known.image is not None
-    image, grid = np.nan_to_num(np.asarray(known.image, float)).ravel(), data.grid
+    image = np.nan_to_num(np.asarray(known.image, float)).ravel()
+    grid = data.grid
     lit = np.flatnonzero(image)
     lit = lit[np.argsort(-np.abs(image[lit]), kind="stable")[:_MOST_PIXELS]]
     y, x = np.unravel_index(lit, known.grid.shape)
@@ -67,8 +71,10 @@ def _pixels(known: Sky, data: Dataset) -> Components:
 
 def _gathered(sky: Components, resolution: float, radius: float) -> Components:
     """From the brightest down, each takes in the compact ones within `radius` beams' σ that are not yet taken."""
-    position, label = sky.values[:, column.POSITION], np.full(len(sky), -1)
-    compact, tree = sky.variance <= resolution**2, KDTree(position)
+    position = sky.values[:, column.POSITION]
+    label = np.full(len(sky), -1)
+    compact = sky.variance <= resolution**2
+    tree = KDTree(position)
     for seed in np.argsort(-np.abs(sky.flux), kind="stable"):
         if label[seed] < 0:
             near = np.array(tree.query_ball_point(position[seed], radius * resolution * compact[seed]), int)

@@ -27,7 +27,8 @@ _COMPARED = "support", "period", "eta", "tolerance", "noise", "size", "scale"  #
 
 def migrated(arrays: Arrays, source: VisibilitySource, known: Sky, options: Options) -> tuple[Sky, Screens]:
     """It is refused if it is of other data, another model or other screens."""
-    stored, layout = json.loads(str(arrays["identity"])), source.layout
+    stored = json.loads(str(arrays["identity"]))
+    layout = source.layout
     known = complete_sky(source, known, options, np.inf)
     assert known.grid is not None
     planner = plan(source, known, options)
@@ -52,7 +53,8 @@ def _coefficients(z: np.ndarray, rung: int, stored: dict[str, Any]) -> tuple[np.
     """`Screens.coefficients` and their period. The modes of `z` run over the shapes, and then over frequency."""
     support, period = _RUNGS[rung]
     if rung and stored["support"]:
-        support, period = stored["support"], 3 if stored["support"] <= 5 else 2
+        support = stored["support"]
+        period = 3 if stored["support"] <= 5 else 2
     period = stored["period"] or period
     shapes = Shapes.fourier(support, period)
     degree = shapes.nodes[:, :2].sum(axis=1)
@@ -68,7 +70,9 @@ def _coefficients(z: np.ndarray, rung: int, stored: dict[str, Any]) -> tuple[np.
 
 def _sky(values: np.ndarray, known: Sky) -> Sky:
     """The listed sources keep the spectra that were known."""
-    sources, index, shape = known.sources, known.spectral_index, np.asarray(known.image).shape
+    sources = known.sources
+    index = known.spectral_index
+    shape = np.asarray(known.image).shape
     listed, pixels = np.split(values, [len(sources or ())], axis=1)
     if sources:
         before = sources.flux_at(np.array([known.frequency]))[0]

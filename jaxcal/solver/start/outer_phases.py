@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 def corrected(forward: Forward, empty: State, imaged: State) -> State | None:
     """A point for each object of `imaged`, with those phases; None if no antenna has one, or if most do."""
-    sketch, sky = forward.data.sketch, imaged.sky + patches(imaged.diffuse)
+    sketch = forward.data.sketch
+    sky = imaged.sky + patches(imaged.diffuse)
     in_image = layers.image_weight(forward, imaged.sky, imaged.diffuse)
     if in_image == 1 or extended_share(sketch, sky) > SETTINGS.dominant_object:  # structure would pass for phases
         return None

@@ -47,7 +47,8 @@ class Preview:
         some = SomeTimes(source, np.flatnonzero(np.isin(axes.interval_of, chosen)))
         layout = replace(some.layout, integration=stated_integration(axes.layout))
         own_axes = replace(axes, layout=layout, intervals=np.r_[0, np.diff(axes.intervals)[chosen].cumsum()])
-        orientation, room = feed_orientations(layout, data.turning), (data.cluster.room, spill)
+        orientation = feed_orientations(layout, data.turning)
+        room = (data.cluster.room, spill)
         found = inspect(some, data.grid)
         own = load(some, data.grid, found, own_axes, data.equation, data.frequency, orientation, data.dtype, room)
         own.cluster.ceiling = data.cluster.ceiling

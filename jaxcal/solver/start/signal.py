@@ -18,7 +18,8 @@ def on_source(
         matched: The factor on the model that fits each interval best, when every antenna's phase is free.
         curvature: 1 / the variance of that factor; 0 where there are no data.
     """
-    present, off = curvature > 0, np.zeros(len(matched), bool)
+    present = curvature > 0
+    off = np.zeros(len(matched), bool)
     error = np.maximum(curvature, TINY) ** -0.5
     beyond_chance = matched - 3 * np.sqrt(len(data.axes.antennas)) * error  # free phases match noise by 2√N errors
     pointing = data.axes.layout.aims.index[data.axes.intervals[:-1]]
@@ -61,7 +62,9 @@ def _above_the_noise(data: Dataset, used: np.ndarray, axis: int | tuple[()]) -> 
 
     It needs no model. Crosstalk does not count: the excess must be a fair share of the usual one.
     """
-    noise, found, axes = thermal.measure(data), data.found, data.axes
+    noise = thermal.measure(data)
+    found = data.found
+    axes = data.axes
     samples = found.samples[:, axes.antennas]
     factors = np.log(noise.by_antenna)
     of_others = (factors.sum() - factors) / (len(factors) - 1)

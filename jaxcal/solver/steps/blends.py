@@ -68,7 +68,8 @@ class _Blend:
         for _ in range(SETTINGS.blend_iterations):
             if self._chi2(left) < 1:
                 break
-            slope, derivatives = np.zeros(self.step.slope.shape), self.sketch.derivatives(moved)
+            slope = np.zeros(self.step.slope.shape)
+            derivatives = self.sketch.derivatives(moved)
             slope[:, :PARAMETERS] = self.step.sensitivity * (derivatives @ left.conj()).real / len(left)
             again = replace(self.step, whole=moved, slope=slope)
             trial = again.take(again.precondition(-again.narrow(slope)))

@@ -60,7 +60,8 @@ class Mimicry:
         # A step's effect is a profile over the band, times a factor for each interval and antenna: 1, or u or v.
         if part == 0:
             profiles = data.log_frequency ** kind[:, None] / 2
-            factors, which = np.ones((*known.sensitivity.shape, 1)), 0 * kind
+            factors = np.ones((*known.sensitivity.shape, 1))
+            which = 0 * kind
             blurred = 0.0
         else:
             profiles = np.tile(data.tracks.radians, (len(kind), 1))

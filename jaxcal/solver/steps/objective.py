@@ -117,7 +117,9 @@ class Objective:
 
         `of_sky` is the fall that the sky's own steps have just brought.
         """
-        state, slope, bright = at.state, self.gradient(at), at.placement.chunks.bright
+        state = at.state
+        slope = self.gradient(at)
+        bright = at.placement.chunks.bright
         sources = SourceStep(
             self.forward, state.sky, bright[bright >= 0], slope.sky, self.prior, self.weighting.total, damping
         )
@@ -146,7 +148,8 @@ class Objective:
         self, at: Evaluation, damping: float, gradient: Scope = Scope.ALL, fluxes_only: bool = False
     ) -> Outcome:
         """Move every source, under the gains as they are."""
-        state, slope = at.state, self.gradient(at).sky
+        state = at.state
+        slope = self.gradient(at).sky
         sources = SourceStep(
             self.forward,
             state.sky,
@@ -197,15 +200,19 @@ class Objective:
 
         A gain that has faded towards one source has almost no curvature there, and would jump by many turns.
         """
-        modes, active = self.forward.modes[0], state.by_time.active
+        modes = self.forward.modes[0]
+        active = state.by_time.active
         varies = np.isin(active, np.flatnonzero(~modes.constant))
         largest = np.abs(step.by_time[..., varies]).max(axis=-1, initial=0, keepdims=True)
         return step._replace(by_time=step.by_time / np.maximum(largest / SETTINGS.screen_step, 1))
 
     def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
         """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
-        modes, active, alive = self.forward.modes[0], at.state.by_time.active, at.state.noise.alive
-        mean, own = np.tensordot(alive, step.by_time, 2) / max(alive.sum(), 1), active[active < len(modes)]
+        modes = self.forward.modes[0]
+        active = at.state.by_time.active
+        alive = at.state.noise.alive
+        mean = np.tensordot(alive, step.by_time, 2) / max(alive.sum(), 1)
+        own = active[active < len(modes)]
         central = modes.profiles[own, np.abs(self.forward.data.log_frequency).argmin()] * (modes.part[own] == 0)
         moving = np.isin(np.arange(len(at.state.sky)), at.placement.chunks.bright)
         return 2 * (mean[: len(own)] * central) @ at.placement.shapes[own] * moving

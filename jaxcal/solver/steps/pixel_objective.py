@@ -55,7 +55,8 @@ class PixelObjective(Objective):
 
     def information(self, at: Evaluation) -> tuple[Information, Information]:
         """An antenna's amplitude, its phase and its screen share one block, since on a compact sky they are alike."""
-        forward, modes = self.forward, self.forward.modes[0]
+        forward = self.forward
+        modes = self.forward.modes[0]
         blocks, pairs = forward.own_curvature(at, self.weighting.weights)
         in_frequency = along_frequency(forward, pairs)
         part = np.where((modes.part < 2) | (modes.part >= LINEAR), LINEAR, modes.part)
@@ -111,7 +112,8 @@ class PixelObjective(Objective):
         values = sky.values(at.state)
         slope = at.gradient.sky + self.pixels.exact.smooth_gradient(values)
         change = deconvolved(self.pixels, values, slope, self.psf, self.weighting.total) - values
-        exact, expected = replace(self, pixels=self.pixels.exact), abs(np.vdot(slope, change)) / 2
+        exact = replace(self, pixels=self.pixels.exact)
+        expected = abs(np.vdot(slope, change)) / 2
         return exact.search(at, lambda length: self._moved(at.state, values + length * change), expected, 0.0, gradient)
 
     def step(
@@ -126,7 +128,8 @@ class PixelObjective(Objective):
         step, expected = system.solve()
 
         def take(length: float) -> State:
-            change, state = system.widened(step), at.state
+            change = system.widened(step)
+            state = at.state
             of_times = _straightened(self.forward, length * change.by_time, system.active[0])
             by_time = replace(state.by_time, values=state.by_time.values + of_times)
             by_channel = replace(state.by_channel, values=state.by_channel.values + length * change.by_channel)
@@ -154,7 +157,9 @@ def _amplitude_slope(forward: FourierForward, state: State, most: float) -> Coef
     On the modes relative to the amplitude, it rewards a high amplitude under a screen that is low towards the sky.
     The slopes add up to no more than `most`: any excess would brighten the unknown sky against the known.
     """
-    series, modes, alive = state.by_time, forward.modes[0], state.noise.alive
+    series = state.by_time
+    modes = forward.modes[0]
+    alive = state.noise.alive
     values = (series.values * (modes.part >= LINEAR))[..., series.active]
     slope = (values * series.gradient(values, forward.data.axes.tied[0])).sum(axis=-1)
     log.debug("    the screens pull at the amplitudes with %.4g, of at most %.4g", np.vdot(slope, alive), most)

@@ -38,7 +38,8 @@ def common_pattern(forward: FourierForward, state: State, values: Coefficients) 
     use that freedom to inflate the fluxes. But a Fourier screen times a pattern is no such screen, so the pattern
     cannot be moved exactly. It is penalised stiffly instead, and data that do tell can overrule that.
     """
-    modes, series = forward.modes[0], state.by_time
+    modes = forward.modes[0]
+    series = state.by_time
     is_held = (modes.part == LINEAR) & forward.follows & (series.level > 0)
     if not is_held.any():
         return np.zeros_like(values)
@@ -62,7 +63,8 @@ class WindowedPsf:
     @cached_property
     def padded(self) -> Float[np.ndarray, "rows columns"]:
         """As far as the imager has it."""
-        psf, shape = self.imager.psf, [side + 2 * (side // 4 + 1) for side in self.imager.data.grid.shape]
+        psf = self.imager.psf
+        shape = [side + 2 * (side // 4 + 1) for side in self.imager.data.grid.shape]
         offsets = np.ix_(*(np.arange(side) - side // 2 for side in np.minimum(shape, psf.shape)))
         padded = np.zeros(shape)
         padded[offsets] = fft.ifftshift(psf)[offsets]
@@ -116,14 +118,16 @@ class PixelSystem:
 
     def solve(self) -> tuple[Vector, float]:
         """The step within the fluxes' bounds, and the fall that is expected of it."""
-        members, flux = self.at.operands.members, self._values[self.at.operands.members, 0]
+        members = self.at.operands.members
+        flux = self._values[self.at.operands.members, 0]
         lower, upper = self.prior.lower[members], self.prior.upper[members]
         left = right = jax.tree.map(np.negative, self._gradient())
         free = np.tile((flux > 0)[:, None], self._values.shape[1])
         free[:, 0] = (lower < upper) & ((flux > lower) | (right.sky[:, 0] > 0))
         free[self.forward.pixels.listed :, 0] &= self.pixels_move
         multiply = partial(self._multiply, sky_moves=bool(free.any()))
-        step, held = jax.tree.map(np.zeros_like, right), np.zeros(len(flux), bool)
+        step = jax.tree.map(np.zeros_like, right)
+        held = np.zeros(len(flux), bool)
         tried: list[tuple[Vector, float]] = []
         unbounded = step, 0.0
         for iterations in SETTINGS.whole_iterations if self._is_whole else SETTINGS.list_iterations:
@@ -196,7 +200,8 @@ class PixelSystem:
 
     def _multiply(self, step: Vector, sky_moves: bool) -> Vector:
         product = self.forward.normal(self.at, self.weighting.weights, self.widened(step), sky_moves=sky_moves)
-        of_sky, listed = self._stiffness * step.sky, self.forward.pixels.listed
+        of_sky = self._stiffness * step.sky
+        listed = self.forward.pixels.listed
         hold = self.prior.hold[self.at.operands.members]
         of_sky[:, 0] += hold * (hold @ step.sky[:, 0])
         if self._majorant is not None:
@@ -214,7 +219,8 @@ class PixelSystem:
         parts = []
         for axis, known in enumerate(self.information):
             for own in known.parts(self.series[axis]):
-                posterior, places = known.posterior(self.series[axis], own), np.searchsorted(self.active[axis], own)
+                posterior = known.posterior(self.series[axis], own)
+                places = np.searchsorted(self.active[axis], own)
                 parts.append(
                     _Part(axis, places, posterior.curvature.astype(self.forward.data.dtype), posterior.solver())
                 )
@@ -222,7 +228,8 @@ class PixelSystem:
 
     def _preconditioner(self, free: Bool[np.ndarray, "member parameter"]) -> Callable[[Vector], Vector]:
         """For the sky it inverts the Hessian that the PSF would give, on the free values."""
-        listed, flux = self.forward.pixels.listed, self._values[self.at.operands.members, 0]
+        listed = self.forward.pixels.listed
+        flux = self._values[self.at.operands.members, 0]
         powers = np.vander(self.forward.data.log_frequency, free.shape[1], increasing=True)
         effect = np.sqrt(np.mean(powers**2, axis=0)) * np.where(np.arange(free.shape[1]), flux[:, None], 1)
         alone = free / (self.weighting.total * effect**2 + self._stiffness)
@@ -244,7 +251,8 @@ class PixelSystem:
         return np.unravel_index(self.at.operands.members[places] - sky.listed, sky.grid.shape)
 
     def _by_transform(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        pixels, floor = self._pixels(places), self._stiffness[:, 0].min()
+        pixels = self._pixels(places)
+        floor = self._stiffness[:, 0].min()
         lit = self._values[self.forward.pixels.listed :, 0] > 0
         if self._majorant is not None and lit.any():
             floor += float(np.ravel(self._majorant[0])[lit].mean())
@@ -258,7 +266,8 @@ class PixelSystem:
         return solve
 
     def _by_factors(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        (y, x), correlation = self._pixels(places), fft.irfft2(self.psf.transfer, self.psf.padded.shape)
+        y, x = self._pixels(places)
+        correlation = fft.irfft2(self.psf.transfer, self.psf.padded.shape)
         matrix = correlation[y[:, None] - y, x[:, None] - x] + SETTINGS.whole_damping * np.eye(len(y))
         factor = linalg.cho_factor(self.weighting.total * matrix + np.diag(self._stiffness[places, 0]))
         return partial(linalg.cho_solve, factor, check_finite=False)
@@ -306,14 +315,16 @@ def deconvolved(prior: PixelPrior, values: Table, slope: Table, psf: WindowedPsf
 
     `slope` is the gradient of all but r.
     """
-    sky, noise = prior.sky, sensitivity**-0.5
+    sky = prior.sky
+    noise = sensitivity**-0.5
 
     def pixels(column: np.ndarray) -> np.ndarray:
         return column[sky.listed :].reshape(sky.grid.shape)
 
     image = pixels(values[:, 0]) / noise
     margins = [((outer - inner) // 2,) * 2 for outer, inner in zip(psf.padded.shape, image.shape, strict=True)]
-    residual, one = np.pad(-noise * pixels(slope[:, 0]), margins), np.ones((1, 1))
+    residual = np.pad(-noise * pixels(slope[:, 0]), margins)
+    one = np.ones((1, 1))
     problem = image[None, None], residual[None, None], psf.padded[None], one, one, pixels(prior.upper) / noise, 0, 0
     known = pixels(prior.precision[:, 0]) * noise**2, pixels(prior.lower) / noise
     cast: Any = partial(np.asarray, dtype=prior.dtype)

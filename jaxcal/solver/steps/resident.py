@@ -91,7 +91,8 @@ def run(
     kernel: Multiply, mesh: Any, rounds: list[Any], tables: Tables, point: SkyChunks, given: _Operands, limits: Any
 ) -> tuple[Vector, Array, Array]:
     """Every iteration, over every batch."""
-    sources, widths = given.sources, [chunks.shape[-1] for chunks in point]
+    sources = given.sources
+    widths = [chunks.shape[-1] for chunks in point]
 
     def widen(step: Vector) -> SkyChunks:
         table = jnp.zeros((len(widths) * point[0][:, 0].size, point[0].shape[1]), step.sky.dtype)
@@ -166,12 +167,15 @@ def _eliminate(axis: _Axis, right: Array) -> Array:
 
 def _operands(system: System, right: Vector) -> _Operands:
     mimicries = [part.mimicry for part in system.parts if part.mimicry]
-    axes, sources = (_axis(system, 0), _axis(system, 1)), _sources(system)
+    axes = (_axis(system, 0), _axis(system, 1))
+    sources = _sources(system)
     shapes = *(axis.halves.shape[:3] for axis in axes), sources.stiffness.shape
-    count, first = _room(sum(mimicry.root.shape[1] for mimicry in mimicries), 1), 0
+    count = _room(sum(mimicry.root.shape[1] for mimicry in mimicries), 1)
+    first = 0
     pairs = Vector(*(np.zeros((*shape, count), system.forward.data.dtype) for shape in shapes))
     for places, changes, undoing, root in ((m.places, m.changes, m.undoing, m.root) for m in mimicries):
-        own, first = slice(first, first + root.shape[1]), first + root.shape[1]
+        own = slice(first, first + root.shape[1])
+        first = first + root.shape[1]
         pairs.by_time[:, :, places, own], pairs.sky[: len(changes), :, own] = -undoing @ root, changes @ root
     faint, sensitivity = np.zeros((0, 0)), np.zeros(shapes[0][:2])
     if system.information:
@@ -185,7 +189,9 @@ def _operands(system: System, right: Vector) -> _Operands:
 
 
 def _axis(system: System, axis: int) -> _Axis:
-    forward, series, active = system.forward, system.series[axis], system.active[axis]
+    forward = system.forward
+    series = system.series[axis]
+    active = system.active[axis]
     size = _room(len(active), 16 if system.information else 1)
     halves = np.zeros((*series.values.shape[:2], size, size), forward.data.dtype)
     for known in system.information[axis : axis + 1]:
@@ -196,7 +202,8 @@ def _axis(system: System, axis: int) -> _Axis:
     if axis:
         effects = forward.effects(forward.modes[1]).reshape(2 * forward.data.equation.feeds, -1).T
     roughness = forward.data.axes.tied[axis][:, None, None] * _padded(series.roughness[active], (size,))
-    coupling, level = series.coupling.select(active), _padded(series.level[active], (size,))
+    coupling = series.coupling.select(active)
+    level = _padded(series.level[active], (size,))
     firmness = coupling.diagonal(series.values.shape[1], size)
     if len(coupling.modes):
         shape = _room(len(coupling.modes), 16), *coupling.excess.shape[1:]
@@ -206,8 +213,10 @@ def _axis(system: System, axis: int) -> _Axis:
 
 def _sources(system: System) -> _Sources:
     sources, placement = system.sources, system.at.placement
-    room, (count, parameters) = placement.sky[0].size // sources.free.shape[1], sources.free.shape
-    size, place = len(placement.chunks.bright) if system.information else room, np.zeros(len(placement.power), int)
+    room = placement.sky[0].size // sources.free.shape[1]
+    count, parameters = sources.free.shape
+    size = len(placement.chunks.bright) if system.information else room
+    place = np.zeros(len(placement.power), int)
     for block, members in enumerate(placement.chunks.members):
         place[members] = block * room + np.arange(len(members))
     places = np.r_[place[sources.members], np.full(size - count, len(placement.chunks.members) * room)]

@@ -126,7 +126,8 @@ class SourceStep:
     @cached_property
     def frames(self) -> Float[np.ndarray, "member parameter step"]:
         """Turns a step into a change of the values."""
-        frames, angle = np.tile(np.eye(self.slope.shape[1]), (len(self.sky), 1, 1)), self.sky.axes()[1]
+        frames = np.tile(np.eye(self.slope.shape[1]), (len(self.sky), 1, 1))
+        angle = self.sky.axes()[1]
         for step, variances, turn in ((MAJOR, (1, 0), 0), (MINOR, (0, 1), 0), (TWIST, (1, -1), np.pi / 4)):
             frames[:, column.SIZE, step] = covariance(np.tile(variances, (len(angle), 1)), angle + turn)
         if frames.shape[1] > PARAMETERS:
@@ -141,8 +142,10 @@ class SourceStep:
     @cached_property
     def free(self) -> Bool[np.ndarray, "member step"]:
         """A minor axis of 0 stays there unless the gradient lifts it."""
-        sky, free = self.sky, np.zeros((len(self.sky), self.slope.shape[1]), bool)
-        (major, minor), slope = sky.axes()[0].T, np.einsum("kps,kp->ks", self.frames, self.slope[self.members])
+        sky = self.sky
+        free = np.zeros((len(self.sky), self.slope.shape[1]), bool)
+        major, minor = sky.axes()[0].T
+        slope = np.einsum("kps,kp->ks", self.frames, self.slope[self.members])
         free[:, column.INDEX : column.INDEX + self.forward.spectral_terms] = True
         free[:, column.POSITION], free[:, column.SIZE] = ~sky.pinned[:, None], major[:, None] > 0
         free[:, MINOR] &= (minor > 1e-9 * major) | (slope[:, MINOR] < 0)
@@ -160,7 +163,8 @@ class SourceStep:
     @cached_property
     def trust(self) -> Float[np.ndarray, "member step"]:
         """How far the linearisation can be trusted."""
-        sky, trust = self.sky, np.full(self.free.shape, np.inf)
+        sky = self.sky
+        trust = np.full(self.free.shape, np.inf)
         widths2 = sky.axes()[0] + self.forward.data.sketch.resolution**2
         trust[:, column.SPECTRUM], trust[:, column.POSITION] = 1.0, np.sqrt(widths2.mean(axis=1, keepdims=True))
         trust[:, [MAJOR, MINOR]], trust[:, TWIST] = widths2, np.sqrt(widths2.prod(axis=1)) / 2

@@ -55,7 +55,8 @@ class System:
     def parts(self) -> list[FieldSolver]:
         def factorise(job: tuple[int, np.ndarray]) -> FieldSolver:
             axis, own = job
-            known, places = self.information[axis], np.searchsorted(self.active[axis], own)
+            known = self.information[axis]
+            places = np.searchsorted(self.active[axis], own)
             solve = known.posterior(self.series[axis], own).solver()
             return FieldSolver(
                 axis, places, solve, None if axis else Mimicry.of(self.sources, known, own, places, solve)
