@@ -8,9 +8,12 @@ from small import score, set_up_survey, solve_survey, solved_survey, survey
 
 import jaxcal
 from jaxcal import verdict
+from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.imaging.restoring import render
-from jaxcal.solver.gains.rescue import nearest_good
+from jaxcal.solver import schedule
+from jaxcal.solver.gains.rescue import nearest_good, rescued
 from jaxcal.solver.schedule import Solver
+from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.start.signal import with_signal
 from jaxcal.solver.steps import objective as steps
 
@@ -278,6 +281,29 @@ def test_a_phase_caught_on_the_wrong_side_is_freed_within_three_cycles(monkeypat
     misfit = observation.weight * abs(jaxcal.predict(observation, result.sky, result.screens) - observation.vis) ** 2
     assert result.settings["cycles"] == 8
     assert misfit[0, (observation.layout.antenna1 == 3) | (observation.layout.antenna2 == 3)].mean() < 2
+
+
+def test_interference_in_one_interval_is_not_taken_for_a_wrong_screen(monkeypatch):
+    observation, rng = survey().observation, np.random.default_rng(0)
+    vis, weight = observation.by_product()
+    hit = (observation.layout.antenna1 == 3) | (observation.layout.antenna2 == 3)
+    vis = vis.copy()
+    noise = rng.normal(size=(2, *vis[2, hit].shape)) / np.sqrt(weight[weight > 0].mean())
+    vis[2, hit] += 30 * (noise[0] + 1j * noise[1]) * (weight[2, hit] > 0)
+    highest, trials = [], []
+
+    def watched(forward, at, robust):
+        with monkeypatch.context() as inside:
+            evaluate = type(forward).evaluate
+            inside.setattr(type(forward), "evaluate", lambda *given: trials.append(None) or evaluate(*given))
+            at, weighting = rescued(forward, at, robust)
+        highest.append(weighting.standing_out.max())
+        return at, weighting
+
+    monkeypatch.setattr(schedule, "rescued", watched)
+    solve_survey(replace(observation, vis=stokes_i(vis, weight)[0], correlations=Correlations(vis, weight)))
+    assert highest[-1] > SETTINGS.very_noisy
+    assert not trials
 
 
 def test_the_nearest_good_interval_lies_in_the_same_run():

@@ -16,7 +16,8 @@ from jaxcal.solver.settings import SETTINGS
 def rescued(forward: Forward, at: Evaluation, robust: bool) -> tuple[Evaluation, noise.Weighting]:
     """Where an interval fits far worse than the rest, take its neighbour's screen if that fits better.
 
-    Interference fits no better with another screen, and so changes nothing. Also returns the result's weights.
+    Only a screen that is more than a step away is tried, so interference seldom costs a pass over the data.
+    Also returns the result's weights.
     """
     state = at.state
     weighting = noise.weighting(forward, at, at.state.noise, robust)
@@ -34,10 +35,14 @@ def rescued(forward: Forward, at: Evaluation, robust: bool) -> tuple[Evaluation,
         trial = forward.evaluate(replace(state, by_time=replace(series, values=values)), None)
         return trial, noise.weighting(forward, trial, state.noise, robust)
 
-    tried = stuck & (donor != np.arange(len(donor))[:, None])
+    tried = stuck & (np.abs(borrowed - series.values)[..., varying].max(axis=-1) > SETTINGS.screen_step)
     if not tried.any():
         return at, weighting
-    better = tried & (with_borrowed(tried)[1].standing_out * SETTINGS.noisy < weighting.standing_out)
+    trial = with_borrowed(tried)
+    better = tried & (trial[1].standing_out * SETTINGS.noisy < weighting.standing_out)
+    if np.array_equal(better, tried):
+        return trial
+    del trial  # its residual and weights are as large as the data
     return with_borrowed(better) if better.any() else (at, weighting)
 
 
