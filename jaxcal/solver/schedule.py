@@ -18,6 +18,7 @@ from jaxcal.runtime import progress
 from jaxcal.runtime.threads import meanwhile
 from jaxcal.solver import convergence
 from jaxcal.solver.gains import astrometry, beam_width, evidence, gauge, nights, peeling, polarisation, variability
+from jaxcal.solver.gains.information import Information
 from jaxcal.solver.gains.rescue import rescued
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.chunks import Scope
@@ -231,7 +232,8 @@ class Solver:
         at, steps = self.fitted_sky(objective, revision, Scope.STRONG)
         if not at.state.has_sky:
             return at
-        return self.fitted_gains(objective, at, steps, self.competition(objective, revision, steps, at))
+        at, information, pending = self.revised_gains(objective, at, self.competition(objective, revision, steps, at))
+        return self.fitted_gains(objective, at, information, steps, pending)
 
     def recalibrated(self, state: State) -> State:
         """After a cycle of the gains alone, for a sky that is already good."""
@@ -242,23 +244,33 @@ class Solver:
         state = at.state if state.faint else faintness.with_faint(self.forward, at.state, weighting.total)
         del at  # its residual is as large as the data
         with contextlib.suppress(*_BREAKDOWNS), np.errstate(over="raise", invalid="raise"):
-            state = self.fitted_gains(
-                objective, objective.evaluate(state, Scope.STRONG), [], evidence.LeastFalls()
-            ).state
+            at = objective.evaluate(state, Scope.STRONG)
+            at, information, pending = self.revised_gains(objective, at, evidence.LeastFalls())
+            state = self.fitted_gains(objective, at, information, [], pending).state
             progress.advance(state.record.variance[-1])
         return state
 
-    def fitted_gains(
-        self, objective: Objective, at: Evaluation, steps: list[Descent], least: evidence.LeastFalls
-    ) -> Evaluation:
-        """The gains' priors and their step, with the brightest components. `steps` are those that the sky just took."""
+    def revised_gains(
+        self, objective: Objective, at: Evaluation, least: evidence.LeastFalls
+    ) -> tuple[Evaluation, tuple[Information, Information], float]:
+        """With the gains' priors learnt, groups switched on, and reversed phases set right.
+
+        Also returns the gains' curvature, and the fall of χ² that is expected of the new groups.
+        """
         information = objective.information(at)
         state, pending = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, least)
         self.make_room(state)
         at = replace(at, state=state)
         if turned := peeling.turned(self.forward, at, information[0]):
             at = min(at, objective.evaluate(turned, Scope.STRONG), key=objective.value)
-        damping = state.record.damping[_JOINT]
+        return at, information, pending
+
+    def fitted_gains(
+        self, objective: Objective, at: Evaluation, information: tuple[Information, Information],
+        steps: list[Descent], pending: float,
+    ) -> Evaluation:  # fmt: skip
+        """After the gains' step, with the brightest components. `steps` are those that the sky just took."""
+        damping = at.state.record.damping[_JOINT]
         of_sky = sum(abs(step.before - step.after) for step in steps)
         joint = objective.joint_step(at, information, damping, Scope.SIZES, of_sky)
         at = joint.at if joint.descent.fall else objective.evaluate(joint.at.state, Scope.SIZES)
