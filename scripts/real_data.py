@@ -27,7 +27,8 @@ from PIL import Image
 from scipy import ndimage
 
 import jaxcal
-from jaxcal.verdict import background, flux_text
+from jaxcal.imaging.background import background
+from jaxcal.verdict import flux_text
 
 PANEL = 450  # pixels on the page
 BANDS = 4  # the most that WSClean divides the channels into

@@ -3,13 +3,16 @@
 The default solver compiles anew for each number of antennas and feeds, and for fewer than three channels.
 """
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
 import jaxcal
 from jaxcal import metrics
+from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.io.scratch import spill_to_disk
+from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.runtime.job import Job
 from jaxcal.simulate import simulate
 from jaxcal.solver.setup import set_up
@@ -85,6 +88,20 @@ def solve_survey(observation=None, known=None, **options):
 @cache
 def solved_survey(**changes):
     return solve_survey(survey(**changes).observation, survey(**changes).known)
+
+
+def with_correlations(observation, vis):
+    """With these visibilities of each product in place of its own."""
+    weight = observation.by_product()[1]
+    vis = vis * (weight > 0)
+    return replace(observation, vis=stokes_i(vis, weight)[0], correlations=Correlations(vis, weight))
+
+
+def survey_with(sources):
+    """The survey's observation with more sources, which are seen through the gains that were solved without them."""
+    observation = survey().observation
+    added = predict_coherencies(observation, replace(survey().known, sources=sources), solved_survey().screens, 1e-6)
+    return with_correlations(observation, observation.by_product()[0] + np.diagonal(added, 0, -2, -1))
 
 
 def score(result, simulation=None):

@@ -27,7 +27,6 @@ from jaxcal.io.results.result_images import labels
 from jaxcal.io.visibilities.selection import Selection
 from jaxcal.options import Options
 from jaxcal.runtime import messages
-from jaxcal.runtime.resources import release_memory
 
 log = logging.getLogger("jaxcal")
 Given = dict[str, Any]
@@ -95,7 +94,6 @@ def solve(given: Given) -> int:
     if result.status == jaxcal.Status.DIVERGED:
         log.error("jaxcal: the solve diverged, so no column is written; %s holds its last state and its warnings", out)
         return _DIVERGED
-    release_memory()  # of the report's images
     _write_columns(given, columns, result)
     if checkpoint:
         checkpoint.unlink(missing_ok=True)

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from jaxcal.data.grid import Grid
 from jaxcal.data.mosaic import Mosaic
 from jaxcal.data.result import Polarised, Result
+from jaxcal.imaging.background import background
 from jaxcal.plots.page import Frame, add_axes, colour_key, rule, title, unit_for
-from jaxcal.verdict import background, flux_text, rms
+from jaxcal.verdict import flux_text, rms
 
 _ANGLES = {"deg": math.radians(1), "arcmin": math.radians(1 / 60), "arcsec": math.radians(1 / 3600)}
 _ANGLES |= {"mas": _ANGLES["arcsec"] / 1e3, "µas": _ANGLES["arcsec"] / 1e6}

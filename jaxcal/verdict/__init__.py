@@ -9,9 +9,10 @@ from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.observation import VisibilitySource
 from jaxcal.data.result import Result
 from jaxcal.data.statistics import Survey, survey
+from jaxcal.imaging.background import background
 from jaxcal.runtime.cluster import own_share
 from jaxcal.verdict.limits import LEAST_NOISE_POWER, MOST_CHI2, MOST_SETBACK, is_negligible, most_chi2, plain_chi2
-from jaxcal.verdict.text import background, flux_text, rms
+from jaxcal.verdict.text import flux_text, rms
 from jaxcal.verdict.warnings import judge
 
 __all__ = [

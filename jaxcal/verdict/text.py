@@ -4,23 +4,12 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from jaxcal.units import MAD_TO_RMS
-
-_MOST_PIXELS = 2**16  # give a median to 0.5%
-
 
 def rms(image: np.ndarray) -> float:
     """Of the finite pixels, even if they are too large to square."""
     values = np.asarray(image, float)[np.isfinite(image)]
     largest = np.abs(values).max(initial=0)
     return float(largest and largest * np.sqrt(np.mean(np.square(values / largest))))
-
-
-def background(image: np.ndarray) -> float:
-    """The rms away from sources: the median absolute pixel, scaled as for Gaussian noise."""
-    values = np.abs(np.ravel(image)[:: np.size(image) // _MOST_PIXELS | 1])
-    values = values[np.isfinite(values)]
-    return MAD_TO_RMS * float(np.median(values)) if len(values) else 0.0
 
 
 def flux_text(jansky: float) -> str:

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from small import score, set_up_survey, solve_survey, solved_survey, survey
+from small import score, set_up_survey, solve_survey, solved_survey, survey, with_correlations
 
 import jaxcal
 from jaxcal import verdict
-from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.imaging.restoring import render
 from jaxcal.solver import schedule
 from jaxcal.solver.gains.rescue import nearest_good, rescued
@@ -289,7 +288,7 @@ def test_interference_in_one_interval_is_not_taken_for_a_wrong_screen(monkeypatc
     hit = (observation.layout.antenna1 == 3) | (observation.layout.antenna2 == 3)
     vis = vis.copy()
     noise = rng.normal(size=(2, *vis[2, hit].shape)) / np.sqrt(weight[weight > 0].mean())
-    vis[2, hit] += 30 * (noise[0] + 1j * noise[1]) * (weight[2, hit] > 0)
+    vis[2, hit] += 30 * (noise[0] + 1j * noise[1])
     highest, trials = [], []
 
     def watched(forward, at, robust):
@@ -301,7 +300,7 @@ def test_interference_in_one_interval_is_not_taken_for_a_wrong_screen(monkeypatc
         return at, weighting
 
     monkeypatch.setattr(schedule, "rescued", watched)
-    solve_survey(replace(observation, vis=stokes_i(vis, weight)[0], correlations=Correlations(vis, weight)))
+    solve_survey(with_correlations(observation, vis))
     assert highest[-1] > SETTINGS.very_noisy
     assert not trials
 

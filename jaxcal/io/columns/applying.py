@@ -18,6 +18,7 @@ from jaxcal.io.columns import ms_columns
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.prediction.rotation import feed_rotation, turns
 from jaxcal.prediction.visibilities import predict_coherencies
+from jaxcal.runtime.resources import release_memory
 
 log = logging.getLogger(__name__)
 _FEEDS = {"XX": "linear", "RR": "circular"}
@@ -42,6 +43,7 @@ def write_columns(
     """
     if reason := verdict.why_unusable(result):
         raise InputError(f"{reason}, so no column is written from it; read its warnings, and solve again")
+    release_memory()  # a solve and its report leave freed images, which would add to the peak here
     screens = result.screens
     layouts = []
     accuracy = result.settings.get("accuracy") or DEFAULT_ACCURACY

@@ -17,6 +17,7 @@ from jaxcal.data.diagnostics import Diagnostics
 from jaxcal.data.observation import Layout, VisibilitySource
 from jaxcal.data.result import Result, Status
 from jaxcal.errors import InputError
+from jaxcal.imaging.background import background
 from jaxcal.io.results.catalogue import write_catalogue
 from jaxcal.io.results.facets import Seeds, choose_seeds, outlier_seeds, write_regions
 from jaxcal.io.results.h5parm import write_h5parm
@@ -170,7 +171,7 @@ def _figures(result: Result) -> dict[str, Any] | None:
         return None
     # Arrays are the only fields that default to None.
     names = [spec.name for spec in fields(figures) if spec.default is not None and spec.name != "warnings"]
-    before = None if figures.before is None else verdict.background(figures.before)
+    before = None if figures.before is None else background(figures.before)
     return {name: getattr(figures, name) for name in names} | {"background_before": before}
 
 

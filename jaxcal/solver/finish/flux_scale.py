@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcal.data.chain import Chain
-from jaxcal.data.grid import Grid
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.gains.gauge import shifted
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS, TINY
+from jaxcal.solver.sky.matching import matched, overlap
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 from jaxcal.units import MAD_TO_RMS
@@ -112,36 +112,20 @@ def _dimmed(
     return dimmed
 
 
-def brightest(known: Components, grid: Grid) -> Components:
-    """The components of a model that a sky is compared with: on the image, if any are."""
-    inside = known.inside(grid)
-    centres = known[inside] if inside.any() else known
-    return centres[np.argsort(-centres.flux)[: SETTINGS.compared_sources]]
-
-
-def overlap(centres: Components, sources: Components, resolution: float) -> Float[np.ndarray, "centre source"]:
-    """The share of each source's flux that a soft aperture about each centre takes in."""
-    offset = centres.values[:, None, column.POSITION] - sources.values[:, column.POSITION]
-    aperture = (SETTINGS.comparison_blur * resolution) ** 2 + 4 * centres.variance[:, None]
-    width = aperture + sources.variance
-    return aperture / width * np.exp(-np.square(offset).sum(axis=-1) / (2 * width))
-
-
 def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     """Both in Jy. Each known source counts by the flux that is really there, so a false one counts for nothing."""
-    data, resolution = forward.data, forward.data.sketch.resolution
     if not len(known) or not len(sky):
         return Comparison()
-    power = data.sketch.power(sky)
+    sketch = forward.data.sketch
+    power = sketch.power(sky)
     strong = np.argsort(-power)[: 8 * SETTINGS.compared_sources]
-    is_known = overlap(known, sky[strong], resolution).max(axis=0) > SETTINGS.at_known_source
+    is_known = overlap(known, sky[strong], sketch.resolution).max(axis=0) > SETTINGS.at_known_source
     share = power[strong] @ is_known / power[strong].sum()
-    centres = brightest(known, data.grid)
-    found, listed = (overlap(centres, sources, resolution) * sources.flux for sources in (sky, known))
-    seen = found.sum(axis=1) > SETTINGS.seen_flux * found.sum(axis=1).max()
-    if not seen.any() or found.sum() < SETTINGS.least_found * sky.flux.max():
+    match = matched(forward, sky, known)
+    seen = match.seen(SETTINGS.seen_flux)
+    if not seen.any() or match.found.sum() < SETTINGS.least_found * sky.flux.max():
         return Comparison(np.nan, np.nan, float(share))
-    found, listed = found[seen], listed[seen]
+    found, listed = match.found[seen], match.listed[seen]
     weight = np.sqrt(found.sum(axis=1))
     logs = np.log(found.sum(axis=1) / listed.sum(axis=1))
     middle = _median(logs, weight)
@@ -151,7 +135,7 @@ def compare(forward: Forward, sky: Components, known: Components) -> Comparison:
     mean = np.average(logs, weights=weight * agreeing)
     indices = [part @ own.values[:, column.INDEX] / part.sum(axis=1) for part, own in ((found, sky), (listed, known))]
     # Gains can move a wrong model's one or two brightest onto real sources, but not the rest as well.
-    votes = np.sqrt(centres.flux)
+    votes = np.sqrt(match.centres.flux)
     share = min(share, (votes[seen] @ (np.abs(logs - middle) < np.log(2)) / votes.sum()) ** 2)
     count = weight.sum() ** 2 / (weight @ weight)
     error = np.sqrt(np.average((logs - mean) ** 2, weights=weight) / (count - 3)) if count > 3 else np.inf

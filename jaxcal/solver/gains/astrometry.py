@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.model.skies.components import POSITION, Components
-from jaxcal.solver.finish.flux_scale import brightest, overlap
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
+from jaxcal.solver.sky.matching import matched
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
@@ -153,17 +153,16 @@ def _of_model(forward: Forward, sky: Components, model: Components) -> Shift | N
     """From the centres of flux around the model's brightest sources."""
     if not len(model):
         return None
-    centres = brightest(model, forward.data.grid)
-    resolution = forward.data.sketch.resolution
-    found, listed = (overlap(centres, each, resolution) * each.flux for each in (sky, model))
-    seen = found.sum(axis=1) > SETTINGS.seen_position * found.sum(axis=1).max()
+    match = matched(forward, sky, model)
+    seen = match.seen(SETTINGS.seen_position)
     if not seen.any():
         return None
     here, there = (
         part[seen] @ each.values[:, POSITION] / part[seen].sum(axis=1, keepdims=True)
-        for part, each in ((found, sky), (listed, model))
+        for part, each in ((match.found, sky), (match.listed, model))
     )
     distance2 = np.sum((there - here - np.median(there - here, axis=0)) ** 2, axis=1)
     offsets = (there - here)[distance2 <= SETTINGS.discordant**2 * np.median(distance2)]
-    squares = np.sum((offsets - offsets.mean(axis=0)) ** 2) + 2 * (SETTINGS.listed_position * resolution) ** 2
+    listed_error = SETTINGS.listed_position * forward.data.sketch.resolution
+    squares = np.sum((offsets - offsets.mean(axis=0)) ** 2) + 2 * listed_error**2
     return Shift(offsets.mean(axis=0), float(squares / (2 * len(offsets) ** 2)))

@@ -57,7 +57,7 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
     modes = forward.modes[0]
     series = at.state.by_time
     level = modes.profiles @ known.band  # of each mode, at the middle of the band
-    righted: dict[int, np.ndarray] = {}
+    values = series.values
 
     def step_of(mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At the middle of the band, and its curvature."""
@@ -79,12 +79,9 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
         for interval in np.flatnonzero(is_wrong.any(axis=1) & known.tied):  # by whole turns, next to the one before
             turns = np.rint((angles[interval - 1] - angles[interval]) / (2 * np.pi))
             angles[interval] += 2 * np.pi * turns * is_wrong[interval]
-        righted[phase[0]] = angles / level[phase]
-    if not righted:
-        return None
-    values = series.values.copy()
-    values[..., list(righted)] = np.stack(list(righted.values()), axis=-1)
-    return replace(at.state, by_time=replace(series, values=values))
+        values = values.copy()
+        values[..., phase[0]] = angles / level[phase]
+    return None if values is series.values else replace(at.state, by_time=replace(series, values=values))
 
 
 def _towards(modes: Modes, direction: int) -> Bool[np.ndarray, " mode"]:

@@ -12,6 +12,7 @@ from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
 from jaxcal.data.grid import Grid
+from jaxcal.imaging.background import background
 from jaxcal.imaging.gridding import ROUGH, Cells
 from jaxcal.imaging.restoring import Image
 from jaxcal.model.skies import components as column
@@ -22,7 +23,6 @@ from jaxcal.runtime.threads import cores, in_threads
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.images import Imager
 from jaxcal.solver.sky.revision import likeness
-from jaxcal.units import MAD_TO_RMS
 
 Tiled = Float[np.ndarray, "rows columns"]  # a value for each tile of an image
 _CANDIDATES = 4096  # on each scale
@@ -117,7 +117,7 @@ class Finder:
         transform = fft.rfft2(residual, workers=cores())
         planes = [residual, *in_threads(partial(self._smoothed, transform), self.variances[1:])]
         highest = max(max(plane.max(), -plane.min()) / own for plane, own in zip(planes, noise, strict=True))
-        roughness = np.maximum.accumulate(np.maximum([_robust_rms(plane) for plane in planes] / noise, 1))
+        roughness = np.maximum.accumulate(np.maximum([background(plane) for plane in planes] / noise, 1))
         dominant = np.sqrt(SETTINGS.dominant_peak * chi2)
         floor = np.minimum(SETTINGS.detection * roughness, dominant).clip(max(SETTINGS.detection, depth * highest))
         floor[1:] = np.maximum(floor[1:], SETTINGS.depth * highest)
@@ -231,9 +231,7 @@ class Finder:
             (coarse, coarse), grid.cell * factor, grid.centre, (grid.offset[0] / factor, grid.offset[1] / factor)
         )
         image = self.imager.image(residual, grid=wide, accuracy=ROUGH)
-        y, x, _, value, _ = _peaks(
-            image, max((SETTINGS.detection + 2) * _robust_rms(image), np.abs(image).max() / 2), 0
-        )
+        y, x, _, value, _ = _peaks(image, max((SETTINGS.detection + 2) * background(image), np.abs(image).max() / 2), 0)
         l, m = wide.lm(y, x)
         peaks = Components.of(value, l / grid.cell, m / grid.cell)
         for peak in (peaks[[k]] for k in np.argsort(-value)[: SETTINGS.outer_peaks]):
@@ -300,10 +298,6 @@ def _coarse(shape: tuple[int, int], variance: float) -> tuple[tuple[int, int], t
 
 def _gaussian(variance: float, radius2: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(np.float32(-TAPER * variance) * radius2, -20))  # denormal numbers are slow
-
-
-def _robust_rms(image: Image) -> float:
-    return MAD_TO_RMS * float(np.median(np.abs(image.ravel()[:: image.size // 30011 | 1])))
 
 
 def _deepest_near(plane: Image, radius: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ component, and not the others that were to offset it. The correction brings the 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch
@@ -25,53 +25,57 @@ def taken(step: SourceStep, amounts: Amounts) -> Components:
     """The whole sky after a step."""
     values = step.take(amounts).values
     for own in step.blends:
-        rows = step.members[own]
-        alone = replace(
-            step, whole=step.whole[rows], members=np.arange(len(rows)), slope=step.slope[rows],
-            sketch=step.sketch_for(own),
-        )  # fmt: skip
-        values[rows] = _Blend(alone).stepped(amounts[own]).values
+        values[step.members[own]] = _BlendStep.of(step, own).corrected(amounts[own]).values
     return replace(step.whole, values=values)
 
 
-@dataclass(frozen=True, eq=False)
-class _Blend:
-    """One object, whose components are the whole sky of `step`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _BlendStep(SourceStep):
+    """The step of one object alone: its components are the whole sky.
 
-    step: SourceStep
+    Attributes:
+        sketch: Gives both its visibilities and its curvature, however its components move.
+    """
 
-    @property
-    def sketch(self) -> Sketch:
-        return self.step.sketch_for(self.step.members)
+    sketch: Sketch
 
-    def stepped(self, amounts: Amounts) -> Components:
+    @staticmethod
+    def of(step: SourceStep, own: Int[np.ndarray, " member"]) -> "_BlendStep":
+        rows = step.members[own]
+        alone = replace(step, whole=step.whole[rows], members=np.arange(len(rows)), slope=step.slope[rows])
+        return _BlendStep(**vars(alone), sketch=step.sketch_for(own))
+
+    def sketch_for(self, members: Int[np.ndarray, " member"]) -> Sketch:
+        return self.sketch
+
+    def corrected(self, amounts: Amounts) -> Components:
         """After the step of the length that brings its sum nearest to what the whole step meant."""
-        step = self.step
 
         def meant(length: float) -> Visibilities:
-            return _meant(self.sketch, step.whole, step.widen(length * amounts)[:, :PARAMETERS])
+            return _meant(self.sketch, self.whole, self.widen(length * amounts)[:, :PARAMETERS])
 
-        best, least = self._corrected(step.take(amounts), wanted := meant(1))
-        of_no_step = self._chi2(self._sum(step.whole) - wanted)
+        wanted = meant(1)
+        best, least = self._nearer(self.take(amounts), wanted)
+        of_no_step = self._chi2(self._sum(self.whole) - wanted)
         for length in SETTINGS.lengths[1:]:
             left_out = (1 - length) ** 2 * of_no_step
             if left_out > least:
                 break
-            moved, left = self._corrected(step.take(length * amounts), meant(length))
+            moved, left = self._nearer(self.take(length * amounts), meant(length))
             if left_out + left < least:
                 best, least = moved, left_out + left
         return best
 
-    def _corrected(self, moved: Components, meant: Visibilities) -> tuple[Components, float]:
+    def _nearer(self, moved: Components, meant: Visibilities) -> tuple[Components, float]:
         """With a sum that is nearer to the one `meant`; and the χ² of their difference."""
         left = self._sum(moved) - meant
         for _ in range(SETTINGS.blend_iterations):
             if self._chi2(left) < 1:
                 break
-            slope = np.zeros(self.step.slope.shape)
+            slope = np.zeros(self.slope.shape)
             derivatives = self.sketch.derivatives(moved)
-            slope[:, :PARAMETERS] = self.step.sensitivity * (derivatives @ left.conj()).real / len(left)
-            again = replace(self.step, whole=moved, slope=slope)
+            slope[:, :PARAMETERS] = self.sensitivity * (derivatives @ left.conj()).real / len(left)
+            again = replace(self, whole=moved, slope=slope)
             trial = again.take(again.precondition(-again.narrow(slope)))
             if self._chi2(of_trial := self._sum(trial) - meant) >= self._chi2(left):
                 break
@@ -82,7 +86,7 @@ class _Blend:
         return sky.flux @ self.sketch.visibilities(sky)
 
     def _chi2(self, error: Visibilities) -> float:
-        return self.step.sensitivity * float(np.mean(np.abs(error) ** 2))
+        return self.sensitivity * float(np.mean(np.abs(error) ** 2))
 
 
 def _meant(sketch: Sketch, old: Components, change: PerParameter) -> Visibilities:

@@ -89,7 +89,6 @@ class SourceStep:
         damping: Levenberg and Marquardt's, relative to each parameter's own curvature.
         fluxes_only: Hold all else.
         gains_held: Whether a change of flux is one of the visibilities too, which no gain undoes.
-        sketch: For the curvature of all the members; None lets `sketch_for` choose.
     """
 
     forward: Forward
@@ -101,7 +100,6 @@ class SourceStep:
     damping: float
     fluxes_only: bool = False
     gains_held: bool = False
-    sketch: Sketch | None = None
 
     @cached_property
     def sky(self) -> Components:
@@ -117,8 +115,6 @@ class SourceStep:
 
     def sketch_for(self, members: Int[np.ndarray, " member"]) -> Sketch:
         """The finer one if they take in a blend of many parts, whose steps would fit the rough one's few samples."""
-        if self.sketch is not None:
-            return self.sketch
         sketch = self.forward.data.sketch
         is_complex = any(len(own) > SETTINGS.few_parts and np.isin(own, members).any() for own in self.blends)
         return sketch.finer if is_complex and sketch.finer else sketch

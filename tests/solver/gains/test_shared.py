@@ -6,24 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from forward_case import case
-from small import SURVEY, score, set_up_survey, solve_survey, solved_survey, survey
+from small import SURVEY, score, set_up_survey, solve_survey, solved_survey, survey, with_correlations
 
 import jaxcal
 from jaxcal.data.chain import Chain
-from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.model.skies.components import ROTATION, STOKES, Components
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.gains import nights, polarisation
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.start import first_state
-
-
-def with_hands(observation, vis):
-    weight = observation.by_product()[1]
-    vis = vis * (weight > 0)
-    return replace(observation, vis=stokes_i(vis, weight)[0], correlations=Correlations(vis, weight))
-
 
 CALIBRATED = {"screens": "none", "ripple": 0.0, "delay": 0.0, "dish": 0.0, "bandwidth": 2e7}
 IN_CHANNEL = (np.arange(4) == 1)[:, None]
@@ -40,7 +32,7 @@ def test_a_line_and_a_flare_stay_in_the_residual_and_are_named():
 
     line = -0.3 * hands_of(first) * IN_CHANNEL
     flare = 4 * hands_of(last) * (np.arange(8) == 5)[:, None, None, None]
-    changed = with_hands(observation, observation.by_product()[0] + line + flare)
+    changed = with_correlations(observation, observation.by_product()[0] + line + flare)
     result = solve_survey(changed, simulation.known)
     residual = changed.vis - jaxcal.predict(changed, result.sky, result.screens)
     for feature in (part.mean(axis=-1) * (changed.weight > 0) for part in (line, flare)):
@@ -60,7 +52,7 @@ def test_a_negative_source_stays_whole_in_the_residual_and_is_named():
     source = replace(simulation.known.sources.select([0]), ra=ra, dec=dec, flux=np.array([2e-3]))
     seen = predict_coherencies(observation, replace(simulation.known, sources=source), clean.screens, 1e-6)
     hands = -np.diagonal(seen, 0, -2, -1)
-    changed = with_hands(observation, observation.by_product()[0] + hands)
+    changed = with_correlations(observation, observation.by_product()[0] + hands)
     result = solve_survey(changed, simulation.known)
     residual = changed.vis - jaxcal.predict(changed, result.sky, result.screens)
     feature = hands.mean(axis=-1) * (changed.weight > 0)
@@ -72,7 +64,7 @@ def test_a_negative_source_stays_whole_in_the_residual_and_is_named():
 
 def test_a_dip_of_the_whole_sky_is_the_bandpasses():
     observation, known = survey(**CALIBRATED).observation, survey(**CALIBRATED).known
-    result = solve_survey(with_hands(observation, observation.by_product()[0] * (1 - 0.3 * IN_CHANNEL)), known)
+    result = solve_survey(with_correlations(observation, observation.by_product()[0] * (1 - 0.3 * IN_CHANNEL)), known)
     assert result.diagnostics.lines == ()
     assert result.diagnostics.chi2_plain < 1.3
 
@@ -101,7 +93,7 @@ def test_each_night_gets_its_own_bandpass_if_the_data_ask(ripple):
     gains = np.exp(ripple * rng.normal(size=(2, 24, 4, 2, 2)) @ [1, 1j]).repeat(4, axis=0)
     vis = gains[:, layout.antenna1] * gains[:, layout.antenna2].conj()
     vis += rng.normal(0, SURVEY["noise"], (*vis.shape, 2)) @ [1, 1j]
-    forward = set_up_survey(with_hands(replace(observation, layout=layout), vis), terms="feeds")
+    forward = set_up_survey(with_correlations(replace(observation, layout=layout), vis), terms="feeds")
     data, state = forward.data, first_state.blank(forward)
     sky = Components.of([1 / data.unit], [0.0], [0.0])
     at = forward.evaluate(replace(state, sky=sky, by_channel=state.by_channel.switched_on([0], 1e-3, True)), None)

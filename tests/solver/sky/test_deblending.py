@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from small import score, set_up_survey, solve_survey, solved_survey, survey
+from small import score, set_up_survey, solve_survey, solved_survey, survey, survey_with
 
 import jaxcal
-from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.model.skies.components import POSITION, SIZE, Components
-from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.sky.deblending import UVMeans, as_gaussian, as_points, deblended, grid_around, roughest
 from jaxcal.solver.start import first_state
@@ -50,16 +48,12 @@ def test_a_gaussian_is_fitted_as_one():
 
 
 def test_a_field_whose_brightest_source_has_lobes_is_solved_to_the_noise():
-    observation, clean = survey().observation, solved_survey()
+    clean = solved_survey()
     sources = clean.sky.sources
     parts = sources.select([sources.flux.argmax()] * len(LOBES))
     east, north = LOBES[:, 1:].T * clean.beam.minor / 2.5
     lobes = replace(parts, ra=parts.ra + east / np.cos(parts.dec), dec=parts.dec + north, flux=5 * LOBES[:, 0])
-    added = predict_coherencies(observation, replace(survey().known, sources=lobes), clean.screens, 1e-6)
-    vis, weight = observation.by_product()
-    vis = (vis + np.diagonal(added, 0, -2, -1)) * (weight > 0)
-    changed = replace(observation, vis=stokes_i(vis, weight)[0], correlations=Correlations(vis, weight))
-    result = solve_survey(changed, flux_scale="data")
+    result = solve_survey(survey_with(lobes), flux_scale="data")
     assert result.diagnostics.chi2_plain < 1.2
     assert score(result).recovered > 0.8 and score(result).false_peaks == 0
 

@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import linalg
-from small import set_up_survey, solve_survey, solved_survey, survey
+from small import set_up_survey, solve_survey, solved_survey, survey, survey_with
 
-from jaxcal.data.correlations import Correlations, stokes_i
 from jaxcal.model.skies.components import EAST, INDEX, Components
-from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch
 from jaxcal.solver.steps import blends
 from jaxcal.solver.steps.sources import SkyPrior, SourceStep
@@ -84,15 +82,11 @@ def test_the_curvature_of_many_overlapping_parts_is_that_of_all_the_data():
 
 
 def test_a_companion_half_a_beam_from_the_brightest_source_keeps_its_flux():
-    observation, clean = survey().observation, solved_survey()
+    clean = solved_survey()
     sources = clean.sky.sources
     brightest = sources.select([sources.flux.argmax()])
     apart = np.sqrt(clean.beam.major * clean.beam.minor) / 2
     companion = replace(brightest, dec=brightest.dec + apart, flux=0.3 * brightest.flux)
-    added = predict_coherencies(observation, replace(survey().known, sources=companion), clean.screens, 1e-6)
-    vis, weight = observation.by_product()
-    vis = (vis + np.diagonal(added, 0, -2, -1)) * (weight > 0)
-    changed = replace(observation, vis=stokes_i(vis, weight)[0], correlations=Correlations(vis, weight))
-    found = solve_survey(changed).catalogue.sources
+    found = solve_survey(survey_with(companion)).catalogue.sources
     distance = np.hypot((found.ra - companion.ra) * np.cos(found.dec), found.dec - companion.dec)
     assert found.flux[distance < apart / 2].sum() == pytest.approx(companion.flux[0], rel=0.1)
