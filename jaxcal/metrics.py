@@ -29,7 +29,8 @@ _CLOSURE_TURNS = 1e-5
 
 def faint_snr(model: ArrayLike, truth: ArrayLike, known: ArrayLike, *, smooth: float = 0.0) -> float:
     """20 log₁₀(‖ε‖ / ‖ε* − ε‖) in dB, for the true unknown sky ε and its estimate ε*."""
-    estimate, wanted = _unknown(model, known, smooth), _unknown(truth, known, smooth)
+    estimate = _unknown(model, known, smooth)
+    wanted = _unknown(truth, known, smooth)
     if not wanted.any():
         raise InputError("the truth is empty outside the known sky, so it has no SNR; give the whole true sky")
     with np.errstate(divide="ignore"):
@@ -63,7 +64,8 @@ def residual_image(observation: Observation, sky: Sky, screens: Screens | Gains)
 
     GFx is exact, for a solved sky's components and a solved chain too. G† takes one gain for both feeds.
     """
-    grid, layout = sky.grid, observation.layout
+    grid = sky.grid
+    layout = observation.layout
     if grid is None:
         raise InputError("the sky has no grid to image the residual on; give Sky(image, grid)")
     if not np.allclose(np.exp(1j * np.array(grid.centre)), np.exp(1j * np.array(layout.phase_centre)), 0, 1e-12):

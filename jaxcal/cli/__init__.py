@@ -46,7 +46,8 @@ def _execute(arguments: Sequence[str], own_process: bool) -> int:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         status = 1
     except KeyboardInterrupt:
-        message, status = "interrupted; a solve goes on from its last checkpoint with --resume", _INTERRUPTED
+        message = "interrupted; a solve goes on from its last checkpoint with --resume"
+        status = _INTERRUPTED
     print(f"jaxcal: {' '.join(message.split())}", file=sys.stderr)
     return status
 

@@ -80,11 +80,10 @@ def solve(given: Given) -> int:
     if options.memory:
         runtime.keep_freed_memory(options.memory)
     source = jaxcal.open_visibilities(given["vis"], **selection)
-    solver = jaxcal.solve
     progress = talk and sys.stderr.isatty()
     with messages.collecting() as logged:
         logged += of_model
-        result = solver(
+        result = jaxcal.solve(
             source, known, progress=progress, checkpoint=checkpoint, resume=resume, **start, **vars(options)
         )
     if not leader:

@@ -19,7 +19,10 @@ from jaxcal.errors import InputError
 from jaxcal.runtime.messages import ASIDE
 from jaxcal.runtime.resources import default_memory
 
-_MALLOC_TRIM_THRESHOLD, _MALLOC_MMAP_THRESHOLD, _MALLOC_ARENA_MAX = -1, -3, -8
+# glibc's codes for the parameters of mallopt.
+_MALLOC_TRIM_THRESHOLD = -1
+_MALLOC_MMAP_THRESHOLD = -3
+_MALLOC_ARENA_MAX = -8
 _HEARTBEAT_SECONDS = 30
 _DAMAGED = "Error reading persistent compilation cache entry for '([^'/]+)'"
 

@@ -9,7 +9,8 @@ from jaxtyping import Complex, Float
 
 from jaxcal.errors import InputError
 
-LINEAR, CIRCULAR = ("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL")
+LINEAR = ("XX", "XY", "YX", "YY")
+CIRCULAR = ("RR", "RL", "LR", "LL")
 _HANDS = ("I", "RR", "LL", "XX", "YY")
 _ROUNDING = 3 * np.finfo(np.float32).eps
 
@@ -36,7 +37,8 @@ def stokes_i(
     Weighting the mean would let Q or V into it. A hand whose partner has weight 0 stands alone, with its own
     weight, as in a file of one hand. `vis` must be 0 wherever `weight` is.
     """
-    total, product = weight[..., 0].astype(float), weight[..., -1].astype(float)
+    total = weight[..., 0].astype(float)
+    product = weight[..., -1].astype(float)
     total, product = total + product, total * product
     both = product > 0
     mean = np.add(vis[..., 0], vis[..., -1], dtype=complex)
@@ -67,7 +69,8 @@ def to_products(
     order = [names.index(name) if name in names else 0 for name in products]
     vis, weight = vis.take(order, axis=-1), weight.take(order, axis=-1)
     absent = [index for index, name in enumerate(products) if name not in names]
-    vis[..., absent], weight[..., absent] = 0, 0
+    vis[..., absent] = 0
+    weight[..., absent] = 0
     return vis, weight
 
 
@@ -83,7 +86,8 @@ class Correlations:
         self, vis: Complex[np.ndarray, "time baseline channel"], weight: Float[np.ndarray, "time baseline channel"]
     ) -> bool:
         """Whether these are the Stokes I of the correlations, to single precision."""
-        own_vis, own_weight = np.asarray(self.vis), np.asarray(self.weight)
+        own_vis = np.asarray(self.vis)
+        own_weight = np.asarray(self.weight)
         step = max(1, (1 << 16) // max(1, own_weight[:1].size))  # a few times at once stay in the cache
         for start in range(0, len(own_vis), step):
             times = slice(start, start + step)

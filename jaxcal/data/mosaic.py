@@ -69,7 +69,8 @@ class BeamMaps:
         pixels = self.voltage.reshape(-1, feeds)
         total = 0.0
         for corner in product(*neighbours):
-            row, weight = 0, 1.0
+            row = 0
+            weight = 1.0
             for index, share, length in corner:
                 row = row * length + index
                 weight = weight * share

@@ -126,7 +126,10 @@ class Observation:
         """
         time = np.asarray(time, float)
         frequency = np.atleast_1d(np.asarray(frequency, float))
-        first, second, uvw, vis = np.asarray(antenna1), np.asarray(antenna2), np.asarray(uvw), np.asarray(vis)
+        first = np.asarray(antenna1)
+        second = np.asarray(antenna2)
+        uvw = np.asarray(uvw)
+        vis = np.asarray(vis)
         rows = time.size
         given = ("I",) if products is None else tuple(products)
         if not hands(given) or len(set(given)) < len(given):

@@ -73,7 +73,8 @@ def gather(
     has_data = np.zeros(times * baselines, bool)
     shape = (times * baselines, channels, len(layout.products))
     single = len(layout.products) > 1
-    vis, weight = np.zeros(shape, np.complex64 if single else complex), np.zeros(shape, np.float32 if single else float)
+    vis = np.zeros(shape, np.complex64 if single else complex)
+    weight = np.zeros(shape, np.float32 if single else float)
     dropped = 0
     for rows in tables:
         time, baseline, channel = locate(layout, rows.time, rows.antenna1, rows.antenna2, rows.frequency)
@@ -94,7 +95,8 @@ def gather(
             on_mismatch(mismatch)
         for some in _without_repeats(slot):
             for part in _without_repeats(channel):
-                across, along = as_slice(slot[some]), as_slice(channel[part])
+                across = as_slice(slot[some])
+                along = as_slice(channel[part])
                 place = (across, along) if isinstance(along, slice) else (slot[some][:, None], along)
                 _average_in(vis, weight, place, new_vis[some][:, part], new_weight[some][:, part])
         dropped += rows.dropped
@@ -120,7 +122,8 @@ def _average_in(
         share = np.divide(added, total, out=np.zeros(total.shape), where=total > 0)
         new_vis = vis[place] * (1 - share) + new_vis * share
         added = np.minimum(total, np.finfo(weight.dtype).max)
-    vis[place], weight[place] = new_vis, added
+    vis[place] = new_vis
+    weight[place] = added
 
 
 def _place_uvw(
@@ -130,7 +133,8 @@ def _place_uvw(
     spare = np.flatnonzero(~with_data & ~has_data[slot])
     spare = spare[np.isnan(uvw[slot[spare], 0]) | ~uvw[slot[spare]].any(axis=1)]
     uvw[slot[spare]] = row_uvw[spare]
-    slot, row_uvw = slot[with_data], row_uvw[with_data]
+    slot = slot[with_data]
+    row_uvw = row_uvw[with_data]
     first = ~has_data[slot]
     uvw[slot[first]] = row_uvw[first]
     has_data[slot] = True

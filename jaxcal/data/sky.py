@@ -58,7 +58,8 @@ class Sources:
 
     def index_at(self, frequency: float | None) -> Float[np.ndarray, " source"]:
         """The spectral index d ln S / d ln ν, or 0 where S is 0. None stands for each reference frequency."""
-        reference, spectrum = np.asarray(self.reference_frequency, float), np.asarray(self.spectrum, float)
+        reference = np.asarray(self.reference_frequency, float)
+        spectrum = np.asarray(self.spectrum, float)
         ratio = np.ones(len(self)) if frequency is None else frequency / reference
         flux = np.asarray(self.flux) if frequency is None else self.flux_at(np.array([frequency]))[0]
         powers = np.arange(spectrum.shape[1])

@@ -27,7 +27,8 @@ def assemble(
     problem: Problem, measurement: Measurement, screens: ScreenModel, sky: SkyModel, fit: Fit, side: int
 ) -> Result:
     """`problem` must be the one that `measurement` was made from."""
-    grid, options = problem.grid, problem.options
+    grid = problem.grid
+    options = problem.options
     pixels = _pixels(problem, measurement)
     solved_screens = _screens(problem, measurement, screens, fit, pixels, side)
     solved_sky = _sky(problem, np.asarray(fit.flux, float), pixels)
@@ -79,7 +80,9 @@ def _pixels(problem: Problem, measurement: Measurement) -> Int[np.ndarray, " pix
 def _screens(
     problem: Problem, measurement: Measurement, screens: ScreenModel, fit: Fit, pixels: np.ndarray, side: int
 ) -> Screens:
-    grid, frequency, listed = problem.grid, problem.layout.frequency, problem.known.sources
+    grid = problem.grid
+    frequency = problem.layout.frequency
+    listed = problem.known.sources
     sampled = problem.positions(np.r_[: problem.listed, problem.listed + pixels])
     actual = grid.field_position(*grid.pixel(listed.ra, listed.dec)) if listed else np.zeros((0, 2))
     terms = tabulate(screens, fit.parameters.screens, measurement.frequency, sampled, actual, side)

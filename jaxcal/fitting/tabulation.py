@@ -11,7 +11,9 @@ from jaxcal.errors import InputError
 from jaxcal.models import ScreenModel
 
 PERIOD = 2
-_SUPPORT, _TERMS = 5, 3  # of the Fourier screens that stand beside the table
+# Of the Fourier screens that stand beside the table.
+_SUPPORT = 5
+_TERMS = 3
 _PEELING_WIDTH = 0.02  # σ in fields of view
 _NEGLIGIBLE = 1e-6  # the rms of a spectral profile's part in the logarithm
 _TOLERANCE = 0.01  # of the table towards the fitted directions, relative to the largest gain

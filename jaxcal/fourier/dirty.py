@@ -34,7 +34,9 @@ class PixelImager:
     """Images with the sample weights w / (1 + f² · density), f² following from the weighting's name."""
 
     def __init__(self, problem: Problem, weighting: str, briggs: float = 0.0) -> None:
-        self._problem, self._weighting, self._briggs = problem, weighting, briggs
+        self._problem = problem
+        self._weighting = weighting
+        self._briggs = briggs
         self._lattice = problem.planner.lattice(accuracy=IMAGE_ACCURACY)
 
     def image(self, residuals: Batched) -> Image:
@@ -88,7 +90,8 @@ def _density(form: Lags, batch: MatrixBatch, _: None) -> tuple[None, Array]:
 
 
 def _back_project(form: Lags, values: Complex[Array, " sample"]) -> Array:
-    grid, samples = form.lattice.grid, form.samples
+    grid = form.lattice.grid
+    samples = form.samples
     form = replace(form, samples=replace(samples, mix=jnp.ones_like(samples.mix[:, :1])))
     operator = Operator((form,), (Targets(grid.size, jnp.ones((1, 1), form.distance.dtype)),))
     kernel = operator.kernel(jnp.ones((*samples.shape, 1), values.dtype))

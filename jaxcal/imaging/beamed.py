@@ -104,10 +104,12 @@ class BeamedGridder:
     ) -> tuple[Float[np.ndarray, "subset node y x"], Int[np.ndarray, " node"], Float[np.ndarray, "channel node"]]:
         """What `project` uses: each subset's beam in a few channels, those channels, and every channel's shares."""
         nodes = self._interpolation(accuracy, 1)[0]
-        beams, weights = np.zeros((len(subsets), len(nodes), *self.grid.shape)), np.zeros((len(spectra), len(nodes)))
+        beams = np.zeros((len(subsets), len(nodes), *self.grid.shape))
+        weights = np.zeros((len(spectra), len(nodes)))
         for rows, window, _, beam, node, channels, shares in self._passes(subsets, spectra, accuracy, 1):
             place = nodes.tolist().index(node)
-            beams[rows, place, *window], weights[channels, place] = beam, shares
+            beams[rows, place, *window] = beam
+            weights[channels, place] = shares
         return beams, nodes, weights
 
     def _passes(self, subsets: np.ndarray, spectra: np.ndarray, accuracy: float, least: int) -> Iterator[tuple]:

@@ -25,7 +25,8 @@ def choose_grid(source: VisibilitySource, known: Sky, options: Options) -> Grid:
         memory = _shared_memory(options) if options.method == "fast" and options.size is None else None
         grid = suggest_grid(source, options.size, options.scale, memory)
     else:
-        size, scale = options.size or max(grid.shape), options.scale or grid.cell
+        size = options.size or max(grid.shape)
+        scale = options.scale or grid.cell
         if size != max(grid.shape) or not math.isclose(scale, grid.cell, rel_tol=1e-6):
             grid = suggest_grid(source, size, scale)
     if known.grid or options.scale:

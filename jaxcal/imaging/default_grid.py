@@ -25,7 +25,8 @@ _USUAL_SMALLEST, _USUAL_LARGEST = 128, 1024
 _BEAMS_PER_FIELD = 1.5  # half-power widths, which puts the middle of each edge at a fifth of the peak
 _TOO_WIDE = 8  # a beam this many times the largest image, as in VLBI, is not what the observer is after
 _WIDEST = 1.4  # a field's side in direction cosines: just under √2, where its corners meet the horizon
-_MOST_WIDENING, _MOST_WIDENED = 3, 4096  # for sources beyond the image: times its side, and pixels
+_MOST_WIDENING = 3  # times the side, to take in sources beyond the image
+_MOST_WIDENED = 4096  # pixels on the side after that
 _MARGIN = 1.05  # of an outlying source's distance, so that its own sidelobes are imaged too
 _IMAGE_SHARE = 0.5  # of the free memory, that a widened image may take; the rest is for the data
 _EDGES = np.logspace(-3, 12, 1501)  # wavelengths
@@ -35,7 +36,8 @@ class Coverage:
     """A running summary of the projected lengths, in wavelengths, of the baselines that have data."""
 
     def __init__(self) -> None:
-        self.shortest, self.longest = math.inf, 0.0
+        self.shortest = math.inf
+        self.longest = 0.0
         self._counts = np.zeros(len(_EDGES) - 1, int)
 
     def add(

@@ -27,7 +27,8 @@ def paint(
 
     `widths` holds σ along and across the axis in pixels, and the axis's angle from +y towards −x.
     """
-    image, tagged = np.zeros(shape), np.zeros(shape, complex)  # Σ |flux| · (1 + i · tag), both sums in one pass
+    image = np.zeros(shape)
+    tagged = np.zeros(shape, complex)  # Σ |flux| · (1 + i · tag), both sums in one pass
     wide = widths[:, :2].min(axis=1) >= _SAMPLED
     for k in np.flatnonzero(wide):
         box, values = _sample(shape, y[k], x[k], *widths[k])
@@ -39,7 +40,8 @@ def paint(
         part = flux[owner] * share
         _add(image, rows, columns, part)
         if tag.any():
-            rows.data, columns.data = np.abs(rows.data), np.abs(columns.data)
+            rows.data = np.abs(rows.data)
+            columns.data = np.abs(columns.data)
             _add(tagged, rows, columns, np.abs(part) * (1 + 1j * tag[owner]))
     return image, np.divide(tagged.imag, tagged.real, out=np.zeros(shape), where=tagged.real > 0)
 
@@ -60,7 +62,8 @@ def _sample(
     columns = _span(x, _RADIUS * math.hypot(major * sin, minor * cos), shape[1])
     north = np.arange(rows.start, rows.stop)[:, None] - y
     west = np.arange(columns.start, columns.stop) - x
-    along, across = north * (cos / major) - west * (sin / major), north * (sin / minor) + west * (cos / minor)
+    along = north * (cos / major) - west * (sin / major)
+    across = north * (sin / minor) + west * (cos / minor)
     return (rows, columns), np.exp(-(along**2 + across**2) / 2) / (2 * math.pi * major * minor)
 
 

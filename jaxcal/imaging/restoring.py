@@ -78,7 +78,8 @@ def draw_diffuse(diffuse: Diffuse, grid: Grid, frequency: float | None) -> tuple
     factors = diffuse.spectra(at)[0]
     flux = np.tensordot(factors, terms, 1)
     slope = diffuse.index * flux + np.tensordot(np.arange(1, len(terms)) * factors[:-1], terms[1:], 1)
-    image, slope = _regridded(flux, diffuse.grid, grid), _regridded(slope, diffuse.grid, grid)
+    image = _regridded(flux, diffuse.grid, grid)
+    slope = _regridded(slope, diffuse.grid, grid)
     index = np.divide(slope, image, out=np.zeros(grid.shape), where=image != 0)
     return image, np.clip(index, -_STEEPEST, _STEEPEST, out=index)
 

@@ -67,7 +67,9 @@ def as_model(
         raise InputError(f"accuracy is {accuracy!r}; give a number from 1e-12 to below 1")
     observation = observation.read(0, len(observation.layout.time))
     dtype = jnp.zeros(()).dtype
-    sky, screens, layout = result.sky, result.screens, observation.layout
+    sky = result.sky
+    screens = result.screens
+    layout = observation.layout
     chain = _chain_of(result)
     grid = screens.grid
     frequency = float(sky.frequency or np.mean(screens.band))
@@ -124,7 +126,8 @@ def as_model(
 
 def _chain_of(result: Result) -> Chain:
     """Refuse a result that is not of components and a chain."""
-    sky, chain = result.sky, result.screens.exact
+    sky = result.sky
+    chain = result.screens.exact
     if chain is None or chain.has_fourier_screens:
         raise InputError(
             "these gains are Fourier screens, from a solve in pixels or from edited coefficients; "
@@ -201,7 +204,8 @@ def _data(
     observation: Observation, result: Result, feeds: int, intervals: np.ndarray
 ) -> tuple[Complex[np.ndarray, "time baseline channel product"], PerProduct]:
     """As the solver takes them, about the grid's centre, with the weights over the variance that it found."""
-    layout, screens = observation.layout, result.screens
+    layout = observation.layout
+    screens = result.screens
     vis, weight = Products.of(observation, screens.grid).for_feeds(feeds)
     solved = screens.solved[intervals][:, antenna_places(layout, screens)]
     weight = weight * (solved[:, layout.antenna1] & solved[:, layout.antenna2])[..., None, None]
@@ -241,7 +245,8 @@ def _priors(
     components = structure.components
     result = origin.result
     hands = slice(None, None, 3 if weight.shape[-1] == 4 else 1)
-    layout, diffuse = origin.layout, result.sky.diffuse
+    layout = origin.layout
+    diffuse = result.sky.diffuse
     vis, predicted = vis_and_model
     gains = np.square(np.abs(central_gains(layout, result.screens))).mean(axis=-1)
     of_unit_source = 2 * weight[..., hands].sum(axis=-1) * gains[:, layout.antenna1] * gains[:, layout.antenna2]
@@ -294,7 +299,9 @@ def _coverage(
     of_model: Float[np.ndarray, "time baseline channel"],
     places: tuple[np.ndarray, np.ndarray],
 ) -> Sensitivities:
-    layout, screens, diffuse = origin.layout, origin.result.screens, origin.result.sky.diffuse
+    layout = origin.layout
+    screens = origin.result.screens
+    diffuse = origin.result.sky.diffuse
     assert screens.chain is not None
     intervals, channels = places
     antennas = antenna_places(layout, screens)

@@ -175,7 +175,8 @@ class RoughHessian:
         source, kind = np.nonzero(free)
         matrix = np.diag(self._stiffness[members[source], kind])
         intensity = kind < PARAMETERS
-        sky, frames = self.components.solved[members], self._frames[members]
+        sky = self.components.solved[members]
+        frames = self._frames[members]
         of_intensity = self.sketch.curvature(sky, frames, free[:, :PARAMETERS])
         matrix[np.ix_(intensity, intensity)] += self.coverage.sensitivity * of_intensity
         others = np.flatnonzero(~intensity)
@@ -211,7 +212,8 @@ class RoughHessian:
         roughness, waves = linalg.eigh_tridiagonal(*_differences(free.prior.tied))
         width = (free.prior.level + np.maximum(roughness, 0)[:, None] * free.prior.roughness) ** -0.5
         whitened = width[:, :, None] * self._overlap * width[:, None]
-        values, vectors = np.zeros(width.shape), np.zeros(whitened.shape)
+        values = np.zeros(width.shape)
+        vectors = np.zeros(whitened.shape)
         for part in np.unique(free.parts):
             own = np.flatnonzero(free.parts == part)
             values[:, own], vectors[:, own[:, None], own] = np.linalg.eigh(whitened[:, own[:, None], own])
@@ -227,13 +229,15 @@ class RoughHessian:
         diagonal, beside = _differences(free.prior.tied)
         differences = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
         channels = len(diagonal)
-        values, vectors = np.zeros((channels, len(free))), np.zeros((len(free), channels, channels))
+        values = np.zeros((channels, len(free)))
+        vectors = np.zeros((len(free), channels, channels))
         undoing = np.zeros((len(free), channels, len(in_time)))
         for mode, part in enumerate(free.parts):
             of_data = np.diag(coverage.band) * _seen(part)
             of_prior = free.prior.level[mode] * np.eye(channels) + free.prior.roughness[mode] * differences
             if len(in_time):
-                (shapes, share), level = self._directions, in_time.prior.level
+                shapes, share = self._directions
+                level = in_time.prior.level
                 cross = (in_time.profiles * ((in_time.parts == part) * (shapes @ share))[:, None]) @ of_data
                 fit = _inverse(self._overlap + np.diag(level) / np.mean(coverage.power[coverage.power > 0])) @ cross
                 of_data = of_data - cross.T @ fit - fit.T @ cross + fit.T @ self._overlap @ fit
@@ -283,7 +287,8 @@ class RoughHessian:
         for vectors, scale, along in zip(root.vectors, root.errors.scale, tracks, strict=True):
             whitened = (scale[:, :, None] * (vectors.T @ overlap) * along[:, None, track]).reshape(-1, len(chosen))
             taken += whitened.T @ whitened
-        extra, by_track = np.zeros((len(places), len(places))), np.zeros((3, len(free), width))
+        extra = np.zeros((len(places), len(places)))
+        by_track = np.zeros((3, len(free), width))
         extra[np.ix_(chosen, chosen)] = _inverse(alone - taken) - _inverse(alone)
         by_track[track, :, chosen] = overlap.T
         # The gains answer only the part of a step that is due to them, and not that in which two neighbours trade flux.

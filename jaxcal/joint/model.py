@@ -123,7 +123,8 @@ class JointModel:
         if not np.isfinite(cost):
             raise InputError("the cost of these parameters is not finite; give those of a fit that did not diverge")
         parameters = jax.tree.map(partial(np.asarray, dtype=float), parameters)
-        variation, weight = np.asarray(self.variation, float), np.asarray(self.weight, float)
+        variation = np.asarray(self.variation, float)
+        weight = np.asarray(self.weight, float)
         return assemble(self.origin, self.predictor.structure, parameters, variation, weight, residual, cost)
 
     def _penalty(self, parameters: JointParameters) -> Scalar:

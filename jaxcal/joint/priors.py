@@ -93,7 +93,8 @@ def image_prior(
         density: The misfit's curvature in that term, in each cell of its real FFT.
         sensitivity: Its curvature in one pixel.
     """
-    noise, image = sensitivity**-0.5, beam * image
+    noise = sensitivity**-0.5
+    image = beam * image
     weights = _sara_weights(image[0, 0] / noise, residual * noise, density / sensitivity)
     precision = np.empty(image.shape)
     precision[:] = (SETTINGS.image_term_rms * np.maximum(image[0, 0], _FAINTEST * noise)) ** -2

@@ -55,7 +55,8 @@ def assemble(
     cost: float,
 ) -> Result:
     """`parameters` are NumPy arrays. A component gets its mean flux over `variation`, which a file cannot hold."""
-    old, grid = origin.result, origin.result.screens.grid
+    old = origin.result
+    grid = origin.result.screens.grid
     parameters = parameters._replace(flux=parameters.flux * variation.mean(axis=(0, 1)))
     sky = replace(structure.components.put(parameters, old.sky), grid=grid, frequency=structure.components.frequency)
     if sky.diffuse is not None:
@@ -142,7 +143,8 @@ def _residual_images(
     origin: Origin, screens: Screens, circular: bool, by_product: PerProduct, residual: np.ndarray
 ) -> Float[np.ndarray, "stokes y x"]:
     """In Jy/beam, under the solve's weighting."""
-    layout, grid = origin.layout, screens.grid
+    layout = origin.layout
+    grid = screens.grid
     planes, weight = corrected(origin, screens, circular, by_product, residual)
     uvw = origin.uvw.reshape(-1, 3)
     cells = Cells(grid)

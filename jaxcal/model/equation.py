@@ -65,10 +65,8 @@ class Equation:
         matrices = np.zeros((*values.shape[:-2], 2 if self.feeds == 2 else 1, rows, rows), values.real.dtype)
         for product, (group, row, other) in enumerate(self._places(first, second, antennas)):
             part = values[..., product]
-            matrices[..., group, other, row], matrices[..., group, row, other] = (
-                part.real - part.imag,
-                part.real + part.imag,
-            )
+            matrices[..., group, other, row] = part.real - part.imag
+            matrices[..., group, row, other] = part.real + part.imag
         return matrices
 
     def unpack(
@@ -79,7 +77,8 @@ class Equation:
         values = np.empty((*matrices.shape[:-3], len(first), self.feeds), np.result_type(matrices, np.complex64))
         for product, (group, row, other) in enumerate(self._places(first, second, antennas)):
             upper, lower = matrices[..., group, row, other], matrices[..., group, other, row]
-            values.real[..., product], values.imag[..., product] = (upper + lower) / 2, (upper - lower) / 2
+            values.real[..., product] = (upper + lower) / 2
+            values.imag[..., product] = (upper - lower) / 2
         return values
 
     def _places(self, first: np.ndarray, second: np.ndarray, antennas: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
@@ -139,7 +138,8 @@ def radiate(
     spectra: Float[Array, "channel source"] | None = None,
 ) -> Chunk:
     """Each antenna's factors of the sources' visibilities."""
-    uvw, direction = geometry.uvw.sum(axis=1), lmn.sum(axis=1)
+    uvw = geometry.uvw.sum(axis=1)
+    direction = lmn.sum(axis=1)
     offset = direction_change(direction, values[column.POSITION] * geometry.cell)
     feeds = fields[0].shape[2]
     each_feed = jnp.repeat(geometry.uvw[..., None, :], feeds, axis=-2)
@@ -163,7 +163,8 @@ def radiate(
         misclosure = None if misclosure is None else jnp.tile(misclosure, (1, 1, 1, 2, 2))
     else:
         flux = jnp.broadcast_to(each[column.FLUX] * spectrum, real.shape)
-        lefts, rights = [(right[0] * flux, right[1] * flux)], [right]
+        lefts = [(right[0] * flux, right[1] * flux)]
+        rights = [right]
     return Chunk(
         left=tuple(part for real, imag in lefts for part in (real + imag, imag - real)),
         right=tuple(part for pair in rights for part in pair),
@@ -178,7 +179,8 @@ def radiate(
 
 def direction_change(lmn: Float[Array, "3 source"], offset: Float[Array, "2 source"]) -> Float[Array, "3 source"]:
     """What small offsets in l and m add to (l, m, n − 1)."""
-    (l, m, n), (east, north) = lmn, offset
+    l, m, n = lmn
+    east, north = offset
     return jnp.stack([east, north, -(l * east + m * north) / jnp.maximum(1 + n, 1e-3)])
 
 
@@ -193,7 +195,8 @@ def _polarise(
     second = multiply(gain, (jnp.stack([pq_real, one], axis=2), jnp.stack([pq_imag, zero], axis=2)))
     (p_north, p_east), (q_north, q_east) = jnp.moveaxis(geometry.orientation[:, None, None, None], (-2, -1), (0, 1))
     if equation.circular:
-        first, second = multiply(first, (p_north, -p_east)), multiply(second, (p_north, p_east))
+        first = multiply(first, (p_north, -p_east))
+        second = multiply(second, (p_north, p_east))
     else:
         first, second = _combine(p_north, first, q_north, second), _combine(p_east, first, q_east, second)
     first, second = jax.tree.map(
@@ -204,7 +207,8 @@ def _polarise(
         each[column.ROTATION] * jnp.expm1(-2 * geometry.log_frequency[:, :, None, None, None]) / (2 * math.pi)
     )
     q, u = multiply((each[column.Q] * spectrum, each[column.U] * spectrum), faraday)
-    i, v = each[column.FLUX] * spectrum, each[column.V] * spectrum
+    i = each[column.FLUX] * spectrum
+    v = each[column.V] * spectrum
     excess, (real, imag) = (v, (q, u)) if equation.circular else (q, (u, v))
     lefts = [
         _combine(i + excess, first, 1.0, multiply(second, (real, -imag))),

@@ -24,7 +24,8 @@ _predict = jax.jit(Measurement.predict)
 
 def solve_paper(problem: Problem) -> Solution:
     """`stefcal` is `stefcal-dde` at support 1."""
-    options, scale = problem.options, problem.weight_scale
+    options = problem.options
+    scale = problem.weight_scale
     support = 1 if options.method == "stefcal" else options.support or SUPPORT
     period = options.period or PERIOD
     measurement = measure_fourier(problem, support, period if support > 1 else 1)

@@ -20,7 +20,8 @@ TOLERANCE = 0.2
 _COUPLING = 0.05  # ν over the diagonal of HᴴH; the paper's ν = 1000 is about this on its point sources
 _SIGNIFICANCE = 0.3
 _THETA = 4.0  # standard deviations of a coefficient
-_CENTRAL, _LEEWAY = 1.5, 0.5  # the wide box's bound on a central coefficient, and its default θ, in mean gains
+_CENTRAL = 1.5  # the wide box's bound on a central coefficient, in mean gains
+_LEEWAY = 0.5  # its default θ, likewise
 
 
 class Table(NamedTuple):
@@ -31,7 +32,8 @@ class Table(NamedTuple):
     high: float
 
 
-POINTS, EXTENDED = Table(2e-2, 0.6, 0.9), Table(1e-2, 0.2, 1.1)
+POINTS = Table(2e-2, 0.6, 0.9)
+EXTENDED = Table(1e-2, 0.2, 1.1)
 
 
 def initialise(measurement: Measurement, settings: Settings) -> tuple[State, Info | None]:

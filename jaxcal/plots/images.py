@@ -17,7 +17,9 @@ from jaxcal.verdict import flux_text, rms
 
 _ANGLES = {"deg": math.radians(1), "arcmin": math.radians(1 / 60), "arcsec": math.radians(1 / 3600)}
 _ANGLES |= {"mas": _ANGLES["arcsec"] / 1e3, "µas": _ANGLES["arcsec"] / 1e6}
-_GAP, _ABOVE, _BELOW, _LARGEST = 24, 30, 100, 520  # pixels
+_GAP = 24  # pixels between panels
+_ABOVE, _BELOW = 30, 100  # pixels of margin
+_LARGEST = 520  # pixels on a panel's side
 _MOST_NUMBERED = 100  # pointings
 _STICKS = 24  # along a side
 _SIGNIFICANT = 6  # times the rms of Q or U, which noise alone passes in one pixel of 66 million
@@ -36,7 +38,8 @@ def draw_images(figure: Figure, result: Result, row: Frame) -> None:
     before = _before(result)
     boxes = [Frame(row.left + number * (side + _GAP), row.top + _ABOVE, side, side) for number in range(4)]
     first = boxes.pop(0) if before is not None else None
-    image, residual = _shrink(result.image, side), _shrink(result.residual, side)
+    image = _shrink(result.image, side)
+    residual = _shrink(result.residual, side)
     peak = np.abs(image).max()
     noise = rms(result.residual)
 

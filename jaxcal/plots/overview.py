@@ -15,7 +15,9 @@ from jaxcal.plots.images import draw_images, images_height
 from jaxcal.plots.page import Frame, new_page, write
 from jaxcal.plots.terms import draw_terms, term_tiles, terms_height
 
-_WIDTH, _LEFT, _RIGHT, _LINE = 1500, 76, 24, 22  # pixels
+_WIDTH = 1500  # pixels
+_LEFT, _RIGHT = 76, 24  # pixels of margin
+_LINE = 22  # pixels for a line of text
 _LETTERS = 160  # in a line
 _COLOURS = {"good": "darkgreen", "doubtful": "firebrick", "unchecked": "dimgrey"}
 

@@ -12,9 +12,12 @@ from jaxcal.data.screens import Screens
 from jaxcal.plots.page import Frame, colour_key, paste, write
 from jaxcal.plots.sampling import Elements, GainView, brightest_pixel, colours, quantities
 
-_ROW, _PICTURE, _GAP = 390, 116, 24  # pixels
+_ROW = 390  # pixels: the height of a row of tiles
+_PICTURE = 116  # pixels: the height of one picture in a tile
+_GAP = 24  # pixels between tiles
 _MOST_COLUMNS = 6
-_MOST_MAPS, _MAP_PIXELS = 8, 17
+_MOST_MAPS = 8  # in one picture
+_MAP_PIXELS = 17  # on a map's side
 _MOST_NAMES = 10
 
 

@@ -90,7 +90,9 @@ class _Correlator:
         layout = observation.layout
         placed = np.isfinite(observation.uvw).all(axis=-1, keepdims=True)
         self.antennas = np.union1d(layout.antenna1, layout.antenna2)
-        self._layout, self._grid, self._screens = layout, grid, screens
+        self._layout = layout
+        self._grid = grid
+        self._screens = screens
         self._ends = first, second = [np.searchsorted(self.antennas, end) for end in (layout.antenna1, layout.antenna2)]
         self._position = antenna_uvw(layout, np.where(placed, observation.uvw, 0), placed[..., 0])[:, self.antennas]
         self._misclosure = np.where(placed, observation.uvw - self._position[:, first] + self._position[:, second], 0)

@@ -104,7 +104,9 @@ def _under_fourier_screens(
     support, period = (screens.support, screens.period) if screens else (1, 1)
     basis = partial(fourier_basis, support, period)
 
-    recipes, targets, flux = [], [], []
+    recipes = []
+    targets = []
+    flux = []
     if sky.sources:
         recipes.append(planner.for_sources(sky.sources))
         targets.append(planner.source_targets(sky.sources, basis))
@@ -128,7 +130,8 @@ def _under_fourier_screens(
     )
     step = max(_BLOCK_ELEMENTS // (width * math.prod(layout.shape[1:])), 1)
     step = math.ceil(len(result) / math.ceil(len(result) / step))
-    first, second = np.searchsorted(antennas, layout.antenna1), np.searchsorted(antennas, layout.antenna2)
+    first = np.searchsorted(antennas, layout.antenna1)
+    second = np.searchsorted(antennas, layout.antenna2)
     for start in range(0, len(result), step):
         start = min(start, len(result) - step)  # blocks of one shape compile once
         block = wanted.read(start, start + step)

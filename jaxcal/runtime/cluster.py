@@ -54,7 +54,9 @@ class Cluster:
 
     def __init__(self, devices: list[Any], batches: int, budget: float, spill: Spill, workers: int = 1) -> None:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
-        self.batches, self.budget, self.workers = batches, budget, workers
+        self.batches = batches
+        self.budget = budget
+        self.workers = workers
         self._own = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
         self.hardware = hardware.current()
         self.ceiling = math.inf
@@ -102,7 +104,8 @@ class Cluster:
         With `collect`, the first result is a pair, of which only the first part is kept. The second goes, as NumPy
         arrays, to `collect(batch, values)`, for each batch of this process in turn.
         """
-        double, on_host = jax.enable_x64.value, self.hardware.on_host
+        double = jax.enable_x64.value
+        on_host = self.hardware.on_host
 
         def run(round_: int) -> tuple[Callable[[], Any], Any, dict[int, Any]]:
             with jax.enable_x64(double):  # the setting is local to a thread

@@ -31,13 +31,16 @@ class _Collector(logging.Handler):
 
     def attach(self) -> None:
         self.usual = logging.Logger(_log.name, _log.level)
-        self.usual.parent, self.usual.propagate, self.usual.handlers = _log.parent, _log.propagate, _log.handlers
+        self.usual.parent = _log.parent
+        self.usual.propagate = _log.propagate
+        self.usual.handlers = _log.handlers
         _log.handlers = [self]
         _log.propagate = False
         _log.setLevel(min(_log.getEffectiveLevel(), logging.WARNING))
 
     def detach(self) -> None:
-        _log.handlers, _log.propagate = self.usual.handlers, self.usual.propagate
+        _log.handlers = self.usual.handlers
+        _log.propagate = self.usual.propagate
         _log.setLevel(self.usual.level)
 
     def emit(self, record: logging.LogRecord) -> None:

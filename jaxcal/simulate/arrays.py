@@ -13,7 +13,8 @@ from jaxcal.errors import InputError
 SIDEREAL_DAY = 86164.0989  # seconds in a turn of the Earth
 _J2000 = 51544.5 * 86400
 _ROTATION_AT_J2000 = 2 * np.pi * 0.7790572733
-_EQUATORIAL_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3  # WGS 84
+_EQUATORIAL_RADIUS = 6378137.0  # metres, in WGS 84
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
 def random_array(rng: np.random.Generator, antennas: int, side: float = 5e3) -> Float[np.ndarray, "antenna 3"]:

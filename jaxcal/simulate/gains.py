@@ -19,12 +19,14 @@ IONOSPHERE_RMS = (0.5, 0.2, 0.08)
 POINTING_RMS = 0.065
 AMPLITUDE_RMS = 0.05
 TIMESCALE = 1700.0
-LAYER_HEIGHT, DIFFRACTIVE_SCALE = 350e3, 7e3  # metres
+LAYER_HEIGHT = 350e3  # metres
+DIFFRACTIVE_SCALE = 7e3  # metres
 WIND = 25.0  # m/s
 OWN_GAIN_RMS = 0.15 + 0.6j  # of the logarithm's real and imaginary parts
 
 _SINUSOIDS = 32  # in each random drift
-_EDDIES, _EDDY_SIZES = 256, (1e3, 1e6)  # the plane waves of a turbulent layer, and their lengths in metres
+_EDDIES = 256  # the plane waves of a turbulent layer
+_EDDY_SIZES = 1e3, 1e6  # the range of their lengths, in metres
 
 
 @dataclass(frozen=True)

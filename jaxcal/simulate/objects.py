@@ -70,7 +70,8 @@ def extended_object(
     place = (axis + 1j * axis[:, None]).ravel()
     brightness, index = PICTURES[kind](rng, place)
     lit = brightness > _FAINTEST * brightness.max()
-    place, index = place[lit], index[lit]
+    place = place[lit]
+    index = index[lit]
     share = brightness[lit] / brightness[lit].sum()
     if kind == "radio_galaxy":
         place = np.append(place, 0)

@@ -209,7 +209,8 @@ def _sky(rng: np.random.Generator, conditions: Conditions, grid: Grid, faintest:
 
 
 def _screens(rng: np.random.Generator, conditions: Conditions, telescope: arrays.Telescope, grid: Grid) -> gains.Gains:
-    time, frequency = telescope.time, conditions.frequency
+    time = telescope.time
+    frequency = conditions.frequency
     antennas = len(telescope.enu)
     beam = BEAM_WIDTH * SPEED_OF_LIGHT / frequency / conditions.observatory.dish / (SIZE * grid.cell)  # in fields
     voltage_sigma = beam / np.sqrt(4 * np.log(2))

@@ -67,7 +67,7 @@ def point_field(
     Indices are uniform over the range `spectral_index`. The known sky holds the bright sources, without their
     indices, and with fluxes that are off by the fraction `flux_error` (log-normal).
     """
-    pixels = spread_sources(rng, grid, bright + faint)
+    pixels = place_sources(rng, grid, bright + faint)
     flux = np.concatenate([np.geomspace(*BRIGHT_FLUX, bright), np.geomspace(*FAINT_FLUX, faint)])
 
     def image_of(values: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ def point_field(
     return SplitSky(Sky(image_of(flux), grid, indices, frequency), Sky(known, grid, None, frequency), pixels[bright:])
 
 
-def spread_sources(rng: np.random.Generator, grid: Grid, count: int) -> Int[np.ndarray, "source 2"]:
+def place_sources(rng: np.random.Generator, grid: Grid, count: int) -> Int[np.ndarray, "source 2"]:
     """Random (y, x) pixels away from the edge, and up to ten pixels apart if there is room."""
     spacing = int(np.clip(np.sqrt(grid.size / max(count, 1)) / 2, 2, 10))
     return _scatter(rng, np.zeros(grid.shape, bool), count, min(grid.shape) // 16, spacing)

@@ -13,12 +13,13 @@ from jaxcal.data.sky import Sources
 from jaxcal.simulate.gains import Gains
 from jaxcal.simulate.instrument import Hardware
 from jaxcal.simulate.objects import PICTURES, extended_object
-from jaxcal.simulate.skies import BRIGHT_FLUX, FAINT_FLUX, spread_sources
+from jaxcal.simulate.skies import BRIGHT_FLUX, FAINT_FLUX, place_sources
 
 _COUNTS_SLOPE = 0.6  # N(> S) ∝ S^−0.6, as below a few mJy at 1.4 GHz
 _WIDTHS = (1.0, 7.0)  # FWHM of the resolved sources, in pixels
 _HALO_WIDTH = 1 / 14  # of the field
-_OUTSIDE_FLUX, _OUTSIDE_DISTANCE = (0.08, 0.5), (0.75, 1.25)  # Jy, and fields of view from the centre
+_OUTSIDE_FLUX = 0.08, 0.5  # Jy
+_OUTSIDE_DISTANCE = 0.75, 1.25  # fields of view from the centre
 
 
 class SurveySky(NamedTuple):
@@ -39,7 +40,7 @@ def survey_sky(rng: np.random.Generator, grid: Grid, chosen: SimpleNamespace) ->
     )
     inside = bright + faint
     halos = int(halo > 0)
-    pixels = spread_sources(rng, grid, inside)
+    pixels = place_sources(rng, grid, inside)
     rarity = np.linspace(BRIGHT_FLUX[1] ** -_COUNTS_SLOPE, FAINT_FLUX[1] ** -_COUNTS_SLOPE, faint + 1)[1:]
     flux = np.concatenate([np.geomspace(*BRIGHT_FLUX, bright), rarity ** (-1 / _COUNTS_SLOPE)])
     position = pixels + chosen.off_pixel * rng.uniform(-1, 1, (inside, 2))

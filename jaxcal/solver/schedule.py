@@ -93,7 +93,9 @@ class Solver:
 
     def start(self, earlier: Screens | None) -> State:
         """From the model, unless there is none or it is only a part of what the data show as they are."""
-        forward, known, smooth = self.forward, self.model, self.options.smooth_time
+        forward = self.forward
+        known = self.model
+        smooth = self.options.smooth_time
         state = None
         if not len(known) or first_state.lacks_brightest(forward, known, self.before()):
             first = first_state.brightest_peaks(
@@ -156,7 +158,8 @@ class Solver:
                     at = solver.stepped(objective, revision)
                     del objective  # and so are its weights
             except _BREAKDOWNS:
-                at, status = self.forward.evaluate(state, None), Status.DIVERGED
+                at = self.forward.evaluate(state, None)
+                status = Status.DIVERGED
                 break
             if not at.state.has_sky:
                 return at, Status.CONVERGED
@@ -218,7 +221,8 @@ class Solver:
 
     def revised_sky(self, at: Evaluation, weighting: noise.Weighting) -> tuple[Objective, Revision]:
         """The cycle's objective, and the sources that its residual calls for."""
-        forward, state = self.forward, at.state
+        forward = self.forward
+        state = at.state
         objective = Objective.of(forward, weighting, state.sky, self.convergence(state))
         if not len(state.record.variance):  # the first sources must be fitted before they can be judged
             sky, diffuse = layers.handed_over(forward, state.sky, state.diffuse, weighting.total**-0.5)
@@ -330,7 +334,9 @@ class Solver:
 
     def recorded(self, at: Evaluation, steps: list[Descent], pending: float) -> Evaluation:
         """The last step's result, with its noise and the cycle's record."""
-        data, state, options = self.forward.data, at.state, self.options
+        data = self.forward.data
+        state = at.state
+        options = self.options
         learnt, scores = noise.learn(self.forward, at, options.robust)
         if options.noise is not None:  # it is approached by degrees
             given = options.noise**2 / data.weight_unit / data.unit**2

@@ -5,9 +5,20 @@ gridding kernel, stand beside the code that they are for.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 # Added to a divisor that may be 0. It is far below any real one, yet neither a quotient nor its square overflows.
 TINY = 1e-100
+
+
+class ByStage(NamedTuple):
+    """A threshold that is higher until the gains have settled, since their errors make artefacts."""
+
+    settled: float
+    unsettled: float
+
+    def when(self, settled: bool) -> float:
+        return self.settled if settled else self.unsettled
 
 
 @dataclass(frozen=True)
@@ -76,7 +87,7 @@ class Settings:
     depth: float = 0.03  # of the highest peak: the PSF ignores screens and the w-term, and is no better than that
     sidelobe_error: float = 2.0  # times the PSF's far sidelobes: their error, if the true ones have the other sign
     sidelobe_quantile: float = 0.9  # of their heights: robust weights put a few narrow ghosts into the PSF
-    asymmetry: tuple[float, float] = (1.4, 2.0)  # a peak over the troughs near it, after and before the gains settle
+    asymmetry: ByStage = ByStage(1.4, 2.0)  # a peak over the troughs near it
     artefacts: float = 0.15  # the share of an error of the gains that false sources can take up; of the sky, far more
     least_excess: float = 0.02  # of χ², taken to be beyond the thermal noise, unless the unknowns fit a smaller share
     reshaping: float = 25.0  # the fall of χ² that earns a source a size, or frees its position
@@ -109,12 +120,11 @@ class Settings:
     anisoplanatic: float = 0.025  # fields of view: the σ of an object that is a tenth of the image across
     # Of the beam's variance: below a twentieth of its width, a size passes for an error of the gains.
     unresolved: float = 0.05**2
-    # Pixels that errors of the gains can seem to move a source by, after and before they settle.
-    position_error: tuple[float, float] = (0.015, 0.2)
+    position_error: ByStage = ByStage(0.015, 0.2)  # pixels that errors of the gains can seem to move a source by
     wide_share: float = 0.2  # of its flux, that a wide source starts with: the image's edges spoil the widest filters
     secure_index: float = 30.0  # the significance at which a source's index counts for half in the mean
     flat_index_weight: float = 0.1  # of one such source, that an index of 0 has in that mean, for a field with none
-    deblended: float = 6.0  # beams' σ: the widest such object. Its grid is twice as coarse as a `compact` one's
+    deblended: float = 6.0  # beams' σ: the widest object that is fitted anew, on twice a `compact` one's spacing
     deblending_radius: float = 2.5  # of an object's σ at the array's resolution: the extent of the grid of points
     deblending_step: float = 0.5  # beams' σ, between them: fine enough for a fit of their positions to finish
     deblending_cells: float = 5.0  # of the uv plane, across a fringe of that grid's width: their means are good to 2%
@@ -125,11 +135,9 @@ class Settings:
     smearing_sources: int = 48  # the brightest, whose sizes are tested; each can say as much as a 3σ detection does
     smearing_error: float = 2.0  # of a flux's error: so small an error in a point's visibilities cannot earn it a size
     smearing_change: float = 2.0  # the significance of a new amount, once it is on; less would follow the noise
-    size_error: tuple[float, float, float] = (
-        0.2,  # of a source's apparent variance, which a Gaussian and a first-order step give only roughly
-        0.03,  # of the variance that the smearing adds, whose shape depends on the channels' response
-        0.05**2,  # of the beam's variance, which passes for an error of the gains
-    )
+    size_error: float = 0.2  # of a source's apparent variance: a Gaussian and a first-order step give it only roughly
+    smeared_size_error: float = 0.03  # of the variance that smearing adds, which depends on the channels' response
+    least_size_error: float = 0.05**2  # of the beam's variance, which passes for an error of the gains
     blurred_chance: float = 0.01  # the chance that all sources are blurred alike
     smearing_crowding: float = 0.1  # of a source's power: the size of one with more in its neighbours is not its own
 
@@ -143,7 +151,7 @@ class Settings:
     most_parts: int = 6  # components of an object, from which pixels describe it better
     part_worth: float = 16.0  # beams' σ: the side of an image that costs as much as one Gaussian does
     image_threshold: float = 1.5  # of the noise on each scale; noise passes one of 1 in a third of the coefficients
-    image_artefacts: tuple[float, float] = (0.5, 1.5)  # of the residual's rms on a scale, after and before gains settle
+    image_artefacts: ByStage = ByStage(0.5, 1.5)  # of the residual's rms on a scale
     image_steps: int = 3  # in one cycle, at most
     image_iterations: int = 32  # of a minor cycle: about the cost of the major cycle's gridding
     refinement_iterations: int = 20  # of conjugate gradients after those: a quarter of their cost
@@ -178,7 +186,8 @@ class Settings:
 
     # Gains
     # A screen's highest degree lies in this range. Rougher ones are left to the sources' own gains.
-    degrees: tuple[int, int] = (5, 10)
+    least_degree: int = 5
+    most_degree: int = 10
     layer_height: float = 3e5  # metres, of the ionosphere
     diffractive_scale: float = 1e4  # metres, over which its phase at 150 MHz differs by a radian on a usual night
     patch_phase: float = 0.1  # radians, that the ionosphere may vary by on scales finer than a screen's
@@ -240,22 +249,25 @@ class Settings:
 
     # Steps
     iterations: int = 40  # of conjugate gradients in the joint step
+    sky_iterations: int = 8  # and in the step of all the sources, whose preconditioner is nearly exact
     mimicked: int = 16  # sources; the screens have about as many shapes, so they cannot mimic more one by one
-    sky_iterations: int = 8  # likewise for all the sources, whose preconditioner is nearly exact
     blended: float = 100.0  # the significance of overlapping sources, from which a step's second order matters
     blend_iterations: int = 4  # of that correction
     few_parts: int = 4  # of a blend: the rough sketch has 64 samples for each of their parameters
     lengths: tuple[float, ...] = (1.0, 0.4, 0.1, 0.02)  # at which a step is tried
     forcing: float = 0.02  # of the fall so far, that as many iterations again must be expected to bring
     rows_per_source: float = 24.0  # samples in a thinned Hessian; with half as many, steps overshoot
+    fewest_rows: int = 24000  # in it, however few the sources are
     unheard: float = 0.05  # of the faint sources' power, in the faintest: the gains' gradient does without it
-    fewest_rows: int = 24000  # likewise, however few the sources are
     hessian_channels: int = 10  # at each time: twice as many as the terms have profiles
     curvature_channels: int = 4  # likewise for the blocks that precondition and test the gains, which leave those out
-    dampings: tuple[float, float] = (1e-6, 1.0)  # the least and the most, over a parameter's own curvature
-    good_step: tuple[float, float] = (0.4, 0.7)  # of the expected fall: from these the damping is kept, and eased
+    least_damping: float = 1e-6  # over a parameter's own curvature
+    most_damping: float = 1.0
+    fair_step: float = 0.4  # of the expected fall: from this the damping is kept
+    good_step: float = 0.7  # and from this it is eased
     damping_change: float = 5.0  # the factor by which one step eases or raises it
-    failed_damping: tuple[float, float] = (100.0, 1e-3)  # the factor, and the least, after a step fails at every length
+    failed_change: float = 100.0  # the factor by which it is raised after a step fails at every length
+    failed_damping: float = 1e-3  # and the least that it then is
     too_bright: float = 0.5  # of a source's flux: so large an excess is beyond the gains' linearisation
     too_bright_chi2: float = 0.02  # for each sample, that such an excess must add before the source is dimmed
     least_dimmed: float = 0.02  # of its flux, that it then keeps, so that a step can bring it back
@@ -285,8 +297,8 @@ class Settings:
     # Of each antenna's own curvature: the linearisation fails along phases that all antennas share.
     gain_damping: float = 1e-4
     list_iterations: tuple[int, int] = (50, 25)  # before and after the fluxes that cross a bound are held
-    kept_residuals: int = 16  # of conjugate gradients: by then the stiffest directions have been found
     whole_iterations: tuple[int, int] = (50, 10)  # likewise
+    kept_residuals: int = 16  # of conjugate gradients: by then the stiffest directions have been found
     pixel_forcing: float = 1e-3  # what the screens mimic comes last and gains little, but is most of the sky's error
     pixel_fall: float = 2.0  # of χ², below which no more iterations are made
 

@@ -50,13 +50,13 @@ def usual_degree(width: float, frequency: float) -> int:
     (s / diffractive scale)^(5/6) · 150 MHz / ν.
     """
     patch = SETTINGS.diffractive_scale * (SETTINGS.patch_phase * frequency / 150e6) ** (6 / 5)
-    return int(np.clip(np.ceil(width * SETTINGS.layer_height / patch), *SETTINGS.degrees))
+    return int(np.clip(np.ceil(width * SETTINGS.layer_height / patch), SETTINGS.least_degree, SETTINGS.most_degree))
 
 
 def _degree(options: Options, resumed: dict[str, Any] | None, usual: int) -> int:
     """A resumed solve keeps its own, since its state has a place for each mode."""
     if options.support is not None:
-        return min(options.support - 1, SETTINGS.degrees[1])
+        return min(options.support - 1, SETTINGS.most_degree)
     return usual if resumed is None else resumed.get("screen degree", _UNRECORDED_DEGREE)
 
 
@@ -81,7 +81,8 @@ def set_up(
     screen: ScreenModel | None, job: Job,
 ) -> tuple[Forward, MemoryPlan]:  # fmt: skip
     layout = source.layout
-    forced, barred = term_names(options.terms, "terms"), term_names(options.without, "without")
+    forced = term_names(options.terms, "terms")
+    barred = term_names(options.without, "without")
     if forced & barred:
         raise InputError(f"{min(forced & barred)} is both in terms and in without; leave it out of one")
     if options.stokes == "IQUV" and len(layout.products) < 4:
@@ -147,7 +148,8 @@ def set_up(
 
 def _sensitivity(data: Dataset, beam: PrimaryBeam) -> Sensitivity:
     """A mosaic's, under the data's own weights."""
-    layout, baselines = data.axes.layout, data.axes.baselines
+    layout = data.axes.layout
+    baselines = data.axes.baselines
     mosaic = mosaic_of(beam, layout, data.equation.feeds)
     shares = np.zeros(len(layout.aims) * len(mosaic.pairs))
     for (batch,) in data.rows():

@@ -183,7 +183,8 @@ def _previewed(
     if (preview := Preview.of(source, forward, job.spill)) is None:
         return None
     own, state = _previewed(preview.source, preview.forward, started, job) or started(preview.forward)
-    options, model = own.options, own.model
+    options = own.options
+    model = own.model
     log.info("Starting with %d of the %d solution intervals.", len(preview.intervals), len(forward.data.axes.spans))
     with progress.showing(job.progress, options.cycles or SETTINGS.cycles):
         at, status = replace(own, is_preview=True).run(state, None, lambda *_: None)
@@ -224,7 +225,8 @@ def _identity(
     forward: Forward, known: Sky, options: Options, start: Result | None, beam: PrimaryBeam | None
 ) -> dict[str, Any]:
     """All that a checkpoint's state depends on."""
-    data, layout = forward.data, forward.data.axes.layout
+    data = forward.data
+    layout = forward.data.axes.layout
     screen = forward.screen
     prior = None if isinstance(options.prior, str) else options.prior
     return {name: value for name, value in options.plain().items() if name not in Job.FREE_OPTIONS} | {

@@ -44,7 +44,8 @@ def estimate(source: VisibilitySource, result: Result, measured: bool = True) ->
     figures = Diagnostics(telescope=layout.telescope, specsys=layout.specsys, start=float(layout.time[0]))
     if not measured or start == stop:
         return figures
-    step, parts = 1 if len(layout.frequency) > 1 else 2, []  # a lone channel's neighbour is at the next time
+    step = 1 if len(layout.frequency) > 1 else 2  # a lone channel's neighbour is at the next time
+    parts = []
     for first in range(start, stop, max(math.ceil((stop - start) / _PROBES), step)):
         block = source.read(first, min(first + step, stop))
         usable = (layout.antenna1 != layout.antenna2)[:, None] & (block.weight > 0)

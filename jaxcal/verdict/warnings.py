@@ -41,7 +41,8 @@ def judge(diagnostics: Diagnostics | None, status: Status, settings: Settings | 
 
     The solve's `settings` tell which remedies can apply.
     """
-    figures, settings = diagnostics or Diagnostics(), settings or {}
+    figures = diagnostics or Diagnostics()
+    settings = settings or {}
     found = [*_of_model(figures), *_of_fit(figures, settings), *_of_gains(figures, settings)]
     found += [*_of_data(figures, settings), *_of_sky(figures)]
     double = ["use --precision double"] * (settings.get("precision") != "double")

@@ -21,13 +21,13 @@ counts: dict[str, Counter[str]] = defaultdict(Counter)
 _sweep, _review, _with_faint = Cluster.sweep, MemoryPlan.review, faintness.with_faint
 
 
-def counted(cluster: Cluster, function: Any, *spreads: Any, shared: Any, **others: Any) -> Any:
+def counted(cluster: Cluster, function: Any, *batched: Any, shared: Any, **others: Any) -> Any:
     start = time.perf_counter()
-    kept, summed = _sweep(cluster, function, *spreads, shared=shared, **others)
+    kept, summed = _sweep(cluster, function, *batched, shared=shared, **others)
     counts[function.__name__].update(calls=1, seconds=time.perf_counter() - start)
     if isinstance(function, Evaluate | Multiply):
-        slots = sum(np.count_nonzero(tiles.repeats) for tiles in cluster.own(spreads[1]))
-        counts[function.__name__].update(operations=slots * operations(function, spreads[0][0](), shared))
+        slots = sum(np.count_nonzero(tiles.repeats) for tiles in cluster.own(batched[1]))
+        counts[function.__name__].update(operations=slots * operations(function, batched[0][0](), shared))
     return kept, summed
 
 

@@ -108,7 +108,8 @@ class Facets(ABC):
 
     def _products(self, targets: Targets, left: Gains, right: Gains) -> tuple[PerDirection, PerDirection]:
         """The gains of V[a, b] and of conj(V[b, a])."""
-        (left1, left2), (right1, right2) = self.samples.ends(targets, left), self.samples.ends(targets, right)
+        left1, left2 = self.samples.ends(targets, left)
+        right1, right2 = self.samples.ends(targets, right)
         return left1 * right2.conj(), right1 * left2.conj()
 
 

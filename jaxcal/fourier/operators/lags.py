@@ -110,7 +110,8 @@ class Lags(Facets):
 
     def cycles(self) -> Float[Array, "sample 2"]:
         """Each sample's spatial frequency along y and x, in cycles a pixel."""
-        lattice, dtype = self.lattice, self.distance.dtype
+        lattice = self.lattice
+        dtype = self.distance.dtype
         origin = jnp.asarray(lattice.margin - lattice.lags // 2 * lattice.stride, dtype)
         return (self.corner.astype(dtype) - origin[None] - self.distance) / jnp.asarray(lattice.cells, dtype)[None]
 
@@ -130,7 +131,8 @@ class Lags(Facets):
 
     def _interpolate(self, patches: Patches) -> Complex[Array, "sample lag lag"]:
         """The sky's transform at each lag."""
-        width, stride = self.lattice.width, self.lattice.stride
+        width = self.lattice.width
+        stride = self.lattice.stride
         if width == 1:
             return patches[:, ::stride, ::stride]
         span = (self.lattice.lags - 1) * stride + 1
@@ -151,7 +153,8 @@ class Lags(Facets):
 
     def _sum_planes(self, targets: Targets, flux: Flux, read: Callable[[Patches, Array], Any]) -> Any:
         """Σ read(patches, factor) over the planes in frequency and in n."""
-        lattice, dtype = self.lattice, flux.dtype
+        lattice = self.lattice
+        dtype = flux.dtype
         if targets.pixels is not None:
             flux = jnp.zeros((len(flux), lattice.grid.size), dtype).at[:, targets.pixels].add(flux)
         images = jnp.asarray(flux).reshape(-1, *lattice.grid.shape)
@@ -187,7 +190,8 @@ def _fft2(values: Array) -> Array:
 
 def _plane_images(lattice: Lattice, nodes: Float[Array, " node"]) -> Callable[[Array], Float[Array, "y x"]]:
     """ℓ_r(n) by the barycentric formula, divided by the kernel's taper. It is 0 below the horizon."""
-    grid, dtype = lattice.grid, nodes.dtype
+    grid = lattice.grid
+    dtype = nodes.dtype
     l, m = (jnp.asarray(axis, dtype) for axis in grid.lm(np.arange(grid.shape[0]), np.arange(grid.shape[1])))
     radius2 = m[:, None] ** 2 + l[None] ** 2
     along_y, along_x = (jnp.asarray(lattice.taper(axis), dtype) for axis in (0, 1))

@@ -75,7 +75,8 @@ class BatchStore:
         self, recipe: Recipe, pixels: Int[np.ndarray, " pixel"] | None, sources: Sources | None, basis: Basis
     ) -> tuple[Batched, tuple[Targets, ...]]:
         """The forms and targets of an `Operator` on some listed sources, then these pixels (None is all)."""
-        recipes, targets = [recipe], [self.planner.pixel_targets(recipe, pixels, basis)]
+        recipes = [recipe]
+        targets = [self.planner.pixel_targets(recipe, pixels, basis)]
         if sources:
             recipes.insert(0, self.planner.for_sources(sources))
             targets.insert(0, self.planner.source_targets(sources, basis))
@@ -100,6 +101,8 @@ def _together(fetches: tuple[Any, ...]) -> Any:
 
 def cross_correlations(observation: Observation) -> Observation:
     """The observation with autocorrelations flagged, and zeros under every flag."""
-    layout, vis, weight = observation.layout, observation.vis, observation.weight
+    layout = observation.layout
+    vis = observation.vis
+    weight = observation.weight
     usable = (layout.antenna1 != layout.antenna2)[:, None] & (weight > 0) & np.isfinite(vis) & np.isfinite(weight)
     return replace(observation, vis=np.where(usable, vis, 0), weight=np.where(usable, weight, 0))

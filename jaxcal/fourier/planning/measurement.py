@@ -95,7 +95,8 @@ class Measurement:
 
     @property
     def _current(self) -> Operator:
-        geometry, operator = self._geometry, self._operator
+        geometry = self._geometry
+        operator = self._operator
         return geometry.follow(operator, self.position, self.frequency) if geometry else operator
 
     def _kernel(self, left: Array, right: Array | None) -> tuple[Any, ...]:
@@ -135,8 +136,8 @@ def _operator(problem: Problem, recipe: Recipe, basis: Basis, pixels: Pixels | N
     return Operator(_only_batch(forms), jax.tree.map(np.asarray, targets))
 
 
-def _only_batch(spread: Batched) -> Any:
-    return jax.tree.map(lambda array: np.asarray(array)[0], spread[0]())
+def _only_batch(batched: Batched) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array)[0], batched[0]())
 
 
 def _measure(

@@ -106,7 +106,8 @@ class Problem:
 
     def spectra(self, components: Int[np.ndarray, " component"]) -> Float[np.ndarray, "plane component"]:
         """The known spectrum of each component, as a multiple of its flux at the reference frequency."""
-        known, frequency = self.known, self.planner.spectrum.frequency
+        known = self.known
+        frequency = self.planner.spectrum.frequency
         spectra = np.ones((len(frequency), len(components)))
         pixel = components >= self.listed
         if known.spectral_index is not None:

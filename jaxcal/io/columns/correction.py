@@ -61,7 +61,8 @@ def correct(
 
     Such samples stay as they are, or are divided by the usual gain where that is large, as in raw data.
     """
-    stored, names = piece.samples, piece.window.correlations
+    stored = piece.samples
+    names = piece.window.correlations
     first, second = stored.antenna1, stored.antenna2
     time, baseline, channel = locate(layout, piece.time, first, second, piece.window.frequency)
     times, slot = np.unique(time, return_inverse=True)

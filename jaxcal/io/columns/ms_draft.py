@@ -55,7 +55,8 @@ def draft_of(path: Path) -> Iterator[tables.table]:
     Columns may be renamed, added with a storage manager of their own, or removed with theirs. The cells of
     existing columns must not be written.
     """
-    draft, lock = path / _DRAFT, path / "table.lock"
+    draft = path / _DRAFT
+    lock = path / "table.lock"
     try:
         # Read before locking: closing any handle of this file gives up the process's locks on it.
         lock_record = lock.read_bytes() if lock.exists() else b""

@@ -15,7 +15,8 @@ from jaxcal.io.atomic import replacing
 from jaxcal.io.hdf5 import creating
 from jaxcal.runtime.fingerprints import agree
 
-FORMAT, VERSION = "jaxcal checkpoint", 2
+FORMAT = "jaxcal checkpoint"
+VERSION = 2
 _AFRESH = "delete it, or start afresh with --overwrite"
 
 

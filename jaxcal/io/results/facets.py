@@ -45,7 +45,8 @@ def choose_seeds(result: Result, count: int | None = None) -> Seeds:
     while len(flux) and len(seeds) < math.ceil(_SOURCE_SHARE * count):
         seeds.append(position[flux.argmax()])
         apart = np.hypot(*(position - seeds[-1]).T) > _CLOSEST * spacing
-        position, flux = position[apart], flux[apart]
+        position = position[apart]
+        flux = flux[apart]
 
     steps = [math.ceil(size / spacing - 1e-9) for size in grid.shape]
     lines = [(np.arange(n) + 0.5) * size / n - 0.5 for n, size in zip(steps, grid.shape, strict=True)]
@@ -136,7 +137,8 @@ def _bright_points(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """Positions and fluxes of the bright pixels, and of the bright listed sources in the field."""
     sky = exact(result.sky)
     grid = result.screens.grid
-    position, flux = np.zeros((0, 2)), np.zeros(0)
+    position = np.zeros((0, 2))
+    flux = np.zeros(0)
     if sky.image is not None:
         image = np.asarray(sky.image)
         bright = image > max(_FAINTEST * image.max(), 0)

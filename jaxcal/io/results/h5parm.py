@@ -111,7 +111,8 @@ def _strings(names: Sequence[str], width: int) -> np.ndarray:
 
 def _table(names: np.ndarray, column: str, values: np.ndarray) -> np.ndarray:
     table = np.zeros(len(names), dtype=[("name", names.dtype), (column, values.dtype, values.shape[1:])])
-    table["name"], table[column] = names, values
+    table["name"] = names
+    table[column] = values
     return table
 
 

@@ -62,7 +62,8 @@ def to_json(value: Any) -> str:
 
 def write_solution(path: Path, result: Result) -> None:
     """Store `result` exactly."""
-    sky, screens = result.sky, result.screens
+    sky = result.sky
+    screens = result.screens
     record = {
         "status": result.status,
         "beam": result.beam,

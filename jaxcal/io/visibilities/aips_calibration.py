@@ -155,7 +155,8 @@ class GainTable:
         pair = entries[np.clip([later - 1, later], 0, len(entries) - 1)]
         pair = np.take_along_axis(pair, np.argsort(np.abs(time - self._time[pair]), axis=0, kind="stable"), axis=0)
         elapsed = (time - self._time[pair])[..., None]  # (nearer and farther, time, 1)
-        solved, reference = self._solved[pair, window.number], self._reference[pair, window.number]
+        solved = self._solved[pair, window.number]
+        reference = self._reference[pair, window.number]
         gain, delay, rate, dispersion = (
             np.where(solved, values[pair, window.number], 0)
             for values in (self._gain, self._delay, self._rate, self._dispersion)

@@ -48,7 +48,8 @@ def require_named(parts: Sequence[Part], wanted: str | None) -> None:
     """Refuse a list of fields with an item that none of the files has."""
     for item in _items([part.file for part in parts], wanted) if wanted else ():
         if not any(_matches(part.file, part.fields, item) for part in parts):
-            file, observed = parts[0].file, parts[0].index.fields
+            file = parts[0].file
+            observed = parts[0].index.fields
             raise InputError(f"{file.path} has no data for the field {item!r}; choose from {_listing(file, observed)}")
 
 

@@ -40,7 +40,8 @@ class FileSource:
         every_row: bool = False,
         bridges: Sequence[Direction] | None = (),
     ) -> None:
-        self._selection, self._every_row = selection, every_row
+        self._selection = selection
+        self._every_row = every_row
         self._has_warned = every_row  # whoever writes every row has read them before
         self._name = ", ".join(str(index.file.path) for index in indexes)
         dishes: dict[str, Dish] = {}
@@ -155,7 +156,8 @@ class FileSource:
             )  # fmt: skip
 
     def _part(self, index: RowIndex, numbers: dict[str, int]) -> Part:
-        file, selection = index.file, self._selection
+        file = index.file
+        selection = self._selection
         fields = choose_fields(file, index.fields, selection.field)
         windows = {}
         for window in index.windows(fields):
@@ -234,7 +236,8 @@ class FileSource:
                 f"times {self._selection.times!r} selects nothing in {self._name}; choose within "
                 f"0~{len(time) - 1} or {format_time(time[0])}~{format_time(time[-1])}"
             )
-        scan, owner = np.zeros(len(time), int), np.zeros(len(time), int)
+        scan = np.zeros(len(time), int)
+        owner = np.zeros(len(time), int)
         for number, part in reversed(list(enumerate(self.parts))):
             slot = np.searchsorted(starts, part.runs["time"], side="right") - 1
             scan[slot] = part.runs["scan"]

@@ -67,7 +67,8 @@ CASA_FRAMES = {
 
 def fits_frame(system: str, equinox: Any, telescope: str) -> CelestialFrame | None:
     """The frame that RADESYS and EQUINOX (or EPOCH) name; either may be empty. None if it is not a fixed one."""
-    system, spelt = system.strip().upper(), str(equinox).strip().upper()
+    system = system.strip().upper()
+    spelt = str(equinox).strip().upper()
     if "ICRS" in (system, spelt):
         return J2000
     match = re.fullmatch(r"([BJ]?)(\d+\.?\d*)", spelt or ("1950" if system.startswith("FK4") else "2000"))

@@ -65,8 +65,8 @@ def _selected(source: FileSource) -> Iterator[Line]:
     has_data = np.zeros(len(layout.antenna_names), bool)
     for rows in map(source.rows, source.pieces(0, len(layout.time))):
         usable = (rows.weight[..., 0] > 0) | (rows.weight[..., -1] > 0)
-        samples = samples + usable.size
-        usable_samples = usable_samples + int(usable.sum())
+        samples += usable.size
+        usable_samples += int(usable.sum())
         dropped += rows.dropped
         for antenna in (rows.antenna1, rows.antenna2):
             has_data[antenna[usable.any(axis=1)]] = True

@@ -172,7 +172,8 @@ def _direction(table: tables.table, column: str, row: int) -> tuple[Direction, s
     if "VarRefCol" in measure:
         frame = table.getcell(measure["VarRefCol"], row)
         if not isinstance(frame, str):
-            codes, names = measure.get("TabRefCodes", [0, 21]), measure.get("TabRefTypes", ["J2000", "ICRS"])
+            codes = measure.get("TabRefCodes", [0, 21])
+            names = measure.get("TabRefTypes", ["J2000", "ICRS"])
             frame = dict(zip(codes, names, strict=True)).get(frame, f"number {frame}")
     polynomial = table.getcell(column, row).reshape(-1, 2)
     ra, dec = np.radians(polynomial[0]) if "deg" in keywords.get("QuantumUnits", []) else polynomial[0]

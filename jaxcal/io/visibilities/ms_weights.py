@@ -97,7 +97,8 @@ def _log_powers(main: tables.table, row: int, weights: WeightColumns, sigmas: We
         return np.empty((0, 4))
     data = main.getcol("DATA", row, 1)
     corrected = read_cells(main, "CORRECTED_DATA", row, data)
-    (weight, flag), (sigma, _) = weights.read(main, row, data.shape), sigmas.read(main, row, data.shape)
+    weight, flag = weights.read(main, row, data.shape)
+    sigma, _ = sigmas.read(main, row, data.shape)
     whole = read_cells(main, weights.row, row, np.ones(data.shape[::2]))[:, None]
     with np.errstate(all="ignore"):
         logs = np.log(np.broadcast_arrays(weight, sigma, whole, np.abs(data / corrected) ** 2), dtype=float)

@@ -110,7 +110,8 @@ def _parse_range(name: str, text: str) -> Range:
     shared_unit = max((match[2] for match in quantities if match), default="")
     parsed = [_parse_end(name, end, shared_unit) if end else None for end in (ends[0], ends[-1])]
     (unit,) = {end[1] for end in parsed if end}
-    low, high = parsed[0][0] if parsed[0] else -np.inf, parsed[1][0] if parsed[1] else np.inf
+    low = parsed[0][0] if parsed[0] else -np.inf
+    high = parsed[1][0] if parsed[1] else np.inf
     if low > high or (len(ends) == 1 and unit != "index"):
         raise ValueError(text)
     # Times are printed to the second, and a printed time must select its stamp.

@@ -56,7 +56,8 @@ class Uvfits:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about harmless cards; a short file is refused below
                 self._records = records = Records(path, is_gzipped)
-                self._header, self.row_count = records.header, records.count
+                self._header = records.header
+                self.row_count = records.count
                 self.telescope = str(self._header.get("TELESCOP", "")).strip()
                 arrays = [hdu for hdu in records.tables if hdu.name == "AIPS AN"]
                 self._read_antennas(arrays)

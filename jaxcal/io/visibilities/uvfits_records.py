@@ -54,7 +54,8 @@ class Records:
         self.axis = dict(zip(names, numbers, strict=True))
         shape = [header[f"NAXIS{number}"] for number in numbers]
         if "IF" not in names:
-            names, shape = [*names, "IF"], [*shape, 1]
+            names = [*names, "IF"]
+            shape = [*shape, 1]
         needed = ["UU", "VV", "WW", "DATE", "ANTENNA2" if "ANTENNA1" in self.parameters else "BASELINE", *_AXES]
         if missing := [name for name in needed if name not in names + self.parameters]:
             raise damaged(path, f"lacks the axis or parameter {missing[0]}")
@@ -62,7 +63,8 @@ class Records:
         if any(shape[index] != 1 for index in others) or shape[names.index("COMPLEX")] < 2:
             raise damaged(path, "has axes other than those of visibilities")
         self._order = [1 + index for index in [*map(names.index, _AXES), *others]]
-        self.if_count, self.count = shape[names.index("IF")], header["GCOUNT"]
+        self.if_count = shape[names.index("IF")]
+        self.count = header["GCOUNT"]
         self._type = np.dtype([(name, kind, tuple(shape) if name == "data" else ()) for name, kind in kinds.items()])
         if self._stored.stat().st_size < self._offset + self.count * self._type.itemsize:
             raise damaged(path, "is cut short")
@@ -146,7 +148,8 @@ def _as_groups(table: fits.Header) -> tuple[dict[str, Any], dict[str, str]]:
         form = table[f"TFORM{column}"].strip()
         kind = _TABLE_TYPES[form[-1]]
         repeat = 1
-        scale, zero = table.get(f"TSCAL{column}", 1.0), table.get(f"TZERO{column}", 0.0)
+        scale = table.get(f"TSCAL{column}", 1.0)
+        zero = table.get(f"TZERO{column}", 0.0)
         if table[f"TTYPE{column}"].strip().upper() == "VISIBILITIES":
             lengths = [int(length) for length in re.findall(r"\d+", table[f"TDIM{column}"])]
             kinds["data"] = kind

@@ -14,9 +14,15 @@ from jaxcal.data.sky import Sources
 # The columns of `Components.values`. With x = log(ν / ν₀), the flux density is FLUX · exp(INDEX·x + CURVATURE·x²).
 # Q, U and V follow the same spectrum, and Q + iU turns by ROTATION · ((ν₀ / ν)² − 1).
 FLUX, INDEX, CURVATURE, EAST, NORTH, EE, EN, NN, Q, U, V, ROTATION = range(12)
-SPECTRUM, POSITION, SIZE, STOKES = slice(INDEX, EAST), slice(EAST, EE), slice(EE, Q), slice(Q, ROTATION)
+SPECTRUM = slice(INDEX, EAST)
+POSITION = slice(EAST, EE)
+SIZE = slice(EE, Q)
+STOKES = slice(Q, ROTATION)
 FLUXES = FLUX, Q, U, V  # in which the visibilities are linear
-FOUND, FROM_IMAGE, NEGATIVE = -1, -2, -3
+# The `origin` of a component that is in no list.
+FOUND = -1
+FROM_IMAGE = -2
+NEGATIVE = -3
 FWHM = math.sqrt(8 * math.log(2))
 PerComponent = Float[np.ndarray, " component"]
 

@@ -122,7 +122,8 @@ def _vary(moving: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
 
 def _change(fixed: tuple[Stacks, Envelopes], changes: Stacks) -> Matrices:
     """Σ envelope ∘ (δleftᵀ · right + leftᵀ · δright), as one loop over each source's baselines."""
-    ((right, left), envelopes), (of_left, of_right) = fixed, changes
+    (right, left), envelopes = fixed
+    of_left, of_right = changes
 
     def product(firsts: Stacks, seconds: Stacks) -> Array:
         return outer(_unstacked(firsts), _unstacked(seconds))

@@ -61,7 +61,8 @@ def _vary_exactly(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[Matric
 
     Both changes are put on the first antenna, since a CPU transposes that product three times as fast.
     """
-    (chunk,), (change,) = primals, tangents
+    (chunk,) = primals
+    (change,) = tangents
     own, alongs, positions = size_factors(chunk, change.size)
     moved_left, moved_right = (
         tuple(step - own * part for step, part in zip(steps, parts, strict=True))

@@ -86,7 +86,8 @@ def _vary(primals: Sides, tangents: Sides) -> tuple[Matrices, Matrices]:
 
 def _varying(primals: Sides, tangents: Sides) -> tuple[tuple[Columns, ...], tuple[Columns, ...]]:
     """For each side, the other side's columns that multiply a change, and those changes."""
-    changes, partners = [], []
+    changes = []
+    partners = []
     for moving, other in zip(tangents, primals[::-1], strict=True):
         places = [place for place, part in enumerate(moving) if not isinstance(part, SymbolicZero)]
         changes.append(tuple(moving[place] for place in places))
@@ -96,7 +97,8 @@ def _varying(primals: Sides, tangents: Sides) -> tuple[tuple[Columns, ...], tupl
 
 def _change(partners: Sides, changes: Sides) -> Matrices:
     """Σ δleftᵀ · right + leftᵀ · δright. `partners` are the columns that multiply each of the `changes`."""
-    (right, left), (of_left, of_right) = partners, changes
+    right, left = partners
+    of_left, of_right = changes
     return _products(of_left + left, right + of_right)
 
 

@@ -35,9 +35,11 @@ def swings(chunk: Chunk) -> Swings:
 
 def between(first: Swings, second: Swings) -> Array:
     """The factor on the baselines between two sets of rows, which broadcast."""
-    angles, sines = [], []
+    angles = []
+    sines = []
     for start in (0, 3):
-        (angle, cos, sin), (other_angle, other_cos, other_sin) = first[start : start + 3], second[start : start + 3]
+        angle, cos, sin = first[start : start + 3]
+        other_angle, other_cos, other_sin = second[start : start + 3]
         angles.append(angle - other_angle)
         sines.append(sin * other_cos - cos * other_sin)
     return _sincs(angles, sines)
@@ -61,7 +63,8 @@ def series(chunk: Chunk) -> BesselTerms:
     chunk = jax.lax.stop_gradient(chunk)
     assert chunk.averaging is not None
     own = [jnp.moveaxis(part, 0, 2)[:, :, None] for part in swings(chunk)]
-    (j0_x, j1_x), (j0_y, j1_y) = _bessel(*own[:3]), _bessel(*own[3:])
+    j0_x, j1_x = _bessel(*own[:3])
+    j0_y, j1_y = _bessel(*own[3:])
     factors = hold_each((j0_x * j0_y, math.sqrt(3) * j1_x * j0_y, math.sqrt(3) * j0_x * j1_y))
     # The whole series is 1 for a = b. What is left out errs on (a, b) by at most the geometric mean of the two lacks.
     lacks = 1 - factors[0] ** 2, jnp.abs(1 - factors[0] ** 2 - factors[1] ** 2 - factors[2] ** 2)
@@ -114,5 +117,6 @@ def _sincs(angles: list[Array], sines: list[Array]) -> Array:
     That errs by up to ε / 6, and magnifies the sine's rounding by up to 1 / 2√ε. ε balances the two.
     """
     small = float(jnp.finfo(angles[0].dtype).eps) ** (2 / 3)
-    (x, y), (sin_x, sin_y) = angles, sines
+    x, y = angles
+    sin_x, sin_y = sines
     return (x * sin_x + small) * (y * sin_y + small) / ((x * x + small) * (y * y + small))

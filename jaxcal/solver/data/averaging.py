@@ -47,7 +47,8 @@ def binned(source: VisibilitySource, grid: Grid, loss: float | None) -> BinnedCh
     limit = min(limits, key=limits.__getitem__)
     count = int(limits[limit]) if probes else 1
     while count > 1 and _varies(probes, runs, max(count, 2 * _APART), radius * step / SPEED_OF_LIGHT):
-        count, limit = count // 2, "the gains"
+        count = count // 2
+        limit = "the gains"
     if count < 2:
         log.info("No channels are averaged, because of %s.", limit)
         return None
@@ -58,7 +59,8 @@ def binned(source: VisibilitySource, grid: Grid, loss: float | None) -> BinnedCh
 
 def at_every_channel(result: Result, channels: BinnedChannels) -> Result:
     """A result of the averaged data as one of the data as they came."""
-    screens, layout = result.screens, channels.source.layout
+    screens = result.screens
+    layout = channels.source.layout
     assert screens.chain is not None
     found = screens.smearing
     smearing = found and Smearing.of(layout, np.array([found.bandwidth_factor, found.time_factor]))
@@ -143,7 +145,8 @@ def _excess(result: Result, channels: BinnedChannels) -> tuple[float, float]:
         residual[..., parallel] -= model
         for powers, (values, own) in ((single, (residual, weight)), (averaged, channels.means(residual, weight))):
             powers.append((own * np.abs(values) ** 2)[..., parallel][own[..., parallel] > 0])
-    in_channels, in_bins = np.concatenate(single), np.concatenate(averaged)
+    in_channels = np.concatenate(single)
+    in_bins = np.concatenate(averaged)
     if not len(in_bins):
         return np.nan, np.inf
     left = 1 - (result.diagnostics.absorbed if result.diagnostics else 0.0)  # of the bins' noise, by the fit

@@ -63,7 +63,8 @@ class Axes:
     @cached_property
     def ends(self) -> tuple[Int[np.ndarray, " baseline"], Int[np.ndarray, " baseline"]]:
         """Each baseline's two antennas."""
-        first, second = self.layout.antenna1[self.baselines], self.layout.antenna2[self.baselines]
+        first = self.layout.antenna1[self.baselines]
+        second = self.layout.antenna2[self.baselines]
         return np.searchsorted(self.antennas, first), np.searchsorted(self.antennas, second)
 
     @cached_property
@@ -150,7 +151,8 @@ class Dataset:
     def subsets(self, time: Int[np.ndarray, " time"]) -> Int[np.ndarray, "time baseline"]:
         """A mosaic's `Mosaic.subsets` at some times."""
         assert self.sensitivity is not None
-        layout, baselines = self.axes.layout, self.axes.baselines
+        layout = self.axes.layout
+        baselines = self.axes.baselines
         first, second = layout.antenna1[baselines], layout.antenna2[baselines]
         return self.sensitivity.mosaic.subsets(layout.aims.index[time], first, second)
 
@@ -208,7 +210,8 @@ class Dataset:
 
     @cached_property
     def tracks(self) -> Tracks:
-        axes, frequency = self.axes, self.axes.layout.frequency
+        axes = self.axes
+        frequency = self.axes.layout.frequency
         uv = np.zeros((len(axes.layout.time), len(axes.antennas), 2))
         for (batch,) in self.rows():
             real = batch.weight.any(axis=(1, 2, 3, 4))
@@ -283,7 +286,8 @@ def samples_at_once(pixels: int) -> int:
 
 
 def plan_batches(axes: Axes, equation: Equation, dtype: np.dtype) -> Batching:
-    times, channels = len(axes.layout.time), len(axes.layout.frequency)
+    times = len(axes.layout.time)
+    channels = len(axes.layout.frequency)
     if axes.longest_batch:
         return Batching.unpadded(times, channels, axes.longest_batch)
     return Batching.plan(times, channels, len(axes.antennas), equation.feeds, dtype)

@@ -110,7 +110,8 @@ def inspect(source: VisibilitySource, grid: Grid) -> Inspection:
     """Each process reads its share of the times."""
     layout = source.layout
     start, stop = own_share(len(source.layout.time))
-    times, antennas = len(layout.time), len(layout.antenna_names)
+    times = len(layout.time)
+    antennas = len(layout.antenna_names)
     found = Inspection(
         np.zeros((times, antennas), int), np.zeros((times, len(layout.frequency)), np.int32),
         np.zeros((times, antennas)),

@@ -20,7 +20,8 @@ from jaxcal.solver.data.dataset import Axes, plan_batches, samples_at_once, work
 log = logging.getLogger(__name__)
 
 # Bytes, measured on Linux.
-_RUNTIME, _COMPILER = 4.3e8, 7e7  # Python and the libraries; and what compiling leaves behind
+_RUNTIME = 4.3e8  # Python and the libraries
+_COMPILER = 7e7  # what compiling leaves behind
 _SECOND_COMPILER = 1.7e8  # on an idle core, while the first cycle begins
 _IMAGE_PROGRAMS = 1.3e8  # those that only extended emission needs
 _PIXEL = {False: 150, True: 260}  # the PSF, the residual on each scale and the outputs, without and with Q, U and V
@@ -30,9 +31,12 @@ _IMAGES = 3  # whose visibilities are held at once: before and after a step, and
 _COMPONENT = 6e4  # its work arrays in the sketch, which the allocator keeps unless memory is short
 _GRIDDED = 40  # for each sample that is being imaged
 _ANY_MODE = 36  # for one antenna and interval, and each mode that could be switched on: four states and a gradient
-_MODE, _MODE_PAIR = 600, 24  # likewise, of one real field's posterior, and of another's factor that is kept
-_PAIR_AT_ONCE = 40, 16  # more, for the intervals that are inverted together, one of each scan; and the most of that
-_KEPT, _IN_FLIGHT = 9, 16  # arrays of the data's size: between steps, and for a batch that is being worked on
+_MODE = 600  # for one antenna and interval, and each active mode: one real field's posterior
+_MODE_PAIR = 24  # likewise, for each pair of them: another's factor, which is kept
+_PAIR_AT_ONCE = 40  # more, for the intervals that are inverted together: one of each scan
+_MOST_AT_ONCE = 16  # the most that those add, as a mean over all intervals
+_KEPT = 9  # arrays of the data's size, between steps
+_IN_FLIGHT = 16  # arrays of a batch's size, while it is being worked on
 _TILES = 200  # arrays of a tile's size, on an accelerator
 _GROWTH = 1.4  # of the model in one cycle, for which room is kept
 _NOTABLE = 1.05  # a rise of the estimate that is worth a message; it starts about a tenth above the peak
@@ -100,7 +104,8 @@ class MemoryPlan:
         self._shape = repr((batching.slots, batching.padded_length, antennas, self.equation, self.dtype))
         compilers = _COMPILER + _SECOND_COMPILER * (self.compiles_ahead and can_compile_ahead())
         self._runtime = _RUNTIME + compilers * (not programs.has_met(self._shape))
-        self._before, self.announced = peak_memory(), self.peak()
+        self._before = peak_memory()
+        self.announced = self.peak()
         if (need := self._need(_FIRST)) > self.limit:
             raise InputError(
                 f"this solve needs at least {gigabytes(need)} and the memory limit is {gigabytes(self.limit)}; raise "
@@ -150,7 +155,7 @@ class MemoryPlan:
 
     def _of_host(self, size: ModelSize) -> float:
         """Work arrays between sweeps."""
-        pair = _MODE_PAIR + min(_PAIR_AT_ONCE[0] * float(np.mean(~self.axes.tied[0])), _PAIR_AT_ONCE[1])
+        pair = _MODE_PAIR + min(_PAIR_AT_ONCE * float(np.mean(~self.axes.tied[0])), _MOST_AT_ONCE)
         each = self.dtype.itemsize * size.directions**2 + _MODE * size.modes + pair * size.modes**2
         return max(self._places * each, self._imaging)
 

@@ -39,8 +39,10 @@ class _Residuals:
 
 def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
     """All but what needs the images or the model. Apart from the history, every figure is of this very residual."""
-    data, state = forward.data, at.state
-    axes, layout = data.axes, data.axes.layout
+    data = forward.data
+    state = at.state
+    axes = data.axes
+    layout = data.axes.layout
     fitted_share = absorbed(forward, state)
     noise = thermal.measure(data, at.fitted, state.noise.alive, fitted_share)
     lengths = np.hypot(*data.sketch.uvw[:, :2].T).clip(1e-3)
@@ -112,7 +114,8 @@ def with_image(figures: Diagnostics, residual: Image, restored: Image, beam: flo
 
 
 def _summed(data: Dataset, at: Evaluation, noise: Thermal, edges: np.ndarray) -> _Residuals:
-    layout, (first, second) = data.axes.layout, data.axes.ends
+    layout = data.axes.layout
+    first, second = data.axes.ends
     sizes = len(first), len(layout.time), len(layout.frequency), _LENGTH_BINS
     by_baseline, by_time, by_channel, by_length = (np.zeros((2, size)) for size in sizes)
     totals = np.zeros(4)

@@ -16,7 +16,10 @@ from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 from jaxcal.units import MAD_TO_RMS
 
-_PROBES, _INTERVALS, _CHANNELS = 64, 32, 8  # sources, intervals and channels at which the gains are sampled
+# The gains are sampled at this many sources, intervals and channels.
+_PROBES = 64
+_INTERVALS = 32
+_CHANNELS = 8
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,8 @@ def _sampled(
     forward: Forward, state: State, position: Float[np.ndarray, "source 2"]
 ) -> tuple[Int[np.ndarray, " interval"], Float[np.ndarray, "interval source"]]:
     """Some intervals, and how much each counts for each source: in a mosaic, as the square of its pointing's beam."""
-    axes, grid = forward.data.axes, forward.data.grid
+    axes = forward.data.axes
+    grid = forward.data.grid
     pointing = axes.layout.aims.index[axes.intervals[:-1]]
     intervals = np.flatnonzero(state.noise.alive.any(axis=1))
     each = max(_INTERVALS // len(axes.layout.aims), _INTERVALS // 4)
@@ -149,7 +153,8 @@ def choose(forward: Forward, state: State, comparison: Comparison) -> str:
         return "data"
     some = slice(None, None, -(-len(state.noise.alive) // _INTERVALS))
     fields = forward.central_fields(state, some)[:, :, :2][..., state.noise.alive.any(axis=0)]
-    level, coherence = fields.real.mean(axis=(0, 1, 2)), np.abs(np.exp(1j * fields.imag).mean(axis=-1)).mean()
+    level = fields.real.mean(axis=(0, 1, 2))
+    coherence = np.abs(np.exp(1j * fields.imag).mean(axis=-1)).mean()
     if level.std() >= SETTINGS.uncalibrated or coherence <= SETTINGS.coherent_phase:
         return "model" if comparison.is_far else "data"
     # The true gains average to 1 only as well as so few antennas allow.

@@ -34,7 +34,9 @@ log = logging.getLogger(__name__)
 
 
 def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: PrimaryBeam | None) -> Result:
-    forward, options, data = solver.forward, solver.options, solver.forward.data
+    forward = solver.forward
+    options = solver.options
+    data = solver.forward.data
     state = at.state
     scatter = np.nan
     grid = data.grid
@@ -132,7 +134,8 @@ def check_flux_scale(anchor: str | None, model: Components) -> None:
 
 
 def _through(catalogue: Catalogue, beam: PrimaryBeam, layout: Layout, frequency: float) -> Catalogue:
-    step, sources = 0.02, catalogue.sources
+    step = 0.02
+    sources = catalogue.sources
     l, m, _ = direction_cosines(sources.ra, sources.dec, layout.aims.direction(0)).T
     below, power, above = mean_power(beam, layout, l, m, frequency * np.exp(step * np.arange(-1, 2)[:, None])) + 1e-30
     return replace(catalogue, beam=power, beam_index=np.log(above / below) / (2 * step))
@@ -146,7 +149,8 @@ def _smoothness(forward: Forward, state: State) -> dict[str, Any]:
         [[-1] if isinstance(g.shapes, int) else g.shapes.nodes[:, :2].sum(axis=1) for g in modes.groups]
     )
     power = np.square(series.values[..., : len(modes)]).mean(axis=(0, 1))
-    rms, coherence = [], []
+    rms = []
+    coherence = []
     for degree in range(int(degrees[power > 0].max(initial=0)) + 1):
         own = np.flatnonzero(degrees == degree)
         strongest = own[power[own].argmax()]

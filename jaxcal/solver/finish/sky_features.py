@@ -19,7 +19,8 @@ from jaxcal.verdict.text import date_text, flux_text
 
 def left_to_the_sky(forward: Forward, at: Evaluation, figures: Diagnostics) -> tuple[Evaluation, Diagnostics]:
     """The evaluation whose residual holds these features, and the figures that describe them."""
-    data, variations = forward.data, at.state.variations
+    data = forward.data
+    variations = at.state.variations
     channels = [f"{frequency / 1e6:.9g} MHz" for frequency in data.axes.layout.frequency]
     times = [date_text(time) for time in data.axes.spans.mean(axis=1)] if len(variations) else []
     lines = tuple(_described(forward, at.state, variations.by_channel, channels, "channel"))

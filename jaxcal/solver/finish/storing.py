@@ -28,7 +28,9 @@ _PROBED_CHANNELS = 6  # at least, at which the gains are sampled for their Fouri
 
 def screens_of(forward: Forward, state: State, options: Options, level: np.ndarray, rotated: bool) -> Screens:
     """For all the layout's antennas. `level` is a log amplitude for each channel, which all antennas get."""
-    data, axes, layout = forward.data, forward.data.axes, forward.data.axes.layout
+    data = forward.data
+    axes = forward.data.axes
+    layout = forward.data.axes.layout
     terms = [*forward.terms_of(state), *_of_user(forward, state)]
     for index, term in enumerate(terms):
         everyone = np.zeros(
@@ -155,7 +157,8 @@ def _of_user(forward: Forward, state: State) -> list[GainTerm]:
     far = state.sky[~state.sky.inside(data.grid)].field_position(data.grid)
     position = np.r_[Shapes.table(side).nodes[:, :2], far]
     evaluate = jax.vmap(forward.screen.function, (0, None, None))
-    inside, beyond = [], []
+    inside = []
+    beyond = []
     for parameters in data.cast(state.by_time.values[..., len(forward.modes[0]) :]):
         gains = np.asarray(evaluate(parameters, *data.cast((position, data.axes.layout.frequency))), complex)
         gains = np.broadcast_to(

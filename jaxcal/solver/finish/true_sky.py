@@ -19,7 +19,9 @@ def evened(model: Components, sensitivity: Sensitivity | None) -> Components:
 
 def with_true_fluxes(result: Result, sensitivity: Sensitivity) -> Result:
     """With the sky, the models and the catalogue divided by the combined beam. The other images keep even noise."""
-    grid, sky, catalogue = sensitivity.grid, result.sky, result.catalogue
+    grid = sensitivity.grid
+    sky = result.sky
+    catalogue = result.catalogue
 
     def beam_towards(sources: Sources) -> np.ndarray:
         l, m, _ = direction_cosines(sources.ra, sources.dec, grid.centre).T

@@ -22,7 +22,8 @@ def errors(
     step = SourceStep(forward, sky, np.arange(len(sky)), lifting, prior, sensitivity * (1 - absorbed), 1e-6)
     variance = np.zeros((len(sky), PARAMETERS))
     for members in neighbourhoods(sky):
-        frames, free = step.frames[members, :PARAMETERS, :PARAMETERS], step.free[members, :PARAMETERS]
+        frames = step.frames[members, :PARAMETERS, :PARAMETERS]
+        free = step.free[members, :PARAMETERS]
         source, own = np.nonzero(free)
         matrix = step.sensitivity * forward.data.sketch.curvature(sky[members], frames, free)
         variance[members[source], own] = np.diag(np.linalg.inv(matrix + np.diag(step.stiffness[members[source], own])))

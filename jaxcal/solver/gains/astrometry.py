@@ -93,8 +93,10 @@ def _with_screens_moved(
     here = before.field_position(grid)
     there = before.changed(POSITION, before.values[:, POSITION] + move).field_position(grid)
     moved = replace(state, peeled=state.peeled + np.r_[there[0] - here[0], 0])
-    old, new = modes.shapes(state.peeled_shapes, here)[active], modes.shapes(moved.peeled_shapes, there)[active]
-    profiles, part = modes.profiles[active], modes.part[active]
+    old = modes.shapes(state.peeled_shapes, here)[active]
+    new = modes.shapes(moved.peeled_shapes, there)[active]
+    profiles = modes.profiles[active]
+    part = modes.part[active]
     overlap = profiles @ profiles.T / profiles.shape[1] * (part[:, None] == part)
     weighted = new * forward.data.sketch.power(before) * sensitivity / state.noise.alive.size
     normal = weighted @ new.T * overlap + np.diag(series.level[active])

@@ -36,7 +36,8 @@ class WidthEstimate(NamedTuple):
 
 def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     """With the width that the data show, if they refute the pattern's and the beam is not the user's choice."""
-    sensitivity, state = forward.data.sensitivity, at.state
+    sensitivity = forward.data.sensitivity
+    state = at.state
     if sensitivity is None or not sensitivity.is_adjustable or not len(state.record.variance):
         return at
     if not (state.is_deeper or state.record.is_settled(forward.data.samples)):

@@ -126,7 +126,9 @@ def _reviewed(
     series: Series, known: Information, gradient: Coefficients, modes: Modes, neighbours: Neighbours
 ) -> tuple[Series, list[_ScoreTest]]:
     """The series with its priors refitted, and the `_trials` of every part."""
-    level, roughness, determined = series.level.copy(), series.roughness.copy(), series.determined.copy()
+    level = series.level.copy()
+    roughness = series.roughness.copy()
+    determined = series.determined.copy()
     couplings: list[tuple[Coupling, Index]] = []
     every = max(known.sensitivity.size // _TESTED, 1)
     slope = np.array(gradient[::every], float)
@@ -148,7 +150,8 @@ def _reviewed(
                 # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
                 variance = 1 / np.sqrt(learnt[0] * (learnt[0] + 4 * learnt[1]))
                 lift = np.maximum(variance / modes.limits[known.group[own]] ** 2, firmer)
-                level[own], roughness[own] = learnt[0] * lift, learnt[1] * lift
+                level[own] = learnt[0] * lift
+                roughness[own] = learnt[1] * lift
         off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
         return list(_trials(known, slope, every, off, own, posterior)) if part >= 0 and len(off) else []
 
@@ -206,7 +209,8 @@ def _trials(
     """
     places, antennas = known.sensitivity.shape
     some = slice(None, None, every)
-    blocks, shapes = known.blocks[some], known.shapes[off]
+    blocks = known.blocks[some]
+    shapes = known.shapes[off]
     pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(off), -1)
     curvature = (blocks.reshape(-1, pairs.shape[1]) @ pairs.T).reshape(len(blocks), antennas, -1)
     curvature = curvature * known.overlap[off, off] + known.sensitivity[some, :, None] * known.faint[off, off]
@@ -219,7 +223,8 @@ def _trials(
         pull = pull - (taken @ slope[..., own, None])[..., 0]
     seen = curvature > least
     scores = np.where(seen, pull**2 / np.maximum(curvature, least) - 1, 0).sum(axis=(0, 1))
-    counts, totals = seen.sum(axis=(0, 1)), (curvature * seen).sum(axis=(0, 1))
+    counts = seen.sum(axis=(0, 1))
+    totals = (curvature * seen).sum(axis=(0, 1))
     for group in np.unique(known.group[off]):
         excess, count, total = (values[known.group[off] == group].sum() for values in (scores, counts, totals))
         if count and excess > SETTINGS.switching * np.sqrt(2 * count) + SETTINGS.switching**2 / 2:

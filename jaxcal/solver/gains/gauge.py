@@ -21,8 +21,10 @@ from jaxcal.solver.state import State
 def centred(forward: Forward, state: State) -> State:
     """With the mean of the log amplitudes and of the leakages in the sky, and the mean phases gone."""
     state = polarisation.centred(forward, state)
-    (along_time, along_frequency), alive = forward.modes, state.noise.alive
-    by_time, by_channel = state.by_time.values.copy(), state.by_channel.values.copy()
+    along_time, along_frequency = forward.modes
+    alive = state.noise.alive
+    by_time = state.by_time.values.copy()
+    by_channel = state.by_channel.values.copy()
     count = len(along_time)
     antennas = alive.any(axis=0) / max(alive.any(axis=0).sum(), 1)
     for values, modes in ((by_time[..., :count], along_time), (by_channel, along_frequency)):
@@ -39,7 +41,8 @@ def shifted(
     forward: Forward, state: State, by_mode: Float[np.ndarray, " mode"], by_channel: Float[np.ndarray, " channel"]
 ) -> State:
     """Move log amplitudes from every antenna's gain into the sky, as far as the sources' spectra can follow them."""
-    (along_time, along_frequency), sky = forward.modes, state.sky
+    along_time, along_frequency = forward.modes
+    sky = state.sky
     spectra = np.vander(forward.data.log_frequency, 1 + forward.spectral_terms, increasing=True)
     fit = np.linalg.pinv(spectra)
     by_mode = by_mode * (forward.follows & (along_time.part == 0) & (state.by_time.level[: len(along_time)] > 0))

@@ -104,14 +104,21 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
     used = np.flatnonzero(np.r_[placement.chunks.bright >= 0, np.arange(placement.node_shapes.shape[1]) < nodes, True])
     blocks, pairs = forward.curvature(at, weighting.weights, used)
     in_frequency = along_frequency(forward, pairs)
-    bright, share = placement.chunks.bright, in_frequency.band
-    shapes, profiles, rest = placement.shapes, along_time.profiles, placement.rest
-    group, part, of_nodes = along_time.group, along_time.part, placement.node_shapes
+    bright = placement.chunks.bright
+    share = in_frequency.band
+    shapes = placement.shapes
+    profiles = along_time.profiles
+    rest = placement.rest
+    group = along_time.group
+    part = along_time.part
+    of_nodes = placement.node_shapes
     if forward.screen is not None:
         own_profiles, own_shapes = _linearised(forward, at.state)
         own_shapes, at_nodes = np.split(own_shapes, [shapes.shape[1]], axis=1)
         at_nodes = np.pad(at_nodes, ((0, 0), (0, of_nodes.shape[1] - at_nodes.shape[1])))
-        shapes, profiles, of_nodes = np.r_[shapes, own_shapes], np.r_[profiles, own_profiles], np.r_[of_nodes, at_nodes]
+        shapes = np.r_[shapes, own_shapes]
+        profiles = np.r_[profiles, own_profiles]
+        of_nodes = np.r_[of_nodes, at_nodes]
         group, part, rest = (
             np.r_[old, np.full(len(own_shapes), new)] for old, new in ((group, -1), (part, -1), (rest, 0))
         )
@@ -157,7 +164,8 @@ def along_frequency(forward: Forward, pairs: Float[np.ndarray, "channel antenna 
 def _linearised(forward: Forward, state: State) -> tuple[np.ndarray, np.ndarray]:
     """A profile and a shape for each of a user's parameters, whose product is nearest to its effect at 0."""
     assert forward.screen is not None
-    data, function = forward.data, forward.screen.function
+    data = forward.data
+    function = forward.screen.function
     position = state.sky.field_position(data.grid)
     if state.diffuse is not None:
         position = np.r_[position, state.diffuse.field_position(state.diffuse.nodes, data.grid)]

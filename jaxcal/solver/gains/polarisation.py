@@ -28,7 +28,9 @@ def centred(forward: Forward, state: State) -> State:
     Where the move would change the visibilities, as the feeds turn or the sources' angles do, it is shortened to what
     the antennas' scatter is worth against the data.
     """
-    data, diffuse, alive = forward.data, state.diffuse, state.noise.alive
+    data = forward.data
+    diffuse = state.diffuse
+    alive = state.noise.alive
     if data.equation.feeds < 4 or forward.calibrators or not state.has_sky or not alive.any():
         return state
     terms, turning = _on_the_sky(forward)
@@ -84,7 +86,9 @@ def released(forward: Forward, state: State) -> tuple[State, float]:
     They are then in the residual: Stokes Q in a solve for I alone, or an angle that turns across the band. Also
     returns the rms polarised fraction that they stand for.
     """
-    data, alive, equation = forward.data, state.noise.alive, forward.data.equation
+    data = forward.data
+    alive = state.noise.alive
+    equation = forward.data.equation
     if equation.feeds == 1 or forward.calibrators or not alive.any():
         return state, 0.0
     if equation.feeds == 2 and data.axes.layout.products[0] == "RR":

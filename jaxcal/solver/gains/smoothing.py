@@ -54,7 +54,8 @@ class Series:
 
     def switched_on(self, modes: np.ndarray, variance: float | np.ndarray, smooth: bool) -> "Series":
         """With these modes of about this variance."""
-        level, roughness = self.level.copy(), self.roughness.copy()
+        level = self.level.copy()
+        roughness = self.roughness.copy()
         level[modes] = 1 / variance
         roughness[modes] = level[modes] * smooth
         determined = self.determined.copy()

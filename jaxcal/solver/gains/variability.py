@@ -73,7 +73,9 @@ def revised(forward: Forward, at: Evaluation, cycle: Weighting) -> Evaluation:
 def _suspects(forward: Forward, at: Evaluation, axis: int) -> list[Float[np.ndarray, " 3"]]:
     """The circles of the objects that vary already, and of those whose variation the gains or the weights may hide."""
     state = at.state
-    data, sky, known = forward.data, state.sky, state.variations
+    data = forward.data
+    sky = state.sky
+    known = state.variations
     if not len(sky) or _present(forward, state, axis).sum() < _degree(forward, axis) + 3:
         return []
     varying = [circle for circle, own in zip(known.circles, _factors(known, axis), strict=True) if np.ptp(own)]
@@ -117,7 +119,8 @@ def _objects(forward: Forward, state: State) -> list[Float[np.ndarray, " 3"]]:
 
     Further out, the beam itself changes greatly with time and frequency, and in the same way for all antennas.
     """
-    data, sky = forward.data, state.sky
+    data = forward.data
+    sky = state.sky
     radius = SETTINGS.object_radius * data.sketch.resolution
     position = sky.values[:, POSITION]
     width = half_power_width(data.axes.layout, data.frequency) or np.inf
@@ -221,11 +224,14 @@ def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.nd
 
 def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np.ndarray, " _"], axis: int) -> _Fit:
     """By least squares at each place. What that leaves beyond the noise may be coherent over an antenna's samples."""
-    data, state = forward.data, at.state
+    data = forward.data
+    state = at.state
     alone = forward.evaluate(state.only(members), None)
     sums = np.zeros((len(_present(forward, state, axis)), 8))
     for batch, fitted, other, weight in data.rows(at.fitted, alone.fitted, weights):
-        own, rest, residual = batch.vis - other.residual, other.residual - fitted.residual, fitted.residual
+        own = batch.vis - other.residual
+        rest = other.residual - fitted.residual
+        residual = fitted.residual
         used = weight > 0
         pairs = (own, own), (own, rest), (rest, rest), (own, residual), (rest, residual), (residual, residual)
         terms = (*(weight * a * b for a, b in pairs), weight / np.where(used, np.abs(batch.weight), 1), used)
@@ -254,7 +260,8 @@ def _gains(forward: Forward, state: State, axis: int, shares: Float[np.ndarray, 
     alive = state.noise.alive
     active, shapes = _amplitude_modes(forward, state)
     shapes = shapes @ (shares / (shares.sum(axis=1, keepdims=True) + TINY)).T
-    values, profiles = state.by_time.values[..., active], modes.profiles[active]
+    values = state.by_time.values[..., active]
+    profiles = modes.profiles[active]
     if axis == TIME:
         logs = (values * profiles.mean(axis=1)) @ shapes
         used = alive
@@ -286,7 +293,8 @@ def _regained(
         return replace(state, by_channel=replace(state.by_channel, values=values))
     active, shapes = _amplitude_modes(forward, state)
     flat = np.ptp(forward.modes[0].profiles[active], axis=1) < 1e-9
-    active, shapes = active[flat], shapes[flat]
+    active = active[flat]
+    shapes = shapes[flat]
     weight = groups * np.sqrt(forward.data.sketch.power(_whole(state)))
     weight /= weight.sum(axis=1, keepdims=True) + TINY
     # Of the modes that could do it, those with the widest priors have taken the variation.

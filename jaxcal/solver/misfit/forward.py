@@ -148,7 +148,8 @@ class Forward:
 
     def terms_of(self, state: State) -> list[GainTerm]:
         """The built-in terms that a state has, in the stored form."""
-        (along_time, along_frequency), peeled = self.modes, state.peeled_shapes
+        along_time, along_frequency = self.modes
+        peeled = state.peeled_shapes
         offsets = [
             GainTerm(name if _is_flat(phase) else "delay", element, 1j * phase.T[None, :, :, None], None, EVERYWHERE)
             for name, element, phase in zip(("gain", "feeds"), ELEMENTS, state.offsets.swapaxes(0, 1), strict=False)
@@ -262,7 +263,8 @@ class Forward:
 
     def operands(self, at: Evaluation, weights: Batched, joint: bool) -> tuple[tuple[Batched, ...], Tables, Moving]:
         """What `Multiply` takes, besides the step. The image takes no part unless the gains move."""
-        placement, counts = at.placement, at.placement.chunks.direct
+        placement = at.placement
+        counts = at.placement.chunks.direct
         tiles = self._tiles(self._gain_strides if joint else self._sky_strides(len(placement.power)))
         batched = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
         return batched, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))
@@ -361,7 +363,8 @@ class Forward:
     @cached_property
     def _tiles(self) -> Callable[[tuple[int, int]], Batched]:
         """For some strides along time and frequency."""
-        cluster, batching = self.data.cluster, self.data.batching
+        cluster = self.data.cluster
+        batching = self.data.batching
 
         @cache
         def of(strides: tuple[int, int]) -> Batched:
@@ -407,7 +410,8 @@ class Forward:
 
     @cached_property
     def _profiles(self) -> Float[np.ndarray, "channel element 2 profile"]:
-        modes, distinct = self.modes[0], self.modes[0].profile_index[0]
+        modes = self.modes[0]
+        distinct = self.modes[0].profile_index[0]
         return self.data.cast(modes.profiles[distinct].T[:, None, None] * self.effects(modes)[..., distinct])
 
     def _night_terms(self, state: State) -> list[GainTerm]:

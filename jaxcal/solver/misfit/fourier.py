@@ -104,8 +104,8 @@ class FourierForward(Forward):
         state = self.pixels.adopted(state)
         operands = self._operands(state)
         shared = operands.tables, operands.flux
-        spreads = data.batches, weights or self._any_weights, operands.forms, operands.gains
-        kept, misfit = data.cluster.sweep(kernels.subtract, *spreads, shared=shared)
+        batched = data.batches, weights or self._any_weights, operands.forms, operands.gains
+        kept, misfit = data.cluster.sweep(kernels.subtract, *batched, shared=shared)
         residual, model = (_part(kept, index) for index in range(2))
         fitted: Batched = [lambda own=own: Fitted(own(), own()) for own in residual]  # type: ignore[misc]
         sky = np.zeros(operands.tangents.shape[1:])
@@ -126,15 +126,16 @@ class FourierForward(Forward):
         self, at: PixelEvaluation, weights: Batched, step: Vector, of_residual: bool = False, sky_moves: bool = True
     ) -> Vector:
         """The misfit's Gauss-Newton matrix times `step`; with `of_residual`, plus its gradient."""
-        data, operands = self.data, at.operands
+        data = self.data
+        operands = at.operands
         assert at.linearised is not None
         flux = np.zeros_like(operands.flux)
         flux[:, : len(step.sky)] = np.einsum("pmr,mr->pm", operands.tangents, step.sky)
         by_time = data.local(lambda times: data.cast(step.by_time[data.axes.interval_of[times]]))
         shared = operands.tables, *data.cast((self._by_channel(step.by_channel), flux, of_residual))
-        spreads = weights, at.residual, operands.forms, operands.gains, at.linearised, by_time
+        batched = weights, at.residual, operands.forms, operands.gains, at.linearised, by_time
         to_times, (to_channels, to_flux) = self._by_interval(
-            kernels.Normal(sky_moves), spreads, shared, step.by_time.shape
+            kernels.Normal(sky_moves), batched, shared, step.by_time.shape
         )
         return Vector(
             to_times,
@@ -145,9 +146,9 @@ class FourierForward(Forward):
     def own_curvature(self, at: Evaluation, weights: Batched) -> tuple[np.ndarray, np.ndarray]:
         """The blocks of `kernels.own_curvature` for each interval, and its power for each channel and baseline."""
         assert isinstance(at, PixelEvaluation) and at.linearised is not None
-        spreads = weights, at.operands.forms, at.operands.gains, at.linearised
+        batched = weights, at.operands.forms, at.operands.gains, at.linearised
         shape = *at.state.noise.alive.shape, *[2 * len(self.places)] * 2
-        return self._by_interval(kernels.own_curvature, spreads, at.operands.tables, shape)
+        return self._by_interval(kernels.own_curvature, batched, at.operands.tables, shape)
 
     def effects(self, modes: Modes) -> Float[np.ndarray, "element 2 mode"]:
         """What each mode adds to the fields, which for those of the Fourier screens is nothing."""
@@ -157,7 +158,8 @@ class FourierForward(Forward):
     @cached_property
     def places(self) -> Float[np.ndarray, "shape 2 mode"]:
         """1 at each mode's shape, and at its real or imaginary part. A mode without a screen has the first shape."""
-        modes, known = self.modes[0], self.fourier.shapes.nodes[:, :2]
+        modes = self.modes[0]
+        known = self.fourier.shapes.nodes[:, :2]
         degrees = np.concatenate([group.shapes.nodes[:, :2] for group in modes.groups])  # type: ignore[union-attr]
         is_shape = (known[:, None] == degrees).all(axis=-1)
         return 1.0 * (is_shape[:, None] & (modes.part % 2 == np.arange(2)[:, None]))
@@ -187,7 +189,7 @@ class FourierForward(Forward):
         return Operands(members, tangents, flux, forms, data.cluster.distribute(gains), tables, [])
 
     def _by_interval(
-        self, kernel: Kernel, spreads: tuple[Batched, ...], shared: Any, shape: tuple[int, ...]
+        self, kernel: Kernel, batched: tuple[Batched, ...], shared: Any, shape: tuple[int, ...]
     ) -> tuple[np.ndarray, Any]:
         """Sweep a kernel. Gives the sums in each interval of what it has for each time, and its other sums."""
         total = np.zeros(shape, self.data.dtype)
@@ -195,7 +197,7 @@ class FourierForward(Forward):
         def collect(times: slice, values: np.ndarray) -> None:
             self.data.axes.add_by_interval(total, times, values[: times.stop - times.start])
 
-        summed = self.data.sweep(kernel, *spreads, shared=shared, collect=collect)[1]
+        summed = self.data.sweep(kernel, *batched, shared=shared, collect=collect)[1]
         return sum_over_processes(total), summed
 
 

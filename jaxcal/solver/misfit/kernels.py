@@ -59,9 +59,11 @@ class Evaluate(Model, Stages):
         tables, sky, wanted = shared
         model = (self.equation, self.custom)
         of_sources, of_image = _for_each_layer(tables)
-        plain, imaged = (batch._replace(shares=None), tiles, gains, weight), (batch, tiles, gains, weight)
+        plain = (batch._replace(shares=None), tiles, gains, weight)
+        imaged = (batch, tiles, gains, weight)
         fitted, misfit = run(Predict(*model), *plain, shared=(of_sources, sky))
-        to_gains, to_sky = [], []
+        to_gains = []
+        to_sky = []
         if batch.shares is not None:
             residual, misfit = run(PredictImage(*model), *imaged, fitted.residual, shared=of_image)
             fitted = fitted._replace(residual=residual)
@@ -107,7 +109,8 @@ class Multiply(Model, Stages):
         tables, sky, step, moving = shared
         model = (self.equation, self.custom)
         of_sources, of_image = _for_each_layer(tables)
-        plain, imaged = (batch._replace(shares=None), tiles, gains), (batch, tiles, gains)
+        plain = (batch._replace(shares=None), tiles, gains)
+        imaged = (batch, tiles, gains)
         moved = run(Push(*model), *plain, fitted.rest, change, shared=(of_sources, sky, step, moving))[0]
         to_gains = []
         if batch.shares is not None:
@@ -169,7 +172,8 @@ class Push(Model):
         tables, sky, step, moving = shared
 
         def visit(view: View, visited: Samples) -> Samples:
-            own, own_change = view.gains(gains), view.gains(change)
+            own = view.gains(gains)
+            own_change = view.gains(change)
             moved = moving.rest.astype(rest.dtype) * view.change_of_rest(rest, own_change)
             for block, (kind, count) in enumerate(zip(self.equation.blocks, moving.chunks, strict=True)):
 
@@ -335,7 +339,8 @@ class Curvature(Model):
                 scale *= jnp.moveaxis(smeared.on_rows(chunk)[..., :antennas, :antennas], 0, 3)
             products = []
             for own, other, last in ((left, right, rest), (right, left, rest.swapaxes(-1, -2))):
-                turned, held = hold_each(tuple(part.swapaxes(2, 3) for part in own)), hold_each(tuple(other))
+                turned = hold_each(tuple(part.swapaxes(2, 3) for part in own))
+                held = hold_each(tuple(other))
                 each = scale * sum(a[..., None] * b[:, :, None] for a, b in zip(turned, held, strict=True))
                 (others,) = hold_each((root * last.swapaxes(2, 3),))
                 pairs = (each, each), (each, others), (others, others)

@@ -40,12 +40,14 @@ class GainLayout:
     @cached_property
     def rows(self) -> Index:
         """Each mode's. Modes that have the same effect share one."""
-        (_, profile), (shapes, shape) = self.modes.profile_index, self.modes.shape_index
+        _, profile = self.modes.profile_index
+        shapes, shape = self.modes.shape_index
         return np.r_[profile * len(shapes) + shape, np.arange(self.size - self.parameters, self.size)]
 
     def for_batches(self, modes: Index, values: Coefficients, bandpass: Bandpass, by_night: Any = None) -> Batched:
         """The `BatchGains` for `values` of these `modes`. Each is made when needed. `by_night` is as in `State`."""
-        data, batching = self.data, self.data.batching
+        data = self.data
+        batching = self.data.batching
         rows, row = np.unique(self.rows[modes], return_inverse=True)
         merged = np.equal.outer(np.arange(len(rows)), row).astype(data.dtype) @ data.cast(values).mT
 

@@ -143,9 +143,11 @@ def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> W
 
 def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores]:
     """The noise that this residual shows, and how well it fits."""
-    state, noise = at.state, at.state.noise
+    state = at.state
+    noise = at.state.noise
     sums = _sweep(forward, at, noise, robust)[1]
-    (count, logs, plain), (count_c, logs_c, _) = np.asarray(sums.by_row, float), np.asarray(sums.by_channel, float)
+    count, logs, plain = np.asarray(sums.by_row, float)
+    count_c, logs_c, _ = np.asarray(sums.by_channel, float)
     total = max(count.sum(), 1)
     mean = logs.sum() / max(count.sum(), 1)
     held_count, held_q, held_squares = np.asarray(sums.held, float)
@@ -211,7 +213,9 @@ def variance_factors(old: np.ndarray, logs: np.ndarray, count: np.ndarray) -> np
 
 
 def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tuple[Batched, _Sums]:
-    data, state, (along_time, along_frequency) = forward.data, at.state, forward.modes
+    data = forward.data
+    state = at.state
+    along_time, along_frequency = forward.modes
     by_row = noise.alive[data.axes.interval_of] / noise.by_antenna / np.sqrt(noise.by_time)[:, None]
     level = along_time.constant & (along_time.part == 0)
     power = (
@@ -225,7 +229,8 @@ def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tupl
         parts = by_row[time, None] * of_channel, power[0][data.axes.interval_of[time], None] * power[1][None]
         return _Factors(*map(data.batching.as_slots, data.cast(parts)))
 
-    by_time, by_channel = np.zeros((4, *by_row.shape)), np.zeros((3, len(noise.by_channel)))
+    by_time = np.zeros((4, *by_row.shape))
+    by_channel = np.zeros((3, len(noise.by_channel)))
 
     def collect(times: slice, by_slot: tuple[np.ndarray, ...]) -> None:
         sums = np.array([data.batching.as_times(part)[: times.stop - times.start] for part in by_slot], float)

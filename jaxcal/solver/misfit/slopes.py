@@ -66,5 +66,6 @@ def _first_order(slopes: Float[Array, "2 ... source antenna"], position: Float[A
 
 @_first_order.defjvp
 def _vary(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    slopes, change = primals[0], tangents[1].T[..., None]
+    slopes = primals[0]
+    change = tangents[1].T[..., None]
     return jnp.zeros_like(slopes[0]), (slopes * jnp.expand_dims(change, range(1, slopes.ndim - 2))).sum(axis=0)

@@ -108,7 +108,8 @@ class View:
 
     def _combined(self, own: BatchGains) -> TileGains:
         """Each sample's channel is known, so the profiles and the bandpass add up to one screen for each field."""
-        (samples, _, antennas), constant = own.by_time.shape, self.tables.constant
+        samples, _, antennas = own.by_time.shape
+        constant = self.tables.constant
         rows = self._profiles.shape[-1] * len(constant)
         screens = own.by_time[:, :rows].reshape(samples, -1, len(constant), antennas)
         profiles = self._profiles.reshape(samples, -1, self._profiles.shape[-1])

@@ -62,7 +62,8 @@ class UVMeans:
 
     def visibilities(self, sky: Components) -> Complex[np.ndarray, "component cell"]:
         """For a flux of 1, in units of the noise."""
-        (u, v), x = self.uv, self.log_frequency
+        u, v = self.uv
+        x = self.log_frequency
         spectrum = sky.values[:, column.SPECTRUM] @ [x, x * x]
         taper = TAPER * sky.values[:, column.SIZE] @ [u * u, 2 * u * v, v * v]
         turns = (sky.values[:, column.POSITION] - self.centre) @ self.fringe
@@ -71,7 +72,9 @@ class UVMeans:
 
 def deblended(objective: Objective, at: Evaluation, suspect: Position | None = None) -> Evaluation:
     """With the brightest object fitted anew if it is compact, and then the one at a `suspect` place."""
-    forward, sensitivity, sky = objective.forward, objective.weighting.total, at.state.sky
+    forward = objective.forward
+    sensitivity = objective.weighting.total
+    sky = at.state.sky
     if not at.placement.power.any():
         return at
     label = objects(sky, forward.data.sketch.resolution)
@@ -98,7 +101,8 @@ def roughest(
 
 def _refitted(objective: Objective, at: Evaluation, chosen: Bool[np.ndarray, " component"]) -> Evaluation:
     """With an object as one Gaussian if that fits as well, or as new points if they remove much of the misfit."""
-    forward, sky = objective.forward, at.state.sky
+    forward = objective.forward
+    sky = at.state.sky
     chosen = chosen & (sky.flux > 0)
     old = sky[chosen]
     resolution = forward.data.sketch.resolution
@@ -113,7 +117,8 @@ def _refitted(objective: Objective, at: Evaluation, chosen: Bool[np.ndarray, " c
         of_artefacts = SETTINGS.artefacts * unexplained(forward, at.state)
         if chi2 - 2 * len(residual) < of_artefacts:  # no fit could gain enough
             return at
-        fit, allowed = as_points(means, grid, wanted, resolution), 0.0
+        fit = as_points(means, grid, wanted, resolution)
+        allowed = 0.0
         if chi2 - fit.chi2 < max(of_artefacts, SETTINGS.reshaping * len(fit.sky)):
             return at
     log.debug("  %d components in place of %d expect a fall of χ² of %.4g", len(fit.sky), len(old), chi2 - fit.chi2)
@@ -203,10 +208,12 @@ def _can_be_refitted(forward: Forward, parts: Components, sensitivity: float, wi
 
 def _binned(objective: Objective, at: Evaluation, whole: Components, width: float) -> tuple[UVMeans, PerCell]:
     """Cells that suit an object `width` pixels across, and the residual's mean in each, in units of its noise."""
-    forward, weighting = objective.forward, objective.weighting
+    forward = objective.forward
+    weighting = objective.weighting
     data = forward.data
     lmn = whole.lmn(forward.data.grid)[:, 0]
-    waves, side = data.axes.layout.frequency / SPEED_OF_LIGHT, SETTINGS.deblending_cells * width
+    waves = data.axes.layout.frequency / SPEED_OF_LIGHT
+    side = SETTINGS.deblending_cells * width
     half = int(side / data.sketch.resolution) + 1  # cells out to five times the baseline that sets the resolution
     sums = np.zeros((7, (2 * half + 1) ** 2))
     residual = corrected(forward, at, weighting.weights, whole.field_position(data.grid)[0])

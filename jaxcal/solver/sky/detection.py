@@ -235,7 +235,8 @@ class Finder:
         l, m = wide.lm(y, x)
         peaks = Components.of(value, l / grid.cell, m / grid.cell)
         for peak in (peaks[[k]] for k in np.argsort(-value)[: SETTINGS.outer_peaks]):
-            (east, north), taken = peak.values[0, column.POSITION], (old + found).values[:, column.POSITION]
+            east, north = peak.values[0, column.POSITION]
+            taken = (old + found).values[:, column.POSITION]
             if peak.inside(grid)[0] or (np.hypot(*(taken - [east, north]).T) < SETTINGS.peeling_width * side).any():
                 continue
             patch = Grid((32, 32), grid.cell, grid.centre, (-north, east))
@@ -255,7 +256,8 @@ class Finder:
     def _filter(self, variance: float, kept: tuple[Any, slice] = _EVERY_CELL) -> np.ndarray:
         """A Gaussian's visibility in the `Cells`. It is made from its two axes, since all would take much memory."""
         ny, nx = self.imager.data.grid.shape
-        v, u = fft.fftfreq(ny).astype(np.float32)[kept[0]], fft.rfftfreq(nx).astype(np.float32)[kept[1]]
+        v = fft.fftfreq(ny).astype(np.float32)[kept[0]]
+        u = fft.rfftfreq(nx).astype(np.float32)[kept[1]]
         return np.outer(_gaussian(variance, v**2), _gaussian(variance, u**2))
 
     @cached_property
@@ -282,7 +284,8 @@ class Finder:
         psf = self._psfs[variance]
         if (rows, columns) == (ny, nx):
             return psf[dy % ny, dx % nx].astype(float) * within
-        (y, up), (x, right) = np.divmod(dy * (rows / ny), 1), np.divmod(dx * (columns / nx), 1)
+        y, up = np.divmod(dy * (rows / ny), 1)
+        x, right = np.divmod(dx * (columns / nx), 1)
         y, x = ((np.array([own, own + 1], int)) for own in (y, x))
         corners = psf[y[:, None] % rows, x % columns] * np.array([1 - up, up])[:, None] * np.array([1 - right, right])
         return corners.sum(axis=(0, 1)) * within

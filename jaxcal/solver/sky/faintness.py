@@ -15,7 +15,8 @@ log = logging.getLogger(__name__)
 
 # Measured costs, in units of a point's direct sum for one sample.
 GAUSSIAN_COST = 5.0
-_GRIDDED_SAMPLE, _GRIDDED_PIXEL = 140.0, 750.0
+_GRIDDED_SAMPLE = 140.0
+_GRIDDED_PIXEL = 750.0
 
 
 def with_faint(forward: Forward, state: State, sensitivity: float) -> State:

@@ -28,7 +28,9 @@ _TAPERED = 0.7  # of the padding; the rest leaves the residual just outside the 
 
 def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np.ndarray, "y x"] | None) -> State:
     """The state with a better image, under its gains and components. `allowed` is a mask on the image's window."""
-    data, diffuse, memory = forward.data, at.state.diffuse, at.state.memory
+    data = forward.data
+    diffuse = at.state.diffuse
+    memory = at.state.memory
     assert diffuse is not None
     wide = _padded(diffuse.grid)
     parts = patches(diffuse)
@@ -49,7 +51,7 @@ def stepped(forward: Forward, at: Evaluation, weights: Batched, allowed: Bool[np
         rms,
         np.where(np.ones(diffuse.grid.shape, bool) if allowed is None else allowed, np.inf, 0.0),
         SETTINGS.image_threshold,
-        SETTINGS.image_artefacts[not at.state.record.is_settled(data.samples)],
+        SETTINGS.image_artefacts.when(at.state.record.is_settled(data.samples)),
     )))  # fmt: skip
     if memory.velocity.shape != diffuse.terms.shape:
         memory = ImageMemory(np.zeros(images.shape), np.zeros((9, *diffuse.grid.shape)), np.zeros(diffuse.terms.shape))

@@ -51,7 +51,8 @@ class Correct:
         values = as_complex(weight * fitted.residual) * product.conj()
         weight = weight * power(product)
         if self.feeds < 4:
-            values, weight = values[..., first, second].sum(axis=1)[:, None], weight[..., first, second].sum(axis=1)
+            values = values[..., first, second].sum(axis=1)[:, None]
+            weight = weight[..., first, second].sum(axis=1)
         else:
             values, weight = (part.reshape(len(part), 2, antennas, 2, antennas) for part in (values, weight))
             values, weight = (jnp.moveaxis(part, (1, 3), (0, 1))[..., first, second] for part in (values, weight))
@@ -68,7 +69,8 @@ class Correct:
 
 def corrected(forward: Forward, at: Evaluation, weights: Batched, towards: np.ndarray | None = None) -> Batched:
     """What `Imager.image` takes. With `towards`, a position in fields of view, the screens there are taken out too."""
-    data, batching = forward.data, forward.data.batching
+    data = forward.data
+    batching = forward.data.batching
 
     def given(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fields = forward.central_fields(at.state, data.axes.interval_of[time], towards)[:, :, :2]

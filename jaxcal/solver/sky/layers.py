@@ -123,7 +123,8 @@ def is_wider(new: Diffuse | None, old: Diffuse | None) -> bool:
 
 def _needed(forward: Forward, sky: Components, diffuse: Diffuse | None, stuck: bool = False) -> Box | None:
     """The box around the image so far and the objects that should join it, if there is either."""
-    grid, sketch = forward.data.grid, forward.data.sketch
+    grid = forward.data.grid
+    sketch = forward.data.sketch
     box = None if diffuse is None else diffuse.corner(grid) + np.outer([0, 1], np.subtract(diffuse.grid.shape, 1))
     whole_power = sketch.power(sky).sum()
     is_resolved = (sky.variance > SETTINGS.thinnest**2) | (crowding(sketch, sky) > 1)  # or one of a blend of points

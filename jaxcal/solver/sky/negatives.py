@@ -20,10 +20,11 @@ def found(finder: Finder, residual: Image, state: State, sensitivity: float, chi
 
     A trough beside a source, or within the image's window, is an error of that emission's model.
     """
-    sky, sketch = state.sky, finder.imager.data.sketch
-    if not len(sky) or -residual.min() < SETTINGS.asymmetry[1] * residual.max():
+    sky = state.sky
+    sketch = finder.imager.data.sketch
+    if not len(sky) or -residual.min() < SETTINGS.asymmetry.unsettled * residual.max():
         return sky[:0]
-    deepest = finder.find(-residual, sensitivity, chi2, sky, np.zeros(len(sky)), SETTINGS.asymmetry[1]).sure[:1]
+    deepest = finder.find(-residual, sensitivity, chi2, sky, np.zeros(len(sky)), SETTINGS.asymmetry.unsettled).sure[:1]
     distance, near = KDTree(sky.values[:, POSITION]).query(deepest.values[:, POSITION])
     alone = distance > SETTINGS.beside * FWHM * np.sqrt(sky.variance[near] + sketch.resolution**2)
     if state.diffuse is not None:

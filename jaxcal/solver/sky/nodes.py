@@ -24,7 +24,8 @@ def with_nodes(forward: Forward, state: State, sensitivity: float) -> State:
 
     `sensitivity` is the misfit's curvature in the flux of a point.
     """
-    diffuse, grid = state.diffuse, forward.data.grid
+    diffuse = state.diffuse
+    grid = forward.data.grid
     if diffuse is None or not diffuse.terms.any():
         return state
     parts = patches(diffuse)

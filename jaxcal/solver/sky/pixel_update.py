@@ -90,7 +90,9 @@ def revise(
     forward: FourierForward, at: Evaluation, weighting: noise.Weighting, finder: Finder
 ) -> tuple[PixelObjective, Revision]:
     """A cycle's objective. While the pixels are fitted as a list, the peaks of the residual image join that."""
-    sky, data, state = forward.pixels, forward.data, at.state
+    sky = forward.pixels
+    data = forward.data
+    state = at.state
     residual = corrected(forward, at, weighting.weights)
     missing = 0.0 if len(state.record.variance) else np.inf
     if not missing and not sky.is_whole(sky.members(state, forward.candidates)):
@@ -99,7 +101,7 @@ def revise(
         settled = state.record.pending <= SETTINGS.many_modes * data.samples
         none = state.sky[:0]
         image = finder.imager.image(residual, accuracy=ROUGH)
-        asymmetry = SETTINGS.asymmetry[not settled]
+        asymmetry = SETTINGS.asymmetry.when(settled)
         found = finder.find(image, _sensitivity(state, weighting), 2.0 * data.samples, none, np.zeros(0), asymmetry)
         new = found.every if settled else found.sure
         y, x = np.clip(np.rint(new.pixels(sky.grid)), 0, np.array(sky.grid.shape) - 1).astype(int).T
@@ -113,7 +115,9 @@ def revise(
 
 def objective_of(forward: FourierForward, state: State, weighting: noise.Weighting, imager: Imager) -> PixelObjective:
     """With the sky's penalties reweighted about this state."""
-    sky, data, brightness = forward.pixels, forward.data, None
+    sky = forward.pixels
+    data = forward.data
+    brightness = None
     if not sky.is_whole(sky.members(state, forward.candidates)):
         unknown = sky.known_values[sky.listed :, 0].reshape(sky.grid.shape) == 0
         counted = credited(_image(forward, state), unknown, SETTINGS.detection * _sensitivity(state, weighting) ** -0.5)

@@ -1,6 +1,6 @@
 """Points that the image took up before they were found as components.
 
-A bright one is a sharp peak of the image. But the prior spreads a faint one over the PSF's main lobe, and leaves too
+A bright one is a sharp peak of the image. But the prior blurs a faint one over the PSF's main lobe, and leaves too
 little of it in the residual. So the residual is searched again, with the image's faint parts put back.
 """
 
@@ -56,7 +56,7 @@ def sharp_peaks(sketch: Sketch, diffuse: Diffuse, others: Components, least: flo
     return points, replace(diffuse, terms=terms) if len(points) else diffuse
 
 
-def spread_points(
+def blurred_points(
     sketch: Sketch, diffuse: Diffuse, residual: Image, psf: Psf, find: Callable[[Image], Components], least: float
 ) -> tuple[Components, Diffuse]:
     """The points that `find` sees once the emission under `least` a beam is put back; and the image without them."""

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -18,9 +19,28 @@ from jaxcal.solver.misfit.forward import PerParameter
 from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky.companions import coming_losses
 
-_BASIC, _PLACED, _ALL = [column.FLUX], [column.FLUX, column.EAST, column.NORTH], [0, 3, 4, 5, 6, 7]
+# The parameters that three nested fits of a source set free.
+_FLUX = [column.FLUX]
+_WITH_POSITION = [*_FLUX, column.EAST, column.NORTH]
+_WITH_SIZE = [*_WITH_POSITION, column.EE, column.EN, column.NN]
+_OF_POSITION = slice(len(_FLUX), len(_WITH_POSITION))  # places among those
+_OF_SIZE = slice(len(_WITH_POSITION), None)
 _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 _PAIRS_AT_ONCE = 256  # each takes a few arrays of the sketch's size
+
+
+class _Fit(NamedTuple):
+    """A Gauss-Newton step of each source on its own, its covariance, and the fall of χ² that is expected of it."""
+
+    step: Float[np.ndarray, "component free"]
+    covariance: Float[np.ndarray, "component free free"]
+    fall: PerComponent
+
+    @staticmethod
+    def of(curvature: Float[np.ndarray, "component sketched sketched"], slope: PerParameter, free: list[int]) -> "_Fit":
+        inverse = np.linalg.inv(curvature[:, free][:, :, free])
+        step = -np.einsum("kij,kj->ki", inverse, slope[:, free])
+        return _Fit(step, inverse, -(step * slope[:, free]).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +76,15 @@ class Reviser:
         sky = self.sky
         own = self.sensitivity * self.sketch.own_curvature(self.sky)
         own += (1e-9 * np.diagonal(own, 0, 1, 2) + 1e-200)[..., None] * np.eye(PARAMETERS)
-        inverses = [np.linalg.inv(own[:, free][:, :, free]) for free in (_BASIC, _PLACED, _ALL)]
-        steps = [
-            -np.einsum("kij,kj->ki", *pair)
-            for pair in zip(inverses, (slope[:, free] for free in (_BASIC, _PLACED, _ALL)), strict=True)
-        ]
-        basic, placed, sized = (
-            -(step * slope[:, free]).sum(axis=1) for step, free in zip(steps, (_BASIC, _PLACED, _ALL), strict=True)
-        )
+        basic, placed, sized = (_Fit.of(own, slope, free) for free in (_FLUX, _WITH_POSITION, _WITH_SIZE))
 
         size = sky.values[:, column.SIZE]
         resolved = sky.variance > 0
-        wanted = sky.changed(column.SIZE, size + steps[2][:, 3:])
+        wanted = sky.changed(column.SIZE, size + sized.step[:, _OF_SIZE])
         variances, angle = wanted.axes()
-        grows = ~resolved & (sized - placed > self.threshold) & (wanted.variance > self.least_variance)
+        grows = ~resolved & (sized.fall - placed.fall > self.threshold) & (wanted.variance > self.least_variance)
         # Both where it is and where it is heading, a size must be too small to tell from none.
-        precision = np.linalg.inv(inverses[2][:, 3:, 3:])
+        precision = np.linalg.inv(sized.covariance[:, _OF_SIZE, _OF_SIZE])
         evidence = [np.einsum("ki,kij,kj->k", each, precision, each) for each in (size, covariance(variances, angle))]
         tiny = np.maximum(sky.variance, wanted.variance) < self.least_variance
         # Amplitudes stay near 1, so they cannot mimic a size beyond the beam's, which empties the long baselines.
@@ -81,13 +94,13 @@ class Reviser:
 
         values = sky.values.copy()
         values[grows, column.SIZE] = covariance(_SEED * (variances > 0), angle)[grows]
-        values[shrinks, column.FLUX] += (own[:, column.FLUX, column.SIZE] * size).sum(axis=1)[shrinks] / own[
-            shrinks, 0, 0
-        ]
+        # A source that becomes a point takes the flux that fits its old visibilities best.
+        coupling = (own[:, column.FLUX, column.SIZE] * size).sum(axis=1)
+        values[shrinks, column.FLUX] += coupling[shrinks] / own[shrinks, column.FLUX, column.FLUX]
         values[shrinks, column.SIZE] = 0
-        within_errors = np.hypot(*steps[1][:, 1:].T) < SETTINGS.position_error[not settled]
-        pinned = sky.pinned & (within_errors | (placed - basic < self.threshold))
-        expected = np.where(grows | resolved, sized, np.where(pinned, basic, placed))
+        within_errors = np.hypot(*placed.step[:, _OF_POSITION].T) < SETTINGS.position_error.when(settled)
+        pinned = sky.pinned & (within_errors | (placed.fall - basic.fall < self.threshold))
+        expected = np.where(grows | resolved, sized.fall, np.where(pinned, basic.fall, placed.fall))
         return Components(values, sky.origin, pinned), expected
 
     def merged(self) -> Components:
@@ -108,7 +121,8 @@ class Reviser:
         for pair in np.argsort(cost, kind="stable"):
             a, b = first[pair], second[pair]
             if cost[pair] < SETTINGS.reshaping and not (taken[a] or taken[b] or sky.pinned[a] or sky.pinned[b]):
-                label[b], taken[[a, b]] = a, True
+                label[b] = a
+                taken[[a, b]] = True
         return sky.merged(label)
 
     def _is_one_point(self, first: Components, second: Components) -> Bool[np.ndarray, " pair"]:
@@ -190,9 +204,7 @@ def close_pairs(sky: Components, resolution: float, least: float = SETTINGS.over
     position = sky.values[:, column.POSITION]
     width = sky.variance + resolution**2
     near = KDTree(position).query_ball_point(position, np.sqrt(-4 * np.log(least) * width))
-    first, second = (
-        np.repeat(np.arange(len(sky)), [len(each) for each in near]),
-        np.array([k for each in near for k in each], int),
-    )
+    first = np.repeat(np.arange(len(sky)), [len(each) for each in near])
+    second = np.array([k for each in near for k in each], int)
     alike = likeness(np.square(position[first] - position[second]).sum(axis=1), width[first], width[second]) >= least
     return np.unique(np.sort([first, second], axis=0)[:, alike & (first != second)], axis=1)

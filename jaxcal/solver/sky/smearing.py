@@ -153,9 +153,9 @@ def _shown(forward: Forward, state: State, sensitivity: float) -> Factors:
     # Sizes are compared to first order, so the further they are from those of points, the less exactly.
     apparent = sky.values[:, SIZE] + growth
     of_smearing = expected[:, present[0], present[1]] - expected[:, 0, 0]
-    doubt = np.square(SETTINGS.size_error[0] * apparent).sum(axis=1)
-    doubt += np.square(SETTINGS.size_error[1] * of_smearing).sum(axis=1)
-    doubt += (SETTINGS.size_error[2] * sketch.resolution**2) ** 2
+    doubt = np.square(SETTINGS.size_error * apparent).sum(axis=1)
+    doubt += np.square(SETTINGS.smeared_size_error * of_smearing).sum(axis=1)
+    doubt += (SETTINGS.least_size_error * sketch.resolution**2) ** 2
     covariances = errors[:, 1:, 1:] / left[..., None] + doubt[:, None, None] * _SCATTER / _SCATTER.max()
 
     sizes = growth[:, None, None] - expected

@@ -39,8 +39,11 @@ class Revision:
 
 def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) -> Revision:
     """`settled` tells whether the gains are so good that peaks between negative sidelobes may be believed."""
-    forward, weighting, state = objective.forward, objective.weighting, at.state
-    data, record = forward.data, state.record
+    forward = objective.forward
+    weighting = objective.weighting
+    state = at.state
+    data = forward.data
+    record = state.record
     chi2 = 2.0 * data.samples / state.noise.redundancy
     unexplained = noise.unexplained(forward, state)
     reviser = Reviser(data.sketch, state.sky, weighting.total, unexplained)
@@ -51,7 +54,7 @@ def revise(objective: Objective, at: Evaluation, finder: Finder, settled: bool) 
     image = finder.imager.image(residual, accuracy=ROUGH)
     power = data.sketch.power(old)
     doubt = SETTINGS.artefacts * unexplained / 4 * np.sqrt(power / max(power.sum(), TINY))
-    found = finder.find(image, weighting.total, chi2, old, expected, SETTINGS.asymmetry[not settled], doubt=doubt)
+    found = finder.find(image, weighting.total, chi2, old, expected, SETTINGS.asymmetry.when(settled), doubt=doubt)
     large = extended_share(data.sketch, old)
     # Doubtful peaks are the sky's own where they explain too much of the misfit to be artefacts.
     real = found.doubtful > SETTINGS.artefacts * max(unexplained / 4, record.pending * (1 - large))
@@ -107,8 +110,8 @@ def _from_image(
     others += sharp
 
     def find(image: Image) -> Components:
-        return finder.find(image, sensitivity, chi2, others, np.zeros(len(others)), SETTINGS.asymmetry[0]).sure
+        return finder.find(image, sensitivity, chi2, others, np.zeros(len(others)), SETTINGS.asymmetry.settled).sure
 
-    spread, diffuse = promotion.spread_points(sketch, diffuse, residual, finder.imager.psf, find, least)
-    log.debug("  %d sharp and %d spread points leave the image", len(sharp), len(spread))
-    return sharp + spread, diffuse
+    blurred, diffuse = promotion.blurred_points(sketch, diffuse, residual, finder.imager.psf, find, least)
+    log.debug("  %d sharp and %d blurred points leave the image", len(sharp), len(blurred))
+    return sharp + blurred, diffuse

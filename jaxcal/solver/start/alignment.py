@@ -20,7 +20,9 @@ from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.start import signal
 from jaxcal.solver.state import State
 
-_SHARPENINGS, _STEFCAL_STEPS = 8, 20  # enough for a start, which Gauss-Newton steps then finish
+# Enough iterations for a start, which Gauss-Newton steps then finish.
+_PHASE_STEPS = 8
+_STEFCAL_STEPS = 20
 _DELAY_OVERSAMPLING = 8  # the nearest trial leaves under 0.2 rad at a window's edges
 
 
@@ -35,7 +37,7 @@ class _Normal(NamedTuple):
         degree = np.abs(self.product).sum(axis=-1)
         scale = np.where(degree > 0, degree, 1) ** -0.5
         gains = np.linalg.eigh(self.product * scale[..., None] * scale[..., None, :])[1][..., -1]
-        for _ in range(_SHARPENINGS):
+        for _ in range(_PHASE_STEPS):
             gains = np.sign(np.sign(gains) + np.sign(self._pull(np.sign(gains))))
         return gains * (degree > 0)
 
@@ -103,7 +105,8 @@ def correlate(batch: Batch, fitted: Fitted, given: tuple[Array, Array], _: None)
     vis_mirror, model_mirror = hold_each((vis.mT, model.mT))
     strength = (vis**2 + vis_mirror**2) / 2
     weight /= jnp.maximum(strength / SETTINGS.clip**2, 1)
-    real, imag = vis * model + vis_mirror * model_mirror, vis * model_mirror - vis_mirror * model
+    real = vis * model + vis_mirror * model_mirror
+    imag = vis * model_mirror - vis_mirror * model
     parts = hold_each(tuple(weight / 2 * part for part in (real, imag, model**2 + model_mirror**2)))
     pairs = gains[..., None].conj() * gains[..., None, :]
     cos, sin = hold_each((pairs.real, pairs.imag))
@@ -121,7 +124,8 @@ class Aligner:
 
     def align(self) -> Alignment:
         """The state with those gains."""
-        data, (intervals, antennas) = self.forward.data, self.at.state.noise.alive.shape
+        data = self.forward.data
+        intervals, antennas = self.at.state.noise.alive.shape
         ones = np.ones((intervals, antennas), complex)
         flat = np.ones((len(data.log_frequency), min(data.equation.feeds, 2), antennas), complex)
         in_time, total = self._sums(ones, flat, False)
@@ -159,7 +163,8 @@ class Aligner:
 
     def steady_gains(self) -> tuple[Float[np.ndarray, " antenna"], Float[np.ndarray, "channel 2 antenna"]]:
         """Each antenna's amplitude over all times; and its phase and delay against the mean, as `State.offsets`."""
-        axes, (intervals, antennas) = self.forward.data.axes, self.at.state.noise.alive.shape
+        axes = self.forward.data.axes
+        intervals, antennas = self.at.state.noise.alive.shape
         frequency = axes.layout.frequency
         normal = self._by_channel(np.ones((intervals, antennas), complex))
         phases = normal.phases()
@@ -207,7 +212,9 @@ class Aligner:
         self, in_time: _Normal, in_frequency: _Normal, varies: bool, bandpass: np.ndarray, left: float
     ) -> tuple[State, float]:
         """The state with the gains of the chosen option, and the factor for its fluxes."""
-        forward, state, data = self.forward, self.at.state, self.forward.data
+        forward = self.forward
+        state = self.at.state
+        data = self.forward.data
         variance = max(left / (2 * data.samples), SETTINGS.floor)
         phases = in_time.phases()
         power = in_time.power.sum(axis=(1, 2))
@@ -225,7 +232,8 @@ class Aligner:
         offsets, ripple = _delays(
             bandpass, data.axes.layout.frequency, data.axes.tied[1], int(alive.sum(axis=0).argmax())
         )
-        by_channel[..., 1], by_channel[..., 3] = ripple[:, 0], ripple[:, 1]
+        by_channel[..., 1] = ripple[:, 0]
+        by_channel[..., 3] = ripple[:, 1]
 
         response, curvature = (
             part.reshape(bandpass.shape) for part in in_frequency.gains(bandpass.reshape(-1, phases.shape[1]))
@@ -269,7 +277,8 @@ def _is_steady(bandpass: np.ndarray) -> bool:
 
 def _continuous(phases: Complex[np.ndarray, "interval antenna"]) -> Float[np.ndarray, "interval antenna"]:
     """Angles, with the one free phase of each interval chosen so that they change least."""
-    angles, last = np.zeros(phases.shape), np.zeros(phases.shape[1])
+    angles = np.zeros(phases.shape)
+    last = np.zeros(phases.shape[1])
     for interval, own in enumerate(phases):
         change = own * np.exp(-1j * last)
         last = angles[interval] = last + np.angle(change * np.conj(change.sum()))

@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 
 def blank(forward: Forward) -> State:
     """No sky, and gains of 1."""
-    data, screen = forward.data, forward.screen
+    data = forward.data
+    screen = forward.screen
     alive = data.axes.by_interval(data.found.samples)[:, data.axes.antennas] > 0
     intervals, antennas = alive.shape
     channels = len(data.log_frequency)
@@ -86,7 +87,7 @@ def brightest_peaks(
     known = known[known.inside(forward.data.grid)]
     known = known.scaled(np.maximum(_heights(forward, known, dirty), SETTINGS.least_listed * dirty.max()) / known.flux)
     found = finder.find(
-        dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry[0], SETTINGS.first_depth
+        dirty, sensitivity, chi2, known, np.zeros(len(known)), SETTINGS.asymmetry.settled, SETTINGS.first_depth
     )
     sky, diffuse = layers.handed_over(forward, known + found.sure, None, sensitivity**-0.5)
     return replace(empty, sky=sky, diffuse=diffuse)
@@ -139,7 +140,8 @@ def from_earlier(forward: Forward, state: State, known: Components, screens: Scr
 
     A term that this solve cannot take over whole counts in all directions as it does towards the brightest source.
     """
-    data, layout = forward.data, forward.data.axes.layout
+    data = forward.data
+    layout = forward.data.axes.layout
     sky = known.scaled(1 / data.unit) if len(known) else state.sky
     if not len(sky):
         return state
@@ -171,7 +173,8 @@ def is_unturned(turned: tuple[Forward, State], unturned: tuple[Forward, State]) 
 
     They must fit significantly better so, and by a polarised signal that no leakage of all antennas could pass for.
     """
-    (forward, state), (other, other_state) = unturned, turned
+    forward, state = unturned
+    other, other_state = turned
     state = replace(state, sky=_refitted(forward, state))
     left = misfit(forward, state)
     better = misfit(other, replace(other_state, sky=_refitted(other, other_state))) - left

@@ -34,7 +34,8 @@ class Preview:
     @staticmethod
     def of(source: VisibilitySource, whole: Forward, spill: Spill) -> "Preview | None":
         """None if the data are too few to need one. Each of a mosaic's pointings gives its own share of intervals."""
-        data, axes = whole.data, whole.data.axes
+        data = whole.data
+        axes = whole.data.axes
         present = np.flatnonzero(axes.by_interval(data.found.weight))
         pointing = axes.layout.aims.index[axes.intervals[present]]
         visits = [present[pointing == own] for own in np.unique(pointing)]
@@ -62,7 +63,8 @@ class Preview:
         """
         spans = whole.data.axes.spans
         nearest = nearest_interval(spans[self.intervals], spans.mean(axis=1))
-        series, step = state.by_time, SETTINGS.preview_step
+        series = state.by_time
+        step = SETTINGS.preview_step
         # These precisions give the same random walk, with the same variance, in steps that are so much shorter.
         level = np.where(series.roughness > 0, series.level / step, series.level)
         by_time = replace(series, values=series.values[nearest], level=level, roughness=step * series.roughness)

@@ -18,12 +18,14 @@ def restored(forward: Forward, empty: State, screens: Screens) -> tuple[State, S
 
     That needs the same channels and the same grid. Each interval takes the coefficients of the nearest solved one.
     """
-    data, chain = forward.data, screens.exact
+    data = forward.data
+    chain = screens.exact
     if chain is None or screens.grid != data.grid or not np.array_equal(chain.frequency, data.axes.layout.frequency):
         return empty, screens
     antennas = antenna_places(data.axes.layout, screens)[data.axes.antennas]
     intervals = screens.interval_of(data.axes.spans.mean(axis=1))
-    both, others = [empty.by_time, empty.by_channel], []
+    both = [empty.by_time, empty.by_channel]
+    others = []
     peeled: list[tuple[float, ...]] = []
     for term in chain.terms:
         if term.prior is not None and term.shapes.is_peeled and tuple(term.shapes.nodes[0]) not in peeled:
@@ -59,5 +61,6 @@ def _with(series: Series, modes: np.ndarray, values: np.ndarray, term: GainTerm)
     assert term.prior is not None
     series = series.switched_on(modes, 1 / term.prior.level, False)
     series = replace(series, values=series.values.copy())
-    series.values[..., modes], series.roughness[modes] = values, term.prior.roughness
+    series.values[..., modes] = values
+    series.roughness[modes] = term.prior.roughness
     return series

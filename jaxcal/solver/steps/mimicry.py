@@ -41,7 +41,8 @@ class Mimicry:
         sources: SourceStep, known: Information, modes: np.ndarray, places: np.ndarray, solve: Callable
     ) -> "Mimicry | None":
         """For the active `modes` of amplitude or of phase; `solve` inverts their posterior."""
-        data, sky = sources.forward.data, sources.sky
+        data = sources.forward.data
+        sky = sources.sky
         part = known.part[modes[0]]
         if part not in (0, 1):
             return None
@@ -65,7 +66,8 @@ class Mimicry:
             blurred = 0.0
         else:
             profiles = np.tile(data.tracks.radians, (len(kind), 1))
-            factors, which = data.tracks.mean, kind
+            factors = data.tracks.mean
+            which = kind
             blurred = data.tracks.blur / np.mean(data.tracks.mean**2)
         weighted = profiles * known.band
         overlap = sources.forward.modes[0].profiles[modes] @ weighted.T

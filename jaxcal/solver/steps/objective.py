@@ -77,7 +77,8 @@ class Objective:
         return self.forward.evaluate(state, self.weighting.weights, gradient)
 
     def value(self, at: Evaluation) -> float:
-        state, tied = at.state, self.forward.data.axes.tied
+        state = at.state
+        tied = self.forward.data.axes.tied
         return (
             at.misfit
             + state.by_time.penalty(tied[0])
@@ -87,7 +88,8 @@ class Objective:
 
     def gradient(self, at: Evaluation) -> Vector:
         """In the active modes, and in every component's values."""
-        state, tied = at.state, self.forward.data.axes.tied
+        state = at.state
+        tied = self.forward.data.axes.tied
         by_time, by_channel = (
             at.gradient[axis][..., series.active] + series.gradient(series.values[..., series.active], tied[axis])
             for axis, series in enumerate((state.by_time, state.by_channel))
@@ -100,7 +102,8 @@ class Objective:
 
     def tempered(self, at: Evaluation) -> Evaluation:
         """With the sources dimmed that are so much too bright that they would spoil the linearisation."""
-        sky, data = at.state.sky, self.forward.data
+        sky = at.state.sky
+        data = self.forward.data
         power = self.weighting.total * at.placement.power
         excess = at.gradient.sky[:, FLUX] * sky.flux / (power + TINY)
         wrong = (excess > SETTINGS.too_bright) & (excess**2 * power > SETTINGS.too_bright_chi2 * data.samples)
@@ -230,21 +233,19 @@ class Objective:
             shortfall = expected - (before - after) if length == 1 else shortfall
             if after <= before:
                 damping *= _damping_factor((before - after) / expected, length)
-                damping = float(np.clip(damping, *SETTINGS.dampings))
+                damping = float(np.clip(damping, SETTINGS.least_damping, SETTINGS.most_damping))
                 return Outcome(trial, Descent(before, after, expected), damping, shortfall)
             del trial
         if expected > 1:
-            factor, least = SETTINGS.failed_damping
-            damping = min(max(factor * damping, least), SETTINGS.dampings[1])
+            damping = min(max(SETTINGS.failed_change * damping, SETTINGS.failed_damping), SETTINGS.most_damping)
         return Outcome(at, Descent(before, after, expected), damping, shortfall)
 
 
 def _damping_factor(share: float, length: float) -> float:
     """Levenberg and Marquardt's rule, after a step of this length brought this share of the expected fall."""
-    fair, good = SETTINGS.good_step
-    if share > good:
+    if share > SETTINGS.good_step:
         return 1 / SETTINGS.damping_change
-    return 1.0 if share > fair and length == 1 else SETTINGS.damping_change / length**0.5
+    return 1.0 if share > SETTINGS.fair_step and length == 1 else SETTINGS.damping_change / length**0.5
 
 
 def _crosstalk(old: float, shortfall: float, of_faint: float) -> float:

@@ -45,7 +45,8 @@ class PixelObjective(Objective):
     amplitude_slope: Coefficients | float = 0.0
 
     def value(self, at: Evaluation) -> float:
-        state, tied = at.state, self.forward.data.axes.tied
+        state = at.state
+        tied = self.forward.data.axes.tied
         values = state.by_time.values[..., state.by_time.active]
         of_gains = state.by_time.penalty(tied[0]) + state.by_channel.penalty(tied[1])
         if self.anchor is not None:
@@ -145,7 +146,8 @@ class PixelObjective(Objective):
 
     def _change(self, state: State) -> float:
         """That of the unknown pixels since the cycle began, at the array's resolution and relative to their size."""
-        sky, resolution = self.forward.pixels, self.forward.data.sketch.resolution
+        sky = self.forward.pixels
+        resolution = self.forward.data.sketch.resolution
         unknown = (sky.values(own)[:, 0] * (sky.known_values[:, 0] == 0) for own in (self.first, state))
         old, new = (ndimage.gaussian_filter(own[sky.listed :].reshape(sky.grid.shape), resolution) for own in unknown)
         return float(np.linalg.norm(new - old) / (np.linalg.norm(new) + TINY))
@@ -179,6 +181,8 @@ def _straightened(forward: FourierForward, change: Coefficients, active: np.ndar
     real, imag = modes.part == LINEAR, modes.part == LINEAR + 1
     screens = (change[..., real] + 1j * change[..., imag]) / factor
     result = change.copy()
-    result[..., amplitude], result[..., phase] = np.log(np.abs(factor)), np.angle(factor)
-    result[..., real], result[..., imag] = screens.real, screens.imag
+    result[..., amplitude] = np.log(np.abs(factor))
+    result[..., phase] = np.angle(factor)
+    result[..., real] = screens.real
+    result[..., imag] = screens.imag
     return result * is_on

@@ -142,7 +142,8 @@ class PixelSystem:
             unbounded = unbounded if tried else (part, float(fall))
             step = add(step, 1.0, part)
             crossing = free[:, 0] & (flux + step.sky[:, 0] < lower)
-            free, held = free & ~crossing[:, None], held | crossing
+            free = free & ~crossing[:, None]
+            held = held | crossing
             step.sky[held, 0] = (lower - flux)[held]
             left = add(right, -1.0, multiply(step))
             tried.append((step, float(dot(step, add(right, 1.0, left))) / 2))

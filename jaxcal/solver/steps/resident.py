@@ -74,7 +74,8 @@ class _Operands(NamedTuple):
 
 def solve(system: System, right: Vector, rounds: list[Any], **limits: float) -> tuple[Vector, float, int]:
     """As `conjugate_gradients`, with the `limits` that it takes. `rounds` holds the kernel's arrays for each batch."""
-    data, placement = system.forward.data, system.at.placement
+    data = system.forward.data
+    placement = system.at.placement
     kernel = Multiply(data.equation, system.forward.custom)
     operands = jax.tree.map(
         lambda part: np.asarray(part, data.dtype if np.result_type(part).kind == "f" else np.int32),
@@ -133,7 +134,8 @@ def run(
         )
         return jax.tree.map(lambda part, pairs: part + einsum("...p,p->...", pairs, amounts), result, given.pairs)
 
-    iterations, confirming = limits["iterations"].astype(given.right.sky.dtype), limits["confirming"].astype(bool)
+    iterations = limits["iterations"].astype(given.right.sky.dtype)
+    confirming = limits["confirming"].astype(bool)
     limits = limits | {"iterations": iterations, "confirming": confirming}
     return conjugate_gradients(multiply, precondition, given.right, **limits)
 
@@ -175,11 +177,14 @@ def _operands(system: System, right: Vector) -> _Operands:
     pairs = Vector(*(np.zeros((*shape, count), system.forward.data.dtype) for shape in shapes))
     for places, changes, undoing, root in ((m.places, m.changes, m.undoing, m.root) for m in mimicries):
         own = slice(first, first + root.shape[1])
-        first = first + root.shape[1]
-        pairs.by_time[:, :, places, own], pairs.sky[: len(changes), :, own] = -undoing @ root, changes @ root
-    faint, sensitivity = np.zeros((0, 0)), np.zeros(shapes[0][:2])
+        first += root.shape[1]
+        pairs.by_time[:, :, places, own] = -undoing @ root
+        pairs.sky[: len(changes), :, own] = changes @ root
+    faint = np.zeros((0, 0))
+    sensitivity = np.zeros(shapes[0][:2])
     if system.information:
-        faint, sensitivity = system.faint, system.information[0].sensitivity
+        faint = system.faint
+        sensitivity = system.information[0].sensitivity
     faint = _padded(faint, (shapes[0][2],) * 2)
     if ripples := system.ripples:
         wide = 1, 1, shapes[1][2]
@@ -212,7 +217,8 @@ def _axis(system: System, axis: int) -> _Axis:
 
 
 def _sources(system: System) -> _Sources:
-    sources, placement = system.sources, system.at.placement
+    sources = system.sources
+    placement = system.at.placement
     room = placement.sky[0].size // sources.free.shape[1]
     count, parameters = sources.free.shape
     size = len(placement.chunks.bright) if system.information else room

@@ -143,7 +143,8 @@ class SourceStep:
         major, minor = sky.axes()[0].T
         slope = np.einsum("kps,kp->ks", self.frames, self.slope[self.members])
         free[:, column.INDEX : column.INDEX + self.forward.spectral_terms] = True
-        free[:, column.POSITION], free[:, column.SIZE] = ~sky.pinned[:, None], major[:, None] > 0
+        free[:, column.POSITION] = ~sky.pinned[:, None]
+        free[:, column.SIZE] = major[:, None] > 0
         free[:, MINOR] &= (minor > 1e-9 * major) | (slope[:, MINOR] < 0)
         linear = np.square(sky.values[:, [column.Q, column.U]]).sum(axis=1) * self.sensitivity
         free[:, column.ROTATION :] = (linear[:, None] > (2 * SETTINGS.detection) ** 2) & (
@@ -162,8 +163,10 @@ class SourceStep:
         sky = self.sky
         trust = np.full(self.free.shape, np.inf)
         widths2 = sky.axes()[0] + self.forward.data.sketch.resolution**2
-        trust[:, column.SPECTRUM], trust[:, column.POSITION] = 1.0, np.sqrt(widths2.mean(axis=1, keepdims=True))
-        trust[:, [MAJOR, MINOR]], trust[:, TWIST] = widths2, np.sqrt(widths2.prod(axis=1)) / 2
+        trust[:, column.SPECTRUM] = 1.0
+        trust[:, column.POSITION] = np.sqrt(widths2.mean(axis=1, keepdims=True))
+        trust[:, [MAJOR, MINOR]] = widths2
+        trust[:, TWIST] = np.sqrt(widths2.prod(axis=1)) / 2
         trust[:, column.ROTATION :] = 0.5 / max(self._faraday_rms, 1e-9)
         return trust
 
@@ -203,7 +206,8 @@ class SourceStep:
         """For each neighbourhood: members, their steps, and the lower Cholesky factor of the sketch's curvature."""
 
         def factorise(members: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray | int, np.ndarray]]:
-            frames, free = self.frames[members, :PARAMETERS, :PARAMETERS], self.free[members, :PARAMETERS]
+            frames = self.frames[members, :PARAMETERS, :PARAMETERS]
+            free = self.free[members, :PARAMETERS]
             source, step = np.nonzero(free)
             if not len(source):
                 return
@@ -232,11 +236,13 @@ class SourceStep:
 
         The data fix the flux times the change of shape, so a source that brightens needs less of that change.
         """
-        sky, lower = self.sky, -self.trust
+        sky = self.sky
+        lower = -self.trust
         if self.gains_held:
             share = sky.flux / (np.maximum(sky.flux + step[:, column.FLUX], sky.flux) + TINY)
             step = step * np.where(np.isin(np.arange(step.shape[1]), column.FLUXES), 1, share[:, None])
-        lower[:, column.FLUX], lower[:, [MAJOR, MINOR]] = -sky.flux, -sky.axes()[0]
+        lower[:, column.FLUX] = -sky.flux
+        lower[:, [MAJOR, MINOR]] = -sky.axes()[0]
         cut = np.clip(step, lower, self.trust) - step
         others = self.free & (cut == 0)
         matrix = (self.own + self.stiffness[..., None] * np.eye(step.shape[1])) * others[..., None] * others[:, None]

@@ -123,7 +123,7 @@ def test_a_faint_point_that_the_image_has_spread_is_found_with_its_whole_flux():
         return Components.of(image[y, x], *np.array(sketch.grid.lm(y, x)) / sketch.grid.cell)
 
     assert not len(find(residual))
-    sky, left = promotion.spread_points(sketch, diffuse, residual, psf, find, 10.0)
+    sky, left = promotion.blurred_points(sketch, diffuse, residual, psf, find, 10.0)
     np.testing.assert_allclose(sky.pixels(diffuse.grid), [[10, 12]], atol=0.01)  # and none on the bright object's rim
     assert sky.flux[0] == pytest.approx(8, rel=0.02)
     assert (left.terms[0, 0] - bright).sum() < 0.3 * 8
