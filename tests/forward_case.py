@@ -9,6 +9,7 @@ import pytest
 import jaxcal
 from jaxcal.io.scratch import spill_to_disk
 from jaxcal.model.equation import Equation
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.gains.term import MOST_PEELED
 from jaxcal.model.skies import components
 from jaxcal.runtime.job import Job
@@ -64,7 +65,7 @@ class Case:
             return replace(series, values=values).switched_on(np.arange(len(series.level)), 0.1, True)
 
         self.state = replace(state, by_time=random(state.by_time), by_channel=random(state.by_channel))
-        self.state.by_time.values[..., ~forward.modes[0].constant] *= not flat
+        self.state.by_time.values[..., ~forward.modes[BY_TIME].constant] *= not flat
 
     def residual(self, state):
         """(time, baseline, channel, product), in Jy."""

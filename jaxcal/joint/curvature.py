@@ -16,9 +16,10 @@ from scipy import linalg
 
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.joint.components import ComponentList
-from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms
+from jaxcal.joint.gains import FreeTerms
 from jaxcal.joint.priors import ImagePrior
 from jaxcal.joint.whitening import ChannelRoot, Compensation, ComponentRoot, Errors, TimeRoot, Whitening
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, FEED_PHASE, PHASE, share_of_hands
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import rotation_unit
 from jaxcal.solver.data.sketch import PARAMETERS, Sketch, neighbourhoods
@@ -203,7 +204,7 @@ class RoughHessian:
         free = self.free[BY_TIME]
         shapes, share = self._directions
         overlap = (free.profiles * self.coverage.band) @ free.profiles.T * ((shapes * share) @ shapes.T)
-        return overlap * (free.parts[:, None] == free.parts) * _seen(free.parts)
+        return overlap * (free.parts[:, None] == free.parts) * share_of_hands(free.parts)
 
     @cached_property
     def _time_root(self) -> TimeRoot | None:
@@ -233,7 +234,7 @@ class RoughHessian:
         vectors = np.zeros((len(free), channels, channels))
         undoing = np.zeros((len(free), channels, len(in_time)))
         for mode, part in enumerate(free.parts):
-            of_data = np.diag(coverage.band) * _seen(part)
+            of_data = np.diag(coverage.band) * share_of_hands(part)
             of_prior = free.prior.level[mode] * np.eye(channels) + free.prior.roughness[mode] * differences
             if len(in_time):
                 shapes, share = self._directions
@@ -250,7 +251,7 @@ class RoughHessian:
         """For combinations whose curvature is 1 from the prior, plus `values` times each antenna's `power`."""
         power = self.coverage.power
         scale = (power[:, None] * np.maximum(values, 0)[:, None] + 1) ** -0.5
-        cancels = (parts == 1) | ((parts == 3) & (not self.components.polarised))
+        cancels = (parts == PHASE) | ((parts == FEED_PHASE) & (not self.components.polarised))
         return Errors(*cast(Any, (scale, np.outer((power > 0) / max(int((power > 0).sum()), 1), cancels)[None])))
 
     def _compensation(self, places: np.ndarray, covariance: np.ndarray, width: int) -> tuple[np.ndarray, Compensation]:
@@ -305,11 +306,6 @@ class RoughHessian:
         stiffness = 1 + np.asarray(self.image_prior.precision) / (of_term * coverage.sensitivity)
         stiffness[0, 0] = _SARA
         return (of_term * (coverage.density + coverage.sensitivity)) ** -0.5, stiffness**-0.5 / self.image_prior.beam
-
-
-def _seen(part: Any) -> Any:
-    """A leakage is seen in one of the two cross-hands, where a gain is seen in both parallel hands."""
-    return np.where(part >= 4, 0.5, 1)
 
 
 def _differences(tied: Bool[np.ndarray, " place"]) -> tuple[np.ndarray, np.ndarray]:

@@ -14,9 +14,9 @@ from jaxcal.data.chain import ELEMENTS, Chain, GainPrior, GainTerm, Shapes
 from jaxcal.data.coupling import Coupling
 from jaxcal.data.screens import Screens
 from jaxcal.model.equation import Equation, Fields, as_fields
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME
 from jaxcal.runtime.arithmetic import einsum
 
-BY_TIME, BY_CHANNEL = 0, 1  # the axis that a term's coefficients run along
 Coefficients = Float[Array, "place antenna mode"]
 
 

@@ -12,11 +12,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxcal.data.smearing import Averaging
 from jaxcal.joint.components import ComponentList
-from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms, GainTables, ShapeValues
+from jaxcal.joint.gains import FreeTerms, GainTables, ShapeValues
 from jaxcal.joint.image import ImageOperator, UvPlaces
 from jaxcal.joint.parameters import JointParameters
 from jaxcal.model.diffuse import unit_sources
 from jaxcal.model.equation import Equation, Fields, Geometry, correlate, direction_change
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME
 from jaxcal.model.skies import smeared
 from jaxcal.model.skies.block import Matrices, outer
 from jaxcal.model.skies.components import POSITION

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcal.joint.components import parameters_of
-from jaxcal.joint.gains import BY_CHANNEL, BY_TIME, FreeTerms
+from jaxcal.joint.gains import FreeTerms
 from jaxcal.joint.parameters import JointParameters
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME
 from jaxcal.runtime.arithmetic import einsum, scaled
 
 Coefficients = Float[Array, "place antenna mode"]

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcal.data.result import Status
 from jaxcal.data.screens import Screens
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.skies.components import Components
 from jaxcal.options import Options
 from jaxcal.runtime import progress
@@ -265,7 +266,7 @@ class Solver:
         state, pending = evidence.update(self.forward, at, information, self.options.smooth_time, self.forced, least)
         self.make_room(state)
         at = replace(at, state=state)
-        if turned := peeling.turned(self.forward, at, information[0]):
+        if turned := peeling.turned(self.forward, at, information[BY_TIME]):
             at = min(at, objective.evaluate(turned, Scope.STRONG), key=objective.value)
         return at, information, pending
 

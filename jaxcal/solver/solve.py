@@ -16,6 +16,7 @@ from jaxcal.data.result import Result, Status
 from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky
 from jaxcal.imaging.checks import check_sky, choose_grid
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.skies.components import Components
 from jaxcal.models import ScreenModel
 from jaxcal.options import Options
@@ -126,7 +127,7 @@ def solve_fast(
 
 
 def _size_of(forward: Forward, state: State) -> ModelSize:
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     equation = forward.data.equation
     image = state.diffuse
     if isinstance(forward, FourierForward):  # all its modes share one block, and its image has no nodes

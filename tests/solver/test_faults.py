@@ -9,6 +9,7 @@ from small import score, set_up_survey, solve_survey, solved_survey, survey, wit
 import jaxcal
 from jaxcal import verdict
 from jaxcal.imaging.restoring import render
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.solver import schedule
 from jaxcal.solver.gains.rescue import nearest_good, rescued
 from jaxcal.solver.schedule import Solver
@@ -268,7 +269,7 @@ def test_a_phase_caught_on_the_wrong_side_is_freed_within_three_cycles(monkeypat
 
     def caught(solver, at):
         if len(at.state.record.variance) == 5:
-            modes, series, values = solver.forward.modes[0], at.state.by_time, at.state.by_time.values.copy()
+            modes, series, values = solver.forward.modes[BY_TIME], at.state.by_time, at.state.by_time.values.copy()
             own = np.flatnonzero(~modes.constant & (modes.part == 1))
             values[0, 3, own[np.square(values[..., own]).sum(axis=(0, 1)).argmax()]] += np.pi
             at = solver.forward.evaluate(replace(at.state, by_time=replace(series, values=values)), None)

@@ -12,6 +12,7 @@ from jaxcal.data.chain import Chain, Shapes
 from jaxcal.data.schedule import Schedule
 from jaxcal.data.screens import fourier_basis
 from jaxcal.io.scratch import spill_to_disk
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.runtime.job import Job
 from jaxcal.runtime.newton import dot
 from jaxcal.solver.fourier_setup import for_pixels
@@ -29,7 +30,7 @@ def rough():
     known, options = for_pixels(observation, field().known, jaxcal.Options(method="pixel", precision="double"))
     forward = set_up(observation, known.grid, known, options, None, None, Job(spill_to_disk))[0]
     state = replace(blank(forward), diffuse=forward.pixels.model[1]).scaled(1 / forward.data.unit)
-    series = state.by_time.switched_on(np.arange(len(forward.modes[0])), 1.0, False)
+    series = state.by_time.switched_on(np.arange(len(forward.modes[BY_TIME])), 1.0, False)
     state = replace(state, by_time=replace(series, values=0.05 * rng.normal(size=series.values.shape)))
     return forward, noise.weighting(forward, forward.evaluate(state, None), state.noise, False).weights, state
 
@@ -68,7 +69,7 @@ def test_the_gradient_and_the_curvature_match_finite_differences(rough):
 
     # One antenna's screen in the first channel's profile sees only that antenna's own block.
     own = Vector(*(0 * part for part in step))
-    flat = np.ptp(forward.modes[0].profiles, axis=1) < 1e-9
+    flat = np.ptp(forward.modes[BY_TIME].profiles, axis=1) < 1e-9
     own.by_time[2, 5, flat] = step.by_time[2, 5, flat]
     places = own.by_time[2, 5] @ forward.places.T.reshape(len(flat), -1)
     block = forward.own_curvature(at, weights)[0][2, 5]

@@ -10,6 +10,7 @@ from small import field, nearest, polarised_survey, score, snr, solve_survey, so
 import jaxcal
 from jaxcal import metrics, models
 from jaxcal.io.scratch import spill_to_disk
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.runtime.arithmetic import phasor
 from jaxcal.runtime.job import Job
 from jaxcal.solver.setup import set_up
@@ -200,4 +201,4 @@ def test_a_field_far_smaller_than_the_primary_beam_has_screens_only_if_asked(opt
     observation, known = survey().observation, survey().known
     observation = replace(observation, layout=replace(observation.layout, dish_diameter=np.full(24, 0.01)))
     forward = set_up(observation, known.grid, known, jaxcal.Options(**options), None, None, Job(spill_to_disk))[0]
-    assert forward.modes[0].constant.all() != screens
+    assert forward.modes[BY_TIME].constant.all() != screens

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,8 +12,30 @@ from jaxcal.data.chain import ELEMENTS, GainPrior, GainTerm, Position, Shapes
 from jaxcal.model.gains.term import MOST_PEELED, Group, Instrument, Term
 
 PerMode = Int[np.ndarray, " mode"]
+BY_TIME, BY_CHANNEL = range(2)  # the axis that a mode's coefficients run along
 NONE_PEELED = Shapes.peeled(np.zeros((0, 3)))
-LINEAR = 2 * len(ELEMENTS)  # the `Modes.part` of the real part of a Fourier screen, which adds to no field
+
+# The values of `Modes.part`.
+AMPLITUDE, PHASE = 0, 1  # of the gain that both feeds share
+FEED_RATIO, FEED_PHASE = 2, 3  # of the difference between the feeds
+LEAKAGE = 4  # the first of four: the real and imaginary parts of two leakages
+LINEAR = 2 * len(ELEMENTS)  # the real part of a Fourier screen, which adds to no field
+
+
+class Distinct(NamedTuple):
+    """The kinds that the modes fall into: the first mode of each kind, and each mode's kind."""
+
+    first: Int[np.ndarray, " kind"]
+    of_mode: PerMode
+
+    @staticmethod
+    def of(rows: Float[np.ndarray, "mode _"]) -> "Distinct":
+        return Distinct(*np.unique(rows, return_index=True, return_inverse=True, axis=0)[1:])
+
+
+def share_of_hands(part: Int[np.ndarray, "*mode"] | int | np.integer) -> Float[np.ndarray, "*mode"]:
+    """A leakage shows in one cross-hand, where a gain shows in two hands."""
+    return np.where(part >= LEAKAGE, 0.5, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +89,16 @@ class Modes:
         return np.array([group.profile for group in self.groups])[self.group]
 
     @cached_property
-    def profile_index(self) -> tuple[PerMode, PerMode]:
-        """The first mode of each distinct pair of part and profile, and each mode's pair."""
-        return np.unique(np.c_[self.part, self.profiles], return_index=True, return_inverse=True, axis=0)[1:]
+    def profile_index(self) -> Distinct:
+        """The distinct pairs of part and profile."""
+        return Distinct.of(np.c_[self.part, self.profiles])
 
     @cached_property
-    def shape_index(self) -> tuple[PerMode, PerMode]:
-        """The first mode of each distinct shape, and each mode's shape."""
+    def shape_index(self) -> Distinct:
+        """The distinct shapes."""
         peeled = Shapes.peeled(np.c_[np.linspace(-0.4, 0.4, MOST_PEELED), np.zeros(MOST_PEELED), np.ones(MOST_PEELED)])
         probes = np.random.default_rng(0).uniform(-0.5, 0.5, (64, 2))  # equal here is equal everywhere
-        return np.unique(self.shapes(peeled, probes).round(12), return_index=True, return_inverse=True, axis=0)[1:]
+        return Distinct.of(self.shapes(peeled, probes).round(12))
 
     def each(self, by_group: Any) -> np.ndarray:
         """Whole numbers for each group, as one for each mode."""

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcal.data.grid import Grid
 from jaxcal.errors import InputError
 from jaxcal.model.equation import Equation
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.runtime import hardware, programs
 from jaxcal.runtime.cluster import Cluster, can_compile_ahead
 from jaxcal.runtime.resources import gigabytes, peak_memory
@@ -155,7 +156,7 @@ class MemoryPlan:
 
     def _of_host(self, size: ModelSize) -> float:
         """Work arrays between sweeps."""
-        pair = _MODE_PAIR + min(_PAIR_AT_ONCE * float(np.mean(~self.axes.tied[0])), _MOST_AT_ONCE)
+        pair = _MODE_PAIR + min(_PAIR_AT_ONCE * float(np.mean(~self.axes.tied[BY_TIME])), _MOST_AT_ONCE)
         each = self.dtype.itemsize * size.directions**2 + _MODE * size.modes + pair * size.modes**2
         return max(self._places * each, self._imaging)
 

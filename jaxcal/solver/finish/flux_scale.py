@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcal.data.chain import Chain
+from jaxcal.model.gains.modes import AMPLITUDE, BY_TIME
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.gains.gauge import shifted
@@ -49,7 +50,7 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     Neither takes in the times when dishes were off the source.
     """
     data = forward.data
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     alive = state.noise.alive
     sky = state.sky + patches(state.diffuse)
     power = data.sketch.power(sky)
@@ -72,7 +73,7 @@ def apparent(forward: Forward, state: State) -> tuple[State, float]:
     swing = fields[0] - (fields[0] * kept).sum(axis=0) / np.maximum(kept.sum(axis=0), TINY)
     scatter = np.sqrt(np.average((swing**2 * kept).sum(axis=(0, 1, 2)) / count, weights=power[probes]) / len(channels))
 
-    movable = np.flatnonzero((modes.part == 0) & (modes.constant | (state.by_time.level[: len(modes)] > 0)))
+    movable = np.flatnonzero((modes.part == AMPLITUDE) & (modes.constant | (state.by_time.level[: len(modes)] > 0)))
     movable = movable[forward.follows[movable]]
     design = modes.profiles[movable][:, channels, None] * modes.shapes(state.peeled_shapes, position)[movable, None]
     design = design.reshape(len(movable), -1)

@@ -14,6 +14,7 @@ from jaxcal.data.result import Polarised, Result, Status
 from jaxcal.data.sky import Sky
 from jaxcal.errors import InputError
 from jaxcal.imaging.restoring import convolve, fit_beam, render, render_polarised
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
 from jaxcal.solver.data.sketch import PARAMETERS
@@ -143,7 +144,7 @@ def _through(catalogue: Catalogue, beam: PrimaryBeam, layout: Layout, frequency:
 
 def _smoothness(forward: Forward, state: State) -> dict[str, Any]:
     """For each degree of the screens: their rms, and the intervals that the strongest of its modes is smooth over."""
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     series = state.by_time
     degrees = np.concatenate(
         [[-1] if isinstance(g.shapes, int) else g.shapes.nodes[:, :2].sum(axis=1) for g in modes.groups]

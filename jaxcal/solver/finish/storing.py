@@ -14,6 +14,7 @@ from jaxcal.data.sky import Sky, Sources
 from jaxcal.data.smearing import Smearing
 from jaxcal.imaging.restoring import drawn
 from jaxcal.model.gains.fourier import usual_period
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.gains.term import EVERYWHERE
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import FOUND, FWHM, Components
@@ -159,7 +160,7 @@ def _of_user(forward: Forward, state: State) -> list[GainTerm]:
     evaluate = jax.vmap(forward.screen.function, (0, None, None))
     inside = []
     beyond = []
-    for parameters in data.cast(state.by_time.values[..., len(forward.modes[0]) :]):
+    for parameters in data.cast(state.by_time.values[..., len(forward.modes[BY_TIME]) :]):
         gains = np.asarray(evaluate(parameters, *data.cast((position, data.axes.layout.frequency))), complex)
         gains = np.broadcast_to(
             gains.reshape(len(parameters), -1, gains.shape[-1] if gains.ndim > 1 else 1),

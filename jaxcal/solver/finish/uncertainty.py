@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.model.gains.modes import AMPLITUDE, BY_TIME, PHASE
 from jaxcal.model.skies import components as column
 from jaxcal.runtime.newton import Linear
 from jaxcal.solver.data.sketch import PARAMETERS, neighbourhoods
@@ -41,13 +42,13 @@ def _of_gains(forward: Forward, at: Evaluation, known: Information) -> tuple[np.
     of_mean = np.zeros((len(state.sky), len(spectra)))
     of_frame = np.zeros((len(state.sky), 2))
     for own in known.parts(state.by_time):
-        if known.part[own[0]] == 0:
+        if known.part[own[0]] == AMPLITUDE:
             solve = known.posterior(state.by_time, own).solver()
             mean = state.noise.alive[..., None] / state.noise.alive.sum()
             covariance = np.array([(mean * solve(mean * unit)).sum(axis=(0, 1)) for unit in np.eye(len(own))])
-            effect = 2 * at.placement.shapes[own].T[:, None] * (spectra @ forward.modes[0].profiles[own].T)
+            effect = 2 * at.placement.shapes[own].T[:, None] * (spectra @ forward.modes[BY_TIME].profiles[own].T)
             of_mean = np.einsum("kpm,mn,kpn->kp", effect, covariance, effect)
-        if known.part[own[0]] == 1:
+        if known.part[own[0]] == PHASE:
             of_frame = _of_frame(forward, at, known, own, known.posterior(state.by_time, own).solver())
     return of_mean, of_frame
 
@@ -58,7 +59,7 @@ def _of_frame(forward: Forward, at: Evaluation, known: Information, own: np.ndar
     uv, _, shift = forward.data.tracks
     weight = known.sensitivity[..., None]
     uv = uv - (weight * uv).sum(axis=1, keepdims=True) / (weight.sum(axis=1, keepdims=True) + TINY)
-    overlap = (forward.modes[0].profiles[own] @ (known.band * shift))[:, None]
+    overlap = (forward.modes[BY_TIME].profiles[own] @ (known.band * shift))[:, None]
     of_frame = np.zeros((len(at.state.sky), 2))
     for axis in range(2):
         alone = np.einsum("ta,taij->ij", uv[..., axis] ** 2, known.blocks) * (known.band @ shift**2)

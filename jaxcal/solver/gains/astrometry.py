@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, PHASE
 from jaxcal.model.skies.components import POSITION, Components
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS
@@ -31,9 +32,9 @@ class Shift(NamedTuple):
 def anchored(forward: Forward, state: State, model: Components, sensitivity: float) -> State:
     """The same visibilities, with the sky where the evidence puts it. Pinned sources hold it as it is."""
     data = forward.data
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     alive = state.noise.alive
-    own = np.flatnonzero(modes.constant & (modes.part == 1) & (state.by_time.level[: len(modes)] > 0))
+    own = np.flatnonzero(modes.constant & (modes.part == PHASE) & (state.by_time.level[: len(modes)] > 0))
     whole = state.sky + patches(state.diffuse)
     if not len(own) or not len(whole) or state.sky.pinned.any():
         return state
@@ -42,7 +43,7 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     pattern = project @ radians
 
     # What the gains cannot follow, within an interval or across the band, raises the misfit.
-    ripple = np.flatnonzero((forward.modes[1].part == 1) & (state.by_channel.level > 0))[:1]
+    ripple = np.flatnonzero((forward.modes[BY_CHANNEL].part == PHASE) & (state.by_channel.level > 0))[:1]
     steady = tracks.mean(axis=0) * len(ripple)
     strength = 2 * sensitivity * data.sketch.power(whole).sum()
     across = strength * np.mean((radians - pattern @ modes.profiles[own]) ** 2)
@@ -51,7 +52,7 @@ def anchored(forward: Forward, state: State, model: Components, sensitivity: flo
     runs = np.array_split(np.arange(len(alive)), data.batching.count)  # all channels of all at once are too large
     phases = np.concatenate([project @ forward.central_fields(state, run)[:, :, :2].imag.mean(axis=2) for run in runs])
     both = np.concatenate([phases.swapaxes(1, 2), tracks], axis=-1) * alive[..., None]
-    linked = alive[1:] & alive[:-1] & data.axes.tied[0][1:, None]
+    linked = alive[1:] & alive[:-1] & data.axes.tied[BY_TIME][1:, None]
     series = (
         np.diff(both, axis=0) * linked[..., None],
         both.sum(axis=0, keepdims=True) / np.maximum(alive.sum(0), 1)[:, None],
@@ -87,7 +88,7 @@ def _with_screens_moved(
 ) -> State:
     """With the gains towards each source as they were `before` it moved, as far as the active modes allow."""
     grid = forward.data.grid
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     series = state.by_time
     active = series.active[series.active < len(modes)]
     here = before.field_position(grid)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcal.data.schedule import pointing_starts
+from jaxcal.model.gains.modes import AMPLITUDE, BY_TIME
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.solver.finish.flux_scale import apparent
 from jaxcal.solver.misfit.forward import Evaluation, Forward
@@ -96,7 +97,7 @@ def _without_shared_amplitudes(forward: Forward, state: State, label: Int[np.nda
     state = apparent(forward, state)[0]
     alive = state.noise.alive
     values = state.by_time.values.copy()
-    amplitudes = np.flatnonzero(forward.modes[0].part == 0)
+    amplitudes = np.flatnonzero(forward.modes[BY_TIME].part == AMPLITUDE)
     sums = np.zeros((label.max() + 1, len(amplitudes)))
     np.add.at(sums, label, np.einsum("ia,iam->im", alive, values[..., amplitudes]))
     means = sums / np.maximum(np.bincount(label, alive.sum(axis=1)), 1)[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.data.coupling import Coupling
-from jaxcal.model.gains.modes import Modes
+from jaxcal.model.gains.modes import AMPLITUDE, BY_CHANNEL, BY_TIME, Modes
 from jaxcal.model.gains.term import Group
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.gains.information import Index, Information
@@ -115,9 +115,9 @@ def _stage(group: Group, state: State) -> float:
 
 def unmimicked(forward: Forward, state: State) -> Float[np.ndarray, " component"]:
     """See `Reviser.reshaped`. Amplitudes of n shapes can follow the n brightest sources, and the rest hold them."""
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     power = forward.data.sketch.power(state.sky)
-    shapes = np.unique(modes.shape_index[1][(modes.part == 0) & (state.by_time.level[: len(modes)] > 0)])
+    shapes = np.unique(modes.shape_index.of_mode[(modes.part == AMPLITUDE) & (state.by_time.level[: len(modes)] > 0)])
     held = np.sort(power)[::-1][max(len(shapes), 1) :].sum()
     return 1 - (1 - forward.data.closure_share) * power / (power + held + TINY)
 
@@ -140,18 +140,17 @@ def _reviewed(
         if len(own):
             posterior = known.posterior(series, own)
             values = series.values[..., own]
-            learnt = posterior.learn(values, known.group[own] + 1)
-            determined[own] = learnt[2]
+            new_level, new_roughness, determined[own] = posterior.learn(values, known.group[own] + 1)
             if part >= 0:  # a user's prior stays as it was given
                 atmospheric = [group for group in np.unique(known.group[own]) if modes.groups[group].is_atmospheric]
                 sets = [np.flatnonzero(known.group[own] == group) for group in atmospheric]
                 coupling, firmer = neighbours.learn(posterior, values, sets)
                 couplings.append((coupling, own))
                 # The variance of a random walk that is held to 0 is 1 / √(level² + 4 · level · roughness).
-                variance = 1 / np.sqrt(learnt[0] * (learnt[0] + 4 * learnt[1]))
+                variance = 1 / np.sqrt(new_level * (new_level + 4 * new_roughness))
                 lift = np.maximum(variance / modes.limits[known.group[own]] ** 2, firmer)
-                level[own] = learnt[0] * lift
-                roughness[own] = learnt[1] * lift
+                level[own] = new_level * lift
+                roughness[own] = new_roughness * lift
         off = np.flatnonzero((known.part == part) & (series.level == 0) & known.shapes.any(axis=1))
         return list(_trials(known, slope, every, off, own, posterior)) if part >= 0 and len(off) else []
 
@@ -172,10 +171,11 @@ def without_idle(forward: Forward, state: State, forced: frozenset[str]) -> Stat
             [own < SETTINGS.idle and name not in forced for own, name in zip(share, modes.names, strict=True)]
         )
         both.append(series.switched_off(np.pad(idle > 0, (0, len(series.level) - len(modes)))))
+    by_time, by_channel = both
     # A bandpass can stand in for sources that are found later.
-    free = forward.modes[1].each([name not in forced for name in forward.modes[1].names]) > 0
-    by_channel = both[1].switched_off(free & both[1].is_only_noise(forward.data.axes.tied[1]))
-    return replace(state, by_time=both[0], by_channel=by_channel)
+    free = forward.modes[BY_CHANNEL].each([name not in forced for name in forward.modes[BY_CHANNEL].names]) > 0
+    by_channel = by_channel.switched_off(free & by_channel.is_only_noise(forward.data.axes.tied[BY_CHANNEL]))
+    return replace(state, by_time=by_time, by_channel=by_channel)
 
 
 def undone(forward: Forward, state: State, best: State) -> State | None:

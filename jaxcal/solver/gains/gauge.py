@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.model.gains.modes import NONE_PEELED
+from jaxcal.model.gains.modes import AMPLITUDE, FEED_PHASE, NONE_PEELED, PHASE
 from jaxcal.model.skies import components as column
 from jaxcal.solver.gains import polarisation
 from jaxcal.solver.misfit.forward import Forward
@@ -28,13 +28,13 @@ def centred(forward: Forward, state: State) -> State:
     count = len(along_time)
     antennas = alive.any(axis=0) / max(alive.any(axis=0).sum(), 1)
     for values, modes in ((by_time[..., :count], along_time), (by_channel, along_frequency)):
-        cancels = (modes.part == 1) | ((modes.part == 3) & (forward.data.equation.feeds < 4))
+        cancels = (modes.part == PHASE) | ((modes.part == FEED_PHASE) & (forward.data.equation.feeds < 4))
         values[..., cancels] -= (antennas @ values[..., cancels])[:, None]
     mean = np.tensordot(alive / max(alive.sum(), 1), by_time[..., :count], 2)
     state = replace(
         state, by_time=replace(state.by_time, values=by_time), by_channel=replace(state.by_channel, values=by_channel)
     )
-    return shifted(forward, state, mean, (antennas @ by_channel) @ (along_frequency.part == 0))
+    return shifted(forward, state, mean, (antennas @ by_channel) @ (along_frequency.part == AMPLITUDE))
 
 
 def shifted(
@@ -45,8 +45,9 @@ def shifted(
     sky = state.sky
     spectra = np.vander(forward.data.log_frequency, 1 + forward.spectral_terms, increasing=True)
     fit = np.linalg.pinv(spectra)
-    by_mode = by_mode * (forward.follows & (along_time.part == 0) & (state.by_time.level[: len(along_time)] > 0))
-    ripple = ((along_frequency.part == 0) & (state.by_channel.level > 0)).astype(float)
+    is_on = state.by_time.level[: len(along_time)] > 0
+    by_mode = by_mode * (forward.follows & (along_time.part == AMPLITUDE) & is_on)
+    ripple = ((along_frequency.part == AMPLITUDE) & (state.by_channel.level > 0)).astype(float)
     smooth = fit @ by_channel * ripple.any()
     shapes = along_time.shapes(state.peeled_shapes, sky.field_position(forward.data.grid))
     change = 2 * ((shapes.T * by_mode) @ along_time.profiles @ fit.T + smooth)

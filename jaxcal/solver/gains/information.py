@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, share_of_hands
 from jaxcal.solver.gains.smoothing import Posterior, Series
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.misfit.noise import Weighting
@@ -97,7 +98,7 @@ class Information:
 
 def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Information, Information]:
     """Along time, and along frequency."""
-    along_time = forward.modes[0]
+    along_time = forward.modes[BY_TIME]
     placement = at.placement
     tied = forward.data.axes.tied
     nodes = 0 if at.state.diffuse is None else len(at.state.diffuse.nodes)
@@ -122,8 +123,7 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
         group, part, rest = (
             np.r_[old, np.full(len(own_shapes), new)] for old, new in ((group, -1), (part, -1), (rest, 0))
         )
-    halved = np.where(part >= 4, 0.5, 1.0)  # a leakage shows in one cross-hand, where a gain shows in two hands
-    overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * halved
+    overlap = ((profiles * share) @ profiles.conj().T).real * (part[:, None] == part) * share_of_hands(part)
     departures = (shapes - rest[:, None]) * np.sqrt(2 * placement.power * ~np.isin(np.arange(shapes.shape[1]), bright))
     directions = np.c_[np.c_[shapes, 0 * rest][:, bright], of_nodes, rest]
     in_time = Information(
@@ -134,7 +134,7 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
         weighting.sensitivity,
         group,
         part,
-        tied[0],
+        tied[BY_TIME],
         share,
         pairs,
     )
@@ -143,10 +143,10 @@ def measure(forward: Forward, at: Evaluation, weighting: Weighting) -> tuple[Inf
 
 def along_frequency(forward: Forward, pairs: Float[np.ndarray, "channel antenna antenna"]) -> Information:
     """From the model's weighted power on each baseline."""
-    group = forward.modes[1].group
-    part = forward.modes[1].part
+    group = forward.modes[BY_CHANNEL].group
+    part = forward.modes[BY_CHANNEL].part
     by_channel = pairs.sum(axis=2)
-    overlap = (part[:, None] == part) * np.where(part >= 4, 0.5, 1.0)
+    overlap = (part[:, None] == part) * share_of_hands(part)
     return Information(
         by_channel[..., None, None],
         np.ones((len(part), 1)),
@@ -155,7 +155,7 @@ def along_frequency(forward: Forward, pairs: Float[np.ndarray, "channel antenna 
         0 * by_channel,
         group,
         part,
-        forward.data.axes.tied[1],
+        forward.data.axes.tied[BY_CHANNEL],
         by_channel.sum(axis=1) / max(by_channel.sum(), TINY),
         pairs,
     )

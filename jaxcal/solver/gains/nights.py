@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.model.gains.modes import BY_CHANNEL
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.newton import conjugate_gradients, host_loop
 from jaxcal.solver.gains.smoothing import Coefficients, Posterior, Series
@@ -49,7 +50,7 @@ def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     if count == 1 or not (len(series.active) or len(state.by_channel.active)):
         return at
     misfit = _linearised(forward, at, weights)
-    tied = np.tile(data.axes.tied[1], count)
+    tied = np.tile(data.axes.tied[BY_CHANNEL], count)
     every = np.arange(misfit.pull.shape[2])
     if not len(series.active):
         if not (variance := _called_for(forward, misfit)):

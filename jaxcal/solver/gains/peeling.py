@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool
 
-from jaxcal.model.gains.modes import Modes
+from jaxcal.model.gains.modes import AMPLITUDE, BY_TIME, PHASE, Modes
 from jaxcal.model.gains.term import MOST_PEELED
 from jaxcal.solver.gains.information import Information
 from jaxcal.solver.misfit.forward import Evaluation, Forward
@@ -34,7 +34,7 @@ def with_peeled(forward: Forward, state: State, sensitivity: float) -> State:
     lead = (state.peeled_shapes.at(position) ** 2 * power).argmax(axis=1) if len(sky) else np.zeros(0, int)
     for direction in np.flatnonzero(~compact[lead]):  # its source has turned out wide
         peeled[direction] = _NOWHERE
-        own = _towards(forward.modes[0], int(direction))
+        own = _towards(forward.modes[BY_TIME], int(direction))
         state = replace(
             state, by_time=state.by_time.switched_off(np.pad(own, (0, len(state.by_time.level) - len(own))))
         )
@@ -54,7 +54,7 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
     A Gauss-Newton step would fade such a gain, and turn it away across the band. But the data are linear in the gain
     itself, so its best factor is 1 + a + iφ, where a and φ are the steps of log amplitude and of phase on their own.
     """
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     series = at.state.by_time
     level = modes.profiles @ known.band  # of each mode, at the middle of the band
     values = series.values
@@ -66,10 +66,10 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
 
     for direction in range(len(at.state.peeled)):
         own = _towards(modes, direction)
-        phase = np.flatnonzero(own & (modes.part == 1) & (series.level[: len(modes)] > 0))[:1]
+        phase = np.flatnonzero(own & (modes.part == PHASE) & (series.level[: len(modes)] > 0))[:1]
         if not len(phase):
             continue
-        of_amplitude, curvature = step_of(np.flatnonzero(own & (modes.part == 0))[:1])
+        of_amplitude, curvature = step_of(np.flatnonzero(own & (modes.part == AMPLITUDE))[:1])
         factor = 1 + of_amplitude + 1j * step_of(phase)[0]
         is_wrong = (factor.real < 0) & (np.abs(factor) ** 2 * curvature > SETTINGS.peeling_snr**2)
         if not is_wrong.any():

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxcal.data.chain import jones_matrices
-from jaxcal.model.gains.modes import NONE_PEELED
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, FEED_RATIO, LEAKAGE, LINEAR, NONE_PEELED
 from jaxcal.model.skies import components as column
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
 from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 
-_PARTS = np.array([2, 4, 5, 6, 7])  # of `Modes.part`: the feeds' ratio of amplitudes, and the two complex leakages
+_PARTS = np.array([FEED_RATIO, *range(LEAKAGE, LINEAR)])  # those that can pass for a polarisation
 _PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
 
 
@@ -50,7 +50,7 @@ def centred(forward: Forward, state: State) -> State:
         movable = np.isin(modes.part, _PARTS) & (series.level[: len(modes)] > 0)
         movable &= True if axis else np.ptp(modes.profiles, axis=1) < 1e-9
         shapes = modes.shapes(state.peeled_shapes, position)
-        shape_of = modes.shape_index[1]
+        shape_of = modes.shape_index.of_mode
         receiving = np.c_[shapes[:, : len(state.sky)], modes.shapes(NONE_PEELED, nodes)]
         for shape in np.unique(shape_of[movable]):
             own = np.flatnonzero(movable & (shape_of == shape))
@@ -71,7 +71,7 @@ def centred(forward: Forward, state: State) -> State:
     if diffuse is not None:
         pixels = np.einsum("nij,nyx,jtyx->ityx", of_nodes, diffuse.shapes(), diffuse.terms, optimize=True)
         diffuse = replace(diffuse, terms=pixels * (pixels[0, 0] > 0))
-    return replace(state, sky=sources, diffuse=diffuse, by_time=both[0], by_channel=both[1])
+    return replace(state, sky=sources, diffuse=diffuse, by_time=both[BY_TIME], by_channel=both[BY_CHANNEL])
 
 
 def _mueller(jones: Complex[np.ndarray, "direction 2 2"], circular: bool) -> Float[np.ndarray, "direction 4 4"]:
@@ -104,9 +104,9 @@ def released(forward: Forward, state: State) -> tuple[State, float]:
         scatter = (share @ (values[..., own] - common) ** 2).mean(axis=0)
         common *= np.mean(common**2, axis=(0, 1)) > np.maximum(scatter, SETTINGS.shared_term**2)
         values[..., own] -= common
-        power += np.mean(common**2, axis=(0, 1)) @ np.where(modes.part[own] == 2, 4, 2)
+        power += np.mean(common**2, axis=(0, 1)) @ np.where(modes.part[own] == FEED_RATIO, 4, 2)
         both.append(replace(series, values=values))
-    return replace(state, by_time=both[0], by_channel=both[1]), float(np.sqrt(power))
+    return replace(state, by_time=both[BY_TIME], by_channel=both[BY_CHANNEL]), float(np.sqrt(power))
 
 
 def revised(forward: Forward, at: Evaluation) -> Evaluation:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation, Forward
 from jaxcal.solver.settings import SETTINGS
@@ -22,12 +23,12 @@ def rescued(forward: Forward, at: Evaluation, robust: bool) -> tuple[Evaluation,
     state = at.state
     weighting = noise.weighting(forward, at, at.state.noise, robust)
     series = state.by_time
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     varying = np.r_[~modes.constant, np.ones(len(series.level) - len(modes), bool)] & (series.level > 0)
     stuck = weighting.standing_out > SETTINGS.very_noisy
     if not (varying.any() and stuck.any()):
         return at, weighting
-    donor = nearest_good(~stuck & (weighting.sensitivity > 0), forward.data.axes.tied[0])
+    donor = nearest_good(~stuck & (weighting.sensitivity > 0), forward.data.axes.tied[BY_TIME])
     borrowed = np.take_along_axis(series.values, donor[..., None], axis=0)
 
     def with_borrowed(cells: np.ndarray) -> tuple[Evaluation, noise.Weighting]:

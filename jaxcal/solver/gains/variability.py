@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxcal.data.dishes import half_power_width
+from jaxcal.model.gains.modes import AMPLITUDE, BY_CHANNEL, BY_TIME
 from jaxcal.model.skies.components import FLUX, POSITION, Components
 from jaxcal.model.skies.variations import Variations, within
 from jaxcal.runtime.cluster import Batched, sum_over_processes
@@ -26,7 +27,6 @@ from jaxcal.solver.sky.patches import patches
 from jaxcal.solver.state import State
 from jaxcal.units import MAD_TO_RMS
 
-TIME, CHANNEL = range(2)
 PerPlace = Float[np.ndarray, " place"]  # a place is a solution interval, or a channel
 
 _REWEIGHTINGS = 30  # of least squares, towards the least absolute deviation
@@ -61,7 +61,7 @@ def revised(forward: Forward, at: Evaluation, cycle: Weighting) -> Evaluation:
     A variation takes over what the gains or the residual held, so one that makes the fit clearly worse is an artefact.
     """
     # In a mosaic, errors of the primary beam change an object's flux from one pointing to the next.
-    for axis in (CHANNEL,) if forward.data.axes.layout.is_mosaic else (TIME, CHANNEL):
+    for axis in (BY_CHANNEL,) if forward.data.axes.layout.is_mosaic else (BY_TIME, BY_CHANNEL):
         for circle in _suspects(forward, at, axis):
             state = _measured(forward, at, cycle.weights, circle, axis)
             if state is not at.state:
@@ -90,8 +90,9 @@ def _suspects(forward: Forward, at: Evaluation, axis: int) -> list[Float[np.ndar
     shared = np.where(
         np.abs(gains.common) > SETTINGS.variation_significance * chance, np.abs(np.expm1(gains.common)), 0
     ).max(axis=1)
-    if axis == CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
-        shared *= members @ power / power.sum() > SETTINGS.variation_floors[CHANNEL] * SETTINGS.variation_significance
+    if axis == BY_CHANNEL:  # a bandpass takes as much of a line as the object has of the sky's power
+        least_share = SETTINGS.variation_floors[BY_CHANNEL] * SETTINGS.variation_significance
+        shared *= members @ power / power.sum() > least_share
     watched = members[:, : len(sky)].sum(axis=0) > 0
     left = members[:, np.flatnonzero(watched)] @ _where_weighted_down(forward, at, watched, axis)
     hidden = shared * (members @ whole.flux) + np.abs(left)
@@ -178,7 +179,7 @@ def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPl
 
     # The rest of the sky measures the common gain. Where it is too faint, the instrument is taken to share no more
     # than its antennas differ by; but all antennas do lose signal together at times, and at the edges of a window.
-    instrumental = apparent < smooth if axis == TIME else _at_edges(forward, apparent / smooth - 1, present)
+    instrumental = apparent < smooth if axis == BY_TIME else _at_edges(forward, apparent / smooth - 1, present)
     expected = np.where(instrumental, 1.0, np.hypot(gains.scatter[1], SETTINGS.variation_floors[axis]))
     trust = np.where(
         np.abs(of_rest) > SETTINGS.variation_significance * rest_error, 1, expected**2 / (expected**2 + rest_error**2)
@@ -189,7 +190,7 @@ def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPl
 
     excess = np.where(present, own / usual - 1, 0)
     scatter = MAD_TO_RMS * np.median(np.abs(excess[present]))
-    floor = max(SETTINGS.variation_floors[axis], scatter * (axis == CHANNEL))
+    floor = max(SETTINGS.variation_floors[axis], scatter * (axis == BY_CHANNEL))
     significance = np.abs(excess) / np.sqrt((error / usual / common) ** 2 + trust * rest_error**2 + floor**2)
     # If the rest of the sky has moved further than this object, the variation is that of another object.
     itself = np.abs(np.log(np.maximum(apparent / smooth, _FAINTEST))) > np.abs(np.log(common))
@@ -202,14 +203,14 @@ def _variation(forward: Forward, axis: int, fit: _Fit, gains: _Gains, old: PerPl
 
 def _at_edges(forward: Forward, excess: PerPlace, present: Bool[np.ndarray, " place"]) -> Bool[np.ndarray, " place"]:
     """The channels that are low all the way from an edge of their window."""
-    tied = forward.data.axes.tied[CHANNEL]
-    low = ~present | (excess < -SETTINGS.variation_floors[CHANNEL])
+    tied = forward.data.axes.tied[BY_CHANNEL]
+    low = ~present | (excess < -SETTINGS.variation_floors[BY_CHANNEL])
     return ndimage.binary_propagation(low & (~tied | np.r_[~tied[1:], True]), mask=low)
 
 
 def _baseline(forward: Forward, axis: int, values: PerPlace, present: Bool[np.ndarray, " place"]) -> PerPlace:
     """A constant in time, or a smooth spectrum, of least absolute deviation: a narrow feature does not pull it."""
-    if axis == TIME:
+    if axis == BY_TIME:
         return np.full(len(values), np.median(values[present]))
     design = np.vander(
         forward.data.log_frequency / np.abs(forward.data.log_frequency).max(), _degree(forward, axis) + 1
@@ -236,7 +237,7 @@ def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np
         pairs = (own, own), (own, rest), (rest, rest), (own, residual), (rest, residual), (residual, residual)
         terms = (*(weight * a * b for a, b in pairs), weight / np.where(used, np.abs(batch.weight), 1), used)
         by_sample = np.stack([term.sum(axis=(2, 3, 4), dtype=float) for term in terms], axis=-1)
-        places = batch.interval if axis == TIME else np.arange(len(sums))
+        places = batch.interval if axis == BY_TIME else np.arange(len(sums))
         np.add.at(sums, places, by_sample.sum(axis=1 - axis))
     sums = sum_over_processes(sums)
     present = sums[:, 0] > 0
@@ -247,7 +248,7 @@ def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np
     change = np.einsum("pij,pj->ip", covariance, sums[:, 3:5])
     left = np.maximum(sums[:, 5] - np.einsum("ip,pi->p", change, sums[:, 3:5]), 0) / count
     noise = np.nan_to_num(thermal.measure(data).variance) * sums[:, 6] / count
-    if axis == CHANNEL:  # what all channels leave alike cannot pass for a line
+    if axis == BY_CHANNEL:  # what all channels leave alike cannot pass for a line
         noise = np.maximum(noise, np.median(left[present]) if present.any() else 0)
     beyond = np.maximum(left * (1 - 3 * np.sqrt(2 / count)) - noise, 0)
     variance = np.maximum(left, noise) + beyond * count / len(data.axes.antennas)
@@ -256,18 +257,18 @@ def _fitted(forward: Forward, at: Evaluation, weights: Batched, members: Bool[np
 
 def _gains(forward: Forward, state: State, axis: int, shares: Float[np.ndarray, "direction component"]) -> _Gains:
     """Each direction is the mean over some components, in these proportions."""
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     alive = state.noise.alive
     active, shapes = _amplitude_modes(forward, state)
     shapes = shapes @ (shares / (shares.sum(axis=1, keepdims=True) + TINY)).T
     values = state.by_time.values[..., active]
     profiles = modes.profiles[active]
-    if axis == TIME:
+    if axis == BY_TIME:
         logs = (values * profiles.mean(axis=1)) @ shapes
         used = alive
     else:
         steady = (values * alive[..., None]).sum(axis=0) / np.maximum(alive.sum(axis=0), 1)[:, None]
-        bandpass = state.by_channel.values @ (forward.modes[1].part == 0)
+        bandpass = state.by_channel.values @ (forward.modes[BY_CHANNEL].part == AMPLITUDE)
         if state.nights.values.size:
             bandpass += state.by_night[:, :, :, 0].mean(axis=(0, 2))
         logs = np.einsum("am,mc,mk->cak", steady, profiles, shapes, optimize=True) + bandpass[..., None]
@@ -286,13 +287,14 @@ def _regained(
     logs: Float[np.ndarray, "2 place"],
 ) -> State:
     """With `logs` added to all antennas' power gains towards the object and the rest, as far as the modes allow."""
-    if axis == CHANNEL:
+    if axis == BY_CHANNEL:
         values = state.by_channel.values.copy()
         shared = np.average(logs, axis=0, weights=groups @ forward.data.sketch.power(_whole(state)) + TINY)
-        values[..., (forward.modes[1].part == 0) & (state.by_channel.level > 0)] += shared[:, None, None] / 2
+        amplitude = (forward.modes[BY_CHANNEL].part == AMPLITUDE) & (state.by_channel.level > 0)
+        values[..., amplitude] += shared[:, None, None] / 2
         return replace(state, by_channel=replace(state.by_channel, values=values))
     active, shapes = _amplitude_modes(forward, state)
-    flat = np.ptp(forward.modes[0].profiles[active], axis=1) < 1e-9
+    flat = np.ptp(forward.modes[BY_TIME].profiles[active], axis=1) < 1e-9
     active = active[flat]
     shapes = shapes[flat]
     weight = groups * np.sqrt(forward.data.sketch.power(_whole(state)))
@@ -307,8 +309,8 @@ def _regained(
 
 def _amplitude_modes(forward: Forward, state: State) -> tuple[np.ndarray, Float[np.ndarray, "mode component"]]:
     """The active modes of the amplitude along time, and their shapes towards the components."""
-    modes = forward.modes[0]
-    active = np.flatnonzero((modes.part == 0) & (state.by_time.level[: len(modes)] > 0))
+    modes = forward.modes[BY_TIME]
+    active = np.flatnonzero((modes.part == AMPLITUDE) & (state.by_time.level[: len(modes)] > 0))
     return active, modes.shapes(state.peeled_shapes, _whole(state).field_position(forward.data.grid))[active]
 
 
@@ -328,13 +330,13 @@ def _with_object(forward: Forward, variations: Variations, circle: np.ndarray) -
 
 
 def _factors(variations: Variations, axis: int) -> Float[np.ndarray, "object place"]:
-    return variations.by_time if axis == TIME else variations.by_channel
+    return variations.by_time if axis == BY_TIME else variations.by_channel
 
 
 def _present(forward: Forward, state: State, axis: int) -> Bool[np.ndarray, " place"]:
-    return np.asarray(state.noise.alive.any(axis=1) if axis == TIME else forward.data.found.by_channel > 0)
+    return np.asarray(state.noise.alive.any(axis=1) if axis == BY_TIME else forward.data.found.by_channel > 0)
 
 
 def _degree(forward: Forward, axis: int) -> int:
     """Of the polynomial that is no variation."""
-    return 0 if axis == TIME else max(forward.spectral_terms, 1)
+    return 0 if axis == BY_TIME else max(forward.spectral_terms, 1)

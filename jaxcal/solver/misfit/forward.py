@@ -14,7 +14,7 @@ from jaxcal.data.chain import ELEMENTS, GainTerm
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.observation import SPEED_OF_LIGHT
 from jaxcal.data.smearing import Averaging, Smearing
-from jaxcal.model.gains.modes import NONE_PEELED, Modes
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, NONE_PEELED, Modes
 from jaxcal.model.gains.term import EVERYWHERE, Instrument, Term
 from jaxcal.model.skies import components as column
 from jaxcal.model.skies.components import Components
@@ -120,7 +120,7 @@ class Forward:
 
     @cached_property
     def gain_layout(self) -> GainLayout:
-        return GainLayout(self.data, self.modes[0], self.custom[1] if self.custom else 0)
+        return GainLayout(self.data, self.modes[BY_TIME], self.custom[1] if self.custom else 0)
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -130,7 +130,7 @@ class Forward:
     def follows(self) -> np.ndarray:
         """Whether a source's spectrum can follow each mode's profile."""
         spectra = np.vander(self.data.log_frequency, 1 + self.spectral_terms, increasing=True)
-        profiles = self.modes[0].profiles
+        profiles = self.modes[BY_TIME].profiles
         return np.abs(profiles @ (spectra @ np.linalg.pinv(spectra)).T - profiles).max(axis=1) < 1e-6
 
     def sensitivity(self, state: State) -> Sensitivity | None:
@@ -156,20 +156,22 @@ class Forward:
             if phase.any()
         ]
         tied = self.data.axes.tied
-        terms = along_time.terms(state.by_time.values[..., : len(along_time)], peeled, state.by_time.prior(tied[0]))
-        terms += [*offsets, *along_frequency.terms(state.by_channel.values, peeled, state.by_channel.prior(tied[1]))]
+        of_modes = state.by_time.values[..., : len(along_time)]  # without a user's parameters
+        terms = along_time.terms(of_modes, peeled, state.by_time.prior(tied[BY_TIME]))
+        terms += offsets
+        terms += along_frequency.terms(state.by_channel.values, peeled, state.by_channel.prior(tied[BY_CHANNEL]))
         terms += self._night_terms(state) if state.nights.values.size else []
         return sorted(terms, key=lambda term: [*self.terms, term.name].index(term.name))
 
     def place(self, state: State) -> Placement:
         data = self.data
         sky = state.sky
-        modes = self.modes[0]
+        modes = self.modes[BY_TIME]
         power = data.sketch.power(sky)
         position = sky.field_position(data.grid)
         chunks = Chunks.of(data, sky, power, (np.arange(len(sky)) < state.faint) & can_be_gridded(data, sky))
         shapes = modes.shapes(state.peeled_shapes, position)
-        distinct = modes.shape_index[0]
+        distinct = modes.shape_index.first
         share = np.sqrt(power) * ~np.isin(np.arange(len(sky)), chunks.bright)
         rest = shapes @ share / max(share.sum(), TINY)
 
@@ -315,10 +317,10 @@ class Forward:
 
         With `towards`, a position in fields of view, the smooth screens there count too.
         """
-        modes = self.modes[0]
+        modes = self.modes[BY_TIME]
         shape = modes.constant if towards is None else modes.shapes(NONE_PEELED, towards[None])[:, 0]
         flat = np.flatnonzero((shape != 0) & (state.by_time.level[: len(modes)] > 0))
-        profiles = self._profiles[..., modes.profile_index[1][flat]] * shape[flat]
+        profiles = self._profiles[..., modes.profile_index.of_mode[flat]] * shape[flat]
         fields = np.einsum("cepm,iam->icepa", profiles, state.by_time.values[rows][..., flat], optimize=True)
         fields += self._by_channel(state.by_channel.values)
         fields[:, :, :2, 1] += self._mixed(state.offsets)
@@ -410,8 +412,8 @@ class Forward:
 
     @cached_property
     def _profiles(self) -> Float[np.ndarray, "channel element 2 profile"]:
-        modes = self.modes[0]
-        distinct = self.modes[0].profile_index[0]
+        modes = self.modes[BY_TIME]
+        distinct = modes.profile_index.first
         return self.data.cast(modes.profiles[distinct].T[:, None, None] * self.effects(modes)[..., distinct])
 
     def _night_terms(self, state: State) -> list[GainTerm]:
@@ -429,12 +431,13 @@ class Forward:
         return self.data.equation.mixing()[:hands, :hands] @ offsets[:, :hands]
 
     def _by_channel(self, values: Coefficients) -> Bandpass:
-        return np.einsum("epm,cam->cepa", self.effects(self.modes[1]), values)
+        return np.einsum("epm,cam->cepa", self.effects(self.modes[BY_CHANNEL]), values)
 
     def _vector(self, placement: Placement, gains: GainSums, parts: list[SkyChunks]) -> Vector:
         sky = placement.chunks.added(parts)
         by_time, bandpass = gains.totals()
-        return Vector(by_time, np.einsum("epm,cepa->cam", self.effects(self.modes[1]), bandpass), placement.signs * sky)
+        by_channel = np.einsum("epm,cepa->cam", self.effects(self.modes[BY_CHANNEL]), bandpass)
+        return Vector(by_time, by_channel, placement.signs * sky)
 
 
 def _of_gains(placement: Placement) -> Tables:

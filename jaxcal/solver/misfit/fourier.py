@@ -17,7 +17,7 @@ from jaxcal.data.schedule import Schedule
 from jaxcal.fourier.operators.planning import Planner
 from jaxcal.fourier.planning.batches import BatchStore
 from jaxcal.model.gains.fourier import FourierScreen
-from jaxcal.model.gains.modes import LINEAR, Modes
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, LINEAR, Modes
 from jaxcal.runtime.cluster import Batched, Kernel, sum_over_processes
 from jaxcal.solver.data.arrays import Fitted
 from jaxcal.solver.data.dataset import Dataset
@@ -139,7 +139,7 @@ class FourierForward(Forward):
         )
         return Vector(
             to_times,
-            np.einsum("epm,cepa->cam", self.effects(self.modes[1]), to_channels),
+            np.einsum("epm,cepa->cam", self.effects(self.modes[BY_CHANNEL]), to_channels),
             np.einsum("pmr,pm->mr", operands.tangents, to_flux[:, : len(step.sky)]),
         )
 
@@ -158,7 +158,7 @@ class FourierForward(Forward):
     @cached_property
     def places(self) -> Float[np.ndarray, "shape 2 mode"]:
         """1 at each mode's shape, and at its real or imaginary part. A mode without a screen has the first shape."""
-        modes = self.modes[0]
+        modes = self.modes[BY_TIME]
         known = self.fourier.shapes.nodes[:, :2]
         degrees = np.concatenate([group.shapes.nodes[:, :2] for group in modes.groups])  # type: ignore[union-attr]
         is_shape = (known[:, None] == degrees).all(axis=-1)
@@ -168,7 +168,7 @@ class FourierForward(Forward):
         data = self.data
         sky = self.pixels
         planner = self.store.planner
-        modes = self.modes[0]
+        modes = self.modes[BY_TIME]
         members = sky.members(state, self.candidates)
         tangents = sky.tangents(state, members, planner.spectrum.frequency)
         pixels = None if sky.is_whole(members) else _padded(members[sky.listed :] - sky.listed)

@@ -35,7 +35,7 @@ class GainLayout:
     @cached_property
     def size(self) -> int:
         """A row for each pair of profile and shape, and then one for each parameter."""
-        return len(self.modes.profile_index[0]) * len(self.modes.shape_index[0]) + self.parameters
+        return len(self.modes.profile_index.first) * len(self.modes.shape_index.first) + self.parameters
 
     @cached_property
     def rows(self) -> Index:

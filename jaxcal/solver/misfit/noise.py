@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from jaxcal.model.gains.modes import AMPLITUDE
 from jaxcal.runtime.cluster import Batched, sum_over_processes
 from jaxcal.runtime.programs import kept
 from jaxcal.solver.data import thermal
@@ -217,10 +218,10 @@ def _sweep(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> tupl
     state = at.state
     along_time, along_frequency = forward.modes
     by_row = noise.alive[data.axes.interval_of] / noise.by_antenna / np.sqrt(noise.by_time)[:, None]
-    level = along_time.constant & (along_time.part == 0)
+    level = along_time.constant & (along_time.part == AMPLITUDE)
     power = (
         np.exp(2 * state.by_time.values[..., : len(along_time)] @ (level * along_time.profiles.mean(axis=1))),
-        np.exp(2 * state.by_channel.values @ (along_frequency.part == 0)),
+        np.exp(2 * state.by_channel.values @ (along_frequency.part == AMPLITUDE)),
     )
     freedom = SETTINGS.freedom * noise.excess**2 if robust else 1e12 * noise.excess
     of_channel = (noise.by_channel * noise.variance)[None, :, None] ** -0.5

@@ -25,7 +25,7 @@ def slopes_of(state: State, modes: Modes, grid: Grid, sensitivity: Sensitivity |
     sky = sky.changed(POSITION, sky.values[:, POSITION] + np.repeat(steps, count, axis=0))
     lmn = sky.lmn(grid)
     position = sky.field_position(grid)
-    shapes = modes.shapes(state.peeled_shapes, position)[modes.shape_index[0]]
+    shapes = modes.shapes(state.peeled_shapes, position)[modes.shape_index.first]
     log_sensitivity = np.log(sensitivity.at(*lmn[:2])) if sensitivity else None
 
     def differences(values: np.ndarray) -> np.ndarray:

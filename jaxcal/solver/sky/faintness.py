@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.skies.components import PerComponent
 from jaxcal.solver.misfit import gridded
 from jaxcal.solver.misfit.forward import Forward
@@ -59,7 +60,7 @@ def with_faint(forward: Forward, state: State, sensitivity: float) -> State:
 
 def _screen_variance(forward: Forward, state: State) -> PerComponent:
     """The relative variance of each component's visibilities, from the gains that vary with direction."""
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     variance = np.square(state.by_time.values).mean(axis=(0, 1)) * np.square(modes.profiles).mean(axis=1)
     shapes = modes.shapes(state.peeled_shapes, state.sky.field_position(forward.data.grid))
     return 2 * (variance * ~modes.constant) @ shapes**2

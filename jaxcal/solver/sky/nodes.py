@@ -8,6 +8,7 @@ from scipy import linalg, ndimage
 
 from jaxcal.data.chain import Chain
 from jaxcal.data.diffuse import Diffuse, polynomials
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.solver.misfit.forward import Forward
 from jaxcal.solver.settings import SETTINGS, TINY
 from jaxcal.solver.sky import smearing
@@ -66,7 +67,7 @@ def with_nodes(forward: Forward, state: State, sensitivity: float) -> State:
 
 def _least_degree(forward: Forward, state: State) -> int:
     """A screen can be tested only on an image that could show it: one of the next degree, once there are gains."""
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     active = state.by_time.level[: len(modes)] > 0
     return min(int(active.any()) + int((active & ~modes.constant).any()), forward.instrument.degree)
 

@@ -12,7 +12,7 @@ from jaxcal.data.screens import Screens
 from jaxcal.data.sky import Sky
 from jaxcal.imaging.gridding import ROUGH
 from jaxcal.imaging.restoring import Image
-from jaxcal.model.gains.modes import LINEAR
+from jaxcal.model.gains.modes import BY_TIME, LINEAR, PHASE
 from jaxcal.solver.gains import gauge
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.misfit.forward import Evaluation
@@ -66,7 +66,7 @@ def _explained(forward: FourierForward, state: State) -> float:
 def from_screens(forward: FourierForward, empty: State, sky: Sky, screens: Screens, smooth: bool) -> State:
     """The state that is nearest to a sky of pixels under any scalar screens."""
     data = forward.data
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     series = empty.by_time
     position = Shapes.table(forward.fourier.support + 2).nodes[:, :2]
     y, x = (position * data.grid.shape + np.array(data.grid.shape) // 2).T
@@ -76,7 +76,7 @@ def from_screens(forward: FourierForward, empty: State, sky: Sky, screens: Scree
     coefficients /= coefficients[..., :1]
     coefficients[..., 0] = logs.real + 1j * np.unwrap(np.unwrap(logs.imag, axis=1), axis=0)
     # The profiles of each shape are orthonormal.
-    scalar = forward.places * ((modes.part < 2) | (modes.part >= LINEAR)) / len(data.log_frequency)
+    scalar = forward.places * ((modes.part <= PHASE) | (modes.part >= LINEAR)) / len(data.log_frequency)
     parts = np.stack([coefficients.real, coefficients.imag], axis=-1)
     values = np.einsum("icasp,spm,mc->iam", parts, scalar, modes.profiles, optimize=True)
     variance = (np.bincount(modes.group, np.mean(values**2, axis=(0, 1))) / np.bincount(modes.group))[modes.group]

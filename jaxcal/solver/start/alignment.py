@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxcal.model.gains.modes import BY_CHANNEL
 from jaxcal.model.skies.block import hold_each
 from jaxcal.runtime.arithmetic import complex_type
 from jaxcal.runtime.cluster import sum_over_processes
@@ -173,7 +174,7 @@ class Aligner:
         phases = phases.reshape(len(frequency), -1, antennas)
         phases = np.where(phases == 0, 1, phases * np.sign(phases.sum(axis=-1, keepdims=True)).conj())
         reference = int(phases.real.sum(axis=(0, 1)).argmax())
-        return amplitudes, _delays(phases, frequency, axes.tied[1], reference)[0]
+        return amplitudes, _delays(phases, frequency, axes.tied[BY_CHANNEL], reference)[0]
 
     def _by_channel(self, gains: np.ndarray) -> _Normal:
         data = self.forward.data
@@ -230,7 +231,7 @@ class Aligner:
         if varies:
             by_time[..., 1] = _continuous(phases * alive)
         offsets, ripple = _delays(
-            bandpass, data.axes.layout.frequency, data.axes.tied[1], int(alive.sum(axis=0).argmax())
+            bandpass, data.axes.layout.frequency, data.axes.tied[BY_CHANNEL], int(alive.sum(axis=0).argmax())
         )
         by_channel[..., 1] = ripple[:, 0]
         by_channel[..., 3] = ripple[:, 1]

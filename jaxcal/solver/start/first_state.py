@@ -8,6 +8,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from jaxcal.data.screens import Screens
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME
 from jaxcal.model.skies.components import FOUND, POSITION, STOKES, Components
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.solver.gains.smoothing import Series
@@ -33,13 +34,13 @@ def blank(forward: Forward) -> State:
     alive = data.axes.by_interval(data.found.samples)[:, data.axes.antennas] > 0
     intervals, antennas = alive.shape
     channels = len(data.log_frequency)
-    modes = len(forward.modes[0])
+    modes = len(forward.modes[BY_TIME])
     rms = np.zeros(0) if screen is None else np.asarray(screen.rms, float)
     by_time = Series.off(intervals, antennas, modes + len(rms)).switched_on(modes + np.arange(len(rms)), rms**2, False)
     factors = np.ones(antennas), np.ones(len(data.axes.layout.time)), np.ones(channels)
     even = Noise(1.0, *factors, alive, np.ones((antennas, antennas)))
     return State(
-        Components.of([], [], []), by_time, Series.off(channels, antennas, len(forward.modes[1])),
+        Components.of([], [], []), by_time, Series.off(channels, antennas, len(forward.modes[BY_CHANNEL])),
         np.zeros((channels, 2, antennas)), np.zeros((0, 3)), even, np.zeros((0, data.equation.parameters)),
     )  # fmt: skip
 

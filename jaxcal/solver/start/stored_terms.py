@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcal.data.chain import GainTerm
 from jaxcal.data.screens import Screens
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME
 from jaxcal.model.gains.term import MOST_PEELED, Group
 from jaxcal.prediction.coherency import antenna_places
 from jaxcal.solver.gains.smoothing import Series
@@ -40,7 +41,9 @@ def restored(forward: Forward, empty: State, screens: Screens) -> tuple[State, S
         values = term.coefficients[0].swapaxes(0, 1) if axis else term.coefficients[intervals, :, 0]
         values = values.imag if axis and modes.groups[number].phase else values.real
         both[axis] = _with(both[axis], np.flatnonzero(modes.group == number), values[:, antennas], term)
-    state = replace(empty, by_time=both[0], by_channel=both[1], peeled=np.reshape(peeled[:MOST_PEELED], (-1, 3)))
+    state = replace(
+        empty, by_time=both[BY_TIME], by_channel=both[BY_CHANNEL], peeled=np.reshape(peeled[:MOST_PEELED], (-1, 3))
+    )
     return state, replace(screens, chain=replace(chain, terms=tuple(others)))
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcal.model.gains.modes import AMPLITUDE, BY_TIME
 from jaxcal.model.skies import components as column
 from jaxcal.solver.gains.information import Information
 from jaxcal.solver.misfit.forward import Vector
@@ -59,7 +60,7 @@ class Mimicry:
         changes[source, column.STOKES, pairs] = polarised * (step == column.FLUX)[:, None]
 
         # A step's effect is a profile over the band, times a factor for each interval and antenna: 1, or u or v.
-        if part == 0:
+        if part == AMPLITUDE:
             profiles = data.log_frequency ** kind[:, None] / 2
             factors = np.ones((*known.sensitivity.shape, 1))
             which = 0 * kind
@@ -70,7 +71,7 @@ class Mimicry:
             which = kind
             blurred = data.tracks.blur / np.mean(data.tracks.mean**2)
         weighted = profiles * known.band
-        overlap = sources.forward.modes[0].profiles[modes] @ weighted.T
+        overlap = sources.forward.modes[BY_TIME].profiles[modes] @ weighted.T
         own = np.zeros((len(pairs), len(pairs)))
         directions, direction = np.unique(source, return_inverse=True)
         for run in known.runs():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.model.gains.modes import AMPLITUDE, BY_CHANNEL, BY_TIME
 from jaxcal.model.skies.components import FLUX, Components, PerComponent
 from jaxcal.runtime.newton import conjugate_gradients, dot, host_loop
 from jaxcal.solver.gains.information import Information, measure
@@ -81,8 +82,8 @@ class Objective:
         tied = self.forward.data.axes.tied
         return (
             at.misfit
-            + state.by_time.penalty(tied[0])
-            + state.by_channel.penalty(tied[1])
+            + state.by_time.penalty(tied[BY_TIME])
+            + state.by_channel.penalty(tied[BY_CHANNEL])
             + self.prior.penalty(state.sky)
         )
 
@@ -137,8 +138,8 @@ class Objective:
 
         right = Vector(-slope.by_time, -slope.by_channel, -sources.narrow(slope.sky))
         crosstalk = state.record.crosstalk
-        in_time = replace(information[0], faint=crosstalk * information[0].faint)
-        system = System(self.forward, at, self.weighting.weights, sources, (in_time, information[1]))
+        in_time = replace(information[BY_TIME], faint=crosstalk * information[BY_TIME].faint)
+        system = System(self.forward, at, self.weighting.weights, sources, (in_time, information[BY_CHANNEL]))
         # The step need be no more exact than the fall at which the cycles stop, or than an image's last step.
         enough = max(of_sky * (state.diffuse is not None), self.convergence / 2 * self.forward.data.samples)
         step, expected = _solve(system, right, SETTINGS.iterations, enough)
@@ -203,7 +204,7 @@ class Objective:
 
         A gain that has faded towards one source has almost no curvature there, and would jump by many turns.
         """
-        modes = self.forward.modes[0]
+        modes = self.forward.modes[BY_TIME]
         active = state.by_time.active
         varies = np.isin(active, np.flatnonzero(~modes.constant))
         largest = np.abs(step.by_time[..., varies]).max(axis=-1, initial=0, keepdims=True)
@@ -211,12 +212,12 @@ class Objective:
 
     def _brightening(self, at: Evaluation, step: Vector) -> PerComponent:
         """What the gains' step adds to the log amplitude of each source in the joint step, on average."""
-        modes = self.forward.modes[0]
+        modes = self.forward.modes[BY_TIME]
         active = at.state.by_time.active
         alive = at.state.noise.alive
         mean = np.tensordot(alive, step.by_time, 2) / max(alive.sum(), 1)
         own = active[active < len(modes)]
-        central = modes.profiles[own, np.abs(self.forward.data.log_frequency).argmin()] * (modes.part[own] == 0)
+        central = modes.profiles[own, np.abs(self.forward.data.log_frequency).argmin()] * (modes.part[own] == AMPLITUDE)
         moving = np.isin(np.arange(len(at.state.sky)), at.placement.chunks.bright)
         return 2 * (mean[: len(own)] * central) @ at.placement.shapes[own] * moving
 

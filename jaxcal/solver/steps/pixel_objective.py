@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jaxcal.model.gains.modes import LINEAR
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, LINEAR, PHASE
 from jaxcal.solver.gains.information import Information, along_frequency
 from jaxcal.solver.gains.smoothing import Coefficients
 from jaxcal.solver.misfit import noise
@@ -48,7 +48,7 @@ class PixelObjective(Objective):
         state = at.state
         tied = self.forward.data.axes.tied
         values = state.by_time.values[..., state.by_time.active]
-        of_gains = state.by_time.penalty(tied[0]) + state.by_channel.penalty(tied[1])
+        of_gains = state.by_time.penalty(tied[BY_TIME]) + state.by_channel.penalty(tied[BY_CHANNEL])
         if self.anchor is not None:
             of_gains += np.vdot(values, common_pattern(self.forward, self.anchor, values)) / 2
             of_gains += np.sum(self.amplitude_slope * (state.by_time.values - self.anchor.by_time.values))
@@ -57,16 +57,16 @@ class PixelObjective(Objective):
     def information(self, at: Evaluation) -> tuple[Information, Information]:
         """An antenna's amplitude, its phase and its screen share one block, since on a compact sky they are alike."""
         forward = self.forward
-        modes = self.forward.modes[0]
+        modes = self.forward.modes[BY_TIME]
         blocks, pairs = forward.own_curvature(at, self.weighting.weights)
         in_frequency = along_frequency(forward, pairs)
-        part = np.where((modes.part < 2) | (modes.part >= LINEAR), LINEAR, modes.part)
+        part = np.where((modes.part <= PHASE) | (modes.part >= LINEAR), LINEAR, modes.part)
         overlap = (modes.profiles * in_frequency.band) @ modes.profiles.T * (part[:, None] == part)
         overlap[np.diag_indices(len(modes))] *= 1 + _ROUNDING
         along_time = replace(
             in_frequency, blocks=blocks, shapes=forward.places.T.reshape(len(modes), -1), overlap=overlap,
             faint=0 * overlap, sensitivity=self.weighting.sensitivity, group=modes.group, part=part,
-            tied=forward.data.axes.tied[0],
+            tied=forward.data.axes.tied[BY_TIME],
         )  # fmt: skip
         return along_time, in_frequency
 
@@ -131,7 +131,7 @@ class PixelObjective(Objective):
         def take(length: float) -> State:
             change = system.widened(step)
             state = at.state
-            of_times = _straightened(self.forward, length * change.by_time, system.active[0])
+            of_times = _straightened(self.forward, length * change.by_time, system.active[BY_TIME])
             by_time = replace(state.by_time, values=state.by_time.values + of_times)
             by_channel = replace(state.by_channel, values=state.by_channel.values + length * change.by_channel)
             values = self.forward.pixels.values(state)
@@ -160,10 +160,10 @@ def _amplitude_slope(forward: FourierForward, state: State, most: float) -> Coef
     The slopes add up to no more than `most`: any excess would brighten the unknown sky against the known.
     """
     series = state.by_time
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     alive = state.noise.alive
     values = (series.values * (modes.part >= LINEAR))[..., series.active]
-    slope = (values * series.gradient(values, forward.data.axes.tied[0])).sum(axis=-1)
+    slope = (values * series.gradient(values, forward.data.axes.tied[BY_TIME])).sum(axis=-1)
     log.debug("    the screens pull at the amplitudes with %.4g, of at most %.4g", np.vdot(slope, alive), most)
     slope -= max(np.vdot(slope, alive) - most, 0) / max(alive.sum(), 1)
     return (slope * alive)[..., None] * is_plain_gain(modes, 0)
@@ -174,7 +174,7 @@ def _straightened(forward: FourierForward, change: Coefficients, active: np.ndar
 
     Towards a few sources, the screen can undo the logarithmic gain. A long step that way would leave the valley.
     """
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     is_on = np.isin(np.arange(len(modes)), active)
     amplitude, phase = (is_plain_gain(modes, part) & is_on for part in (0, 1))
     factor = 1 + (change @ amplitude + 1j * (change @ phase))[..., None]

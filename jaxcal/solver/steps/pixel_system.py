@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import fft, linalg
 
-from jaxcal.model.gains.modes import LINEAR, Modes
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME, LINEAR, Modes
 from jaxcal.priors import Prior
 from jaxcal.runtime.newton import add, conjugate_gradients, dot, host_loop, reorthogonalised
 from jaxcal.solver.gains.information import Information
@@ -38,7 +38,7 @@ def common_pattern(forward: FourierForward, state: State, values: Coefficients) 
     use that freedom to inflate the fluxes. But a Fourier screen times a pattern is no such screen, so the pattern
     cannot be moved exactly. It is penalised stiffly instead, and data that do tell can overrule that.
     """
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     series = state.by_time
     is_held = (modes.part == LINEAR) & forward.follows & (series.level > 0)
     if not is_held.any():
@@ -157,7 +157,8 @@ class PixelSystem:
 
     def widened(self, step: Vector) -> Vector:
         """As a change of every mode."""
-        wide = Vector(np.zeros(self.series[0].values.shape), np.zeros(self.series[1].values.shape), step.sky)
+        by_time, by_channel = (np.zeros(series.values.shape) for series in self.series)
+        wide = Vector(by_time, by_channel, step.sky)
         for axis, active in enumerate(self.active):
             wide[axis][..., active] = step[axis]
         return wide
@@ -189,10 +190,11 @@ class PixelSystem:
             return by_time, by_channel
         tied = self.forward.data.axes.tied
         of_gauge = common_pattern(self.forward, self.at.state, by_time)
-        return self.series[0].gradient(by_time, tied[0]) + of_gauge, self.series[1].gradient(by_channel, tied[1])
+        of_times = self.series[BY_TIME].gradient(by_time, tied[BY_TIME]) + of_gauge
+        return of_times, self.series[BY_CHANNEL].gradient(by_channel, tied[BY_CHANNEL])
 
     def _narrowed(self, wide: Vector) -> Vector:
-        return Vector(wide.by_time[..., self.active[0]], wide.by_channel[..., self.active[1]], wide.sky)
+        return Vector(wide.by_time[..., self.active[BY_TIME]], wide.by_channel[..., self.active[BY_CHANNEL]], wide.sky)
 
     def _gradient(self) -> Vector:
         values = (series.values[..., active] for series, active in zip(self.series, self.active, strict=True))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import solve_triangular
 
 from jaxcal.data.coupling import Coupling
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME
 from jaxcal.runtime.arithmetic import einsum
 from jaxcal.runtime.cluster import sum_rounds
 from jaxcal.runtime.newton import conjugate_gradients
@@ -184,7 +185,7 @@ def _operands(system: System, right: Vector) -> _Operands:
     sensitivity = np.zeros(shapes[0][:2])
     if system.information:
         faint = system.faint
-        sensitivity = system.information[0].sensitivity
+        sensitivity = system.information[BY_TIME].sensitivity
     faint = _padded(faint, (shapes[0][2],) * 2)
     if ripples := system.ripples:
         wide = 1, 1, shapes[1][2]
@@ -205,7 +206,7 @@ def _axis(system: System, axis: int) -> _Axis:
             halves[..., places[:, None], places] = known.posterior(series, own).halves()
     effects = np.equal.outer(forward.gain_layout.rows, np.arange(forward.gain_layout.size)).astype(float)
     if axis:
-        effects = forward.effects(forward.modes[1]).reshape(2 * forward.data.equation.feeds, -1).T
+        effects = forward.effects(forward.modes[BY_CHANNEL]).reshape(2 * forward.data.equation.feeds, -1).T
     roughness = forward.data.axes.tied[axis][:, None, None] * _padded(series.roughness[active], (size,))
     coupling = series.coupling.select(active)
     level = _padded(series.level[active], (size,))

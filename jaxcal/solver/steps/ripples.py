@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.model.gains.modes import BY_TIME, LEAKAGE
 from jaxcal.solver.data.arrays import Host
 from jaxcal.solver.gains.information import Information
 from jaxcal.solver.misfit.forward import Forward
@@ -37,14 +38,14 @@ class Ripples(NamedTuple):
     @staticmethod
     def of(forward: Forward, known: Information, active: np.ndarray) -> "Ripples":
         """`known` is along frequency."""
-        profiles = forward.modes[0].profiles[forward.modes[0].profile_index[0]]
+        profiles = forward.modes[BY_TIME].profiles[forward.modes[BY_TIME].profile_index.first]
         part = known.part[active][None, None]
         vectors, values, _ = np.linalg.svd(profiles.T, full_matrices=False)
         basis = vectors[:, values > _RANK * values[0]]
         root = np.sqrt(known.band)[:, None]
         dual = np.linalg.pinv(root * basis, _RANK).T * root
         own = known.overlap[active, active][None, None]
-        return Ripples(basis, dual, known.pairs, own, np.where(part < 4, (-1.0) ** part, 0))
+        return Ripples(basis, dual, known.pairs, own, np.where(part < LEAKAGE, (-1.0) ** part, 0))
 
     def smooth(self, einsum: Any, step: Any) -> Any:
         return einsum("cp,pam->cam", self.basis, einsum("cp,cam->pam", self.dual, step))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcal.data.coupling import host_einsum
+from jaxcal.model.gains.modes import BY_CHANNEL, BY_TIME
 from jaxcal.runtime.cluster import Batched
 from jaxcal.runtime.threads import in_threads
 from jaxcal.solver.gains.information import Information
@@ -68,28 +69,29 @@ class System:
     @cached_property
     def faint(self) -> np.ndarray:
         """`Information.faint`, between the active modes along time."""
-        return self.information[0].faint[np.ix_(self.active[0], self.active[0])]
+        return self.information[BY_TIME].faint[np.ix_(self.active[BY_TIME], self.active[BY_TIME])]
 
     def of_faint(self, by_time: np.ndarray) -> np.ndarray:
         """What the sources that the step does not move add to `multiply`."""
-        return self.information[0].sensitivity[..., None] * (by_time @ self.faint)
+        return self.information[BY_TIME].sensitivity[..., None] * (by_time @ self.faint)
 
     @cached_property
     def ripples(self) -> Ripples | None:
         thinned = self.information and self.forward.thins_gains
-        return Ripples.of(self.forward, self.information[1], self.active[1]) if thinned else None
+        return Ripples.of(self.forward, self.information[BY_CHANNEL], self.active[BY_CHANNEL]) if thinned else None
 
     def multiply(self, step: Vector) -> Vector:
         """The Gauss-Newton matrix of the misfit and the priors, times `step`."""
-        by_channel = np.zeros(self.series[1].values.shape)
-        by_channel[..., self.active[1]] = self.ripples.smooth(host_einsum, step[1]) if self.ripples else step.by_channel
+        by_channel = np.zeros(self.series[BY_CHANNEL].values.shape)
+        of_active = self.ripples.smooth(host_einsum, step.by_channel) if self.ripples else step.by_channel
+        by_channel[..., self.active[BY_CHANNEL]] = of_active
         change = Vector(step.by_time, by_channel, self.sources.widen(step.sky))
         product = self.forward.multiply(self.at, self.weights, change, bool(self.information))
         of_sky = self.sources.narrow(product.sky) + self.sources.stiffness * step.sky
         if not self.information:
             return step._replace(sky=of_sky)
         by_time = product.by_time + self.of_faint(step.by_time)
-        by_channel = product.by_channel[..., self.active[1]]
+        by_channel = product.by_channel[..., self.active[BY_CHANNEL]]
         if self.ripples:
             by_channel = self.ripples.complete(host_einsum, step.by_channel, by_channel)
         of_priors = [self.series[axis].gradient(step[axis], known.tied) for axis, known in enumerate(self.information)]

@@ -6,6 +6,7 @@ import numpy as np
 from small import set_up_survey, survey
 
 import jaxcal
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.solver.gains import peeling
 from jaxcal.solver.misfit import noise
 from jaxcal.solver.start import first_state
@@ -19,7 +20,7 @@ def one_peeled_source(errors):
     sky = replace(simulation.known, sources=simulation.known.sources.select([0]))
     observation = replace(simulation.observation, correlations=None)
     forward = set_up_survey(replace(observation, vis=jaxcal.predict(observation, sky)))
-    blank, modes = first_state.blank(forward), forward.modes[0]
+    blank, modes = first_state.blank(forward), forward.modes[BY_TIME]
     state = replace(blank, sky=components_of(sky, forward.data), noise=replace(blank.noise, variance=1e-2))
     state = peeling.with_peeled(forward, state, 1e9)
     phases = np.flatnonzero(peeling._towards(modes, 0) & (modes.part == 1))

@@ -11,6 +11,7 @@ from small import SURVEY, score, set_up_survey, solve_survey, solved_survey, sur
 import jaxcal
 from jaxcal.data.chain import Chain
 from jaxcal.data.diffuse import Diffuse
+from jaxcal.model.gains.modes import BY_CHANNEL
 from jaxcal.model.skies.components import ROTATION, STOKES, Components
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.gains import nights, polarisation
@@ -117,7 +118,7 @@ def with_common(own, turning, parts, spectrum=1.0):
     """A forward model, and a state whose antennas all share 0.1 in each of these parts, beside 0.01 of their own."""
     forward = replace(own.forward, data=own.forward.data if turning else own.forward.data.unturned(), calibrators=())
     blank, rng = first_state.blank(forward), np.random.default_rng(0)
-    modes = np.flatnonzero(np.isin(forward.modes[1].part, parts))
+    modes = np.flatnonzero(np.isin(forward.modes[BY_CHANNEL].part, parts))
     series = blank.by_channel.switched_on(modes, 1e-2, True)
     scatter = rng.normal(0, 0.01, (5, len(modes)))
     series.values[..., modes] = 0.1 * np.reshape(spectrum, (-1, 1, 1)) + scatter - scatter.mean(axis=0)

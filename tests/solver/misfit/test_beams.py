@@ -14,6 +14,7 @@ from jaxcal.data.grid import direction_cosines
 from jaxcal.data.parallactic import dish_angles
 from jaxcal.data.pointings import Pointings
 from jaxcal.io.scratch import spill_to_disk
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.skies.components import POSITION, Components
 from jaxcal.models import ScreenModel
 from jaxcal.prediction.visibilities import predict_coherencies
@@ -97,7 +98,7 @@ def test_sources_are_seen_through_each_dishs_own_turning_beam(aims, screen):
 def test_the_gradient_in_a_position_follows_the_beam_and_a_users_screen(aims, screen):
     forward = pointed(aims, screen, "double")[3]
     grid, state = forward.data.grid, first_state.blank(forward)
-    state.by_time.values[..., len(forward.modes[0]) :] = 0.5
+    state.by_time.values[..., len(forward.modes[BY_TIME]) :] = 0.5
     sky = Components.of(np.ones(4), *np.divide(grid.lm(*PIXELS.T + 0.123), grid.cell))
     weights = noise.weighting(forward, forward.evaluate(state, None), state.noise, False).weights
     step = np.random.default_rng(0).normal(size=(4, 2))

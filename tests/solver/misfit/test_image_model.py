@@ -11,6 +11,7 @@ from forward_case import case, dot
 from jaxcal.data.diffuse import Diffuse
 from jaxcal.data.grid import Grid
 from jaxcal.data.sky import Sky, Sources
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.prediction.visibilities import predict_coherencies
 from jaxcal.solver.finish import storing
 from jaxcal.solver.gains import gauge, information
@@ -83,7 +84,7 @@ def test_an_antennas_curvature_is_that_of_the_gauss_newton_product_on_an_image_a
     own, state = imaged("stokes-i")
     forward, weighting = own.forward, own.objective().weighting
     at = forward.evaluate(replace(state, sky=state.sky[:0]), weighting.weights)
-    modes = forward.modes[0]
+    modes = forward.modes[BY_TIME]
     mode = np.flatnonzero(~modes.constant & (modes.part == 0))[:1]
     step = Vector(
         0 * state.by_time.values, 0 * state.by_channel.values, np.zeros((0, forward.data.equation.parameters))

@@ -15,6 +15,7 @@ from small import SURVEY
 import jaxcal
 from jaxcal.data.coupling import Coupling
 from jaxcal.io.scratch import spill_to_disk
+from jaxcal.model.gains.modes import BY_TIME
 from jaxcal.model.skies.components import FLUX, Components
 from jaxcal.runtime import hardware
 from jaxcal.runtime.cluster import Cluster
@@ -52,7 +53,9 @@ def case():
     sky = Components.from_sources(simulation.truth.sources, grid, forward.data.frequency, layout.frequency)
     state = replace(first_state.blank(forward), sky=sky.scaled(1 / forward.data.unit))
     on = [np.flatnonzero(modes.each([name != "sources" for name in modes.names])) for modes in forward.modes]
-    shared = np.flatnonzero(forward.modes[0].each([group.is_atmospheric for group in forward.modes[0].groups]))[:2]
+    shared = np.flatnonzero(
+        forward.modes[BY_TIME].each([group.is_atmospheric for group in forward.modes[BY_TIME].groups])
+    )[:2]
     coupling = Coupling(shared, np.array([np.eye(SHAPE["antennas"]) - 1 / SHAPE["antennas"]] * 2) * 30)
     state = replace(
         state,
