@@ -29,7 +29,7 @@ _SEED = 1e-6  # pixels², enough to make a point a Gaussian
 _PAIRS_AT_ONCE = 256  # each takes a few arrays of the sketch's size
 
 
-class _Fit(NamedTuple):
+class _OwnStep(NamedTuple):
     """A Gauss-Newton step of each source on its own, its covariance, and the fall of χ² that is expected of it."""
 
     step: Float[np.ndarray, "component free"]
@@ -37,10 +37,12 @@ class _Fit(NamedTuple):
     fall: PerComponent
 
     @staticmethod
-    def of(curvature: Float[np.ndarray, "component sketched sketched"], slope: PerParameter, free: list[int]) -> "_Fit":
+    def of(
+        curvature: Float[np.ndarray, "component sketched sketched"], slope: PerParameter, free: list[int]
+    ) -> "_OwnStep":
         inverse = np.linalg.inv(curvature[:, free][:, :, free])
         step = -np.einsum("kij,kj->ki", inverse, slope[:, free])
-        return _Fit(step, inverse, -(step * slope[:, free]).sum(axis=1))
+        return _OwnStep(step, inverse, -(step * slope[:, free]).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class Reviser:
         sky = self.sky
         own = self.sensitivity * self.sketch.own_curvature(self.sky)
         own += (1e-9 * np.diagonal(own, 0, 1, 2) + 1e-200)[..., None] * np.eye(PARAMETERS)
-        basic, placed, sized = (_Fit.of(own, slope, free) for free in (_FLUX, _WITH_POSITION, _WITH_SIZE))
+        basic, placed, sized = (_OwnStep.of(own, slope, free) for free in (_FLUX, _WITH_POSITION, _WITH_SIZE))
 
         size = sky.values[:, column.SIZE]
         resolved = sky.variance > 0
