@@ -37,9 +37,8 @@ def stokes_i(
     Weighting the mean would let Q or V into it. A hand whose partner has weight 0 stands alone, with its own
     weight, as in a file of one hand. `vis` must be 0 wherever `weight` is.
     """
-    total = weight[..., 0].astype(float)
-    product = weight[..., -1].astype(float)
-    total, product = total + product, total * product
+    total = np.add(weight[..., 0], weight[..., -1], dtype=float)
+    product = np.multiply(weight[..., 0], weight[..., -1], dtype=float)
     both = product > 0
     mean = np.add(vis[..., 0], vis[..., -1], dtype=complex)
     np.multiply(mean, 0.5, out=mean, where=both)

@@ -56,7 +56,7 @@ def assemble(
 ) -> Result:
     """`parameters` are NumPy arrays. A component gets its mean flux over `variation`, which a file cannot hold."""
     old = origin.result
-    grid = origin.result.screens.grid
+    grid = old.screens.grid
     parameters = parameters._replace(flux=parameters.flux * variation.mean(axis=(0, 1)))
     sky = replace(structure.components.put(parameters, old.sky), grid=grid, frequency=structure.components.frequency)
     if sky.diffuse is not None:

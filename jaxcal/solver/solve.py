@@ -227,7 +227,7 @@ def _identity(
 ) -> dict[str, Any]:
     """All that a checkpoint's state depends on."""
     data = forward.data
-    layout = forward.data.axes.layout
+    layout = data.axes.layout
     screen = forward.screen
     prior = None if isinstance(options.prior, str) else options.prior
     return {name: value for name, value in options.plain().items() if name not in Job.FREE_OPTIONS} | {

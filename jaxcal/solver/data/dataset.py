@@ -211,7 +211,7 @@ class Dataset:
     @cached_property
     def tracks(self) -> Tracks:
         axes = self.axes
-        frequency = self.axes.layout.frequency
+        frequency = axes.layout.frequency
         uv = np.zeros((len(axes.layout.time), len(axes.antennas), 2))
         for (batch,) in self.rows():
             real = batch.weight.any(axis=(1, 2, 3, 4))

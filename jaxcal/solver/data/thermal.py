@@ -95,7 +95,7 @@ def _of_pairs(excess: np.ndarray, lag: int) -> np.ndarray:
 
 def _of_residual(data: Dataset, fitted: Batched, alive: np.ndarray | None, batches: int | None) -> Differences:
     axes = data.axes
-    first, second = data.axes.ends
+    first, second = axes.ends
     sums = Differences.empty(len(axes.antennas), *axes.layout.shape[::2])
     hands = slice(None, None, 3 if data.equation.feeds == 4 else 1)
     for batch, own in islice(data.rows(fitted), batches):

@@ -42,7 +42,7 @@ def diagnose(forward: Forward, at: Evaluation) -> Diagnostics:
     data = forward.data
     state = at.state
     axes = data.axes
-    layout = data.axes.layout
+    layout = axes.layout
     fitted_share = absorbed(forward, state)
     noise = thermal.measure(data, at.fitted, state.noise.alive, fitted_share)
     lengths = np.hypot(*data.sketch.uvw[:, :2].T).clip(1e-3)

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 def finish(solver: Solver, at: Evaluation, status: Status, known: Sky, primary: PrimaryBeam | None) -> Result:
     forward = solver.forward
     options = solver.options
-    data = solver.forward.data
+    data = forward.data
     state = at.state
     scatter = np.nan
     grid = data.grid

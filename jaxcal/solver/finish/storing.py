@@ -30,8 +30,8 @@ _PROBED_CHANNELS = 6  # at least, at which the gains are sampled for their Fouri
 def screens_of(forward: Forward, state: State, options: Options, level: np.ndarray, rotated: bool) -> Screens:
     """For all the layout's antennas. `level` is a log amplitude for each channel, which all antennas get."""
     data = forward.data
-    axes = forward.data.axes
-    layout = forward.data.axes.layout
+    axes = data.axes
+    layout = axes.layout
     terms = [*forward.terms_of(state), *_of_user(forward, state)]
     for index, term in enumerate(terms):
         everyone = np.zeros(

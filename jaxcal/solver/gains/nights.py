@@ -45,7 +45,7 @@ def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
     """After one step. The departures are switched on when there is a bandpass, and the data ask for more than one."""
     data = forward.data
     state = at.state
-    series = at.state.nights
+    series = state.nights
     count = data.axes.night_of[-1] + 1
     if count == 1 or not (len(series.active) or len(state.by_channel.active)):
         return at
@@ -75,7 +75,7 @@ def revised(forward: Forward, at: Evaluation, weights: Batched) -> Evaluation:
 
 def _linearised(forward: Forward, at: Evaluation, weights: Batched) -> _Misfit:
     data = forward.data
-    first, second = forward.data.axes.ends
+    first, second = data.axes.ends
     hands = slice(None, None, 3 if data.equation.feeds == 4 else 1)
     shape = data.axes.night_of[-1] + 1, len(data.log_frequency), len(first), min(data.equation.feeds, 2)
     product = np.zeros(shape, complex)

@@ -57,7 +57,7 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
     modes = forward.modes[BY_TIME]
     series = at.state.by_time
     level = modes.profiles @ known.band  # of each mode, at the middle of the band
-    values = series.values
+    values = None
 
     def step_of(mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At the middle of the band, and its curvature."""
@@ -79,9 +79,9 @@ def turned(forward: Forward, at: Evaluation, known: Information) -> State | None
         for interval in np.flatnonzero(is_wrong.any(axis=1) & known.tied):  # by whole turns, next to the one before
             turns = np.rint((angles[interval - 1] - angles[interval]) / (2 * np.pi))
             angles[interval] += 2 * np.pi * turns * is_wrong[interval]
-        values = values.copy()
+        values = series.values.copy() if values is None else values
         values[..., phase[0]] = angles / level[phase]
-    return None if values is series.values else replace(at.state, by_time=replace(series, values=values))
+    return None if values is None else replace(at.state, by_time=replace(series, values=values))
 
 
 def _towards(modes: Modes, direction: int) -> Bool[np.ndarray, " mode"]:

@@ -88,7 +88,7 @@ def released(forward: Forward, state: State) -> tuple[State, float]:
     """
     data = forward.data
     alive = state.noise.alive
-    equation = forward.data.equation
+    equation = data.equation
     if equation.feeds == 1 or forward.calibrators or not alive.any():
         return state, 0.0
     if equation.feeds == 2 and data.axes.layout.products[0] == "RR":

@@ -266,7 +266,7 @@ class Forward:
     def operands(self, at: Evaluation, weights: Batched, joint: bool) -> tuple[tuple[Batched, ...], Tables, Moving]:
         """What `Multiply` takes, besides the step. The image takes no part unless the gains move."""
         placement = at.placement
-        counts = at.placement.chunks.direct
+        counts = placement.chunks.direct
         tiles = self._tiles(self._gain_strides if joint else self._sky_strides(len(placement.power)))
         batched = placement.batches if joint else self.data.batches, tiles, placement.gains, weights, at.fitted
         return batched, placement.tables, Moving(np.minimum(counts, 1) if joint else counts, np.int32(joint))

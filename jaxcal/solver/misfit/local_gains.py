@@ -47,7 +47,7 @@ class GainLayout:
     def for_batches(self, modes: Index, values: Coefficients, bandpass: Bandpass, by_night: Any = None) -> Batched:
         """The `BatchGains` for `values` of these `modes`. Each is made when needed. `by_night` is as in `State`."""
         data = self.data
-        batching = self.data.batching
+        batching = data.batching
         rows, row = np.unique(self.rows[modes], return_inverse=True)
         merged = np.equal.outer(np.arange(len(rows)), row).astype(data.dtype) @ data.cast(values).mT
 

@@ -145,7 +145,7 @@ def weighting(forward: Forward, at: Evaluation, noise: Noise, robust: bool) -> W
 def learn(forward: Forward, at: Evaluation, robust: bool) -> tuple[Noise, Scores]:
     """The noise that this residual shows, and how well it fits."""
     state = at.state
-    noise = at.state.noise
+    noise = state.noise
     sums = _sweep(forward, at, noise, robust)[1]
     count, logs, plain = np.asarray(sums.by_row, float)
     count_c, logs_c, _ = np.asarray(sums.by_channel, float)

@@ -70,7 +70,7 @@ class Correct:
 def corrected(forward: Forward, at: Evaluation, weights: Batched, towards: np.ndarray | None = None) -> Batched:
     """What `Imager.image` takes. With `towards`, a position in fields of view, the screens there are taken out too."""
     data = forward.data
-    batching = forward.data.batching
+    batching = data.batching
 
     def given(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fields = forward.central_fields(at.state, data.axes.interval_of[time], towards)[:, :, :2]

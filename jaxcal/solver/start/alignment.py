@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcal.model.gains.modes import BY_CHANNEL
+from jaxcal.model.gains.modes import BY_CHANNEL, FEED_PHASE, PHASE
 from jaxcal.model.skies.block import hold_each
 from jaxcal.runtime.arithmetic import complex_type
 from jaxcal.runtime.cluster import sum_over_processes
@@ -185,7 +185,7 @@ class Aligner:
     def _sums(self, gains: np.ndarray, bandpass: np.ndarray, over_time: bool) -> tuple[_Normal, float]:
         """Of each channel and hand under the `gains`, or else of each interval under the `bandpass`."""
         data = self.forward.data
-        batching = self.forward.data.batching
+        batching = data.batching
         antennas = gains.shape[1]
         sums = np.zeros((3, *(bandpass.shape if over_time else gains.shape), antennas))
 
@@ -215,7 +215,7 @@ class Aligner:
         """The state with the gains of the chosen option, and the factor for its fluxes."""
         forward = self.forward
         state = self.at.state
-        data = self.forward.data
+        data = forward.data
         variance = max(left / (2 * data.samples), SETTINGS.floor)
         phases = in_time.phases()
         power = in_time.power.sum(axis=(1, 2))
@@ -229,12 +229,12 @@ class Aligner:
 
         by_time, by_channel = (np.zeros((len(part), part.shape[-1], 4)) for part in (phases, bandpass))
         if varies:
-            by_time[..., 1] = _continuous(phases * alive)
+            by_time[..., PHASE] = _continuous(phases * alive)
         offsets, ripple = _delays(
             bandpass, data.axes.layout.frequency, data.axes.tied[BY_CHANNEL], int(alive.sum(axis=0).argmax())
         )
-        by_channel[..., 1] = ripple[:, 0]
-        by_channel[..., 3] = ripple[:, 1]
+        by_channel[..., PHASE] = ripple[:, 0]
+        by_channel[..., FEED_PHASE] = ripple[:, 1]
 
         response, curvature = (
             part.reshape(bandpass.shape) for part in in_frequency.gains(bandpass.reshape(-1, phases.shape[1]))

@@ -142,7 +142,7 @@ def from_earlier(forward: Forward, state: State, known: Components, screens: Scr
     A term that this solve cannot take over whole counts in all directions as it does towards the brightest source.
     """
     data = forward.data
-    layout = forward.data.axes.layout
+    layout = data.axes.layout
     sky = known.scaled(1 / data.unit) if len(known) else state.sky
     if not len(sky):
         return state

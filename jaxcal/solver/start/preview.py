@@ -35,7 +35,7 @@ class Preview:
     def of(source: VisibilitySource, whole: Forward, spill: Spill) -> "Preview | None":
         """None if the data are too few to need one. Each of a mosaic's pointings gives its own share of intervals."""
         data = whole.data
-        axes = whole.data.axes
+        axes = data.axes
         present = np.flatnonzero(axes.by_interval(data.found.weight))
         pointing = axes.layout.aims.index[axes.intervals[present]]
         visits = [present[pointing == own] for own in np.unique(pointing)]
